@@ -1,0 +1,142 @@
+"""What each command does."""
+
+import json
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import distributed
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from dcvx._dataflow.cluster import local_cluster
+from dcvx._diagnostics.summary import summary
+from dcvx._errors import listing
+from dcvx._estimator import ConvexRegressor, load
+from dcvx._io.arrays import check_weights
+from dcvx._io.tables import Table, TextFormat, read_table
+from dcvx._model import Model
+from dcvx._options import checked_options
+from dcvx._store.root import check_usable
+
+_OPTIMAL, _STOPPED_EARLY = 0, 3
+_PASSED_ON = ("shape", "gamma", "standardize", "method", "block_size", "tol", "max_iter", "max_time")
+_CONNECT_SECONDS = 10
+
+
+def fit(arguments: Namespace) -> int:
+    table = _read(arguments)
+    target = table.find(arguments.target)
+    weight = [table.find(arguments.weight)] if arguments.weight is not None else []
+    features = [table.find(name) for name in arguments.features] or _other_number_columns(table, [target, *weight])
+    used = [*features, target, *weight]
+    if repeated := sorted({name for name in used if used.count(name) > 1}):
+        raise ValueError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
+    given = {name: value for name in _PASSED_ON if (value := getattr(arguments, name)) is not None}
+    estimator = ConvexRegressor(
+        **given,
+        monotonic_cst=_directions(table, features, arguments),
+        store=arguments.out,
+        verbose=not arguments.quiet,
+    )
+
+    # Everything that can be refused is, before a cluster is started.
+    checked_options(estimator.get_params(), len(features), features)
+    data = table.numbers(used)
+    weights = data[weight[0]].to_numpy() if weight else None
+    if weights is not None:
+        check_weights(weights, f"column {weight[0]!r}", table.line_of)
+    if arguments.out is not None:
+        check_usable(arguments.out)
+
+    with _cluster(arguments), warnings.catch_warnings():
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.showwarning = lambda message, *_: _say(f"dcvx: warning: {message}")
+        estimator.fit(data[features], data[target], weights)
+    _print_result(estimator._model, arguments.out, arguments.json)
+    return _OPTIMAL if estimator.report_.status == "optimal" else _STOPPED_EARLY
+
+
+def predict(arguments: Namespace) -> int:
+    estimator = load(arguments.model)
+    table = _read(arguments)
+    names = estimator._model.feature_names
+    if names is None:
+        names = [name for name in table.names if name]
+        _say(f"The fit has no column names, so the columns are taken in order: {listing(names)}.")
+    predictions = pd.DataFrame({"prediction": estimator.predict(table.numbers(names))})
+    if arguments.out is None:
+        predictions.to_csv(sys.stdout, index=False, lineterminator="\n")
+        return _OPTIMAL
+    out = Path(arguments.out)
+    if out.exists() and out.samefile(arguments.file):
+        raise ValueError(f"--out is the input file {out}, which would be lost.")
+    try:
+        predictions.to_csv(out, index=False)
+    except OSError as error:
+        raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
+    return _OPTIMAL
+
+
+def info(arguments: Namespace) -> int:
+    _print_result(load(arguments.model)._model, arguments.model, arguments.json)
+    return _OPTIMAL
+
+
+def _read(arguments: Namespace) -> Table:
+    table = read_table(arguments.file, TextFormat(arguments.encoding, arguments.sep, arguments.decimal))
+    for note in table.notes:
+        _say(note)
+    return table
+
+
+def _other_number_columns(table: Table, taken: list[str]) -> list[str]:
+    others = [(at, name) for at, name in enumerate(table.names) if name not in taken and any(table.columns[at])]
+    features = [table.find(name) for at, name in others if name and table.holds_numbers(at)]
+    if not features:
+        raise ValueError("The file has no other column of numbers to use as a feature.")
+    _say(f"Features: {listing(features)}.")
+    if left := [name or f"unnamed column {at + 1}" for at, name in others if name not in features]:
+        _say(f"Left out, being text or unnamed: {listing(left)}.")
+    return features
+
+
+def _directions(table: Table, features: list[str], arguments: Namespace) -> dict[str, int]:
+    directions: dict[str, int] = {}
+    for flag, direction in (("increasing", 1), ("decreasing", -1)):
+        for name in map(table.find, getattr(arguments, flag)):
+            if name not in features:
+                raise ValueError(f"--{flag} names {name!r}, which is not among the features: {listing(features)}.")
+            if directions.setdefault(name, direction) != direction:
+                raise ValueError(f"Column {name!r} is in both --increasing and --decreasing.")
+    return directions
+
+
+@contextmanager
+def _cluster(arguments: Namespace) -> Iterator[None]:
+    if not (arguments.workers or arguments.scheduler):
+        yield
+        return
+    with local_cluster(arguments.workers) if arguments.workers else _connect(arguments.scheduler) as client:
+        _say(f"Dashboard: {client.dashboard_link}")
+        if not client.nthreads():
+            _say("The cluster has no workers yet. The fit waits for one.")
+        yield
+
+
+def _connect(address: str) -> distributed.Client:
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"Cannot reach the scheduler {address}: {error}") from None
+
+
+def _print_result(model: Model, location: str | None, as_json: bool) -> None:
+    print(json.dumps(vars(model.report)) if as_json else summary(model, location))
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)

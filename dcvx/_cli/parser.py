@@ -1,0 +1,98 @@
+"""The command line's arguments. This module imports nothing heavy."""
+
+import argparse
+from typing import Any
+
+from dcvx import __version__
+
+_EXIT_STATUS = "Exit status: 0 done and optimal, 2 bad input or usage, 3 stopped before the tolerance was proved."
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dcvx",
+        description="Fit a convex or concave function by least squares, with a proof of how near optimal it is.",
+        epilog=_EXIT_STATUS,
+        allow_abbrev=False,  # a later option would make a script's abbreviation ambiguous
+    )
+    parser.add_argument("--version", action="version", version=f"dcvx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("fit", "fit a table", _fit_arguments),
+        ("predict", "evaluate a fit at the rows of a table", _predict_arguments),
+        ("info", "describe a stored fit", _info_arguments),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False)
+        add_arguments(command)
+    return parser
+
+
+def _fit_arguments(parser: argparse.ArgumentParser) -> None:
+    _table_arguments(parser)
+    names: dict[str, Any] = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
+
+    model = parser.add_argument_group("the model")
+    model.add_argument("--target", required=True, metavar="Y", help="the column to fit")
+    model.add_argument("--features", **names, help="the columns to fit it on (default: all other number columns)")
+    model.add_argument("--weight", metavar="W", help="a column of weights")
+    model.add_argument("--shape", metavar="SHAPE", help="convex (default) or concave")
+    model.add_argument("--increasing", **names, help="features in which the function increases")
+    model.add_argument("--decreasing", **names, help="features in which it decreases")
+    model.add_argument("--gamma", type=float, metavar="G", help="penalty on the slopes (default 1e-3; 0 for none)")
+    model.add_argument(
+        "--no-standardize",
+        dest="standardize",
+        action="store_false",
+        help="penalise slopes in the columns' own units",
+    )
+
+    solver = parser.add_argument_group("the solver")
+    solver.add_argument("--method", metavar="M", help="auto (default), alcc-newton or papg")
+    solver.add_argument("--block-size", type=_count, metavar="B", help="distinct points in a block")
+    solver.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
+    solver.add_argument("--max-iter", type=_count, metavar="N", help="stop after this many iterations in all")
+    solver.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
+    place = solver.add_mutually_exclusive_group()
+    place.add_argument("--workers", type=_count, metavar="N", help="start a cluster of N processes on this machine")
+    place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+    output = parser.add_argument_group("the output")
+    output.add_argument("--out", metavar="MODEL.zarr", help="the store; the same command resumes from it")
+    output.add_argument("--json", action="store_true", help="print the report as JSON")
+    output.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _predict_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
+    _table_arguments(parser)
+    parser.add_argument("--out", metavar="FILE", help="write the CSV here, not to standard output")
+
+
+def _info_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def _table_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a CSV or TSV file with a header, perhaps compressed")
+    table = parser.add_argument_group("the file's format, where it is not recognised")
+    table.add_argument("--sep", type=_separator, metavar="CHAR", help="the separator; \\t for a tab")
+    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    table.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)
+
+
+def _separator(text: str) -> str:
+    separator = text.replace("\\t", "\t")
+    if len(separator) != 1 or separator in '"\r\n':
+        raise argparse.ArgumentTypeError(f"must be one character other than a quote, not {text!r}")
+    return separator

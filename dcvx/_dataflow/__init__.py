@@ -1,0 +1,1 @@
+"""Task graphs over blocks and block pairs, and the places where they run."""

@@ -1,0 +1,56 @@
+"""A cluster of processes on this machine."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+
+
+@contextmanager
+def local_cluster(
+    workers: int | None = None,
+    *,
+    threads_per_worker: int | None = None,
+    memory_limit: str | int = "auto",
+    host: str = "127.0.0.1",
+    dashboard_port: int = 0,
+) -> Iterator[distributed.Client]:
+    """Start worker processes, and make their client the current one for the length of a `with` block.
+
+    Everything listens on `host` alone, the dashboard too, whose link is the client's `dashboard_link`. Port 0
+    picks a free one. By default each core gets a worker. Workers are spawned, so a script that calls this needs
+    an `if __name__ == "__main__":` guard.
+    """
+    workers = CPU_COUNT if workers is None else workers
+    for name, count in (("workers", workers), ("threads_per_worker", threads_per_worker)):
+        if count is not None and not (isinstance(count, int) and count > 0):
+            raise ValueError(f"{name} must be a positive whole number, not {count!r}.")
+    with ExitStack() as stack:
+        stack.enter_context(_environment_restored())
+        cluster = distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads_per_worker or max(1, CPU_COUNT // workers),
+            memory_limit=memory_limit,
+            processes=True,
+            host=host,
+            dashboard_address=f"{host}:{dashboard_port}",
+            worker_dashboard_address=f"{host}:0",
+        )
+        yield stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables, one BLAS thread among them, in the parent's environment."""
+    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

@@ -1,0 +1,122 @@
+"""The blockwise Cη and Cᵀθ of a P-APG iteration: a pass over every block pair, then a sum for each block."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from dcvx._dataflow.graph import Graph, split_evenly
+from dcvx._kernels.jit import Floats
+from dcvx._kernels.tiles import Side, step_tile
+from dcvx._problem import Fit, Forces, Problem
+from dcvx._theta import Generation, Pair, Tile
+
+_PAIRS_PER_TASK = 8_000_000  # about 100 ms
+
+
+class Step(NamedTuple):
+    """θ_next = (θ + momentum·(θ − θ_previous) + v/(L·m))₊, with m as in `step_tile`."""
+
+    current: Generation
+    previous: Generation
+    next: Generation
+    momentum: float
+    lipschitz: float
+
+    def part(self, pairs: Sequence[Pair]) -> "Step":
+        return self._replace(current=self.current.part(pairs), previous=self.previous.part(pairs))
+
+
+class Outcome(NamedTuple):
+    """What a step did, over some block pairs or all of them."""
+
+    forces: Forces
+    sums: Floats  # the three that `step_tile` returns
+    receipts: dict[Pair, Any]
+
+
+class _Share(NamedTuple):
+    point_net: Floats
+    as_planes: Outcome
+
+
+def add_dual_step(
+    graph: Graph, problem: Problem, shared: Any, blocks: Sequence[Any], step: Step, slots: int
+) -> list[TaskRef]:
+    """Add the tasks of a step from `blocks`, whose results have a `fit`. `joined` reads the returned tasks."""
+    tasks = max(slots, problem.size**2 / _PAIRS_PER_TASK)
+    runs = split_evenly(problem.n_blocks, math.ceil(math.sqrt(tasks)))
+    shares = {}
+    for points, planes in product(runs, runs):
+        inputs = (
+            [blocks[i] for i in points],
+            [blocks[j] for j in planes],
+            step.part(list(product(points, planes))),
+        )
+        shares[points, planes] = graph.add("step-block-pairs", _step_pairs, shared, points, planes, *inputs)
+    return [
+        graph.add(
+            "reduce-block",
+            _reduce,
+            [shares[run, other] for other in runs],
+            [shares[other, run] for other in runs],
+        )
+        for run in runs
+    ]
+
+
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    forces = Forces.joined([outcome.forces for outcome in outcomes])
+    return _with_totals(forces, outcomes)
+
+
+def _step_pairs(
+    problem: Problem, points: range, planes: range, of_points: list[Any], of_planes: list[Any], step: Step
+) -> _Share:
+    point_net = {i: np.zeros(len(block.fit.values)) for i, block in zip(points, of_points, strict=True)}
+    by_block = []
+    for j, plane_block in zip(planes, of_planes, strict=True):
+        fit: Fit = plane_block.fit
+        outcome = Outcome(Forces(np.zeros(len(fit.values)), np.zeros(fit.slopes.shape)), np.zeros(3), {})
+        plane_side = _side(problem, j, outcome.forces.net)
+        intercepts = fit.values - np.einsum("ij,ij->i", fit.slopes, plane_side.x)
+        for i, point_block in zip(points, of_points, strict=True):
+            if i != j:  # the block solves enforce these
+                point_side = _side(problem, i, point_net[i])
+                violations = point_side.x @ fit.slopes.T
+                violations += intercepts
+                violations -= point_block.fit.values[:, None]
+                _step_pair(problem, (i, j), point_side, plane_side, violations, step, outcome)
+        by_block.append(outcome)
+    return _Share(np.concatenate(list(point_net.values())), joined(by_block))
+
+
+def _side(problem: Problem, block: int, net: Floats) -> Side:
+    rows = problem.block_rows(block)
+    return Side(problem.x[rows], problem.weight[rows], net)
+
+
+def _step_pair(
+    problem: Problem, pair: Pair, points: Side, planes: Side, violations: Floats, step: Step, outcome: Outcome
+) -> None:
+    current, previous = (theta.read(pair).dense(problem.block_size) for theta in (step.current, step.previous))
+    rule = step.momentum, step.lipschitz, problem.gamma
+    scratch = np.empty(points.x.shape[1])
+    outcome.sums[:] += step_tile(points, planes, outcome.forces.pull, violations, current, previous, *rule, scratch)
+    tile = Tile.of(violations, problem.block_size)
+    if len(tile.value):
+        outcome.receipts[pair] = step.next.write(pair, tile)
+
+
+def _reduce(as_points: list[_Share], as_planes: list[_Share]) -> Outcome:
+    outcomes = [share.as_planes for share in as_planes]
+    net = np.sum([share.point_net for share in as_points] + [outcome.forces.net for outcome in outcomes], axis=0)
+    return _with_totals(Forces(net, np.sum([outcome.forces.pull for outcome in outcomes], axis=0)), outcomes)
+
+
+def _with_totals(forces: Forces, outcomes: Sequence[Outcome]) -> Outcome:
+    receipts = {pair: receipt for outcome in outcomes for pair, receipt in outcome.receipts.items()}
+    return Outcome(forces, np.sum([outcome.sums for outcome in outcomes], axis=0), receipts)

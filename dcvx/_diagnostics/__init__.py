@@ -1,0 +1,1 @@
+"""What people see of a fit. It listens to events and never steers."""

@@ -1,0 +1,22 @@
+"""Errors, and the phrases that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StoreError(ValueError):
+    """A store cannot be used: it is something else, belongs to another fit, or is damaged."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """A message for a name that is not among the known ones, with the nearest of them."""
+    names = [str(one) for one in known]
+    by_lower_case = {one.lower(): one for one in names}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.4)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    return f"Unknown {kind} {name!r}.{hint} The choices are: {listing(names)}."
+
+
+def listing(names: list[str], most: int = 12) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

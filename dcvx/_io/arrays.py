@@ -1,0 +1,148 @@
+"""Users' arrays and frames, checked and turned into float64."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+from dask.base import is_dask_collection
+
+from dcvx._errors import listing, unknown
+from dcvx._frame import Sample
+from dcvx._kernels.jit import Floats
+
+RowLabel = Callable[[int], str]
+
+
+def checked_sample(X: Any, y: Any, weight: Any) -> Sample:
+    if y is None:
+        raise ValueError("ConvexRegressor requires y to be passed, but the target y is None.")
+    features = checked_features(X)
+    if len(features) == 0:
+        raise ValueError("X has no rows.")
+    target = _checked_vector(y, "y", len(features))
+    if weight is None:
+        return Sample(features, target, np.ones(len(target)))
+    weights = _checked_vector(weight, "sample_weight", len(features))
+    check_weights(weights, "sample_weight")
+    return Sample(features, target, weights)
+
+
+def check_weights(weights: Floats, label: str, row_label: RowLabel = "row {}".format) -> None:
+    if (weights < 0).any():
+        row = int(np.argmax(weights < 0))
+        raise ValueError(f"The weight in {row_label(row)} of {label} is negative: {weights[row]:g}.")
+    if not weights.any():
+        raise ValueError(f"All weights in {label} are zero, so there is nothing to fit.")
+
+
+def checked_features(X: Any) -> Floats:
+    table = _in_memory(X, "X")
+    check_table_shape(table.shape)
+    labels = column_names(X) or range(table.shape[1])
+    columns = table.items() if isinstance(table, pd.DataFrame) else enumerate(table.T)
+    features = np.empty(table.shape)
+    for f, (label, (_, column)) in enumerate(zip(labels, columns, strict=True)):
+        features[:, f] = numbers(column, f"Column {label!r} of X")
+    return features
+
+
+def check_table_shape(shape: Sequence[Any]) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"X must be a table of rows and features, but it has {len(shape)} dimension(s). "
+            "Reshape your data: X.reshape(-1, 1) makes one feature, and X.reshape(1, -1) one row."
+        )
+    if shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required.")
+
+
+def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> Floats:
+    """A column as finite floats, or an error that names the first row which is not one."""
+    series = pd.Series(column, copy=False)
+    if series.dtype.kind in "cmM":
+        kind = "Complex data" if series.dtype.kind == "c" else "Dates and times"
+        raise ValueError(f"{kind} not supported: {label} must hold real numbers.")
+    parsed = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
+    if parsed.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {label} must hold real numbers.")
+    values: Floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
+        row = int(bad[0])
+        cell = values[row] if np.isinf(values[row]) else series.iloc[row]
+        others = f" {len(bad) - 1} more of its rows are not finite numbers either." if len(bad) > 1 else ""
+        raise ValueError(bad_cell_message(label, cell, row_label(row)) + others)
+    return values
+
+
+def bad_cell_message(label: str, cell: Any, where: str) -> str:
+    if pd.isna(cell) is True:
+        return f"{label} has a missing value (NaN) in {where}."
+    if isinstance(cell, float):
+        return f"{label} has an infinite value in {where}."
+    return f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}."
+
+
+def column_names(X: Any) -> list[str] | None:
+    """The names of a table's columns, if they are all text."""
+    if isinstance(X, xr.Dataset):
+        labels = list(X.data_vars)
+    elif isinstance(X, xr.DataArray):
+        labels = X[X.dims[1]].to_numpy().tolist() if X.ndim == 2 else []
+    else:
+        labels = list(getattr(X, "columns", ()))
+    if not labels or not all(isinstance(label, str) for label in labels):
+        return None
+    names = [str(label) for label in labels]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(f"X has more than one column named {listing(repeated)}.")
+    return names
+
+
+def matched_columns(X: Any, wanted: list[str] | None) -> Any:
+    """The fit's columns in the fit's order, if both the fit and X have names."""
+    names = column_names(X)
+    if wanted is None or names is None or names == wanted:
+        return X
+    for name in wanted:
+        if name not in names:
+            raise ValueError(f"X lacks a column that the model was fitted on. {unknown('column', name, names)}")
+    return X.loc[:, wanted] if isinstance(X, xr.DataArray) else X[wanted]
+
+
+def as_table(X: Any) -> Any:
+    """The array inside an xarray object, with a column for each variable of a Dataset."""
+    if isinstance(X, xr.Dataset):
+        X = X.to_dataarray().transpose(..., "variable")
+    return X.data if isinstance(X, xr.DataArray) else X
+
+
+def _checked_vector(vector: Any, label: str, rows: int) -> Floats:
+    column = _in_memory(vector, label)
+    if column.ndim == 2 and column.shape[1] == 1:
+        column = column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column[:, 0]
+    if column.ndim != 1:
+        raise ValueError(f"{label} must have one number for each row, but its shape is {column.shape}.")
+    if len(column) != rows:
+        raise ValueError(f"X has {rows} rows, but {label} has {len(column)}.")
+    name = getattr(vector, "name", None) if isinstance(vector, pd.Series | xr.DataArray) else None
+    return numbers(column, label if name is None else f"{label} (column {name!r})")
+
+
+def _in_memory(data: Any, label: str) -> Any:
+    data = as_table(data)
+    if scipy.sparse.issparse(data):
+        raise ValueError(f"{label} is sparse, which is not supported. Convert it with .toarray().")
+    if is_dask_collection(data):
+        data = data.compute()
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if np.ma.is_masked(data):
+        return np.where(np.ma.getmaskarray(data), np.nan, data)
+    try:
+        return np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"The rows of {label} have unequal lengths.") from error

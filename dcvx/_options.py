@@ -1,0 +1,109 @@
+"""The estimator's parameters, checked and in one plain form."""
+
+import math
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from dcvx._errors import unknown
+from dcvx._solvers.methods import AUTOMATIC_METHOD, BLOCK_SOLVERS, METHODS
+
+_FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
+
+
+@dataclass(frozen=True)
+class Options:
+    shape: str
+    monotonic_cst: list[int]  # one for each feature
+    gamma: float
+    standardize: bool
+    method: str  # never "auto"
+    block_solver: str
+    block_size: int | None  # None to choose
+    tol: float
+    max_iter: int | None
+    max_time: float | None
+
+    def block_size_for(self, points: int) -> int:
+        return self.block_size or METHODS[self.method].block_size_for(points)
+
+
+def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] | None) -> Options:
+    _check_choice("shape", given["shape"], ("convex", "concave"))
+    _check_choice("method", given["method"], ("auto", *METHODS))
+    _check_choice("block_solver", given["block_solver"], BLOCK_SOLVERS)
+    for flag in ("standardize", "verbose"):
+        _require(isinstance(given[flag], bool | np.bool_) or given[flag] in (0, 1), given, flag, "True or False")
+    gamma, tol, size, max_iter, max_time = (given[k] for k in ("gamma", "tol", "block_size", "max_iter", "max_time"))
+    _require(_is_number(gamma) and gamma >= 0, given, "gamma", "a finite number, zero or more")
+    _require(_is_number(tol) and _FINEST_TOL <= tol < 1, given, "tol", f"a number from {_FINEST_TOL} to below 1")
+    automatic = isinstance(size, str) and size == "auto"
+    _require(automatic or _is_count(size), given, "block_size", '"auto" or a positive whole number')
+    _require(max_iter is None or _is_count(max_iter), given, "max_iter", "None or a positive whole number")
+    _require(
+        max_time is None or (_is_number(max_time) and max_time > 0),
+        given,
+        "max_time",
+        "None or positive seconds",
+    )
+    _require(
+        given["store"] is None or isinstance(given["store"], str | os.PathLike),
+        given,
+        "store",
+        "a path or URL",
+    )
+    _require(given["callback"] is None or callable(given["callback"]), given, "callback", "None or a function")
+    return Options(
+        shape=given["shape"],
+        monotonic_cst=_directions(given["monotonic_cst"], n_features, names),
+        gamma=float(gamma),
+        standardize=bool(given["standardize"]),
+        method=AUTOMATIC_METHOD if given["method"] == "auto" else given["method"],
+        block_solver=given["block_solver"],
+        block_size=None if automatic else int(size),
+        tol=float(tol),
+        max_iter=None if max_iter is None else int(max_iter),
+        max_time=None if max_time is None else float(max_time),
+    )
+
+
+def _directions(given: Any, n_features: int, names: list[str] | None) -> list[int]:
+    if isinstance(given, Mapping):
+        if names is None:
+            raise ValueError("monotonic_cst is a dict by name, but X has no column names. Give a list instead.")
+        for name in given:
+            if name not in names:
+                raise ValueError(unknown("column in monotonic_cst", name, names))
+        directions = [given.get(name, 0) for name in names]
+    elif np.ndim(given) == 0:
+        directions = [0 if given is None else given] * n_features
+    else:
+        directions = list(given)
+    if len(directions) != n_features:
+        raise ValueError(f"monotonic_cst has {len(directions)} entries, but X has {n_features} features.")
+    for direction in directions:
+        if not (_is_number(direction) and direction in (-1, 0, 1)):
+            raise ValueError(f"monotonic_cst takes -1, 0 or 1 for a feature, not {direction!r}.")
+    return [int(direction) for direction in directions]
+
+
+def _check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(unknown(option, value, choices))
+
+
+def _require(holds: Any, given: Mapping[str, Any], option: str, expected: str) -> None:
+    if not holds:
+        raise ValueError(f"{option} must be {expected}, not {given[option]!r}.")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0

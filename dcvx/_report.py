@@ -1,0 +1,43 @@
+"""What a fit tells its user, while it runs and when it is done."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What was proved about a fit, in the user's units. The optimum lies between the two bounds."""
+
+    status: str
+    """It is "optimal" if `gap <= tol` was proved; otherwise "max_iter", "max_time" or "stalled"."""
+    objective: float
+    """The objective of the returned fit, which is feasible."""
+    lower_bound: float
+    """The dual value of the multipliers."""
+    gap: float
+    """(objective − lower_bound) / objective"""
+    n_iter: int
+    method: str
+    gamma: float
+    """The γ for which the bounds hold. With `gamma=0`, the last one on the way to zero."""
+    seconds: float
+    """Time spent iterating, over all runs on the same store."""
+    n_points: int
+    """Distinct points with positive weight."""
+    block_size: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """The state of a running fit after an iteration. The bounds are the best so far at this γ."""
+
+    iteration: int
+    seconds: float
+    gamma: float
+    objective: float
+    lower_bound: float
+    gap: float
+    tol: float
+
+
+Listener = Callable[[Progress], object]

@@ -1,0 +1,1 @@
+"""One file an algorithm. The solvers know neither files nor printing."""

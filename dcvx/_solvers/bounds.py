@@ -1,0 +1,73 @@
+"""The best proof so far: a feasible fit above the optimum, and multipliers whose dual value is below it."""
+
+import math
+from dataclasses import dataclass
+
+from dcvx._dataflow.certify import feasible_fit
+from dcvx._dataflow.flow import Flow
+from dcvx._problem import Fit, Problem
+from dcvx._solvers.base import Iterate
+from dcvx._theta import MemoryGeneration, Theta
+
+_LIFT_SHARE = 0.7  # of the gap that is aimed at
+
+
+@dataclass
+class Bounds:
+    fit: Fit
+    objective: float
+    theta: Theta
+    lower_bound: float
+
+    @classmethod
+    def initial(cls, problem: Problem, feasible: Fit) -> "Bounds":
+        return cls(feasible, problem.objective(feasible), MemoryGeneration(problem.block_size, {}), problem.constant)
+
+    @property
+    def gap(self) -> float:
+        return self.gap_at(self.objective)
+
+    def gap_at(self, objective: float) -> float:
+        return max(objective - self.lower_bound, 0.0) / objective if objective > 0 else 0.0
+
+    def raise_lower(self, problem: Problem, iterate: Iterate) -> None:
+        value = problem.dual_value(iterate.forces)
+        if value > self.lower_bound:
+            self.theta, self.lower_bound = iterate.theta, value
+
+    def cut_upper(self, flow: Flow, iterate: Fit, aim: float) -> float:
+        """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
+        repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
+        fit, hope = feasible_fit(flow, iterate, _LIFT_SHARE * aim * self.lower_bound, repair_below)
+        objective = flow.problem.objective(fit)
+        if objective < self.objective:
+            self.fit, self.objective = fit, objective
+        return self.gap_at(objective if hope < repair_below else hope)
+
+
+class Schedule:
+    """When to look for a feasible fit, which costs a pass over the pairs.
+
+    It looks when the gap may have reached `tol`, supposing that it falls with the infeasibility, and now and
+    then before that, so that the reported gap keeps up.
+    """
+
+    def __init__(self) -> None:
+        self._iteration, self._infeasibility, self._excess = 0, math.inf, 0.0
+
+    def aim(self, iteration: int, infeasibility: float, tol: float) -> float | None:
+        """The gap to try to prove now, or None to wait."""
+        waited = iteration - self._iteration
+        fall = infeasibility / self._infeasibility if self._infeasibility > 0 else 0.0
+        within_reach = fall * self._excess / (1 - _LIFT_SHARE)
+        if waited < iteration // 50:
+            return None
+        if within_reach <= 2 * tol:
+            return tol
+        if fall <= 0.1 or waited >= 5 + iteration // 8:
+            return max(tol, min(within_reach * 0.3, 0.1))
+        return None
+
+    def record(self, iteration: int, infeasibility: float, gap: float, aim: float) -> None:
+        self._iteration, self._infeasibility = iteration, infeasibility
+        self._excess = max(gap - _LIFT_SHARE * aim, 0.1 * gap)

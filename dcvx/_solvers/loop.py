@@ -1,0 +1,144 @@
+"""The main loop of every method: iterate, certify, record, and decide when to stop."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._dataflow.flow import Flow
+from dcvx._kernels.jit import Floats
+from dcvx._problem import Fit
+from dcvx._solvers.base import Snapshot, Solver
+from dcvx._solvers.bounds import Bounds, Schedule
+from dcvx._theta import Generation
+
+_FIRST_GAMMA, _LAST_GAMMA = 1e-2, 1e-14  # of the path towards γ = 0
+_PATH_ACCURACY = 0.02  # of tol: each fit on the path has to be finer than the movement that it is to detect
+
+
+class Record(NamedTuple):
+    """One iteration. The bounds are the best so far at its γ."""
+
+    seconds: float
+    gamma: float
+    objective: float
+    lower_bound: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    max_iter: int | None
+    deadline: float  # on the monotonic clock
+
+
+class Loop:
+    """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the fit stops moving."""
+
+    def __init__(
+        self,
+        flow: Flow,
+        method: type[Solver],
+        new_generation: Callable[[], Generation],
+        start: Snapshot | None,
+    ) -> None:
+        self._method, self._new_generation = method, new_generation
+        self._on_path = flow.problem.gamma == 0
+        self._anchor: Floats | None = None  # the fitted values at the γ before this one
+        self.history: list[Record] = []
+        if start is None:
+            self._enter(flow.with_gamma(flow.problem.gamma or _FIRST_GAMMA), None)
+            self.bounds = Bounds.initial(self._flow.problem, flow.problem.constant_fit())
+        else:
+            self._enter(flow.with_gamma(float(start["gamma"])), start["solver"])
+            fit = Fit(start["values"], start["slopes"])
+            self.bounds = Bounds(fit, float(start["objective"]), start["theta"], float(start["lower_bound"]))
+            self._anchor = start.get("anchor")
+            self.history = [Record(*row) for row in start["history"].tolist()]
+        self._began = time.monotonic() - (self.history[-1].seconds if self.history else 0.0)
+
+    @property
+    def gamma(self) -> float:
+        return self._flow.problem.gamma
+
+    def run(self, limits: Limits, after_iteration: Callable[[], None]) -> str:
+        """Iterate until there is a reason to stop, and return it as a status."""
+        if not self._on_path:
+            return self._solve(limits.tol, limits, after_iteration)
+        while True:
+            status = self._solve(_PATH_ACCURACY * limits.tol, limits, after_iteration)
+            if status != "optimal" and not (status == "stalled" and self.bounds.gap <= limits.tol):
+                return status
+            if self._has_settled(limits.tol):
+                return "optimal"
+            if status := self._limit_reached(limits) or ("stalled" if self.gamma <= _LAST_GAMMA else ""):
+                return status
+            self._anchor = self.bounds.fit.values
+            self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
+            self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit)
+
+    def record(self) -> Record:
+        bounds = self.bounds
+        return Record(time.monotonic() - self._began, self.gamma, bounds.objective, bounds.lower_bound, bounds.gap)
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "gamma": self.gamma,
+            "solver": self._solver.snapshot(),
+            **self.bounds.fit._asdict(),
+            "objective": self.bounds.objective,
+            "theta": self.bounds.theta,
+            "lower_bound": self.bounds.lower_bound,
+            "history": np.array(self.history),
+            **({} if self._anchor is None else {"anchor": self._anchor}),
+        }
+
+    def _enter(self, flow: Flow, start: Snapshot | None) -> None:
+        self._flow = flow
+        self._solver = self._method(flow, self._new_generation, start)
+
+    def _solve(self, tol: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
+        bounds, schedule = self.bounds, Schedule()
+        best_gap, improved_at, first = bounds.gap, len(self.history), len(self.history)
+        status = self._limit_reached(limits)
+        while bounds.gap > tol and not status:
+            iterate, iteration = self._solver.step(), len(self.history) + 1
+            bounds.raise_lower(self._flow.problem, iterate)
+            if aim := schedule.aim(iteration - first, iterate.infeasibility, tol):
+                promised = bounds.cut_upper(self._flow, iterate.fit, aim)
+                schedule.record(iteration - first, iterate.infeasibility, promised, aim)
+            if bounds.gap < 0.95 * best_gap:
+                best_gap, improved_at = bounds.gap, iteration
+            stalled = iteration - improved_at >= max(self._method.patience, (improved_at - first) // 2)
+            status = self._limit_reached(limits, iteration) or ("stalled" if stalled else "")
+            if status:
+                self._make_the_most_of(iterate.fit, tol)
+            self.history.append(self.record())
+            after_iteration()
+        return "optimal" if bounds.gap <= tol else status
+
+    def _limit_reached(self, limits: Limits, iterations: int | None = None) -> str:
+        if limits.max_iter is not None and (iterations or len(self.history)) >= limits.max_iter:
+            return "max_iter"
+        return "max_time" if time.monotonic() >= limits.deadline else ""
+
+    def _make_the_most_of(self, iterate: Fit, tol: float) -> None:
+        """Before stopping early, aim at a gap within reach, since a lift sized for `tol` is then too small."""
+        for _ in range(3):
+            before = self.bounds.gap
+            if before > tol:
+                self.bounds.cut_upper(self._flow, iterate, max(tol, before / 3))
+            if self.bounds.gap > 0.9 * before:
+                return
+
+    def _has_settled(self, tol: float) -> bool:
+        problem, values = self._flow.problem, self.bounds.fit.values
+        if self._anchor is None:
+            return False
+        movement = problem.weight @ (values - self._anchor) ** 2
+        residual = problem.sum_of_squares(values)
+        # The second term ends the path on noise-free data, whose residual falls with γ.
+        return bool(movement <= 0.1 * tol * residual + tol**2 * problem.weight.sum())

@@ -1,0 +1,78 @@
+"""The first half of a round of ALCC with Newton steps: minimise on the working set, and update λ."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, fields, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats
+from dcvx._problem import Fit, Problem
+from dcvx._solvers.lagrangian import AugmentedLagrangian
+from dcvx._working_set import WorkingSet
+
+_MAX_NEWTON_STEPS = 6
+_EASY_STEPS = 2
+_EASY_GROWTH, _HARD_GROWTH = 2.0, 1.5
+_MAX_PENALTY = 1e7
+_ACCURATE, _ACCEPTABLE = 1.0, 10.0  # the squared gradient, over Σ (Δλ)²/σ
+_ENTRIES_PER_THREAD = 30_000  # with fewer, handing a product to a thread costs more than it saves
+
+
+@dataclass(frozen=True)
+class State:
+    fit: Fit
+    lists: WorkingSet
+    sigma: float
+    residual: float = np.inf  # how far the last round was from a fixed point, in units of the objective
+
+    def to_arrays(self) -> dict[str, Any]:
+        return self.fit._asdict() | vars(self.lists) | {"sigma": self.sigma}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "State":
+        lists = WorkingSet(*(arrays[field.name] for field in fields(WorkingSet)))
+        return cls(Fit(arrays["values"], arrays["slopes"]), lists, float(arrays["sigma"]))
+
+
+def first_penalty(problem: Problem) -> float:
+    return 4 * min(problem.gamma, 1e-2)
+
+
+def cold_start(problem: Problem) -> State:
+    fit = Fit(problem.target.copy(), np.zeros(problem.x.shape))
+    return State(fit, WorkingSet.empty(np.arange(problem.size)), first_penalty(problem))
+
+
+def descend(
+    problem: Problem,
+    state: State,
+    threads: int = 1,
+    tilt: Floats | None = None,
+    max_sigma: float = _MAX_PENALTY,
+) -> State:
+    """Minimise the augmented Lagrangian, plus tilt·ξ. If that went far enough, update λ and raise σ."""
+    parts = _balanced_parts(state.lists, threads)
+    with ThreadPoolExecutor(len(parts)) as pool:
+        lagrangian = AugmentedLagrangian(problem, tilt, state.fit, parts, state.sigma, pool)
+        steps, moved, error, progress = 0, True, np.inf, 0.0
+        while moved and error > _ACCURATE * progress and steps < _MAX_NEWTON_STEPS:
+            steps, moved = steps + 1, lagrangian.newton_step()
+            error, progress = lagrangian.error(), lagrangian.progress()
+    lam, idle = lagrangian.multipliers(), state.lists.idle
+    if error > _ACCEPTABLE * progress:
+        # An update from here can diverge. No pair ages either, since dropping one now can start a cycle.
+        return State(lagrangian.fit(), replace(state.lists, idle=idle * (lam == 0)), state.sigma, error + progress)
+    lists = replace(state.lists, lam=lam, idle=np.minimum(idle + 1, 100) * (lam == 0))
+    sigma = min(state.sigma * (_EASY_GROWTH if steps <= _EASY_STEPS else _HARD_GROWTH), max_sigma)
+    return State(lagrangian.fit(), lists, sigma, error + progress)
+
+
+def _balanced_parts(lists: WorkingSet, threads: int) -> list[WorkingSet]:
+    count = min(threads, len(lists) // _ENTRIES_PER_THREAD)
+    if count <= 1:
+        return [lists]
+    cuts = np.searchsorted(lists.start, np.arange(1, count) * len(lists) // count)
+    return [lists.part(slice(*ends)) for ends in pairwise([0, *cuts, len(lists.owner)])]

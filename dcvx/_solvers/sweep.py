@@ -1,0 +1,65 @@
+"""The second half of a round of ALCC with Newton steps: check planes against all points, and renew their lists."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.search import Tree, build_tree, worst_points
+from dcvx._problem import Problem
+from dcvx._solvers.newton_round import State
+from dcvx._solvers.plane_group import PlaneGroup
+from dcvx._working_set import WorkingSet
+
+_MAX_NEW_POINTS = 20
+_IDLE_ROUNDS = 3
+_SLACK_TO_DROP = 3.0  # times the mean worst violation
+_WILD = 10.0  # likewise
+_TAMING_PASSES = 3
+_ROUNDING = 1e-13
+
+
+class Swept(NamedTuple):
+    lists: WorkingSet
+    slopes: Floats
+    worst: Floats  # each plane's largest violation
+
+
+def index_state(problem: Problem, state: State) -> Tree:
+    return build_tree(problem.x, state.fit.values, state.fit.slopes, problem.n)
+
+
+def sweep(problem: Problem, state: State, tree: Tree, planes: slice, tilt: Floats | None = None) -> Swept:
+    """List these planes' worst violators, and drop the pairs that have long been well slack."""
+    lists, slopes = state.lists.part(planes), state.fit.slopes[planes].copy()
+    offered, worst = _violators(problem, state, tree, slopes, lists.owner)
+    violation, _ = lists.measure(problem.x, state.fit.values, slopes)
+    # Dropping by age alone cycles where the fit has large flat faces.
+    keep = (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * worst.mean())
+    return _tamed(problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst))
+
+
+def _tamed(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swept: Swept) -> Swept:
+    """Refit and recheck the few planes that are far worse than the rest: one of them can spoil a whole round."""
+    lists, slopes, worst = swept
+    limit = _WILD * worst.mean()
+    wild = np.flatnonzero(worst > limit)
+    few = lists.take(wild)
+    additions: list[Ints] = []
+    while len(wild) and len(additions) < _TAMING_PASSES:
+        group = PlaneGroup(problem, tilt, state.fit, few, state.sigma)
+        group.evaluate(state.fit.values, np.empty(problem.size))
+        slopes[wild] = group.slopes
+        offered, worst[wild] = _violators(problem, state, tree, group.slopes, few.owner)
+        additions.append(np.full((len(worst), offered.shape[1]), -1, np.int32))
+        additions[-1][wild] = offered
+        grown = few.extended(offered)
+        still = np.flatnonzero((worst[wild] > limit) & (grown.lengths > few.lengths))
+        few, wild = grown.take(still), wild[still]
+    return Swept(lists.extended(np.hstack(additions)) if additions else lists, slopes, worst)
+
+
+def _violators(problem: Problem, state: State, tree: Tree, slopes: Floats, owner: Ints) -> tuple[Ints, Floats]:
+    count = min(problem.n + 1, _MAX_NEW_POINTS)
+    found = worst_points(tree, slopes, state.fit.values[owner], problem.x[owner], owner, count, _ROUNDING)
+    return found.offered(), found.depth

@@ -1,0 +1,1 @@
+"""The zarr layout: observations, generations of θ, checkpoints and the finished fit."""

@@ -1,0 +1,61 @@
+"""Reading and writing single zarr arrays, so that damage is an error and never a different number."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+
+from dcvx._errors import StoreError
+
+_CHUNK_BYTES = 1 << 23
+COMPRESSOR = ZstdCodec(level=1, checksum=True)
+
+# No stored number equals its array's fill value, so that value marks a missing chunk.
+_MISSING = {"f": np.nan, "i": np.iinfo(np.int64).min}
+
+
+def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows: int | None = None) -> None:
+    """Write an array of numbers or text, chunked along its first axis."""
+    data = np.asarray(data)
+    is_text = data.dtype.kind in "OUT"
+    data = data.astype(object if is_text else np.float64 if data.dtype.kind == "f" else np.int64, copy=False)
+    rest = [max(1, size) for size in data.shape[1:]]
+    rows = rows or max(1, min(len(data), _CHUNK_BYTES // (8 * int(np.prod(rest)))))
+    array = zarr.create_array(
+        url,
+        name=path,
+        shape=data.shape,
+        dtype=str if is_text else data.dtype,
+        chunks=(rows, *rest),
+        fill_value=_MISSING.get(data.dtype.kind),
+        compressors=COMPRESSOR,
+        dimension_names=dimensions,
+        overwrite=True,
+    )
+    if data.size:
+        array[...] = data
+
+
+def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
+    with reading(url, path):
+        array = zarr.open_array(url, path=path, mode="r")
+        data = np.asarray(array[rows])
+        missing = np.isnan(data) if data.dtype.kind == "f" else data == array.fill_value
+        if missing.any():
+            chunk = ((rows.start or 0) + int(np.argwhere(missing)[0, 0])) // array.chunks[0]
+            raise ValueError(f"chunk {chunk} is missing")
+    return data
+
+
+@contextmanager
+def reading(url: str, what: str) -> Iterator[None]:
+    """Name the damaged part in whatever zarr or a codec raises."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except (OSError, ValueError, RuntimeError, KeyError) as error:
+        raise StoreError(f"Cannot read {what} in the store {url}: {error}") from error

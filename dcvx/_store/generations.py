@@ -1,0 +1,122 @@
+"""Generations of θ in a store. Each has a name that is never used again, and is read a block pair at a time."""
+
+import uuid
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import zarr
+
+from dcvx._store.arrays import COMPRESSOR, read_array, reading, write_array
+from dcvx._theta import EMPTY_TILE, Generation, Pair, Theta, Tile
+
+FOLDER = "theta"
+
+
+class DenseGeneration(Generation):
+    """A chunk for each block pair, written by the task that computes it. A receipt is its count of nonzeros."""
+
+    def __init__(self, url: str, name: str, block_size: int, receipts: Mapping[Pair, int]) -> None:
+        super().__init__(block_size, receipts)
+        self.url, self.name = url, name
+
+    @classmethod
+    def create(cls, url: str, n_blocks: int, block_size: int) -> Self:
+        name = uuid.uuid4().hex
+        zarr.create_array(
+            url,
+            name=f"{FOLDER}/{name}/dense",
+            shape=(n_blocks, n_blocks, block_size, block_size),
+            chunks=(1, 1, block_size, block_size),
+            dtype=np.float64,
+            fill_value=0.0,
+            compressors=COMPRESSOR,
+            dimension_names=("point_block", "plane_block", "point", "plane"),
+        )
+        return cls(url, name, block_size, {})
+
+    def with_receipts(self, receipts: Mapping[Pair, Any]) -> Self:
+        return type(self)(self.url, self.name, self.block_size, receipts)
+
+    def write(self, pair: Pair, tile: Tile) -> int:
+        self._writable[pair] = tile.dense(self.block_size)
+        return len(tile.value)
+
+    def read(self, pair: Pair) -> Tile:
+        if pair not in self.receipts:
+            return EMPTY_TILE
+        with reading(self.url, f"block pair {pair} of {self._path}"):
+            tile = Tile.of(np.asarray(self._readable[pair]), self.block_size)
+            if len(tile.value) != self.receipts[pair]:
+                raise ValueError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
+        return tile
+
+    def check_present(self) -> None:
+        """A later fit on the same store removes the generation that an earlier model points to."""
+        with reading(self.url, self._path):
+            zarr.open_array(self.url, path=self._path, mode="r")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.url, self.name, self.block_size, self.receipts)
+
+    @property
+    def _path(self) -> str:
+        return f"{FOLDER}/{self.name}/dense"
+
+    @cached_property
+    def _readable(self) -> zarr.Array:
+        return zarr.open_array(self.url, path=self._path, mode="r")
+
+    @cached_property
+    def _writable(self) -> zarr.Array:
+        return zarr.open_array(self.url, path=self._path, mode="r+")
+
+
+class SparseGeneration(Theta):
+    """The tiles' nonzeros, one pair after another: a working set's θ has only a few for each point."""
+
+    def __init__(self, url: str, name: str, block_size: int, counts: Mapping[Pair, int]) -> None:
+        self.url, self.name, self.block_size = url, name, block_size
+        ends = np.cumsum(list(counts.values()), dtype=np.int64).tolist()
+        self._spans = {pair: slice(end - count, end) for (pair, count), end in zip(counts.items(), ends, strict=True)}
+
+    def pairs(self) -> Iterable[Pair]:
+        return self._spans.keys()
+
+    def read(self, pair: Pair) -> Tile:
+        return self._read(self._spans[pair]) if pair in self._spans else EMPTY_TILE
+
+    def tiles(self) -> Iterable[tuple[Pair, Tile]]:
+        position, value = self._read(slice(None))
+        return ((pair, Tile(position[span], value[span])) for pair, span in self._spans.items())
+
+    def _read(self, span: slice) -> Tile:
+        return Tile(*(read_array(self.url, f"{FOLDER}/{self.name}/{field}", span) for field in Tile._fields))
+
+
+def seal(url: str, theta: Theta, n_blocks: int) -> str:
+    """Make sure that θ is whole in this store, with the list of its pairs. Return its name there."""
+    if isinstance(theta, DenseGeneration):
+        dense = theta
+        if theta.url != url:
+            dense = DenseGeneration.create(url, n_blocks, theta.block_size)
+            for pair, tile in theta.tiles():
+                dense.write(pair, tile)
+        dense.check_present()
+        name, counts = dense.name, theta.receipts
+    else:
+        name, tiles = uuid.uuid4().hex, dict(theta.tiles())
+        for field, parts in zip(Tile._fields, zip(EMPTY_TILE, *tiles.values(), strict=True), strict=True):
+            write_array(url, f"{FOLDER}/{name}/{field}", np.concatenate(parts), ["entry"], rows=1 << 18)
+        counts = {pair: len(tile.value) for pair, tile in tiles.items()}
+    table = np.array([(*pair, count) for pair, count in counts.items()], np.int64).reshape(-1, 3)
+    write_array(url, f"{FOLDER}/{name}/pairs", table, ["pair", "i_j_count"])
+    return name
+
+
+def open_generation(url: str, name: str, block_size: int) -> DenseGeneration | SparseGeneration:
+    counts = {(i, j): count for i, j, count in read_array(url, f"{FOLDER}/{name}/pairs").tolist()}
+    with reading(url, f"{FOLDER}/{name}"):
+        is_dense = "dense" in zarr.open_group(url, path=f"{FOLDER}/{name}", mode="r")
+    return (DenseGeneration if is_dense else SparseGeneration)(url, name, block_size, counts)

@@ -1,0 +1,114 @@
+"""The root of a store. Its one metadata file says whose store it is and points to all that is committed."""
+
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import fsspec
+import zarr
+
+from dcvx._errors import StoreError
+from dcvx._store.arrays import reading
+
+FORMAT_VERSION = 1
+Location = str | os.PathLike[str]
+
+
+class Root:
+    def __init__(self, url: str, attributes: dict[str, Any]) -> None:
+        self.url, self.attributes = url, attributes
+
+    @classmethod
+    def open(cls, location: Location) -> Self:
+        url = _url(location)
+        attributes = _read_attributes(url)
+        if attributes is None:
+            raise StoreError(f"There is no dcvx store at {url}.")
+        return cls(url, attributes)
+
+    @classmethod
+    def claim(cls, location: Location, identity: Mapping[str, Any]) -> Self:
+        """Open the store of this fit, or start one where there is nothing yet."""
+        url = _url(location)
+        attributes = _read_attributes(url)
+        if attributes is not None:
+            if differences := _differences(attributes["identity"], identity):
+                raise StoreError(
+                    f"The store {url} belongs to another fit: {'; '.join(differences)}. "
+                    "It was left as it is. Choose another path, or remove it."
+                )
+            return cls(url, attributes)
+        attributes = {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)}
+        try:
+            zarr.create_group(url, attributes=attributes, zarr_format=3)
+        except OSError as error:
+            raise StoreError(f"Cannot create the store {url}: {error}") from error
+        return cls(url, attributes)
+
+    def commit(self, **pointers: Any) -> None:
+        """Change pointers in one atomic write."""
+        zarr.open_group(self.url, mode="r+").update_attributes(self.attributes | pointers)
+        self.attributes |= pointers
+
+    def remove_all_but(self, folder: str, names: set[str]) -> None:
+        files, path = fsspec.url_to_fs(f"{self.url}/{folder}")
+        files.invalidate_cache()
+        # A repeated task may still be writing to an old generation. The next commit removes what it leaves.
+        with suppress(OSError):
+            for entry in files.ls(path, detail=False):
+                if entry.rstrip("/").rpartition("/")[2] not in {*names, "zarr.json"}:
+                    files.rm(entry, recursive=True)
+
+
+def check_usable(location: Location) -> None:
+    """Refuse a place that holds something other than a store."""
+    _read_attributes(_url(location))
+
+
+def _url(location: Location) -> str:
+    text = os.fspath(location)
+    if not text:
+        raise StoreError("The path of the store is empty.")
+    # Workers need not share the driver's working directory.
+    return text.rstrip("/") if "://" in text else str(Path(text).expanduser().absolute())
+
+
+def _read_attributes(url: str) -> dict[str, Any] | None:
+    """None where there is nothing. Anything other than a dcvx store that this version can read is refused."""
+    try:
+        files, path = fsspec.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        raise StoreError(f"Cannot open the store {url}: {error}") from error
+    files.invalidate_cache()
+    foreign = StoreError(f"{url} exists and is not a dcvx store. It was left as it is.")
+    if not files.exists(path):
+        return None
+    if not files.exists(f"{path}/zarr.json"):
+        names = [entry.rpartition("/")[2] for entry in files.ls(path, detail=False)]
+        if files.isfile(path) or not all(name.startswith("zarr.") and name.endswith(".partial") for name in names):
+            raise foreign
+        return None
+    with reading(url, "zarr.json"):
+        metadata = json.loads(files.cat_file(f"{path}/zarr.json"))
+    attributes = metadata.get("attributes") if isinstance(metadata, dict) else None
+    if not isinstance(attributes, dict) or attributes.get("format") != "dcvx":
+        raise foreign
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise StoreError(
+            f"The store {url} has format version {attributes['format_version']}, and this dcvx reads up to "
+            f"{FORMAT_VERSION}. Upgrade dcvx to open it."
+        )
+    return attributes
+
+
+def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    return [
+        f"the values of {key.removeprefix('digest_of_')} differ"
+        if key.startswith("digest_of_")
+        else f"{key} is {stored.get(key)!r} there and {value!r} here"
+        for key, value in given.items()
+        if stored.get(key) != value
+    ]

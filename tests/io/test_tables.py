@@ -1,0 +1,69 @@
+import gzip
+
+import pytest
+
+from dcvx._io.tables import TextFormat, read_table
+
+PLAIN = "größe,cost\n1.5,1200\n-2.25,30\n3,4.5\n"
+VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
+
+
+def read(tmp_path, data, name="table.csv", **given):
+    (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
+    return read_table(str(tmp_path / name), TextFormat(**given)).numbers(["größe", "cost"]).to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        PLAIN,
+        *(PLAIN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", " , ").replace("cost", "COST"),
+        "größe;cost\n1,5;1.200\n-2,25;30\n3;4,5",
+        'größe,cost\n1.5,"1,200"\n\u22122.25,30\n3,4.5',
+        "sep=|\n" + PLAIN.replace(",", "|"),
+        "Costs by size\n\n" + PLAIN,
+        "Costs by size,\n,\n" + PLAIN,
+        ",größe,,cost,\n0,1.5,,1200,\n,,,,\n1,-2.25,,30,\n\n2,3,,4.5,\n",
+        'größe,cost,note\n1.5,1200,"a,\nb"\n-2.25,30,\n3,4.5,\n',
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, data):
+    assert read(tmp_path, data) == VALUES
+
+
+def test_a_compressed_table(tmp_path):
+    assert read(tmp_path, gzip.compress(PLAIN.encode()), "table.csv.gz") == VALUES
+
+
+@pytest.mark.parametrize(("decimal", "value"), [(",", 1.2), (".", 1200)])
+def test_an_ambiguous_number_needs_the_decimal_mark(tmp_path, decimal, value):
+    with pytest.raises(ValueError, match=r"'1,200' in line 2.*--decimal"):
+        read(tmp_path, "größe;cost\n1;1,200\n")
+    assert read(tmp_path, "größe;cost\n1;1,200\n", decimal=decimal) == [[1, value]]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("", "is empty"),
+        ("größe,cost\n", "no rows"),
+        (PLAIN + "\n7,\n", "'cost' has a missing value .* line 6"),
+        (PLAIN + "NA,1\n", "'größe' has a missing value .* line 5"),
+        (PLAIN + "7,inf\n", "'cost' has an infinite value in line 5"),
+        (PLAIN + "7,high\n", "'cost' has text that is not a number, 'high', in line 5"),
+        (PLAIN + "7,1_0\n", "'1_0', in line 5"),
+        (PLAIN + '7,"1,5"\n', "'1,5', in line 5. The decimal mark is taken to be '.'"),
+        (PLAIN + "7,8,9\n", "Line 5 .* has 3 cells, but the header in line 1 has 2"),
+        (PLAIN + "7\n", "Line 5 .* has 1 cells"),
+        ('größe,cost,note\n1,2,"open\n3,4,x\n5,6,y\n', "line 2"),
+        ("größe,cost,cost\n1,2,3\n", "2 columns are named 'cost'"),
+        (b"PK\x03\x04\0\0\x01\x02" * 9, "not a text file"),
+    ],
+)
+def test_a_bad_table_is_named_by_column_and_line(tmp_path, data, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, data)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from dcvx._kernels.order import kd_order
+from dcvx._kernels.rows import pad_columns
+from dcvx._kernels.search import build_plane_tree, build_tree, highest_planes, worst_points
+
+CASES = [(1, 2, 0.1), (17, 1, 0.1), (300, 2, 1.0), (700, 10, 0.3), (4500, 2, 1e-3), (4500, 4, 1e-2)]
+
+
+def near_convex(size, n, noise):
+    """Planes close to a bowl's, so that most of the tree is pruned and the rest matters."""
+    rng = np.random.default_rng(size)
+    x = rng.standard_t(4, (size, n))
+    x = x[kd_order(x, 256)]
+    slopes = 2 * x + noise * rng.normal(size=x.shape)
+    return pad_columns(x), (x**2).sum(1) + noise * rng.normal(size=size), pad_columns(slopes)
+
+
+@pytest.mark.parametrize(("size", "n", "noise"), CASES)
+def test_worst_points_equal_a_pass_over_all_pairs(size, n, noise):
+    x, values, slopes = near_convex(size, n, noise)
+    planes, margin = np.arange(0, size, max(1, size // 600)), 1e-9
+    tree = build_tree(x, values, slopes, n)
+    found = worst_points(tree, slopes[planes], values[planes], x[planes], planes, 3, margin)
+    for p, j in enumerate(planes):
+        violation = values[j] + (x - x[j]) @ slopes[j] - values
+        violators = np.flatnonzero(violation > margin)
+        ranked = violators[np.argsort(-violation[violators] / np.linalg.norm(x[violators] - x[j], axis=1))]
+        assert [i for i in found.point[p] if i >= 0] == list(ranked[:3])
+        assert found.deepest[p] == (violation.argmax() if len(violators) else -1)
+        assert found.depth[p] == pytest.approx(max(violation.max(), margin), abs=1e-11)
+
+
+@pytest.mark.parametrize(("size", "n", "noise"), CASES)
+def test_highest_planes_equal_a_pass_over_all_planes(size, n, noise):
+    x, values, slopes = near_convex(size, n, noise)
+    new = pad_columns(3 * np.random.default_rng(1).normal(size=(500, n)))
+    heights = values + new @ slopes.T - (slopes * x).sum(1)
+    tree, homes = build_plane_tree(x, values, slopes, n), np.full(500, size - 1)
+    np.testing.assert_array_equal(highest_planes(tree, new, np.full(500, -np.inf), homes), heights.argmax(1))
+    assert (highest_planes(tree, new, heights.max(1) + 1e-9, homes) == -1).all()
+
+
+@pytest.mark.parametrize("block_size", [1, 37, 256])
+def test_kd_order_separates_every_two_blocks_along_some_feature(block_size):
+    x = np.random.default_rng(0).integers(0, 30, (600, 3)).astype(float)
+    order = kd_order(x, block_size)
+    assert sorted(order) == list(range(600))
+    starts = np.arange(0, 600, block_size)
+    low, high = np.minimum.reduceat(x[order], starts), np.maximum.reduceat(x[order], starts)
+    before = (high[:, None] <= low[None]).any(axis=2)
+    assert before[np.triu_indices(len(starts), 1)].all()

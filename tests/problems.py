@@ -1,0 +1,30 @@
+"""Solver-level inputs for the tests of the inner parts."""
+
+import numpy as np
+
+from dcvx._kernels.rows import pad_columns
+from dcvx._problem import Fit, Problem, slope_limits
+from dcvx._working_set import WorkingSet
+
+
+def random_problem(rng, size, n, monotone=False, block_size=None):
+    low, high = slope_limits(rng.integers(-1, 2, n) * monotone)
+    x, target, weight = rng.normal(size=(size, n)), rng.normal(size=size), rng.uniform(0.5, 2, size)
+    return Problem(pad_columns(x), n, target, weight, low, high, 0.05, 0.0, block_size or size)
+
+
+def random_fit(rng, problem):
+    slopes = pad_columns(rng.normal(size=(problem.size, problem.n)))
+    return Fit(rng.normal(size=problem.size), np.clip(slopes, problem.low, problem.high))
+
+
+def random_lists(rng, size):
+    """Lists of every length from none to all other points, and their multipliers as a matrix."""
+    listed = (rng.random((size, size)) < np.linspace(0, 1, size)[:, None]) & ~np.eye(size, dtype=bool)
+    plane, point = np.nonzero(listed)
+    lam = rng.random(len(point)) * (rng.random(len(point)) < 0.6)
+    start = np.r_[0, np.cumsum(listed.sum(1))]
+    lists = WorkingSet(np.arange(size, dtype=np.int32), start, point.astype(np.int32), lam, np.zeros(len(lam), np.int8))
+    theta = np.zeros((size, size))
+    theta[point, plane] = lam
+    return lists, theta
