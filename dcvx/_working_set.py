@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._kernels.pairs import add_forces, fill_penalties, measure_pairs, merge_lists
@@ -24,6 +25,13 @@ class WorkingSet:
     def empty(cls, owner: Ints) -> "WorkingSet":
         start = np.zeros(len(owner) + 1, np.int64)
         return cls(owner.astype(np.int32), start, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.int8))
+
+    @classmethod
+    def of_entries(cls, size: int, plane: Ints, point: Ints, lam: Floats) -> "WorkingSet":
+        """The lists of all `size` planes. The multipliers of repeated pairs add up."""
+        rows = scipy.sparse.csr_array((lam, (plane, point)), shape=(size, size))
+        start, point = rows.indptr.astype(np.int64), rows.indices.astype(np.int32)
+        return cls(np.arange(size, dtype=np.int32), start, point, rows.data, np.zeros(rows.nnz, np.int8))
 
     @classmethod
     def joined(cls, parts: Sequence["WorkingSet"]) -> "WorkingSet":

@@ -35,10 +35,11 @@ class Bounds:
         if value > self.lower_bound:
             self.theta, self.lower_bound = iterate.theta, value
 
-    def cut_upper(self, flow: Flow, iterate: Fit, aim: float) -> float:
+    def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
-        fit, hope = feasible_fit(flow, iterate, _LIFT_SHARE * aim * self.lower_bound, repair_below)
+        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.infeasibility > 0 else 0.0
+        fit, hope = feasible_fit(flow, iterate.fit, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:
             self.fit, self.objective = fit, objective

@@ -10,7 +10,7 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit
-from dcvx._solvers.base import Snapshot, Solver
+from dcvx._solvers.base import Iterate, Snapshot, Solver
 from dcvx._solvers.bounds import Bounds, Schedule
 from dcvx._theta import Generation
 
@@ -108,14 +108,14 @@ class Loop:
             iterate, iteration = self._solver.step(), len(self.history) + 1
             bounds.raise_lower(self._flow.problem, iterate)
             if aim := schedule.aim(iteration - first, iterate.infeasibility, tol):
-                promised = bounds.cut_upper(self._flow, iterate.fit, aim)
+                promised = bounds.cut_upper(self._flow, iterate, aim)
                 schedule.record(iteration - first, iterate.infeasibility, promised, aim)
             if bounds.gap < 0.95 * best_gap:
                 best_gap, improved_at = bounds.gap, iteration
             stalled = iteration - improved_at >= max(self._method.patience, (improved_at - first) // 2)
             status = self._limit_reached(limits, iteration) or ("stalled" if stalled else "")
             if status:
-                self._make_the_most_of(iterate.fit, tol)
+                self._make_the_most_of(iterate, tol)
             self.history.append(self.record())
             after_iteration()
         return "optimal" if bounds.gap <= tol else status
@@ -125,7 +125,7 @@ class Loop:
             return "max_iter"
         return "max_time" if time.monotonic() >= limits.deadline else ""
 
-    def _make_the_most_of(self, iterate: Fit, tol: float) -> None:
+    def _make_the_most_of(self, iterate: Iterate, tol: float) -> None:
         """Before stopping early, aim at a gap within reach, since a lift sized for `tol` is then too small."""
         for _ in range(3):
             before = self.bounds.gap

@@ -1,0 +1,167 @@
+"""Measure dcvx, alone and beside other solvers. Run it with nothing else running.
+
+    pip install ".[benchmark]"
+    python pipelines/benchmark.py --out results               # every section
+    python pipelines/benchmark.py peers kernel --out results
+    python pipelines/benchmark.py scale --cases my.csv:price:size,age bowl:50000x3 --out results
+
+It writes results.md, and times.png for the peers. The exit status is 1 if a fit was not certified or the
+solvers' objectives disagree.
+"""
+
+import argparse
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from benchmarks import measures
+from benchmarks.isolation import UnfinishedError, isolated
+from benchmarks.peers import SOLVERS
+from benchmarks.plot import plot_times
+
+AGREEMENT = 2e-4  # dcvx proves 1e-4, and the peers stop slightly infeasible
+PEER_SIZES = [100, 200, 500, 1000, 2000, 5000, 20_000, 100_000]
+SCALE = [
+    *("bowl:2000x4", "paper-quadratic:1600x80", "bowl:20000x2", "bowl:20000x4", "bowl:20000x10"),
+    *("flat:10000x3", "dome:10000x3", "facets:10000x4", "near-ties:10000x3", "skewed:10000x3"),
+    *("heavy-tailed:10000x3", f"{measures.DATA / 'diamonds.csv'}:price:carat,depth,table"),
+    *("bowl:100000x4", "bowl:100000x10", "bowl:1000000x1", "bowl:1000000x4"),
+]
+PAPG = {"method": "papg", "block_size": 100}
+OTHER_OPTIONS: list[tuple[str, dict[str, Any]]] = [
+    ("bowl:2000x4", {"tol": 1e-8}),
+    ("bowl:2000x4", {"gamma": 0}),
+    ("bowl:10000x4", {"monotonic_cst": 1}),
+    ("paper-quadratic:1600x80", PAPG),
+    ("paper-exp:1600x80", PAPG),
+    ("bowl:400x4", PAPG | {"gamma": 1e-2}),
+    ("bowl:2000x4", {"method": "papg"}),
+]
+Rows = Iterator[list[str]]
+
+
+class Benchmark:
+    """Each section yields a table, header first."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments, self.faults = arguments, list[str]()
+        self.rate = measures.matrix_product_rate()
+
+    def peers(self) -> Rows:
+        times: dict[str, dict[int, float]] = {
+            label: {} for label, (package, _) in SOLVERS.items() if find_spec(package)
+        }
+        yield ["Points", *times, "Objectives differ by"]
+        stopped: set[str] = set()
+        for size in self.arguments.sizes:
+            cells, objectives = dict.fromkeys(times, ""), []
+            for label in [label for label in times if label not in stopped]:
+                try:
+                    seconds, objective = isolated(self.arguments.peer_limit, measures.peer, label, f"bowl:{size}x4")
+                    times[label][size], cells[label] = seconds, f"{seconds:.3g}"
+                    objectives.append(objective)
+                except UnfinishedError as reason:
+                    cells[label] = str(reason)
+                    stopped.add(label)
+            spread = max(objectives) / min(objectives) - 1 if len(objectives) > 1 else None
+            if "dcvx" in stopped or (spread or 0) > AGREEMENT:
+                self.faults.append(f"with {size} points, dcvx failed or the objectives disagree: {objectives}")
+            yield [f"{size:,}", *cells.values(), "" if spread is None else f"{spread:.0e}"]
+        plot_times(times, "Convex regression on four features", self.arguments.out / "times.png")
+
+    def scale(self) -> Rows:
+        return self._fits([(name, {}) for name in self.arguments.cases])
+
+    def options(self) -> Rows:
+        return self._fits(OTHER_OPTIONS)
+
+    def parallel(self) -> Rows:
+        yield ["`bowl:100000x10` on", "Seconds", "Against two threads"]
+        places = {"two threads": (2, None), "one thread": (1, None), "two worker processes": (None, 2)}
+        seconds = {}
+        for place, (threads, workers) in places.items():
+            seconds[place] = self._fit("bowl:100000x10", {}, threads, workers).seconds
+            yield [place, f"{seconds[place]:.3g}", f"{seconds[place] / seconds['two threads']:.2f}"]
+
+    def kernel(self) -> Rows:
+        yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]
+        sweep, product = isolated(self.arguments.limit, measures.dense_kernel, 16_384, 10)
+        yield [f"{sweep:.1f}", f"{product:.1f}", f"{sweep / product:.0%}"]
+
+    def predict(self) -> Rows:
+        yield ["A million new rows from", "Seconds", "Reference seconds", "Largest error"]
+        seconds, error = isolated(self.arguments.limit, measures.predict, "bowl:100000x4", 1_000_000)
+        yield ["`bowl:100000x4`", *self._seconds(seconds), f"{error:.0e}"]
+
+    def startup(self) -> Rows:
+        yield ["Command", "Seconds"]
+        yield from ([command, f"{seconds:.2g}"] for command, seconds in measures.start_up().items())
+
+    def _fits(self, cases: list[tuple[str, dict[str, Any]]]) -> Rows:
+        yield ["Case", "Seconds", "Reference seconds", "Iterations", "Proved gap", "Peak GB"]
+        for name, options in cases:
+            label = " ".join([Path(name).name, *(f"{key}={value}" for key, value in options.items())])
+            try:
+                seconds, report, gigabytes = self._fit(name, options)
+                yield [
+                    f"`{label}`",
+                    *self._seconds(seconds),
+                    str(report.n_iter),
+                    f"{report.gap:.1e}",
+                    f"{gigabytes:.1f}",
+                ]
+            except UnfinishedError as reason:
+                self.faults.append(f"{label}: {reason}")
+                yield [f"`{label}`", str(reason), "", "", "", ""]
+
+    def _fit(self, name: str, *settings: Any) -> measures.Fitted:
+        fitted: measures.Fitted = isolated(self.arguments.limit, measures.fit, name, *settings)
+        if fitted.report.status != "optimal":
+            self.faults.append(f"{name}: {fitted.report.status}")
+        return fitted
+
+    def _seconds(self, seconds: float) -> list[str]:
+        """As measured, and on a machine whose matrix product runs at 100 GFLOP/s."""
+        return [f"{seconds:.3g}", f"{seconds * self.rate / 100:.3g}"]
+
+
+SECTIONS = ("peers", "scale", "options", "parallel", "kernel", "predict", "startup")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}")
+    parser.add_argument("--out", type=Path, required=True, help="a folder for the results")
+    parser.add_argument("--cases", nargs="+", default=SCALE, help="for scale: FAMILY:NxD or FILE.csv:TARGET:A,B")
+    parser.add_argument("--sizes", nargs="+", type=int, default=PEER_SIZES, help="for peers: numbers of points")
+    parser.add_argument("--peer-limit", type=float, default=100, help="seconds for each solver among the peers")
+    parser.add_argument("--limit", type=float, default=1800, help="seconds for any other measurement")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown section {min(unknown)!r}")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+
+    benchmark = Benchmark(arguments)
+    measures.fit("bowl:100x2", {})  # compiles, so that no time limit has to allow for it
+    with (arguments.out / "results.md").open("w", encoding="utf-8") as file:
+
+        def write(line: str) -> None:
+            for stream in (file, sys.stdout):
+                print(line, file=stream, flush=True)
+
+        write(f"{os.cpu_count()} {platform.machine()} cores; float64 matrix product at {benchmark.rate:.0f} GFLOP/s.")
+        for section in arguments.sections or SECTIONS:
+            write(f"\n## {section}\n")
+            for at, row in enumerate(getattr(benchmark, section)()):
+                write(f"| {' | '.join(row)} |" + ("" if at else "\n" + "|---" * len(row) + "|"))
+    for fault in benchmark.faults:
+        print(f"Fault: {fault}", file=sys.stderr)
+    return 1 if benchmark.faults else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

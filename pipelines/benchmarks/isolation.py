@@ -1,0 +1,50 @@
+"""Run one measurement in a process of its own, so that it can be timed out and its peak memory read."""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+import psutil
+
+_START_UP_SECONDS = 5  # for imports, which are not the solver's time
+
+
+class UnfinishedError(Exception):
+    """Its text says why, short enough for a table."""
+
+
+def isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_answer, args=(theirs, function, args))
+    process.start()
+    theirs.close()
+    try:
+        if not ours.poll(limit + _START_UP_SECONDS):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                child.kill()
+            raise UnfinishedError(f"over {limit:g}")
+        answer = ours.recv()
+        process.join(_START_UP_SECONDS)
+    except EOFError:
+        raise UnfinishedError("crashed") from None
+    finally:
+        process.kill()
+        process.join()
+    if isinstance(answer, UnfinishedError):
+        raise answer
+    return answer
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def _answer(pipe: Connection, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    try:
+        pipe.send(function(*args))
+    except Exception as error:  # a peer may fail in any way, and the table says how
+        pipe.send(UnfinishedError(f"failed: {type(error).__name__}: {str(error)[:60]}"))

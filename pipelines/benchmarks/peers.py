@@ -1,0 +1,110 @@
+"""Other solvers on dcvx's default problem. Each takes standardised X and y, and returns its objective."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+GAMMA = 1e-3
+_ACCURACY = 1e-6  # the interior-point solvers' stopping tolerance, well short of their defaults
+_VIOLATION = 1e-4  # at which cutting planes stop; their objective is then within about 1e-5
+
+
+def dcvx_default(X: np.ndarray, y: np.ndarray) -> float:
+    import dcvx
+
+    report = dcvx.ConvexRegressor(gamma=GAMMA).fit(X, y).report_
+    if report.status != "optimal":
+        raise RuntimeError(report.status)
+    return report.objective
+
+
+def piqp_all_pairs(X: np.ndarray, y: np.ndarray) -> float:
+    return _objective(y, _piqp(X, y, _all_pairs(len(y))))
+
+
+def clarabel_all_pairs(X: np.ndarray, y: np.ndarray) -> float:
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _ACCURACY
+    G = _constraints(X, _all_pairs(len(y)))
+    cones = [clarabel.NonnegativeConeT(G.shape[0])]
+    solution = clarabel.DefaultSolver(*_costs(X, y), G, np.zeros(G.shape[0]), cones, settings).solve()
+    if str(solution.status) != "Solved":
+        raise RuntimeError(str(solution.status))
+    return _objective(y, np.array(solution.x))
+
+
+def piqp_cutting_planes(X: np.ndarray, y: np.ndarray) -> float:
+    """Start from near neighbours, then add each plane's n + 1 worst points for their distance, as dcvx does."""
+    size, n = X.shape
+    planes = np.arange(size)[:, None]
+    pairs = (KDTree(X).query(X, min(size, 2 * n + 3))[1][:, 1:] * size + planes).ravel()
+    while True:
+        solution = _piqp(X, y, pairs)
+        values, slopes = solution[:size], solution[size:].reshape(size, n)
+        cuts = []
+        for j in np.array_split(np.arange(size), -(-size // 256)):
+            violation = (values[j] - (slopes[j] * X[j]).sum(1))[:, None] + slopes[j] @ X.T - values
+            square = np.square(X[j]).sum(1)[:, None] + np.square(X).sum(1) - 2 * X[j] @ X.T
+            rank = np.where(violation > _VIOLATION, violation / np.sqrt(np.abs(square) + 1e-12), 0)
+            worst = np.argpartition(-rank, n + 1, axis=1)[:, : n + 1]
+            cuts.append((worst * size + planes[j])[np.take_along_axis(rank, worst, axis=1) > 0])
+        known, pairs = len(pairs), np.union1d(pairs, np.concatenate(cuts))
+        if len(pairs) == known:
+            return _objective(y, solution)
+
+
+def cvxreg_penalised(X: np.ndarray, y: np.ndarray) -> float:
+    from cvxreg.models import PCR
+
+    model = PCR(c=GAMMA / 2, solver="clarabel").fit(X, y)
+    values = model.intercept_ + (model.coef_ * X).sum(1)
+    return _objective(y, np.r_[values, model.coef_.ravel()])
+
+
+# The label, then the package that it needs.
+SOLVERS: dict[str, tuple[str, Callable[[np.ndarray, np.ndarray], float]]] = {
+    "dcvx": ("dcvx", dcvx_default),
+    "PIQP with cutting planes": ("piqp", piqp_cutting_planes),
+    "PIQP": ("piqp", piqp_all_pairs),
+    "Clarabel": ("clarabel", clarabel_all_pairs),
+    "cvxreg": ("cvxreg", cvxreg_penalised),
+}
+
+
+def _piqp(X: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    import piqp
+
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _ACCURACY
+    solver.setup(*_costs(X, y), G=_constraints(X, pairs), h_u=np.zeros(len(pairs)))
+    if (status := solver.solve()) != piqp.PIQP_SOLVED:
+        raise RuntimeError(str(status))
+    return np.array(solver.result.x)
+
+
+def _all_pairs(size: int) -> np.ndarray:
+    """A pair is point · size + plane."""
+    return np.flatnonzero(~np.eye(size, dtype=bool))
+
+
+def _constraints(X: np.ndarray, pairs: np.ndarray) -> sp.csc_matrix:
+    size, n = X.shape
+    i, j = np.divmod(pairs, size)
+    columns = np.column_stack([j, i, size + j[:, None] * n + np.arange(n)])
+    entries = np.column_stack([np.ones(len(pairs)), -np.ones(len(pairs)), X[i] - X[j]])
+    starts = np.arange(len(pairs) + 1) * (n + 2)
+    return sp.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(pairs), size * (n + 1))).tocsc()
+
+
+def _costs(X: np.ndarray, y: np.ndarray) -> tuple[sp.csc_matrix, np.ndarray]:
+    return sp.diags(np.r_[np.ones(len(y)), np.full(X.size, GAMMA)], format="csc"), np.r_[-y, np.zeros(X.size)]
+
+
+def _objective(y: np.ndarray, solution: np.ndarray) -> float:
+    return float(np.square(solution[: len(y)] - y).sum() + GAMMA * np.square(solution[len(y) :]).sum()) / 2
