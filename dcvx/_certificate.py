@@ -12,7 +12,8 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.planes import Planes, fit_slopes, scratch_for
-from dcvx._kernels.search import Tree, build_plane_tree, build_tree, highest_planes, worst_points
+from dcvx._kernels.search import highest_planes, worst_points
+from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
 from dcvx._problem import Fit, Problem, squared_norms
 from dcvx._working_set import WorkingSet
 

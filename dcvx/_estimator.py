@@ -11,7 +11,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from dcvx._dataflow.graph import local_runner
+from dcvx._dataflow.placement import local_runner
 from dcvx._diagnostics.progress import progress_display
 from dcvx._fit import fit_model, save_model
 from dcvx._io.arrays import checked_features, checked_sample, column_names, matched_columns

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import current_runner
+from dcvx._dataflow.placement import current_runner
 from dcvx._errors import StoreError
 from dcvx._frame import Frame, Sample, Standardized, standardized
 from dcvx._kernels.jit import Floats

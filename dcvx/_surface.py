@@ -9,7 +9,8 @@ from dcvx._dataflow.graph import Graph, Runner, split_evenly
 from dcvx._frame import Frame
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
-from dcvx._kernels.search import BRANCH, Tree, build_plane_tree, highest_planes
+from dcvx._kernels.search import highest_planes
+from dcvx._kernels.tree import BRANCH, Tree, build_plane_tree
 from dcvx._problem import Fit
 
 _ROWS_PER_TASK = 20_000

@@ -8,11 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import distributed
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from dcvx._dataflow.cluster import local_cluster
 from dcvx._diagnostics.summary import summary
 from dcvx._errors import listing
 from dcvx._estimator import ConvexRegressor, load
@@ -24,7 +22,6 @@ from dcvx._store.root import check_usable
 
 _OPTIMAL, _STOPPED_EARLY = 0, 3
 _PASSED_ON = ("shape", "gamma", "standardize", "method", "block_size", "tol", "max_iter", "max_time")
-_CONNECT_SECONDS = 10
 
 
 def fit(arguments: Namespace) -> int:
@@ -120,18 +117,13 @@ def _cluster(arguments: Namespace) -> Iterator[None]:
     if not (arguments.workers or arguments.scheduler):
         yield
         return
-    with local_cluster(arguments.workers) if arguments.workers else _connect(arguments.scheduler) as client:
+    from dcvx._dataflow.cluster import connect, local_cluster  # slow, so only when asked for
+
+    with local_cluster(arguments.workers) if arguments.workers else connect(arguments.scheduler) as client:
         _say(f"Dashboard: {client.dashboard_link}")
         if not client.nthreads():
             _say("The cluster has no workers yet. The fit waits for one.")
         yield
-
-
-def _connect(address: str) -> distributed.Client:
-    try:
-        return distributed.Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"Cannot reach the scheduler {address}: {error}") from None
 
 
 def _print_result(model: Model, location: str | None, as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""A cluster of processes on this machine."""
+"""Starting a cluster of processes on this machine, or joining one."""
 
 import os
 from collections.abc import Iterator
@@ -40,6 +40,13 @@ def local_cluster(
             worker_dashboard_address=f"{host}:0",
         )
         yield stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+
+
+def connect(address: str) -> distributed.Client:
+    try:
+        return distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"Cannot reach the scheduler {address}: {error}") from None
 
 
 @contextmanager

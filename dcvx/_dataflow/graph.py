@@ -1,18 +1,13 @@
-"""Task graphs, and where they run: on the current client, on Dask's threads, or in place."""
+"""Task graphs, and running them in this process."""
 
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import dask
 import dask.threaded
-import distributed
-from dask.system import CPU_COUNT
 from dask.task_spec import List, Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
 
 class Graph:
@@ -61,75 +56,6 @@ class Runner:
     def run_groups(self, graph: Graph, *groups: list[TaskRef]) -> list[list[Any]]:
         results = iter(self.run(graph, [task for group in groups for task in group]))
         return [[next(results) for _ in group] for group in groups]
-
-
-class ClusterRunner(Runner):
-    is_remote = True
-
-    def __init__(self, client: distributed.Client) -> None:
-        self._client = client
-        self._worker_threads = list(client.nthreads().values()) or [1]
-
-    @property
-    def slots(self) -> int:
-        return sum(self._worker_threads)
-
-    @property
-    def threads_per_process(self) -> int:
-        return min(self._worker_threads)
-
-    def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
-        # Unlike scattered data, a task's result is made again if its worker dies.
-        graph = Graph()
-        return self._submit(graph, [graph.add(name, make, *args)])[0]
-
-    def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
-        return list(self._client.gather(self._submit(graph, wanted)))
-
-    def _submit(self, graph: Graph, wanted: list[TaskRef]) -> Any:
-        # The iterate travels in the graph on purpose: scattered data would die with their worker.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            return self._client.get(graph.tasks, [task.key for task in wanted], sync=False)
-
-
-def local_runner() -> Runner:
-    return Runner(1 if _inside_task() else dask.config.get("num_workers", None) or CPU_COUNT)
-
-
-@contextmanager
-def current_runner(parallel: bool = True) -> Iterator[Runner]:
-    """The runner for one fit. Work that is not `parallel` stays in the calling thread."""
-    client = _current_client() if parallel else None
-    with ExitStack() as stack:
-        # Dask supplies the threads; BLAS threads on top of them would only contend.
-        stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        if client is None:
-            yield local_runner() if parallel else Runner(1)
-        else:
-            stack.enter_context(distributed.span("dcvx-fit"))
-            yield ClusterRunner(client)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _inside_task() -> bool:
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return False
-    return True
-
-
-def _current_client() -> distributed.Client | None:
-    if _inside_task():
-        return None  # it would wait for the thread that it occupies
-    try:
-        return distributed.Client.current()
-    except ValueError:
-        return None
 
 
 def split_evenly(count: int, parts: int) -> list[range]:

@@ -1,13 +1,15 @@
-"""Short vectors of float64 for kernels, which LLVM maps onto whatever SIMD the processor has.
+"""Short vectors of floats for kernels, which LLVM maps onto whatever SIMD the processor has.
 
 The loops here run over a handful of features, too few for the automatic vectoriser to pay.
 Offsets count elements from the start of a C-contiguous array of any shape, and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,11 +22,19 @@ _FLAGS = ("contract", "nsz")
 _INT32 = ir.IntType(32)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """An array that starts on a cache line. A vector load that straddles two lines costs double."""
+    size = math.prod(shape)
+    room: np.ndarray = np.zeros(size + 16, dtype)
+    skip = -room.ctypes.data % 64 // room.itemsize
+    return room[skip : skip + size].reshape(shape)
+
+
 class _Lanes(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.vector = ir.VectorType(ir.DoubleType(), width)
-        super().__init__(name=f"Lanes{width}")
+    def __init__(self, width: int, number: Any = types.float64) -> None:
+        self.width, self.number = width, number
+        self.vector = ir.VectorType(ir.DoubleType() if number == types.float64 else ir.FloatType(), width)
+        super().__init__(name=f"Lanes({width} x {number})")
 
 
 @register_model(_Lanes)
@@ -45,17 +55,17 @@ def _spread(builder: Any, value: Any, lanes: _Lanes) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.width)(None))
 
 
-def _is_plain(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64
+def _holds(array: Any, lanes: _Lanes) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == lanes.number
 
 
 def _loader(lanes: _Lanes) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, array, args, lanes), align=8)
+            return builder.load(_address(context, builder, array, args, lanes), align=lanes.number.bitwidth // 8)
 
-        return (lanes(array, types.intp), emit) if _is_plain(array) else None
+        return (lanes(array, types.intp), emit) if _holds(array, lanes) else None
 
     return load
 
@@ -63,21 +73,22 @@ def _loader(lanes: _Lanes) -> Any:
 def _filler(lanes: _Lanes) -> Any:
     @intrinsic
     def fill(_: Any, value: Any) -> Any:
-        return lanes(types.float64), lambda context, builder, _, args: _spread(builder, args[0], lanes)
+        return lanes(lanes.number), lambda context, builder, _, args: _spread(builder, args[0], lanes)
 
     return fill
 
 
 load_row, fill_row = _loader(_Lanes(ROW)), _filler(_Lanes(ROW))
 load_fan, fill_fan = _loader(_Lanes(FAN)), _filler(_Lanes(FAN))
+load_fan32, fill_fan32 = _loader(_Lanes(FAN, types.float32)), _filler(_Lanes(FAN, types.float32))
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args, lanes), align=8)
+        builder.store(args[2], _address(context, builder, array, args, lanes), align=lanes.number.bitwidth // 8)
 
-    return (types.void(array, types.intp, lanes), emit) if _is_plain(array) else None
+    return (types.void(array, types.intp, lanes), emit) if _holds(array, lanes) else None
 
 
 def larger(left: Any, right: Any) -> Any:
@@ -141,7 +152,7 @@ def exceeds(_: Any, lanes: Any, limit: Any) -> Any:
         above = builder.fcmp_ordered(">", args[0], _spread(builder, args[1], lanes))
         return builder.zext(builder.bitcast(above, ir.IntType(lanes.width)), ir.IntType(64))
 
-    return types.int64(lanes, limit if limit == lanes else types.float64), emit
+    return types.int64(lanes, limit if limit == lanes else lanes.number), emit
 
 
 @intrinsic

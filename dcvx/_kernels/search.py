@@ -1,14 +1,13 @@
 """Find the points that lie furthest below each plane, without looking at every pair.
 
-The points are in k-d order, so a run of FAN (a leaf), FAN² (a branch) or FAN³ (a trunk) is a compact
-region. Each leaf and branch has a box and a linear function below its heights, which bound how far any
-plane can rise above its points. The bounds are exact, so a search equals a pass over all pairs.
+A part of the tree is skipped only where its bound proves that it holds nothing better, so a search equals
+a pass over all pairs.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import (
@@ -16,23 +15,20 @@ from dcvx._kernels.lanes import (
     count_bits,
     exceeds,
     fill_fan,
+    fill_fan32,
     larger,
     load_fan,
+    load_fan32,
     lowest_bit,
     magnitude,
     store,
 )
+from dcvx._kernels.tree import BRANCH, Tree
 
-BRANCH, TRUNK = FAN**2, FAN**3
 _BATCH = 256  # planes that visit a branch while it is in the cache
-_CROWDED = 9  # with this many leaves left, a branch-free pass over all of them is quicker
+_CROWDED = 4  # with this many leaves left, a branch-free pass over all of them is quicker
 _TINY_SQUARE = 1e-18  # keeps the rank finite for points that rounding has made equal
-
-
-class Tree(NamedTuple):
-    leaves: Floats  # (leaf, coordinates then height, point)
-    branches: Floats  # (branch, bound, leaf): centre, half-width and slope by feature, then height
-    trunks: Floats  # (trunk, bound, branch)
+_FLOAT32_EPSILON, _FLOAT32_RANGE = 2.0**-23, 1e30
 
 
 class Found(NamedTuple):
@@ -50,27 +46,17 @@ class Found(NamedTuple):
 
 class _Queries(NamedTuple):
     slopes: Floats
+    rough_slopes: NDArray[np.float32]
+    steepness: Floats  # the slopes' 1-norm
     intercepts: Floats
     anchors: Floats
     by_distance: bool
     margin: float
 
-
-def build_tree(points: Floats, heights: Floats, gradients: Floats, n: int) -> Tree:
-    """Index (point, height) pairs. `gradients` estimate the heights' slope, and affect only the speed."""
-    branches = -(-len(points) // BRANCH)
-    trunks = -(-branches // FAN)
-    tree = Tree(
-        np.zeros((branches * FAN, n + 1, FAN)),
-        np.zeros((branches, 3 * n + 1, FAN)),
-        np.zeros((trunks, 3 * n + 1, FAN)),
-    )
-    for level in tree:
-        level[:, -1] = np.inf  # no plane reaches the points and nodes that fill up the last ones
-    _fill_leaves(points, heights, tree.leaves)
-    _bound_runs(points, heights, gradients, FAN, tree.branches)
-    _bound_runs(points, heights, gradients, BRANCH, tree.trunks)
-    return tree
+    @classmethod
+    def of(cls, slopes: Floats, intercepts: Floats, anchors: Floats, by_distance: bool, margin: float) -> "_Queries":
+        rough = np.clip(slopes, -_FLOAT32_RANGE, _FLOAT32_RANGE).astype(np.float32)
+        return cls(slopes, rough, np.einsum("ij->i", np.abs(slopes)), intercepts, anchors, by_distance, margin)
 
 
 def worst_points(
@@ -81,17 +67,14 @@ def worst_points(
     Violations up to `margin` are ignored. `homes` are positions in the tree near the anchors.
     """
     intercepts = values - np.einsum("ij,ij->i", slopes, anchors)
-    return _run(tree, _Queries(slopes, intercepts, anchors, True, margin), homes, count, np.full(len(slopes), margin))
-
-
-def build_plane_tree(anchors: Floats, values: Floats, slopes: Floats, n: int) -> Tree:
-    """Index planes as the points of the conjugate function, where slopes and positions change roles."""
-    return build_tree(slopes, np.einsum("ij,ij->i", slopes, anchors) - values, anchors, n)
+    return _run(
+        tree, _Queries.of(slopes, intercepts, anchors, True, margin), homes, count, np.full(len(slopes), margin)
+    )
 
 
 def highest_planes(planes: Tree, x: Floats, floors: Floats, homes: Ints) -> Ints:
     """For each row of x, the highest plane, or -1 if none is above its floor. `homes` are guesses at them."""
-    return _run(planes, _Queries(x, np.zeros(len(x)), x, False, 0.0), homes, 1, floors.copy()).deepest
+    return _run(planes, _Queries.of(x, np.zeros(len(x)), x, False, 0.0), homes, 1, floors.copy()).deepest
 
 
 def _run(tree: Tree, queries: _Queries, homes: Ints, count: int, floors: Floats) -> Found:
@@ -99,38 +82,6 @@ def _run(tree: Tree, queries: _Queries, homes: Ints, count: int, floors: Floats)
     found = Found(np.full(shape, -1, np.int32), np.zeros(shape), np.full(len(floors), -1, np.int32), floors)
     _search(tree, queries, homes.astype(np.int64), found, np.empty(_BATCH, np.int64), np.empty(2 * FAN))
     return found
-
-
-@kernel
-def _fill_leaves(points: Floats, heights: Floats, leaves: Floats) -> None:
-    n = leaves.shape[1] - 1
-    for i in range(len(heights)):
-        for f in range(n):
-            leaves[i // FAN, f, i % FAN] = points[i, f]
-        leaves[i // FAN, n, i % FAN] = heights[i]
-
-
-@kernel
-def _bound_runs(points: Floats, heights: Floats, gradients: Floats, run: int, bounds: Floats) -> None:
-    n = bounds.shape[1] // 3
-    for first in range(0, len(heights), run):
-        last = min(first + run, len(heights))
-        node, lane = first // run // FAN, first // run % FAN
-        for f in range(n):
-            low, high, slope = math.inf, -math.inf, 0.0
-            for i in range(first, last):
-                low, high = min(low, points[i, f]), max(high, points[i, f])
-                slope += gradients[i, f]
-            bounds[node, 3 * f, lane] = 0.5 * (low + high)
-            bounds[node, 3 * f + 1, lane] = 0.5 * (high - low)
-            bounds[node, 3 * f + 2, lane] = slope / (last - first)
-        floor = math.inf
-        for i in range(first, last):
-            height = heights[i]
-            for f in range(n):
-                height -= bounds[node, 3 * f + 2, lane] * (points[i, f] - bounds[node, 3 * f, lane])
-            floor = min(floor, height)
-        bounds[node, 3 * n, lane] = floor
 
 
 @kernel
@@ -189,31 +140,36 @@ def _open_children(bounds: Floats, node: int, queries: _Queries, p: int, found: 
 def _visit(tree: Tree, branch: int, queries: _Queries, p: int, found: Found, lanes: Floats) -> None:
     bits = _open_children(tree.branches, branch, queries, p, found)
     if count_bits(bits) >= _CROWDED:
-        bits &= _violated_leaves(tree.leaves, branch, queries, p, _floor(queries, p, found))
+        bits &= _screen(tree, branch, queries, p, _floor(queries, p, found))
     while bits:
         _rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, lanes)
         bits &= bits - 1
 
 
 @helper
-def _violated_leaves(leaves: Floats, branch: int, queries: _Queries, p: int, floor: float) -> int:
-    """The dense pass: one plane against all points of a branch, four leaves in registers at a time."""
-    n = leaves.shape[1] - 1
-    size = (n + 1) * FAN
-    limit = floor - queries.intercepts[p]
-    bits = 0
+def _screen(tree: Tree, branch: int, queries: _Queries, p: int, floor: float) -> int:
+    """The dense pass: a bit for each leaf that may have a violation above the floor.
+
+    It runs in float32, at twice the speed, with an allowance above the worst case of its rounding.
+    """
+    n = tree.leaves.shape[1] - 1
+    limit = queries.intercepts[p] - floor
+    size = abs(limit) + queries.steepness[p] * tree.reach[branch, 0] + tree.reach[branch, 1]
+    if not max(size, queries.steepness[p], tree.reach[branch, 0]) < _FLOAT32_RANGE:
+        return -1
+    own = fill_fan32(limit + (n + 4) * _FLOAT32_EPSILON * (size + 1.0))
+    rough, stride, bits = tree.rough_leaves, (n + 1) * FAN, 0
     for leaf in range(0, FAN, 4):
-        at = (branch * FAN + leaf) * size
+        at = (branch * FAN + leaf) * stride
         top = at + n * FAN
-        a, b = load_fan(leaves, top), load_fan(leaves, top + size)
-        c, d = load_fan(leaves, top + 2 * size), load_fan(leaves, top + 3 * size)
+        a, b = load_fan32(rough, top), load_fan32(rough, top + stride)
+        c, d = load_fan32(rough, top + 2 * stride), load_fan32(rough, top + 3 * stride)
         for f in range(n):
-            slope, row = queries.slopes[p, f], at + f * FAN
-            a = a - slope * load_fan(leaves, row)
-            b = b - slope * load_fan(leaves, row + size)
-            c = c - slope * load_fan(leaves, row + 2 * size)
-            d = d - slope * load_fan(leaves, row + 3 * size)
-        own = fill_fan(-limit)
+            slope, row = fill_fan32(queries.rough_slopes[p, f]), at + f * FAN
+            a = a - slope * load_fan32(rough, row)
+            b = b - slope * load_fan32(rough, row + stride)
+            c = c - slope * load_fan32(rough, row + 2 * stride)
+            d = d - slope * load_fan32(rough, row + 3 * stride)
         hits = (exceeds(own, a) != 0) | (exceeds(own, b) != 0) << 1
         hits |= (exceeds(own, c) != 0) << 2 | (exceeds(own, d) != 0) << 3
         bits |= hits << leaf

@@ -10,6 +10,7 @@ from dcvx._solvers.base import Iterate
 from dcvx._theta import MemoryGeneration, Theta
 
 _LIFT_SHARE = 0.7  # of the gap that is aimed at
+_FAST_RISE = 0.05
 
 
 @dataclass
@@ -30,10 +31,13 @@ class Bounds:
     def gap_at(self, objective: float) -> float:
         return max(objective - self.lower_bound, 0.0) / objective if objective > 0 else 0.0
 
-    def raise_lower(self, problem: Problem, iterate: Iterate) -> None:
-        value = problem.dual_value(iterate.forces)
-        if value > self.lower_bound:
-            self.theta, self.lower_bound = iterate.theta, value
+    def raise_lower(self, problem: Problem, iterate: Iterate) -> float:
+        """Keep the iterate's θ if it is the best. Return the share of the bound that it added."""
+        before, value = self.lower_bound, problem.dual_value(iterate.forces)
+        if value <= before:
+            return 0.0
+        self.theta, self.lower_bound = iterate.theta, value
+        return 1 - before / value
 
     def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
@@ -56,17 +60,20 @@ class Schedule:
     def __init__(self) -> None:
         self._iteration, self._infeasibility, self._excess = 0, math.inf, 0.0
 
-    def aim(self, iteration: int, infeasibility: float, tol: float) -> float | None:
-        """The gap to try to prove now, or None to wait."""
+    def aim(self, iteration: int, infeasibility: float, rise: float, tol: float) -> float | None:
+        """The gap to try to prove now, or None to wait. `rise` is what `raise_lower` returned."""
+        if infeasibility == 0:
+            return tol
         waited = iteration - self._iteration
-        fall = infeasibility / self._infeasibility if self._infeasibility > 0 else 0.0
-        within_reach = fall * self._excess / (1 - _LIFT_SHARE)
-        if waited < iteration // 50:
+        far_off = iteration == 1 or rise > max(_FAST_RISE, 10 * tol)
+        if far_off or waited < iteration // 50:
             return None
+        fall = infeasibility / self._infeasibility if self._infeasibility > 0 else 1.0
+        within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
         if within_reach <= 2 * tol:
             return tol
         if fall <= 0.1 or waited >= 5 + iteration // 8:
-            return max(tol, min(within_reach * 0.3, 0.1))
+            return max(tol, min(within_reach, 0.1))
         return None
 
     def record(self, iteration: int, infeasibility: float, gap: float, aim: float) -> None:

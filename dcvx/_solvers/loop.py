@@ -106,8 +106,8 @@ class Loop:
         status = self._limit_reached(limits)
         while bounds.gap > tol and not status:
             iterate, iteration = self._solver.step(), len(self.history) + 1
-            bounds.raise_lower(self._flow.problem, iterate)
-            if aim := schedule.aim(iteration - first, iterate.infeasibility, tol):
+            rise = bounds.raise_lower(self._flow.problem, iterate)
+            if aim := schedule.aim(iteration - first, iterate.infeasibility, rise, tol):
                 promised = bounds.cut_upper(self._flow, iterate, aim)
                 schedule.record(iteration - first, iterate.infeasibility, promised, aim)
             if bounds.gap < 0.95 * best_gap:
@@ -127,7 +127,7 @@ class Loop:
 
     def _make_the_most_of(self, iterate: Iterate, tol: float) -> None:
         """Before stopping early, aim at a gap within reach, since a lift sized for `tol` is then too small."""
-        for _ in range(3):
+        for _ in range(5):
             before = self.bounds.gap
             if before > tol:
                 self.bounds.cut_upper(self._flow, iterate, max(tol, before / 3))

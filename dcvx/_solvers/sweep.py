@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._kernels.search import Tree, build_tree, worst_points
+from dcvx._kernels.search import worst_points
+from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem import Problem
 from dcvx._solvers.newton_round import State
 from dcvx._solvers.plane_group import PlaneGroup

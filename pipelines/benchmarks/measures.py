@@ -18,7 +18,8 @@ import dcvx
 from benchmarks.cases import make_case
 from benchmarks.isolation import peak_gigabytes
 from benchmarks.peers import SOLVERS
-from dcvx._kernels import search
+from dcvx._kernels.search import worst_points
+from dcvx._kernels.tree import build_tree
 
 DATA = Path(__file__).resolve().parents[2] / "data"
 
@@ -75,10 +76,10 @@ def dense_kernel(size: int, n: int) -> tuple[float, float]:
     """GFLOP/s on one thread: of a sweep in which nothing can be pruned, and of a matrix product."""
     x = np.random.default_rng(0).normal(size=(size, n))
     values, slopes = np.square(x).sum(1), 2 * x
-    tree = search.build_tree(x, values, slopes, n)
+    tree = build_tree(x, values, slopes, n)
     tree.branches[:, -1] = tree.trunks[:, -1] = -np.inf
     seconds = min(
-        timed(lambda: search.worst_points(tree, slopes, values, x, np.arange(size), n + 1, 1e-9))[0] for _ in range(4)
+        timed(lambda: worst_points(tree, slopes, values, x, np.arange(size), n + 1, 1e-9))[0] for _ in range(4)
     )
     with threadpool_limits(1):
         return 2 * (n + 1) * size**2 / seconds / 1e9, matrix_product_rate()

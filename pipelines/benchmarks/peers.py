@@ -61,7 +61,7 @@ def piqp_cutting_planes(X: np.ndarray, y: np.ndarray) -> float:
 def cvxreg_penalised(X: np.ndarray, y: np.ndarray) -> float:
     from cvxreg.models import PCR
 
-    model = PCR(c=GAMMA / 2, solver="clarabel").fit(X, y)
+    model = PCR(c=GAMMA / 2, solver="ecos").fit(X, y)
     values = model.intercept_ + (model.coef_ * X).sum(1)
     return _objective(y, np.r_[values, model.coef_.ravel()])
 

@@ -70,7 +70,7 @@ def test_everything_listens_on_loopback_and_the_dashboard_answers(client):
 
 
 def test_the_pipeline_runs_on_a_given_cluster(client, tmp_path):
-    words = ["--store", tmp_path, "--scheduler", client.scheduler.address, "--gamma", "0.1", "--tol", "1e-2"]
+    words = ["--store", tmp_path, "--scheduler", client.scheduler.address, "--tol", "1e-2"]
     script = ROOT / "pipelines" / "fit_on_cluster.py"
     done = subprocess.run([sys.executable, script, *words], capture_output=True, text=True, check=True)
     assert "status='optimal'" in done.stdout

@@ -3,7 +3,8 @@ import pytest
 
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.rows import pad_columns
-from dcvx._kernels.search import build_plane_tree, build_tree, highest_planes, worst_points
+from dcvx._kernels.search import highest_planes, worst_points
+from dcvx._kernels.tree import build_plane_tree, build_tree
 
 CASES = [(1, 2, 0.1), (17, 1, 0.1), (300, 2, 1.0), (700, 10, 0.3), (4500, 2, 1e-3), (4500, 4, 1e-2)]
 
@@ -51,3 +52,16 @@ def test_kd_order_separates_every_two_blocks_along_some_feature(block_size):
     low, high = np.minimum.reduceat(x[order], starts), np.maximum.reduceat(x[order], starts)
     before = (high[:, None] <= low[None]).any(axis=2)
     assert before[np.triu_indices(len(starts), 1)].all()
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e4, 1e35])
+def test_the_float32_screen_misses_no_violation_that_it_cannot_resolve(scale):
+    rng = np.random.default_rng(0)
+    x, slope = pad_columns(rng.normal(size=(600, 10))), pad_columns(scale * rng.normal(size=10))
+    slopes = np.tile(slope, (600, 1))
+    for low in rng.integers(600, size=20):
+        values = x @ slope
+        values[low] -= 1e-10 * scale
+        tree = build_tree(x, values, 0 * slopes, 10)
+        found = worst_points(tree, slopes, values, x, np.arange(600), 1, 1e-12 * scale)
+        assert (np.delete(found.deepest, low) == low).all()

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parametrize("seed", range(3))
 @pytest.fixture
 def case(seed, method):
     rng = np.random.default_rng(seed)
-    X, y = bowl(int(rng.integers(30, 50)), int(rng.integers(2, 5)), seed)
+    X, y = bowl(int(rng.integers(30, 50)), int(rng.integers(4, 8)), seed)
     shape = rng.choice(["convex", "concave"])
     options = {"shape": str(shape), "monotonic_cst": rng.integers(-1, 2, X.shape[1]).tolist(), "gamma": 0.05}
 

@@ -1,0 +1,44 @@
+"""Where work runs: on the current client, on Dask's threads, or in place."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+from dcvx._dataflow.graph import Runner
+
+
+def local_runner() -> Runner:
+    remote = _remote()
+    return Runner(1 if remote and remote.inside_task() else dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+@contextmanager
+def current_runner(parallel: bool = True) -> Iterator[Runner]:
+    """The runner for one fit. Work that is not `parallel` stays in the calling thread."""
+    remote = _remote()
+    if not parallel:
+        place = nullcontext(Runner(1))
+    elif remote and (client := remote.current_client()):
+        place = remote.cluster_runner(client)
+    else:
+        place = nullcontext(local_runner())
+    # Dask supplies the threads; BLAS threads on top of them would only contend.
+    with _thread_pools().limit(limits=1, user_api="blas"), place as runner:
+        yield runner
+
+
+def _remote() -> ModuleType | None:
+    """There is no client or worker unless `distributed` was imported, and importing it is slow."""
+    return import_module("dcvx._dataflow.remote") if "distributed" in sys.modules else None
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
