@@ -38,7 +38,7 @@ class AlccNewton(Solver):
             # Should rounding spoil the exact answer's certificate, the ordinary rounds follow.
             self._try_line, graph = False, Graph()
             if exact := runner.run(graph, [graph.add("solve-line", solve_line, shared)])[0]:
-                return self._iterate(*exact, infeasibility=0.0)
+                return self._iterate(exact[0], exact[1], infeasibility=0.0)
 
         graph = Graph()
         state = graph.add("newton-steps", descend, shared, self._state, runner.threads_per_process)

@@ -56,7 +56,7 @@ def fit(name: str, options: dict[str, Any], threads: int | None = None, workers:
     model = dcvx.ConvexRegressor(**own | options)
     cluster = dcvx.local_cluster(workers, threads_per_worker=1) if workers else nullcontext()
     with dask.config.set(num_workers=threads), cluster:
-        dcvx.ConvexRegressor(**own | {"method": model.method, "block_size": 50, "tol": 0.05}).fit(X[:100], y[:100])
+        dcvx.ConvexRegressor(**own, method=model.method, block_size=50, tol=0.05).fit(X[:100], y[:100])
         seconds, _ = timed(lambda: model.fit(X, y))
     return Fitted(seconds, model.report_, peak_gigabytes())
 
