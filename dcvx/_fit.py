@@ -39,7 +39,7 @@ def fit_model(
         concave=options.shape == "concave",
         directions=np.array(options.monotonic_cst),
         gamma=options.gamma,
-        standardize=options.standardize,
+        standardize=options.standardize or options.gamma == 0,  # least squares does not depend on units
         block_size_for=options.block_size_for,
     )
     identity = identity_of(sample, names, options, data.problem.block_size)
@@ -105,7 +105,7 @@ def _already_answers(result: Mapping[str, Any], options: Options) -> bool:
 
 def _in_user_units(record: Record, frame: Frame, options: Options) -> Record:
     return record._replace(
-        gamma=options.gamma or record.gamma / frame.gamma_scale,
+        gamma=options.gamma or record.gamma,
         objective=record.objective * frame.objective_scale,
         lower_bound=record.lower_bound * frame.objective_scale,
     )

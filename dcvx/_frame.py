@@ -11,6 +11,8 @@ from dcvx._kernels.order import kd_order
 from dcvx._kernels.rows import pad_columns
 from dcvx._problem import Problem, slope_limits
 
+_RANGE = 1e280  # of floating point, with room for sums
+
 
 class Sample(NamedTuple):
     """Checked observations, in the user's units and row order."""
@@ -31,7 +33,6 @@ class Frame:
     y_centre: float
     y_scale: float  # negative for a concave fit
     weight_scale: float
-    gamma_scale: float
 
     @property
     def objective_scale(self) -> float:
@@ -71,6 +72,7 @@ def standardized(
     """Merge ties, change units, and put the points in k-d order. `directions` are -1, 0 or 1 a feature."""
     used = sample.weight > 0
     frame = _frame_of(Sample(*(part[used] for part in sample)), concave, standardize)
+    gamma = _scaled_gamma(gamma, frame, standardize)
     weight = sample.weight / frame.weight_scale
     y = np.where(used, sample.y - frame.y_centre, 0.0) / frame.y_scale
 
@@ -95,7 +97,7 @@ def standardized(
         weight=mass,
         low=low,
         high=high,
-        gamma=gamma * frame.gamma_scale,
+        gamma=gamma,
         constant=float(0.5 * weight @ (y - target[point_of_row]) ** 2),
         block_size=block_size,
     )
@@ -114,14 +116,26 @@ def _frame_of(sample: Sample, concave: bool, standardize: bool) -> Frame:
     moments = np.array([_mean_and_spread(column, weight) for column in sample.X.T]).reshape(-1, 2)
     varying = np.flatnonzero(moments[:, 1] > 0)
     centre, scale = moments[varying].T.copy()
-    gamma_scale = 1.0
     if not standardize and len(varying):
         # One factor for all columns keeps the paper's problem, if γ changes with it.
         scale.fill(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
-        gamma_scale = float(scale[0] ** -2)
     y_centre, y_spread = _mean_and_spread(sample.y, weight)
+    if y_spread and not 1 / _RANGE < y_spread * y_spread * weight_scale < _RANGE:
+        raise ValueError(
+            f"y has a spread of {y_spread:.1e} and the weights are about {weight_scale:.1e}, so their sum of "
+            "squares is beyond floating point. Change their units."
+        )
     y_scale = (y_spread or 1.0) * (-1 if concave else 1)
-    return Frame(varying, centre, scale, sample.X.shape[1], y_centre, y_scale, weight_scale, gamma_scale)
+    return Frame(varying, centre, scale, sample.X.shape[1], y_centre, y_scale, weight_scale)
+
+
+def _scaled_gamma(gamma: float, frame: Frame, standardize: bool) -> float:
+    unit = 1.0 if standardize or not len(frame.scale) else float(frame.scale[0])
+    scaled = gamma / unit / unit
+    if gamma > 0 and not _RANGE**-0.25 < scaled < _RANGE**0.25:
+        columns = "" if standardize else f" on columns of spread {unit:.1e} with standardize=False"
+        raise ValueError(f"gamma={gamma:g}{columns} is too extreme to compute with. For no penalty, use gamma=0.")
+    return scaled
 
 
 def _mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcvx._errors import unknown
 from dcvx._solvers.methods import AUTOMATIC_METHOD, BLOCK_SOLVERS, METHODS
@@ -72,6 +73,8 @@ def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] 
 
 
 def _directions(given: Any, n_features: int, names: list[str] | None) -> list[int]:
+    if isinstance(given, pd.Series) and not pd.api.types.is_integer_dtype(given.index):
+        given = given.to_dict()
     if isinstance(given, Mapping):
         if names is None:
             raise ValueError("monotonic_cst is a dict by name, but X has no column names. Give a list instead.")

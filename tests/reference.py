@@ -37,7 +37,7 @@ class Statement:
         X = X - X[np.argmax(self.w)]
         X = X - np.average(X, axis=0, weights=self.w)
         spread = np.sqrt(np.average(X**2, axis=0, weights=self.w))
-        self.scale = np.where(spread > 0, spread, 1) if model.standardize else np.ones(X.shape[1])
+        self.scale = np.where(spread > 0, spread, 1) if model.standardize or model.gamma == 0 else np.ones(X.shape[1])
         self.X, self.shift = X / self.scale, np.average(y, weights=self.w)
         self.y = self.sign * (y - self.shift)
         direction = self.sign * np.broadcast_to(model.monotonic_cst or 0, X.shape[1])

@@ -76,6 +76,8 @@ def test_columns_are_matched_by_name(model):
     np.testing.assert_array_equal(model.predict(shuffled), model.predict(X))
     by_name = ConvexRegressor(monotonic_cst={"capital": -1}).fit(FRAME, Y)
     np.testing.assert_array_equal(by_name.fitted_, ConvexRegressor(monotonic_cst=[0, -1]).fit(X, Y).fitted_)
+    by_label = ConvexRegressor(monotonic_cst=pd.Series({"capital": -1, "labour": 0})).fit(FRAME, Y)
+    np.testing.assert_array_equal(by_label.fitted_, by_name.fitted_)
     assert list(by_name.feature_names_in_) == ["labour", "capital"]
     assert not hasattr(by_name.set_params(monotonic_cst=None).fit(X, Y), "feature_names_in_")
 

@@ -73,8 +73,8 @@ def predict(arguments: Namespace) -> int:
         raise ValueError(f"--out is the input file {out}, which would be lost.")
     try:
         predictions.to_csv(out, index=False)
-    except OSError as error:
-        raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
+    except (OSError, ImportError) as error:  # the name may ask for a compression that is not installed
+        raise ValueError(f"Cannot write {out}: {getattr(error, 'strerror', None) or error}.") from None
     return _OPTIMAL
 
 
@@ -84,10 +84,7 @@ def info(arguments: Namespace) -> int:
 
 
 def _read(arguments: Namespace) -> Table:
-    table = read_table(arguments.file, TextFormat(arguments.encoding, arguments.sep, arguments.decimal))
-    for note in table.notes:
-        _say(note)
-    return table
+    return read_table(arguments.file, TextFormat(arguments.encoding, arguments.sep, arguments.decimal), _say)
 
 
 def _other_number_columns(table: Table, taken: list[str]) -> list[str]:

@@ -5,6 +5,8 @@ import csv
 from collections import Counter
 from collections.abc import Sequence
 
+from dcvx._io.numerals import is_number
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -12,7 +14,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SEPARATORS = "\t;|,"  # the comma last, as it also appears inside numbers
+_SEPARATORS = "\t;,|"  # in order of preference: a comma also appears inside numbers, and a bar inside text
 
 
 def marked_encoding(head: bytes) -> str:
@@ -44,10 +46,17 @@ def likely_separator(lines: Sequence[str]) -> str:
 
 
 def header_position(rows: Sequence[Sequence[str]]) -> int:
-    """The first row that is as wide and about as full as the table, which a title above it is not."""
-    filled = [sum(map(bool, row)) for row in rows]
-    typical = Counter(filled[len(rows) // 2 :]).most_common(1)[0][0]
-    reach = [max(at for at, cell in enumerate(row) if cell) for row in rows]
-    last = Counter(reach[len(rows) // 2 :]).most_common(1)[0][0]
-    # An index column has no name, so the header may have one cell fewer.
-    return next((at for at in range(len(rows)) if reach[at] >= last and filled[at] >= typical - 1), 0)
+    """Of the rows above the numbers, the one that names the most of their columns. A title names few."""
+    body = rows[len(rows) // 2 :]
+    counts = Counter(at for row in body for at, cell in enumerate(row) if is_number(cell))
+    numeric = {at for at, count in counts.items() if 2 * count > len(body)}
+    best, position = (False, 0), 0
+    for at, row in enumerate(rows):
+        cells = [cell for column, cell in enumerate(row) if column in numeric and cell]
+        names = sum(not is_number(cell) for cell in cells)
+        if len(cells) == len(numeric) and not names:
+            break
+        score = (not row[0].startswith("#"), names)
+        if names and score > best:
+            best, position = score, at
+    return position

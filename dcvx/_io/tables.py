@@ -2,9 +2,8 @@
 
 import csv
 import itertools
-import lzma
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +17,8 @@ from dcvx._io.arrays import bad_cell_message, numbers
 
 _SAMPLE_LINES = 200
 _END = "\0"  # a last row of our own, which an open quote swallows
+
+Note = Callable[[str], object]  # told what was assumed in reading a file
 
 
 class TextFormat(NamedTuple):
@@ -34,7 +35,7 @@ class Table:
     columns: Sequence[Sequence[str]]
     lines: list[int]  # of each row in the file
     format: TextFormat
-    notes: list[str]  # what was assumed in reading it
+    note: Note
 
     def find(self, name: str) -> str:
         """The header's spelling of a name, which may differ in case or in the spaces round it."""
@@ -70,8 +71,10 @@ class Table:
         return pd.DataFrame(frame)
 
     def _decimal_mark(self, used: dict[str, Sequence[str]]) -> str:
-        others = (cells for at, cells in enumerate(self.columns) if self.holds_numbers(at))
-        if mark := numerals.shown_decimal_mark(itertools.chain.from_iterable(itertools.chain(used.values(), others))):
+        if mark := numerals.shown_decimal_mark(itertools.chain.from_iterable(used.values())):
+            grouper = "." if mark == "," else ","
+            if grouped := next((cell for cells in used.values() for cell in cells if grouper in cell), None):
+                self.note(f"The decimal mark is {mark!r}, so {grouper!r} groups thousands, as in {grouped!r}.")
             return mark
         for name, cells in used.items():
             for row, cell in enumerate(cells):
@@ -83,9 +86,8 @@ class Table:
         return "."
 
 
-def read_table(path: str, given: TextFormat) -> Table:
-    notes: list[str] = []
-    lines, encoding = _text_lines(path, given.encoding, notes)
+def read_table(path: str, given: TextFormat, note: Note) -> Table:
+    lines, encoding = _text_lines(path, given.encoding, note)
     declared = dialect.declared_separator(lines[0]) if lines else None
     if declared:
         lines[0] = ""
@@ -106,8 +108,10 @@ def read_table(path: str, given: TextFormat) -> Table:
     )
     if not rows:
         raise ValueError(f"{path} has a header but no rows.")
+    if all(numerals.is_number(name) for name in names if name):
+        raise ValueError(f"{path} needs a header with column names, but line {header_line} has only numbers.")
     if at:
-        notes.append(f"Taking line {header_line} as the header, and what is above it as a title.")
+        note(f"Taking line {header_line} as the header, and what is above it as a title.")
     for line, row in zip(line_numbers, rows, strict=True):
         if any(row[len(names) :]) or any(names[len(row) :]):
             raise ValueError(
@@ -115,16 +119,23 @@ def read_table(path: str, given: TextFormat) -> Table:
                 f"The separator is taken to be {separator!r}; --sep sets another."
             )
     columns = list(itertools.zip_longest(*rows, fillvalue=""))[: len(names)]
-    return Table(names[: len(columns)], columns, line_numbers, TextFormat(encoding, separator, given.decimal), notes)
+    return Table(names[: len(columns)], columns, line_numbers, TextFormat(encoding, separator, given.decimal), note)
 
 
-def _text_lines(path: str, given: str | None, notes: list[str]) -> tuple[list[str], str]:
+def _decompressed(path: str) -> bytes:
+    compression = fsspec.utils.infer_compression(path)
     try:
         with Path(path).open("rb") as file:
-            decompress = fsspec.compression.compr[fsspec.utils.infer_compression(path)]
-            data = decompress(file, mode="r").read()
-    except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile) as error:
+            if compression == "zip" and (count := len(zipfile.ZipFile(file).namelist())) != 1:
+                raise ValueError(f"it holds {count} files, not one table")
+            data: bytes = fsspec.compression.compr[compression](file, mode="r").read()
+    except Exception as error:  # each decompressor has errors of its own
         raise ValueError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+    return data
+
+
+def _text_lines(path: str, given: str | None, note: Note) -> tuple[list[str], str]:
+    data = _decompressed(path)
     encoding = given or dialect.marked_encoding(data[:4096])
     try:
         text = data.decode(encoding)
@@ -135,7 +146,7 @@ def _text_lines(path: str, given: str | None, notes: list[str]) -> tuple[list[st
             raise ValueError(f"{path} is not {encoding} text: {error}. --encoding sets another.") from None
         # Digits are the same in every code page, so a wrong guess can only misspell a name.
         encoding, text = "cp1252", data.decode("cp1252", errors="replace")
-        notes.append(f"{path} is not UTF-8, so it is read as Windows-1252. --encoding sets another.")
+        note(f"{path} is not UTF-8, so it is read as Windows-1252. --encoding sets another.")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save the table as CSV.")
     text = text.removeprefix("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

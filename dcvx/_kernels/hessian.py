@@ -12,7 +12,7 @@ import numpy as np
 
 from dcvx._kernels.jit import Flags, Floats, Ints, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
-from dcvx._kernels.planes import Planes, Scratch
+from dcvx._kernels.planes import LEAST_RIDGE, Planes, Scratch
 from dcvx._kernels.rows import add_multiple, assign, dot, eliminate, factor_ridge, padded, subtract
 
 
@@ -53,7 +53,7 @@ def _assemble(
         hessian.start[p] = first
         for f in range(n):
             scratch.free[f] = planes.low[f] < slopes[p, f] < planes.high[f]
-        count = 0
+        count, stiffness = 0, 0.0
         for e in range(planes.start[p], planes.start[p + 1]):
             if active[e]:
                 hessian.point[first + count] = planes.point[e]
@@ -63,9 +63,11 @@ def _assemble(
                 for f in range(0, width, ROW):
                     row = load_row(rows, count * width + f)
                     store(rows, count * width + f, root * row * load_row(scratch.free, f))
+                stiffness += dot(rows, count * width, rows, count * width, width)
                 count += 1
         if count == 0:
             continue
+        ridge = max(ridge, LEAST_RIDGE * stiffness)
         size = factor_ridge(rows, count, n, ridge, scratch.factor, scratch.pivots)
         stride = padded(size)
         sign = -1.0 if size == n else 1.0

@@ -4,6 +4,7 @@ import math
 
 from dcvx._kernels.jit import Flags, Floats, Ints, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
+from dcvx._kernels.rows import squared_distance
 
 
 @kernel
@@ -23,12 +24,11 @@ def measure_pairs(
         j = owner[p]
         for e in range(start[p], start[p + 1]):
             i = point[e]
-            rise, apart = fill_row(0.0), fill_row(0.0)
+            rise = fill_row(0.0)
             for f in range(0, width, ROW):
                 difference = load_row(x, i * width + f) - load_row(x, j * width + f)
                 rise = rise + difference * load_row(slopes, p * width + f)
-                apart = apart + difference * difference
-            violation[e], square[e] = y[j] - y[i] + total(rise), total(apart)
+            violation[e], square[e] = y[j] - y[i] + total(rise), squared_distance(x, i, j)
 
 
 @kernel
@@ -91,14 +91,9 @@ def fill_penalties(
     out: Floats,
 ) -> None:
     """Each pair's σ_ij: larger for near points, and for large multipliers, which have further to go."""
-    width = x.shape[1]
     for p in range(len(owner)):
         j = owner[p]
         for e in range(start[p], start[p + 1]):
             i = point[e]
-            apart = fill_row(0.0)
-            for f in range(0, width, ROW):
-                difference = load_row(x, i * width + f) - load_row(x, j * width + f)
-                apart = apart + difference * difference
             mass = 2.0 * weight[i] * weight[j] / (weight[i] + weight[j])
-            out[e] = sigma * (0.3 * mass + 10.0 * lam[e]) / math.sqrt(total(apart) / (2 * n) + 1e-3)
+            out[e] = sigma * (0.3 * mass + 10.0 * lam[e]) / math.sqrt(squared_distance(x, i, j) / (2 * n) + 1e-3)

@@ -18,6 +18,8 @@ from dcvx._kernels.rows import add_multiple, assign, dot, factor_ridge, padded, 
 
 _MAX_STEPS = 200
 _NEGLIGIBLE_DECREASE = 1e-22  # as a share of the value
+_ILL_CONDITIONED = 1e-8  # κ over the trace of the rest of the Hessian, below which one step is not exact
+LEAST_RIDGE = 1e-13  # likewise, below which κ would be lost in a factorisation
 
 
 class Planes(NamedTuple):
@@ -63,9 +65,7 @@ def fit_slopes(
     """Move `slopes` to the minimisers and fill `r`. Return the sum of minima; `net` gets its gradient in y."""
     x, sigma, differences = planes.x, planes.sigma, scratch.differences
     width = x.shape[1]
-    bounded = False
-    for f in range(planes.n):
-        bounded |= planes.low[f] > -math.inf or planes.high[f] < math.inf
+    bounded = _has_bounds(planes)
     for i in range(len(net)):
         net[i] = 0.0
     value = 0.0
@@ -92,23 +92,32 @@ def fit_slopes(
 
 
 @helper
+def _has_bounds(planes: Planes) -> bool:
+    bounded = False
+    for f in range(planes.n):
+        bounded |= planes.low[f] > -math.inf or planes.high[f] < math.inf
+    return bounded
+
+
+@helper
 def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: Floats, r: Floats) -> None:
     differences, gradient, direction = scratch.differences, scratch.gradient, scratch.direction
     width = planes.x.shape[1]
     first, at, ridge = planes.start[p], p * width, planes.ridge[p]
     count = planes.start[p + 1] - first
-    on_face_minimum = False
+    on_face_minimum, refinements = False, 0
     for _ in range(_MAX_STEPS):
         assign(gradient, 0, 1.0, planes.tilt, at, width)
         add_multiple(gradient, 0, ridge, slopes, at, width)
         size = ridge * dot(slopes, at, slopes, at, width)
-        active = 0
+        active, stiffness = 0, 0.0
         for k in range(count):
             if r[first + k] > 0.0:
                 sigma = planes.sigma[first + k]
                 size += sigma * r[first + k] * r[first + k]
                 add_multiple(gradient, 0, sigma * r[first + k], differences, k * width, width)
                 assign(scratch.rows, active * width, math.sqrt(sigma), differences, k * width, width)
+                stiffness += dot(scratch.rows, active * width, scratch.rows, active * width, width)
                 active += 1
         if bounded:
             released = _choose_free(planes, scratch, slopes, p)
@@ -117,7 +126,7 @@ def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: F
         while True:
             if bounded:
                 _hide_fixed(scratch, active)
-            _newton_direction(scratch, active, planes.n, ridge)
+            _newton_direction(scratch, active, planes.n, max(ridge, LEAST_RIDGE * stiffness))
             if not (bounded and _fix_outward(planes, scratch, slopes, p)):
                 break
         descent = dot(gradient, 0, direction, 0, width)
@@ -133,6 +142,8 @@ def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: F
             curvature = ridge * dot(direction, 0, direction, 0, width)
             step = _line_search(planes.sigma, r, first, count, scratch.rates, descent, curvature)
         on_face_minimum = switches == 0
+        if on_face_minimum and ridge < _ILL_CONDITIONED * stiffness and refinements < 3:
+            on_face_minimum, refinements = False, refinements + 1
         if bounded:
             allowed = _move_within_bounds(planes, direction, slopes, p, step)
             on_face_minimum &= allowed == step

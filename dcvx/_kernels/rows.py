@@ -61,6 +61,15 @@ def subtract(out: Floats, out_at: int, a: Floats, i: int, b: Floats, j: int) -> 
 
 
 @helper
+def squared_distance(x: Floats, i: int, j: int) -> float:
+    width, squares = x.shape[1], fill_row(0.0)
+    for f in range(0, width, ROW):
+        difference = load_row(x, i * width + f) - load_row(x, j * width + f)
+        squares = squares + difference * difference
+    return total(squares)
+
+
+@helper
 def factor_ridge(rows: Floats, count: int, n: int, ridge: float, factor: Floats, pivots: Floats) -> int:
     """Factor the smaller of ridge·I + AᵀA and ridge·I + AAᵀ, where A is the first `count` rows.
 

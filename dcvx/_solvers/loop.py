@@ -10,12 +10,10 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit
+from dcvx._solvers import path
 from dcvx._solvers.base import Iterate, Snapshot, Solver
 from dcvx._solvers.bounds import Bounds, Schedule
 from dcvx._theta import Generation
-
-_FIRST_GAMMA, _LAST_GAMMA = 1e-2, 1e-14  # of the path towards γ = 0
-_PATH_ACCURACY = 0.02  # of tol: each fit on the path has to be finer than the movement that it is to detect
 
 
 class Record(NamedTuple):
@@ -50,7 +48,7 @@ class Loop:
         self._anchor: Floats | None = None  # the fitted values at the γ before this one
         self.history: list[Record] = []
         if start is None:
-            self._enter(flow.with_gamma(flow.problem.gamma or _FIRST_GAMMA), None)
+            self._enter(flow.with_gamma(flow.problem.gamma or path.FIRST_GAMMA), None)
             self.bounds = Bounds.initial(self._flow.problem, flow.problem.constant_fit())
         else:
             self._enter(flow.with_gamma(float(start["gamma"])), start["solver"])
@@ -69,14 +67,17 @@ class Loop:
         if not self._on_path:
             return self._solve(limits.tol, limits, after_iteration)
         while True:
-            status = self._solve(_PATH_ACCURACY * limits.tol, limits, after_iteration)
+            status = self._solve(path.ACCURACY * limits.tol, limits, after_iteration)
             if status != "optimal" and not (status == "stalled" and self.bounds.gap <= limits.tol):
                 return status
-            if self._has_settled(limits.tol):
+            values = self.bounds.fit.values
+            if self.bounds.objective == self._flow.problem.constant:
+                return "optimal"  # a constant meets every target
+            if self._anchor is not None and path.has_settled(self._flow.problem, values, self._anchor, limits.tol):
                 return "optimal"
-            if status := self._limit_reached(limits) or ("stalled" if self.gamma <= _LAST_GAMMA else ""):
+            if status := self._limit_reached(limits) or ("stalled" if self.gamma < 2 * path.LAST_GAMMA else ""):
                 return status
-            self._anchor = self.bounds.fit.values
+            self._anchor = values
             self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
             self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit)
 
@@ -133,12 +134,3 @@ class Loop:
                 self.bounds.cut_upper(self._flow, iterate, max(tol, before / 3))
             if self.bounds.gap > 0.9 * before:
                 return
-
-    def _has_settled(self, tol: float) -> bool:
-        problem, values = self._flow.problem, self.bounds.fit.values
-        if self._anchor is None:
-            return False
-        movement = problem.weight @ (values - self._anchor) ** 2
-        residual = problem.sum_of_squares(values)
-        # The second term ends the path on noise-free data, whose residual falls with γ.
-        return bool(movement <= 0.1 * tol * residual + tol**2 * problem.weight.sum())

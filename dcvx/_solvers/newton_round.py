@@ -38,7 +38,7 @@ class State:
 
 
 def first_penalty(problem: Problem) -> float:
-    return 4 * min(problem.gamma, 1e-2)
+    return 4 * min(max(problem.gamma, 1e-3), 1e-2)
 
 
 def cold_start(problem: Problem) -> State:

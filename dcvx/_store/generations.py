@@ -52,11 +52,6 @@ class DenseGeneration(Generation):
                 raise ValueError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
         return tile
 
-    def check_present(self) -> None:
-        """A later fit on the same store removes the generation that an earlier model points to."""
-        with reading(self.url, self._path):
-            zarr.open_array(self.url, path=self._path, mode="r")
-
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.url, self.name, self.block_size, self.receipts)
 
@@ -97,13 +92,17 @@ class SparseGeneration(Theta):
 
 def seal(url: str, theta: Theta, n_blocks: int) -> str:
     """Make sure that θ is whole in this store, with the list of its pairs. Return its name there."""
+    if isinstance(theta, DenseGeneration | SparseGeneration) and theta.url == url:
+        # A later fit on the same store removes the generation that an earlier model points to.
+        with reading(url, f"{FOLDER}/{theta.name}"):
+            if "pairs" in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
+                return theta.name
     if isinstance(theta, DenseGeneration):
         dense = theta
         if theta.url != url:
             dense = DenseGeneration.create(url, n_blocks, theta.block_size)
             for pair, tile in theta.tiles():
                 dense.write(pair, tile)
-        dense.check_present()
         name, counts = dense.name, theta.receipts
     else:
         name, tiles = uuid.uuid4().hex, dict(theta.tiles())

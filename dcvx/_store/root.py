@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, Self
 
 import fsspec
@@ -72,8 +71,9 @@ def _url(location: Location) -> str:
     text = os.fspath(location)
     if not text:
         raise StoreError("The path of the store is empty.")
-    # Workers need not share the driver's working directory.
-    return text.rstrip("/") if "://" in text else str(Path(text).expanduser().absolute())
+    text = text.removeprefix("file://")
+    # Workers need not share the driver's working directory, and one store should have one name.
+    return text.rstrip("/") if "://" in text else os.path.realpath(fsspec.url_to_fs(text)[1])
 
 
 def _read_attributes(url: str) -> dict[str, Any] | None:

@@ -1,4 +1,6 @@
 import gzip
+import io
+import zipfile
 
 import pytest
 
@@ -8,9 +10,9 @@ PLAIN = "größe,cost\n1.5,1200\n-2.25,30\n3,4.5\n"
 VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
 
 
-def read(tmp_path, data, name="table.csv", **given):
+def read(tmp_path, data, name="table.csv", note=print, **given):
     (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
-    return read_table(str(tmp_path / name), TextFormat(**given)).numbers(["größe", "cost"]).to_numpy().tolist()
+    return read_table(str(tmp_path / name), TextFormat(**given), note).numbers(["größe", "cost"]).to_numpy().tolist()
 
 
 @pytest.mark.parametrize(
@@ -27,6 +29,10 @@ def read(tmp_path, data, name="table.csv", **given):
         "sep=|\n" + PLAIN.replace(",", "|"),
         "Costs by size\n\n" + PLAIN,
         "Costs by size,\n,\n" + PLAIN,
+        "Costs, 2020\n" + PLAIN,
+        "# size, cost\n" + PLAIN,
+        ",,größe,cost\n0,0,1.5,1200\n0,1,-2.25,30\n1,0,3,4.5\n",
+        PLAIN.replace("\n", ",a|b\n"),
         ",größe,,cost,\n0,1.5,,1200,\n,,,,\n1,-2.25,,30,\n\n2,3,,4.5,\n",
         'größe,cost,note\n1.5,1200,"a,\nb"\n-2.25,30,\n3,4.5,\n',
     ],
@@ -50,6 +56,9 @@ def test_an_ambiguous_number_needs_the_decimal_mark(tmp_path, decimal, value):
     ("data", "message"),
     [
         ("", "is empty"),
+        ("1,2\n3,4\n", "needs a header"),
+        ("größe\n1,5\n2,5\n", "Line 2 .* has 2 cells.*--sep"),
+        ("day;größe;cost\n1.10;1,250;3\n", "--decimal"),
         ("größe,cost\n", "no rows"),
         (PLAIN + "\n7,\n", "'cost' has a missing value .* line 6"),
         (PLAIN + "NA,1\n", "'größe' has a missing value .* line 5"),
@@ -67,3 +76,23 @@ def test_an_ambiguous_number_needs_the_decimal_mark(tmp_path, decimal, value):
 def test_a_bad_table_is_named_by_column_and_line(tmp_path, data, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, data)
+
+
+def test_an_unused_column_does_not_decide_the_decimal_mark(tmp_path):
+    assert read(tmp_path, 'größe,cost,sizes\n1.125,3,"1,2"\n2.250,4,"3,4"\n') == [[1.125, 3], [2.25, 4]]
+
+
+def test_grouped_digits_are_pointed_out(tmp_path):
+    notes = []
+    assert read(tmp_path, "größe;cost\n1,5;1.125\n", note=notes.append) == [[1.5, 1125]]
+    assert notes == ["The decimal mark is ',', so '.' groups thousands, as in '1.125'."]
+
+
+def test_a_broken_or_crowded_archive_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="Cannot read"):
+        read(tmp_path, gzip.compress(PLAIN.encode())[:12] + b"\xff" * 30, "table.csv.gz")
+    with zipfile.ZipFile(archive := io.BytesIO(), "w") as members:
+        members.writestr("a.csv", PLAIN)
+        members.writestr("b.csv", PLAIN)
+    with pytest.raises(ValueError, match="holds 2 files"):
+        read(tmp_path, archive.getvalue(), "table.zip")

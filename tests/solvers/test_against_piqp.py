@@ -53,3 +53,20 @@ def test_gamma_zero_gives_the_known_sum_of_squares_for_the_finnish_firms(standar
 def test_gamma_zero_interpolates_noise_free_data():
     X, y = bowl(200, 2, noise=0)
     np.testing.assert_allclose(ConvexRegressor(gamma=0).fit(X, y).fitted_, y, atol=1e-4)
+
+
+@pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.parametrize("kind", ["far point", "unequal units", "nearly collinear"])
+def test_gamma_zero_does_not_stop_where_the_fit_only_rests(kind, n):
+    X, y = bowl(40, n, noise=0.1)
+    reference = X
+    if kind == "far point":
+        X, y = np.r_[X, np.full((1, n), 1e3)], np.r_[y, 5e3 * n]
+        reference = X
+    elif kind == "unequal units":
+        X = X * [1e5, 1][-n:]
+    else:  # least squares is the same after any linear change of the features
+        X = X @ np.array([[1, 1], [0, 1e-4]])[:n, :n]
+    model = ConvexRegressor(gamma=0, standardize=False).fit(X, y)
+    least = Statement(model, reference, y).solve(0)[0]
+    assert 0.5 * ((model.fitted_ - y) ** 2).sum() == pytest.approx(least, rel=1e-3)

@@ -92,3 +92,9 @@ def test_a_problem_split_over_strips_and_threads_is_certified():
     X, y = bowl(5000, 4)
     with dask.config.set(num_workers=3):
         assert_certified(ConvexRegressor().fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("scales", [[1, 1e6], [1e-6, 1e6], [1e8, 1e8], [1e-8, 1e-8]], ids=str)
+def test_raw_units_that_make_gamma_extreme_are_certified(scales):
+    X, y = bowl(200, 2, noise=0.1)
+    assert_certified(ConvexRegressor(standardize=False).fit(X * scales, y), X * scales, y)

@@ -216,3 +216,10 @@ def test_a_damaged_checkpoint_is_named(original, path):
     next((path / "checkpoints").glob("*/c/0")).unlink()
     with pytest.raises(StoreError, match="checkpoints/"):
         again(original, path, tol=1e-5).fit(FRAME, Y)
+
+
+def test_a_loaded_model_can_be_saved_over_its_own_store(original, path):
+    model = dcvx.load(path)
+    model.save(path)
+    assert_equal_models(model, original)
+    assert_equal_models(dcvx.load(path), original)
