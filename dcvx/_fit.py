@@ -43,14 +43,30 @@ def fit_model(
         block_size_for=options.block_size_for,
     )
     identity = identity_of(sample, names, options, data.problem.block_size)
-    store = None if location is None else Store(Root.claim(location, identity))
-    if store:
-        if store.result and _already_answers(store.result, options):
-            return store.read_model()
+    if location is None:
+        return _model(sample, identity, data, options, *_solve(data, options, limits, None, listeners))
+    found = Root.find(location, identity)
+    if found and (result := Store(found).result) and _already_answers(result, options):
+        return Store(found).read_model()
+    with Root.claim(location, identity) as root:
+        store = Store(root)
         data = store.keep_observations(data)
+        model = _model(sample, identity, data, options, *_solve(data, options, limits, store, listeners))
+        store.write_model(model)
+        return model
 
-    loop, status = _solve(data, options, limits, store, listeners)
 
+def save_model(model: Model, location: Location) -> None:
+    with Root.claim(location, model.identity) as root:
+        store = Store(root)
+        if not np.array_equal(store.keep_observations(model.data).point_of_row, model.data.point_of_row):
+            raise StoreError(f"The store {store.url} holds these points in another order. Choose another path.")
+        store.write_model(model)
+
+
+def _model(
+    sample: Sample, identity: dict[str, Any], data: Standardized, options: Options, loop: Loop, status: str
+) -> Model:
     fitted, slopes = _by_row(sample, data, loop.bounds.fit)
     last = _in_user_units(loop.record(), data.frame, options)
     report = Report(
@@ -63,17 +79,7 @@ def fit_model(
     )
     records = np.array([_in_user_units(record, data.frame, options) for record in loop.history])
     history = dict(zip(Record._fields, records.reshape(-1, len(Record._fields)).T, strict=True))
-    model = Model(identity, options, data, loop.bounds.fit, loop.bounds.theta, fitted, slopes, report, history)
-    if store:
-        store.write_model(model)
-    return model
-
-
-def save_model(model: Model, location: Location) -> None:
-    store = Store(Root.claim(location, model.identity))
-    if not np.array_equal(store.keep_observations(model.data).point_of_row, model.data.point_of_row):
-        raise StoreError(f"The store {store.url} holds these points in another order. Choose another path.")
-    store.write_model(model)
+    return Model(identity, options, data, loop.bounds.fit, loop.bounds.theta, fitted, slopes, report, history)
 
 
 def _solve(
@@ -89,6 +95,8 @@ def _solve(
             listener(Progress(iteration=len(loop.history), tol=options.tol, **record._asdict()))
 
     with current_runner(parallel=problem.n_blocks > 1) as runner:
+        if store:
+            store.check_visible(runner)
         source = partial(read_problem, store.url, store.facts) if store else None
         flow = Flow.of(problem, runner, source)
         new_generation = store.new_generation if store else partial(MemoryGeneration, problem.block_size, {})

@@ -47,6 +47,10 @@ class Runner:
         """A task argument that stands for `make(*args)`, made once for many graphs."""
         return make(*args)
 
+    def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        """The results by worker."""
+        return {"driver": function(*args)}
+
     def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
         keys = [task.key for task in wanted]
         if self._threads == 1:

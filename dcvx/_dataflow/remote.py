@@ -31,6 +31,11 @@ class ClusterRunner(Runner):
         graph = Graph()
         return self._submit(graph, [graph.add(name, make, *args)])[0]
 
+    def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        # A worker that has just left has no answer, and needs none.
+        answers = self._client.run(function, *args, on_error="return")
+        return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
+
     def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
         return list(self._client.gather(self._submit(graph, wanted)))
 

@@ -24,19 +24,20 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
     data = data.astype(object if is_text else np.float64 if data.dtype.kind == "f" else np.int64, copy=False)
     rest = [max(1, size) for size in data.shape[1:]]
     rows = rows or max(1, min(len(data), _CHUNK_BYTES // (8 * int(np.prod(rest)))))
-    array = zarr.create_array(
-        url,
-        name=path,
-        shape=data.shape,
-        dtype=str if is_text else data.dtype,
-        chunks=(rows, *rest),
-        fill_value=_MISSING.get(data.dtype.kind),
-        compressors=COMPRESSOR,
-        dimension_names=dimensions,
-        overwrite=True,
-    )
-    if data.size:
-        array[...] = data
+    with writing(url, path):
+        array = zarr.create_array(
+            url,
+            name=path,
+            shape=data.shape,
+            dtype=str if is_text else data.dtype,
+            chunks=(rows, *rest),
+            fill_value=_MISSING.get(data.dtype.kind),
+            compressors=COMPRESSOR,
+            dimension_names=dimensions,
+            overwrite=True,
+        )
+        if data.size:
+            array[...] = data
 
 
 def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
@@ -48,6 +49,16 @@ def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
             chunk = ((rows.start or 0) + int(np.argwhere(missing)[0, 0])) // array.chunks[0]
             raise ValueError(f"chunk {chunk} is missing")
     return data
+
+
+@contextmanager
+def writing(url: str, what: str) -> Iterator[None]:
+    """Name the part that could not be written. The error stays an OSError, as the input was not at fault."""
+    try:
+        yield
+    except OSError as error:
+        reason = f"Cannot write {what} in the store {url}: {error.strerror or error}"
+        raise OSError(error.errno, f"{reason}. The same fit resumes from its last commit") from error
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dcvx._store.arrays import reading
+from dcvx._store.arrays import reading, writing
 from dcvx._theta import Theta
 
 FOLDER = "checkpoints"
@@ -23,15 +23,16 @@ def write_checkpoint(url: str, snapshot: Mapping[str, Any], name_of: Callable[[T
     data = np.frombuffer(b"".join(array.tobytes() for array in arrays.values()), np.uint8)
     contents = " ".join(f"{key}:{a.dtype.str}:{','.join(map(str, a.shape))}" for key, a in arrays.items())
     name = uuid.uuid4().hex
-    zarr.create_array(
-        url,
-        name=f"{FOLDER}/{name}",
-        data=data,
-        chunks=(min(len(data), _CHUNK_BYTES),),
-        compressors=None,
-        dimension_names=["byte"],
-        attributes={"contents": contents},
-    )
+    with writing(url, f"{FOLDER}/{name}"):
+        zarr.create_array(
+            url,
+            name=f"{FOLDER}/{name}",
+            data=data,
+            chunks=(min(len(data), _CHUNK_BYTES),),
+            compressors=None,
+            dimension_names=["byte"],
+            attributes={"contents": contents},
+        )
     return {"name": name, "crc32": zlib.crc32(data.data), "theta": thetas}
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import zarr
 
-from dcvx._store.arrays import COMPRESSOR, read_array, reading, write_array
+from dcvx._store.arrays import COMPRESSOR, read_array, reading, write_array, writing
 from dcvx._theta import EMPTY_TILE, Generation, Pair, Theta, Tile
 
 FOLDER = "theta"
@@ -24,23 +24,25 @@ class DenseGeneration(Generation):
     @classmethod
     def create(cls, url: str, n_blocks: int, block_size: int) -> Self:
         name = uuid.uuid4().hex
-        zarr.create_array(
-            url,
-            name=f"{FOLDER}/{name}/dense",
-            shape=(n_blocks, n_blocks, block_size, block_size),
-            chunks=(1, 1, block_size, block_size),
-            dtype=np.float64,
-            fill_value=0.0,
-            compressors=COMPRESSOR,
-            dimension_names=("point_block", "plane_block", "point", "plane"),
-        )
+        with writing(url, f"{FOLDER}/{name}"):
+            zarr.create_array(
+                url,
+                name=f"{FOLDER}/{name}/dense",
+                shape=(n_blocks, n_blocks, block_size, block_size),
+                chunks=(1, 1, block_size, block_size),
+                dtype=np.float64,
+                fill_value=0.0,
+                compressors=COMPRESSOR,
+                dimension_names=("point_block", "plane_block", "point", "plane"),
+            )
         return cls(url, name, block_size, {})
 
     def with_receipts(self, receipts: Mapping[Pair, Any]) -> Self:
         return type(self)(self.url, self.name, self.block_size, receipts)
 
     def write(self, pair: Pair, tile: Tile) -> int:
-        self._writable[pair] = tile.dense(self.block_size)
+        with writing(self.url, f"block pair {pair} of {self._path}"):
+            self._writable[pair] = tile.dense(self.block_size)
         return len(tile.value)
 
     def read(self, pair: Pair) -> Tile:

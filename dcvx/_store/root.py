@@ -2,21 +2,25 @@
 
 import json
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from fnmatch import fnmatch
 from typing import Any, Self
 
 import fsspec
 import zarr
 
 from dcvx._errors import StoreError
-from dcvx._store.arrays import reading
+from dcvx._store.arrays import reading, writing
+from dcvx._store.ownership import LOCK_FILE, Ownership, take_ownership
 
 FORMAT_VERSION = 1
 Location = str | os.PathLike[str]
 
 
 class Root:
+    _ownership: Ownership  # only a claimed root has it, and only that can commit
+
     def __init__(self, url: str, attributes: dict[str, Any]) -> None:
         self.url, self.attributes = url, attributes
 
@@ -29,27 +33,43 @@ class Root:
         return cls(url, attributes)
 
     @classmethod
-    def claim(cls, location: Location, identity: Mapping[str, Any]) -> Self:
-        """Open the store of this fit, or start one where there is nothing yet."""
+    def find(cls, location: Location, identity: Mapping[str, Any]) -> Self | None:
+        """The store of this fit, for reading, or None where there is nothing yet."""
         url = _url(location)
         attributes = _read_attributes(url)
-        if attributes is not None:
-            if differences := _differences(attributes["identity"], identity):
-                raise StoreError(
-                    f"The store {url} belongs to another fit: {'; '.join(differences)}. "
-                    "It was left as it is. Choose another path, or remove it."
-                )
-            return cls(url, attributes)
-        attributes = {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)}
-        try:
-            zarr.create_group(url, attributes=attributes, zarr_format=3)
-        except OSError as error:
-            raise StoreError(f"Cannot create the store {url}: {error}") from error
+        if attributes is None:
+            return None
+        if differences := _differences(attributes["identity"], identity):
+            raise StoreError(
+                f"The store {url} belongs to another fit: {'; '.join(differences)}. "
+                "It was left as it is. Choose another path, or remove it."
+            )
         return cls(url, attributes)
+
+    @classmethod
+    @contextmanager
+    def claim(cls, location: Location, identity: Mapping[str, Any]) -> Iterator[Self]:
+        """Be the one writer to the store of this fit, which is started if there is nothing yet."""
+        url = _url(location)
+        cls.find(url, identity)  # what is refused gets not even a lock file
+        with ExitStack() as stack:
+            try:
+                ownership = take_ownership(url)
+                stack.callback(ownership.release)
+                root = cls.find(url, identity)  # the last owner may have written since
+                if root is None:
+                    root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
+                    zarr.create_group(url, attributes=root.attributes, zarr_format=3)
+            except OSError as error:
+                raise StoreError(f"Cannot write to the store {url}: {error}") from error
+            root._ownership = ownership
+            yield root
 
     def commit(self, **pointers: Any) -> None:
         """Change pointers in one atomic write."""
-        zarr.open_group(self.url, mode="r+").update_attributes(self.attributes | pointers)
+        self._ownership.confirm()
+        with writing(self.url, "zarr.json"):
+            zarr.open_group(self.url, mode="r+").update_attributes(self.attributes | pointers)
         self.attributes |= pointers
 
     def remove_all_but(self, folder: str, names: set[str]) -> None:
@@ -65,6 +85,14 @@ class Root:
 def check_usable(location: Location) -> None:
     """Refuse a place that holds something other than a store."""
     _read_attributes(_url(location))
+
+
+def trouble_reading(url: str, token: str) -> str | None:
+    """Why this process does not see the store that the driver has just marked with `token`, if it does not."""
+    try:
+        return None if Root.open(url).attributes.get("run") == token else "It finds another store there."
+    except (StoreError, OSError) as error:
+        return str(error)
 
 
 def _url(location: Location) -> str:
@@ -88,7 +116,8 @@ def _read_attributes(url: str) -> dict[str, Any] | None:
         return None
     if not files.exists(f"{path}/zarr.json"):
         names = [entry.rpartition("/")[2] for entry in files.ls(path, detail=False)]
-        if files.isfile(path) or not all(name.startswith("zarr.") and name.endswith(".partial") for name in names):
+        # These are all that a fit which was killed before its first write can have left.
+        if files.isfile(path) or not all(name == LOCK_FILE or fnmatch(name, "zarr.*.partial") for name in names):
             raise foreign
         return None
     with reading(url, "zarr.json"):

@@ -1,9 +1,11 @@
 """A fit's store. Everything is written under a new name first, and counts once the root points to it."""
 
+import uuid
 from collections.abc import Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from dcvx._dataflow.graph import Runner
 from dcvx._errors import StoreError
 from dcvx._frame import Standardized
 from dcvx._kernels.rows import pad_columns
@@ -14,7 +16,7 @@ from dcvx._report import Report
 from dcvx._store import checkpoints, generations
 from dcvx._store.arrays import read_array, write_array
 from dcvx._store.observations import read_observations, write_observations
-from dcvx._store.root import Root
+from dcvx._store.root import Root, trouble_reading
 from dcvx._theta import Generation, Theta
 
 
@@ -31,6 +33,18 @@ class Store:
     @property
     def result(self) -> Mapping[str, Any] | None:
         return self._root.attributes.get("result")
+
+    def check_visible(self, runner: Runner) -> None:
+        """Refuse to start unless every worker sees this very store."""
+        if runner.is_remote:
+            token = uuid.uuid4().hex
+            self._root.commit(run=token)
+            for worker, trouble in runner.on_every_worker(trouble_reading, self.url, token).items():
+                if trouble:
+                    raise StoreError(
+                        f"The worker {worker} cannot see the store {self.url}. {trouble} "
+                        "Use a shared folder or a URL that every worker can reach."
+                    )
 
     def keep_observations(self, data: Standardized) -> Standardized:
         """Write them, or return the stored ones: a checkpoint depends on their exact order and rounding."""

@@ -1,0 +1,83 @@
+"""Real processes, really killed."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcvx
+from dcvx import ConvexRegressor, StoreError
+from dcvx._cli import main
+from tests.reference import assert_certified, bowl
+
+X, Y = bowl(48, 6)
+OPTIONS = {"gamma": 0.1, "block_size": 16}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with dcvx.local_cluster(2, threads_per_worker=1) as client:
+        yield client
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
+    store, rng = tmp_path / "fit.zarr", np.random.default_rng(0)
+    pd.DataFrame(X).add_prefix("x").assign(y=Y).to_csv(tmp_path / "table.csv", index=False)
+    words = ["fit", str(tmp_path / "table.csv"), "--target=y", f"--out={store}", f"--method={method}"]
+    words += ["--gamma=0.1", "--block-size=16", "--tol=1e-6"]
+
+    def checkpoints():
+        return set(store.glob("checkpoints/*/c"))
+
+    def stop(stopping_signal, moment):
+        with subprocess.Popen([sys.executable, "-m", "dcvx", *words], stderr=subprocess.PIPE, text=True) as driver:
+            wait_until(moment)
+            time.sleep(rng.uniform(0, 0.02))
+            driver.send_signal(stopping_signal)
+            return driver.communicate()[1], driver.returncode
+
+    assert stop(signal.SIGKILL, store.exists)[1] == -signal.SIGKILL
+    assert stop(signal.SIGKILL, checkpoints)[1] == -signal.SIGKILL
+    before = checkpoints()
+    message, status = stop(signal.SIGINT, lambda: checkpoints() and not checkpoints() & before)
+    assert (status, message.splitlines()[-1]) == (130, "dcvx: interrupted. The same command resumes the fit.")
+
+    assert main(words) == 0
+    assert "iteration 1 " not in capsys.readouterr().err
+    assert_certified(dcvx.load(store), X, Y)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(client, method, tmp_path, stored):
+    client.wait_for_workers(2)
+    before = client.run(os.getpid)
+    victim = min(before.values())
+    killer = threading.Timer(0.01, os.kill, (victim, signal.SIGKILL))
+
+    def kill_soon(event):
+        if event.iteration == 2:
+            killer.start()
+
+    model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path if stored else None, callback=kill_soon)
+    assert_certified(model.fit(X, Y), X, Y)
+    assert killer.finished.is_set()
+    wait_until(lambda: len(set(client.nthreads()) - set(before)) == 1)
+
+
+@pytest.mark.usefixtures("client")
+def test_a_store_that_workers_cannot_see_is_found_before_the_first_iteration():
+    with pytest.raises(StoreError, match=r"The worker tcp://127\.0\.0\.1:\d+ cannot see the store"):
+        ConvexRegressor(**OPTIONS, store="memory://only-on-the-driver", callback=pytest.fail).fit(X, Y)
