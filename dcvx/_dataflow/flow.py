@@ -8,7 +8,6 @@ from dcvx._dataflow.graph import Runner, split_evenly
 from dcvx._problem import Problem
 
 _WORK_PER_STRIP = 20_000_000  # pairs times features; below this, a task costs more to schedule than to run
-_STRIPS_PER_SLOT = 4  # pruning makes strips uneven, so each thread gets several
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,8 @@ class Flow:
         """The points in runs of whole blocks. A task takes one run against every block."""
         problem = self.problem
         worthwhile = problem.size**2 * (problem.n + 1) // _WORK_PER_STRIP
-        count = min(worthwhile, _STRIPS_PER_SLOT * self.runner.slots)
+        # Pruning makes strips uneven, so each thread gets several, and more when they are long.
+        count = min(worthwhile, min(max(worthwhile // 100, 4), 16) * self.runner.slots)
         return [problem.rows(run) for run in split_evenly(problem.n_blocks, count)]
 
     def with_gamma(self, gamma: float) -> "Flow":

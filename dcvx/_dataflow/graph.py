@@ -40,7 +40,8 @@ class Runner:
         return self._threads
 
     @property
-    def threads_per_process(self) -> int:
+    def threads_per_host(self) -> int:
+        """What a task may use while it is the only one, as the other workers on its host are then idle."""
         return self._threads
 
     def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:

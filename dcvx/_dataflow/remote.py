@@ -1,8 +1,10 @@
 """Running graphs on a `distributed` cluster."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import dask
 import distributed
@@ -16,15 +18,18 @@ class ClusterRunner(Runner):
 
     def __init__(self, client: distributed.Client) -> None:
         self._client = client
-        self._worker_threads = list(client.nthreads().values()) or [1]
+        threads: Counter[str] = Counter()
+        for address, count in client.nthreads().items():
+            threads[urlsplit(address).hostname or address] += count
+        self._host_threads = list(threads.values()) or [1]
 
     @property
     def slots(self) -> int:
-        return sum(self._worker_threads)
+        return sum(self._host_threads)
 
     @property
-    def threads_per_process(self) -> int:
-        return min(self._worker_threads)
+    def threads_per_host(self) -> int:
+        return min(self._host_threads)
 
     def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
         # Unlike scattered data, a task's result is made again if its worker dies.

@@ -41,7 +41,7 @@ class AlccNewton(Solver):
                 return self._iterate(exact[0], exact[1], infeasibility=0.0)
 
         graph = Graph()
-        state = graph.add("newton-steps", descend, shared, self._state, runner.threads_per_process)
+        state = graph.add("newton-steps", descend, shared, self._state, runner.threads_per_host)
         tree = graph.add("index-points", index_state, shared, state)
         sweeps = [graph.add("sweep-block-pairs", sweep, shared, state, tree, rows) for rows in self._flow.strips()]
         (fit, sigma), *swept = runner.run(graph, [graph.add("collect-fit", _without_lists, state), *sweeps])

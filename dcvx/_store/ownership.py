@@ -16,7 +16,8 @@ import psutil
 
 from dcvx._errors import StoreError
 
-LOCK_FILE = "owner.lock"
+OWNER_GROUP = "owner"  # xarray would warn of a stray file in the root
+LOCK_FILE = f"{OWNER_GROUP}/lock"
 _RENEWAL_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0
 
 

@@ -12,7 +12,7 @@ import zarr
 
 from dcvx._errors import StoreError
 from dcvx._store.arrays import reading, writing
-from dcvx._store.ownership import LOCK_FILE, Ownership, take_ownership
+from dcvx._store.ownership import LOCK_FILE, OWNER_GROUP, Ownership, take_ownership
 
 FORMAT_VERSION = 1
 Location = str | os.PathLike[str]
@@ -60,6 +60,7 @@ class Root:
                 if root is None:
                     root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
                     zarr.create_group(url, attributes=root.attributes, zarr_format=3)
+                zarr.open_group(url, mode="r+").require_group(OWNER_GROUP)
             except OSError as error:
                 raise StoreError(f"Cannot write to the store {url}: {error}") from error
             root._ownership = ownership
@@ -117,7 +118,9 @@ def _read_attributes(url: str) -> dict[str, Any] | None:
     if not files.exists(f"{path}/zarr.json"):
         names = [entry.rpartition("/")[2] for entry in files.ls(path, detail=False)]
         # These are all that a fit which was killed before its first write can have left.
-        if files.isfile(path) or not all(name == LOCK_FILE or fnmatch(name, "zarr.*.partial") for name in names):
+        if files.isfile(path) or not all(name == OWNER_GROUP or fnmatch(name, "zarr.*.partial") for name in names):
+            raise foreign
+        if OWNER_GROUP in names and set(files.find(f"{path}/{OWNER_GROUP}")) - {f"{path}/{LOCK_FILE}"}:
             raise foreign
         return None
     with reading(url, "zarr.json"):

@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import sys
+import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
@@ -23,10 +24,7 @@ def isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
     process.start()
     theirs.close()
     try:
-        if not ours.poll(limit + _START_UP_SECONDS):
-            for child in psutil.Process(process.pid).children(recursive=True):
-                child.kill()
-            raise UnfinishedError(f"over {limit:g}")
+        _wait(ours, psutil.Process(process.pid), limit)
         answer = ours.recv()
         process.join(_START_UP_SECONDS)
     except EOFError:
@@ -37,6 +35,16 @@ def isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
     if isinstance(answer, UnfinishedError):
         raise answer
     return answer
+
+
+def _wait(pipe: Connection, process: psutil.Process, limit: float) -> None:
+    deadline, most = time.monotonic() + limit + _START_UP_SECONDS, psutil.virtual_memory().total / 2
+    while not pipe.poll(0.2):
+        too_large = process.memory_info().rss > most
+        if too_large or time.monotonic() > deadline:
+            for child in process.children(recursive=True):
+                child.kill()
+            raise UnfinishedError(f"over {most / 1e9:.0f} GB" if too_large else f"over {limit:g}")
 
 
 def peak_gigabytes() -> float:

@@ -25,7 +25,7 @@ def url():
 
 def write_lease(url, **changes):
     note = {"token": "theirs", "host": "elsewhere", "pid": os.getpid(), "started": 0, "renewed": time.time()}
-    with fsspec.open(f"{url}/owner.lock", "w") as file:
+    with fsspec.open(f"{url}/owner/lock", "w") as file:
         json.dump(note | changes, file)
 
 

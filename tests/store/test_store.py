@@ -87,10 +87,11 @@ def test_a_store_can_be_a_url(original):
     assert_equal_models(again(original, url).fit(FRAME, Y), dcvx.load(url))
 
 
+@pytest.mark.filterwarnings("error")
 def test_xarray_opens_the_fit_and_there_are_no_pickles(original):
     xr.testing.assert_equal(xr.open_zarr(original.store, consolidated=False).load(), original.to_xarray())
-    members = zarr.open_group(original.store, mode="r").members(max_depth=None)
-    assert {node.dtype.kind for _, node in members if isinstance(node, zarr.Array)} == {"f", "i", "u", "T"}
+    types = {json.loads(file.read_text()).get("data_type") for file in original.store.rglob("zarr.json")}
+    assert types == {None, "float64", "int64", "uint8", "string"}
 
 
 def test_observations_are_chunked_by_block_and_theta_is_read_by_pair(original):
@@ -168,14 +169,14 @@ def test_the_store_of_another_fit_is_refused_and_left_alone(original, path, cont
     assert contents(path) == before
 
 
-@pytest.mark.parametrize("kind", ["folder", "file", "zarr group"])
+@pytest.mark.parametrize("kind", ["folder", "owner", "file", "zarr group"])
 def test_what_is_not_a_store_is_never_written_to(original, tmp_path, contents, kind):
     path = tmp_path / "mine"
     if kind == "zarr group":
         zarr.create_group(path)
     else:
-        file = path if kind == "file" else path / "thesis.txt"
-        file.parent.mkdir(exist_ok=True)
+        file = path if kind == "file" else path / kind / "thesis.txt"
+        file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text("years of work")
     before = contents(tmp_path)
     for use in (lambda: again(original, path).fit(FRAME, Y), lambda: original.save(path), lambda: dcvx.load(path)):
@@ -195,7 +196,7 @@ def test_a_newer_format_is_refused(path):
 @pytest.mark.parametrize("damage", ["missing", "truncated", "corrupt"])
 def test_damage_to_any_chunk_is_an_error_or_changes_nothing(original, path, damage):
     errors = 0
-    for chunk in [file for file in path.rglob("*") if file.is_file() and file.name != "zarr.json"]:
+    for chunk in [file for file in path.rglob("*") if file.is_file() and file.name.isdigit()]:
         good = chunk.read_bytes()
         half = len(good) // 2
         if damage == "missing":
