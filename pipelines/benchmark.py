@@ -82,10 +82,11 @@ class Benchmark:
     def parallel(self) -> Rows:
         yield ["`bowl:100000x10` on", "Seconds", "Against two threads"]
         places = {"two threads": (2, None), "one thread": (1, None), "two worker processes": (None, 2)}
-        seconds = {}
-        for place, (threads, workers) in places.items():
-            seconds[place] = self._fit("bowl:100000x10", {}, threads, workers).seconds
-            yield [place, f"{seconds[place]:.3g}", f"{seconds[place] / seconds['two threads']:.2f}"]
+        # In turns, and the better of two: other load on the machine drifts over these minutes.
+        turns = [[self._fit("bowl:100000x10", {}, *place).seconds for place in places.values()] for _ in range(2)]
+        best = [min(seconds) for seconds in zip(*turns, strict=True)]
+        for place, seconds in zip(places, best, strict=True):
+            yield [place, f"{seconds:.3g}", f"{seconds / best[0]:.2f}"]
 
     def kernel(self) -> Rows:
         yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]
