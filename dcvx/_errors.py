@@ -1,7 +1,10 @@
 """Errors, and the phrases that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 
 class StoreError(ValueError):
@@ -20,3 +23,23 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 def listing(names: list[str], most: int = 12) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+@contextmanager
+def cannot_read(path: str, *also: type[Exception]) -> Iterator[None]:
+    """Each reader and decompressor has errors of its own. A ValueError is taken to be ours, unless it is in `also`."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, MemoryError) or (isinstance(error, ValueError) and not isinstance(error, also)):
+            raise
+        raise ValueError(f"Cannot read {path}: {str(getattr(error, 'strerror', None) or error).rstrip('.')}.") from None
+
+
+def optional_module(name: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ValueError(
+            f'{purpose} needs {name.partition(".")[0]}. Install it with: pip install "dcvx[{extra}]"'
+        ) from None

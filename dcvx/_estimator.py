@@ -14,11 +14,12 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from dcvx._dataflow.placement import local_runner
 from dcvx._diagnostics.progress import progress_display
 from dcvx._fit import fit_model, save_model
-from dcvx._io.arrays import checked_features, checked_sample, column_names, matched_columns
-from dcvx._io.lazy import lazy_rows, map_rows
+from dcvx._ingest.rows import Rows
+from dcvx._io.arrays import checked_features, matched_columns
+from dcvx._io.lazy import lazy_rows, map_rows, rows_of
 from dcvx._model import Model
 from dcvx._options import checked_options
-from dcvx._report import Listener
+from dcvx._report import Audience, Listener
 from dcvx._store.root import Location, Root
 from dcvx._store.store import Store
 
@@ -62,6 +63,9 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         A limit on iterations, counting those already in `store`.
     max_time : float, optional
         A limit on this call's seconds. It is checked between iterations.
+    max_points : int, optional
+        If there are more distinct points than this, fit at most this many weighted cells of the rows instead.
+        Without it, more than 2,000,000 distinct points are refused.
     store : path or fsspec URL, optional
         Where the fit keeps its state and its result. The same fit resumes from there.
     verbose : bool
@@ -73,7 +77,8 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     ----------
     fitted_ : array of shape (N,)
     slopes_ : array of shape (N, n)
-        With `fitted_`, feasible for every pair of rows up to rounding, whatever the status.
+        With `fitted_`, feasible for every pair of rows up to rounding, whatever the status. For more than
+        2,000,000 lazy rows, both are Dask arrays.
     report_ : dcvx.Report
     n_iter_ : int
     n_features_in_ : int
@@ -94,6 +99,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         tol: float = 1e-4,
         max_iter: int | None = None,
         max_time: float | None = None,
+        max_points: int | None = None,
         store: Location | None = None,
         verbose: bool = False,
         callback: Listener | None = None,
@@ -108,19 +114,23 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.max_time = max_time
+        self.max_points = max_points
         self.store = store
         self.verbose = verbose
         self.callback = callback
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to X of shape (N, n) and y of shape (N,). A weight of 2 equals a repeated row."""
-        names = column_names(X)
-        sample = checked_sample(X, y, sample_weight)
-        options = checked_options(self.get_params(deep=False), sample.X.shape[1], names)
+        self._fit_rows(rows_of(X, y, sample_weight))
+        return self
+
+    def _fit_rows(self, rows: Rows) -> None:
+        options = checked_options(self.get_params(deep=False), rows.n_features, rows.names)
         with ExitStack() as stack:
-            listeners = [stack.enter_context(progress_display())] if self.verbose else []
-            listeners += [self.callback] if self.callback else []
-            self._adopt(fit_model(sample, names, options, self.store, listeners))
+            displays = [stack.enter_context(progress_display())] if self.verbose else []
+            listeners = [*(display.update for display in displays), *([self.callback] if self.callback else [])]
+            audience = Audience(listeners, [display.announce for display in displays])
+            self._adopt(fit_model(rows, options, self.store, audience))
         if self.report_.status != "optimal":
             status, gap = self.report_.status, self.report_.gap
             goal = f"tol={self.tol:g}" if gap > self.tol else "gamma=0"
@@ -128,9 +138,8 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
                 f"The fit stopped ({status}) short of {goal}. It is feasible, with a proved gap of {gap:.1e} "
                 f"at gamma={self.report_.gamma:g}. {_WAYS_ON[status]}",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        return self
 
     def predict(self, X: Any) -> Any:
         """The fitted function at each row of X, of shape (rows,). Lazy input gives a Dask array."""
@@ -141,7 +150,15 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         return self._evaluate(self._fitted_model().surface.gradients, X, "gradient", ndim=2)
 
     @property
-    def multipliers_(self) -> scipy.sparse.csr_array:
+    def fitted_(self) -> Any:
+        return self._by_row().fitted
+
+    @property
+    def slopes_(self) -> Any:
+        return self._by_row().slopes
+
+    @property
+    def multipliers_(self) -> scipy.sparse.sparray:
         """θ as an N×N sparse array, with entry (i, j) for point i against plane j. Built on each access.
 
         The first row of a tie stands for all of it. For a concave fit, these belong to the convex fit to −y.
@@ -158,8 +175,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
 
     def _adopt(self, model: Model) -> None:
         self._model = model
-        self.fitted_, self.slopes_, self.report_ = model.fitted, model.slopes, model.report
-        self.n_iter_, self.n_features_in_ = model.report.n_iter, model.slopes.shape[1]
+        self.report_, self.n_iter_, self.n_features_in_ = model.report, model.report.n_iter, len(model.labels)
         self.__dict__.pop("feature_names_in_", None)
         if model.feature_names:
             self.feature_names_in_ = np.array(model.feature_names, dtype=object)
@@ -168,6 +184,15 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         if not hasattr(self, "_model"):
             raise NotFittedError("This ConvexRegressor is not fitted yet. Call fit first.")
         return self._model
+
+    def _by_row(self) -> Model:
+        model = self._fitted_model()
+        if model.fitted is None:
+            raise AttributeError(
+                f"The store does not keep a result for each of {model.report.n_rows:,} lazy rows. "
+                "Use predict(X) and gradient(X), or to_xarray() for the fit by point."
+            )
+        return model
 
     def _evaluate(self, function: Callable[..., Any], X: Any, name: str, ndim: int) -> Any:
         X = matched_columns(X, self._model.feature_names)

@@ -1,107 +1,156 @@
-"""One fit from end to end: sample, blocks, solver, certificate, model."""
+"""One fit from end to end: rows, points, plan, solver, certificate, model."""
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
 from dcvx._errors import StoreError
-from dcvx._frame import Frame, Sample, Standardized, standardized
-from dcvx._kernels.jit import Floats
-from dcvx._model import Model, identity_of
+from dcvx._frame import Frame, Standardized, standardized
+from dcvx._ingest.by_row import fit_by_row
+from dcvx._ingest.reduce import Ingested, ingest
+from dcvx._ingest.rows import Rows
+from dcvx._model import Model
 from dcvx._options import Options
-from dcvx._problem import Fit
-from dcvx._report import Listener, Progress, Report
+from dcvx._plan import Plan, check_disk, plan_fit
+from dcvx._report import Audience, Progress, Report
 from dcvx._solvers.loop import Limits, Loop, Record
 from dcvx._solvers.methods import METHODS
 from dcvx._store.observations import read_problem
-from dcvx._store.root import Location, Root
+from dcvx._store.root import Location, Root, check_usable, url_of
 from dcvx._store.store import Store
-from dcvx._surface import Surface
-from dcvx._theta import MemoryGeneration
+from dcvx._store.temporary import Temporary, temporary_parent
+
+_SETTINGS = ("shape", "monotonic_cst", "gamma", "standardize", "method", "block_solver")
 
 
-def fit_model(
-    sample: Sample,
-    names: list[str] | None,
-    options: Options,
-    location: Location | None,
-    listeners: Sequence[Listener],
-) -> Model:
+def fit_model(rows: Rows, options: Options, location: Location | None, audience: Audience) -> Model:
     limits = Limits(options.tol, options.max_iter, time.monotonic() + (options.max_time or math.inf))
-    data = standardized(
-        sample,
-        concave=options.shape == "concave",
-        directions=np.array(options.monotonic_cst),
-        gamma=options.gamma,
-        standardize=options.standardize or options.gamma == 0,  # least squares does not depend on units
-        block_size_for=options.block_size_for,
-    )
-    identity = identity_of(sample, names, options, data.problem.block_size)
-    if location is None:
-        return _model(sample, identity, data, options, *_solve(data, options, limits, None, listeners))
-    found = Root.find(location, identity)
-    if found and (result := Store(found).result) and _already_answers(result, options):
-        return Store(found).read_model()
-    with Root.claim(location, identity) as root:
-        store = Store(root)
-        data = store.keep_observations(data)
-        model = _model(sample, identity, data, options, *_solve(data, options, limits, store, listeners))
-        store.write_model(model)
-        return model
+    if location is not None:
+        check_usable(location)
+    with current_runner(remote=rows.is_lazy) as runner:
+        ingested = ingest(rows, options.max_points, runner, audience.announce)
+    run = _Run(rows, ingested, options, limits, audience)
+    return run.without_store() if location is None else run.with_store(location)
 
 
 def save_model(model: Model, location: Location) -> None:
     with Root.claim(location, model.identity) as root:
         store = Store(root)
-        if not np.array_equal(store.keep_observations(model.data).point_of_row, model.data.point_of_row):
+        if not np.array_equal(store.keep_observations(model.data).X, model.data.X):
             raise StoreError(f"The store {store.url} holds these points in another order. Choose another path.")
         store.write_model(model)
 
 
-def _model(
-    sample: Sample, identity: dict[str, Any], data: Standardized, options: Options, loop: Loop, status: str
-) -> Model:
-    fitted, slopes = _by_row(sample, data, loop.bounds.fit)
-    last = _in_user_units(loop.record(), data.frame, options)
-    report = Report(
-        status=status,
-        n_iter=len(loop.history),
-        method=options.method,
-        n_points=data.problem.size,
-        block_size=data.problem.block_size,
-        **last._asdict(),
-    )
-    records = np.array([_in_user_units(record, data.frame, options) for record in loop.history])
-    history = dict(zip(Record._fields, records.reshape(-1, len(Record._fields)).T, strict=True))
-    return Model(identity, options, data, loop.bounds.fit, loop.bounds.theta, fitted, slopes, report, history)
+class _Run:
+    def __init__(self, rows: Rows, ingested: Ingested, options: Options, limits: Limits, audience: Audience) -> None:
+        self._rows, self._ingested, self._options = rows, ingested, options
+        self._limits, self._audience = limits, audience
+        # What makes a fit the same fit, so that it may carry on from a store.
+        self._identity: dict[str, Any] = {
+            "n_rows": sum(ingested.lengths),
+            "n_features": rows.n_features,
+            "feature_names": rows.names,
+            **{f"digest_of_{of}": f"{d:016x}" for of, d in zip(("X", "y", "weights"), ingested.digests, strict=True)},
+            **{name: getattr(options, name) for name in _SETTINGS},
+            "max_points": options.max_points if ingested.is_reduced else None,
+        }
+        if options.block_size:
+            self._identity["block_size"] = min(options.block_size, ingested.points.size)
 
+    def without_store(self) -> Model:
+        with self._runner(self._options.block_size) as runner:
+            plan = self._plan(runner, self._options.block_size, has_store=False)
+            if plan.on_disk:
+                check_disk(plan.needs, temporary_parent())
+            data = self._standardized(plan)
+            with closing(Temporary(data.problem, runner, plan.on_disk)) as keeper:
+                model = self._solve(data, Flow.of(data.problem, runner), keeper, None)
+                model = replace(model, theta=keeper.rescued(model.theta))
+        return self._with_rows(model)
 
-def _solve(
-    data: Standardized, options: Options, limits: Limits, store: Store | None, listeners: Sequence[Listener]
-) -> tuple[Loop, str]:
-    problem = data.problem
+    def with_store(self, location: Location) -> Model:
+        found = Root.find(location, self._identity)
+        if found and (result := Store(found).result) and _already_answers(result, self._options):
+            return self._with_rows(Store(found).read_model())
+        block_size = found.attributes["identity"]["block_size"] if found else self._options.block_size
+        with self._runner(block_size) as runner:
+            plan = self._plan(runner, block_size, has_store=True)
+            if not found:  # else most of the space is taken already
+                check_disk(plan.needs, url_of(location))
+            data = self._standardized(plan)
+            with Root.claim(location, self._identity) as root:
+                store = Store(root)
+                data = store.keep_observations(data)
+                store.check_visible(runner)
+                flow = Flow.of(data.problem, runner, partial(read_problem, store.url, store.facts))
+                model = self._with_rows(self._solve(data, flow, store, store.last_snapshot()))
+                store.write_model(model)
+                return model
 
-    def after_iteration() -> None:
-        if store:
-            store.commit(loop.snapshot())
-        record = _in_user_units(loop.history[-1], data.frame, options)
-        for listener in listeners:
-            listener(Progress(iteration=len(loop.history), tol=options.tol, **record._asdict()))
+    def _runner(self, block_size: int | None) -> Any:
+        points = self._ingested.points.size
+        return current_runner(parallel=points > (block_size or METHODS[self._options.method].block_size_for(points)))
 
-    with current_runner(parallel=problem.n_blocks > 1) as runner:
-        if store:
-            store.check_visible(runner)
-        source = partial(read_problem, store.url, store.facts) if store else None
-        flow = Flow.of(problem, runner, source)
-        new_generation = store.new_generation if store else partial(MemoryGeneration, problem.block_size, {})
-        loop = Loop(flow, METHODS[options.method], new_generation, store.last_snapshot() if store else None)
-        return loop, loop.run(limits, after_iteration)
+    def _plan(self, runner: Runner, block_size: int | None, has_store: bool) -> Plan:
+        points = self._ingested.points.size
+        plan = plan_fit(points, self._rows.n_features, self._options, block_size, runner.room(), has_store)
+        self._audience.announce(f"fitting {points:,} points; projected peaks are {plan.needs}")
+        self._identity["block_size"] = plan.block_size
+        return plan
+
+    def _standardized(self, plan: Plan) -> Standardized:
+        options = self._options
+        data = standardized(
+            self._ingested.points,
+            concave=options.shape == "concave",
+            directions=np.array(options.monotonic_cst),
+            gamma=options.gamma,
+            standardize=options.standardize or options.gamma == 0,  # least squares does not depend on units
+            block_size=plan.block_size,
+        )
+        return data._replace(first_row=np.arange(data.problem.size)) if self._ingested.is_reduced else data
+
+    def _solve(
+        self, data: Standardized, flow: Flow, keeper: Store | Temporary, start: Mapping[str, Any] | None
+    ) -> Model:
+        options = self._options
+
+        def after_iteration() -> None:
+            if isinstance(keeper, Store) or keeper.is_in_use:
+                keeper.commit(loop.snapshot())
+            record = _in_user_units(loop.history[-1], data.frame, options)
+            self._audience.notify(Progress(iteration=len(loop.history), tol=options.tol, **record._asdict()))
+
+        loop = Loop(flow, METHODS[options.method], keeper, start)
+        report = Report(
+            status=loop.run(self._limits, after_iteration),
+            n_iter=len(loop.history),
+            method=options.method,
+            n_rows=self._identity["n_rows"],
+            n_points=data.problem.size,
+            reduced=self._ingested.is_reduced,
+            block_size=data.problem.block_size,
+            **_in_user_units(loop.record(), data.frame, options)._asdict(),
+        )
+        records = np.array([_in_user_units(record, data.frame, options) for record in loop.history])
+        history = dict(zip(Record._fields, records.reshape(-1, len(Record._fields)).T, strict=True))
+        return Model(self._identity, options, data, loop.bounds.fit, loop.bounds.theta, None, None, report, history)
+
+    def _with_rows(self, model: Model) -> Model:
+        if model.fitted is not None:
+            return model
+        with current_runner(remote=self._rows.is_lazy) as runner:
+            fitted, slopes = fit_by_row(self._rows, self._ingested.lengths, model.data.X, model.surface, runner)
+        return replace(model, fitted=fitted, slopes=slopes)
 
 
 def _already_answers(result: Mapping[str, Any], options: Options) -> bool:
@@ -117,13 +166,3 @@ def _in_user_units(record: Record, frame: Frame, options: Options) -> Record:
         objective=record.objective * frame.objective_scale,
         lower_bound=record.lower_bound * frame.objective_scale,
     )
-
-
-def _by_row(sample: Sample, data: Standardized, fit: Fit) -> tuple[Floats, Floats]:
-    fitted = data.frame.user_values(fit.values)[data.point_of_row]
-    slopes = data.frame.user_slopes(fit.slopes)[data.point_of_row]
-    weightless = np.flatnonzero(data.point_of_row < 0)
-    if len(weightless):
-        surface, X = Surface(data.frame, data.problem.x, fit), sample.X[weightless]
-        fitted[weightless], slopes[weightless] = surface.values(X), surface.gradients(X)
-    return fitted, slopes

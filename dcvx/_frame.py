@@ -1,6 +1,6 @@
-"""From a user's rows to the solvers' problem, and back: ties, units, signs and order."""
+"""From the user's distinct points to the solvers' problem, and back: units, signs and order."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,17 +9,10 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.rows import pad_columns
+from dcvx._points import Points
 from dcvx._problem import Problem, slope_limits
 
 _RANGE = 1e280  # of floating point, with room for sums
-
-
-class Sample(NamedTuple):
-    """Checked observations, in the user's units and row order."""
-
-    X: Floats
-    y: Floats
-    weight: Floats
 
 
 @dataclass(frozen=True)
@@ -57,76 +50,52 @@ class Frame:
 class Standardized(NamedTuple):
     problem: Problem
     frame: Frame
-    point_of_row: Ints  # -1 for a row of no weight that ties with no other
+    X: Floats  # the problem's points in the user's units
+    first_row: Ints  # of each
 
 
 def standardized(
-    sample: Sample,
-    *,
-    concave: bool,
-    directions: Ints,
-    gamma: float,
-    standardize: bool,
-    block_size_for: Callable[[int], int],
+    points: Points, *, concave: bool, directions: Ints, gamma: float, standardize: bool, block_size: int
 ) -> Standardized:
-    """Merge ties, change units, and put the points in k-d order. `directions` are -1, 0 or 1 a feature."""
-    used = sample.weight > 0
-    frame = _frame_of(Sample(*(part[used] for part in sample)), concave, standardize)
-    gamma = _scaled_gamma(gamma, frame, standardize)
-    weight = sample.weight / frame.weight_scale
-    y = np.where(used, sample.y - frame.y_centre, 0.0) / frame.y_scale
-
-    first_row, group = _ties(sample.X)
-    mass = np.bincount(group, weight).astype(np.float64)
-    kept = np.flatnonzero(mass > 0)
-    x = frame.points(sample.X[first_row[kept]])
-    n = len(frame.varying)
-    block_size = min(block_size_for(len(kept)), len(kept))
+    """Change units, and put the points in k-d order. `directions` are -1, 0 or 1 a feature."""
+    frame = _frame_of(points, concave, standardize)
+    x, n = frame.points(points.X), len(frame.varying)
     order = kd_order(x[:, :n], block_size)
-    point_of_group = np.full(len(mass), -1)
-    point_of_group[kept[order]] = np.arange(len(kept))
-    point_of_row = point_of_group[group]
-
-    mass = mass[kept[order]]
-    target = np.bincount(group, weight * y)[kept[order]] / mass
     low, high = slope_limits(directions[frame.varying] * (-1 if concave else 1))
     problem = Problem(
         x=x[order],
         n=n,
-        target=target,
-        weight=mass,
+        target=(points.y[order] - frame.y_centre) / frame.y_scale,
+        weight=points.weight[order] / frame.weight_scale,
         low=low,
         high=high,
-        gamma=gamma,
-        constant=float(0.5 * weight @ (y - target[point_of_row]) ** 2),
+        gamma=_scaled_gamma(gamma, frame, standardize),
+        constant=float(0.5 * points.squares.sum() / frame.objective_scale),
         block_size=block_size,
     )
-    return Standardized(problem, frame, point_of_row)
+    return Standardized(problem, frame, points.X[order], points.first_row[order])
 
 
-def rows_of_points(point_of_row: Ints) -> Ints:
-    """The first row at each point."""
-    points, rows = np.unique(point_of_row, return_index=True)
-    return rows[points >= 0]
-
-
-def _frame_of(sample: Sample, concave: bool, standardize: bool) -> Frame:
-    weight_scale = float(np.median(sample.weight))
-    weight = sample.weight / weight_scale
-    moments = np.array([_mean_and_spread(column, weight) for column in sample.X.T]).reshape(-1, 2)
+def _frame_of(points: Points, concave: bool, standardize: bool) -> Frame:
+    weight_scale = float(np.median(points.weight))
+    if not np.isfinite(points.weight).all():
+        raise ValueError("The weights add up to more than floating point can hold. Change their units.")
+    weight = points.weight / weight_scale
+    moments = np.array([mean_and_spread(column, weight) for column in points.X.T]).reshape(-1, 2)
     varying = np.flatnonzero(moments[:, 1] > 0)
     centre, scale = moments[varying].T.copy()
     if not standardize and len(varying):
         # One factor for all columns keeps the paper's problem, if γ changes with it.
         scale.fill(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
-    y_centre, y_spread = _mean_and_spread(sample.y, weight)
+    y_centre, between = mean_and_spread(points.y, weight)
+    y_spread = math.hypot(between, math.sqrt(points.squares.sum() / weight_scale / weight.sum()))
     if y_spread and not 1 / _RANGE < y_spread * y_spread * weight_scale < _RANGE:
         raise ValueError(
             f"y has a spread of {y_spread:.1e} and the weights are about {weight_scale:.1e}, so their sum of "
             "squares is beyond floating point. Change their units."
         )
     y_scale = (y_spread or 1.0) * (-1 if concave else 1)
-    return Frame(varying, centre, scale, sample.X.shape[1], y_centre, y_scale, weight_scale)
+    return Frame(varying, centre, scale, points.X.shape[1], y_centre, y_scale, weight_scale)
 
 
 def _scaled_gamma(gamma: float, frame: Frame, standardize: bool) -> float:
@@ -138,7 +107,7 @@ def _scaled_gamma(gamma: float, frame: Frame, standardize: bool) -> float:
     return scaled
 
 
-def _mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
+def mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
     """Exact for a constant column, and safe from a large offset and from squares that overflow."""
     offsets = column - column[0]
     reach = np.abs(offsets).max()
@@ -148,13 +117,3 @@ def _mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
     mean = np.average(offsets, weights=weight)
     spread = np.sqrt(np.average((offsets - mean) ** 2, weights=weight))
     return float(column[0] + reach * mean), float(reach * spread)
-
-
-def _ties(X: Floats) -> tuple[Ints, Ints]:
-    """The first row of each distinct point, and each row's point."""
-    order = np.lexsort(X.T)
-    ordered = X[order]
-    is_first = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
-    group = np.empty(len(X), np.int64)
-    group[order] = np.cumsum(is_first) - 1
-    return order[is_first], group

@@ -1,6 +1,5 @@
 """A finished fit: everything that the estimator shows and that a store keeps."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +8,15 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from dcvx._frame import Sample, Standardized, rows_of_points
-from dcvx._kernels.jit import Floats
+from dcvx._frame import Standardized
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._options import Options
 from dcvx._problem import Fit
 from dcvx._report import Report
 from dcvx._surface import Surface
-from dcvx._theta import Theta
+from dcvx._theta import Pair, Theta
+
+_MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,8 @@ class Model:
     data: Standardized
     fit: Fit  # by point, in the solvers' units
     theta: Theta
-    fitted: Floats  # by row, in the user's units
-    slopes: Floats
+    fitted: Any  # by row, in the user's units: a NumPy array, a Dask array, or None if a store did not keep it
+    slopes: Any
     report: Report
     history: dict[str, Floats]
 
@@ -37,7 +38,11 @@ class Model:
 
     @property
     def labels(self) -> list[str]:
-        return self.feature_names or [f"x{f}" for f in range(self.slopes.shape[1])]
+        return self.feature_names or [f"x{f}" for f in range(self.data.frame.n_features)]
+
+    @property
+    def holds_rows(self) -> bool:
+        return isinstance(self.fitted, np.ndarray)
 
     @cached_property
     def surface(self) -> Surface:
@@ -48,29 +53,31 @@ class Model:
         total = problem.sum_of_squares(problem.constant_fit().values)
         return 1 - problem.sum_of_squares(self.fit.values) / total if total > 0 else 1.0
 
-    def multipliers(self) -> scipy.sparse.csr_array:
-        theta = self.theta.to_sparse(rows_of_points(self.data.point_of_row), len(self.fitted))
-        return theta * self.data.frame.theta_scale
+    def multipliers(self) -> scipy.sparse.sparray:
+        return user_multipliers(self.theta, self.data.first_row, self.report, self.data.frame.theta_scale)
 
     def to_xarray(self) -> xr.Dataset:
-        variables = {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.slopes)}
-        variables |= {name: (("iteration",), column) for name, column in self.history.items()}
+        variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}
+        if self.fitted is not None:
+            variables |= {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.slopes)}
+        if self.report.reduced or not self.holds_rows:
+            problem, frame = self.data.problem, self.data.frame
+            variables |= {
+                "point_x": (("point", "feature"), self.data.X),
+                "point_y": (("point",), frame.user_values(problem.target)),
+                "point_weight": (("point",), problem.weight * frame.weight_scale),
+                "point_fitted": (("point",), frame.user_values(self.fit.values)),
+                "point_slopes": (("point", "feature"), frame.user_slopes(self.fit.slopes)),
+            }
         labels = {"feature": self.labels, "iteration": np.arange(1, self.report.n_iter + 1)}
-        return xr.Dataset(variables, labels, attrs=dict(vars(self.report)))
+        # NetCDF has no booleans.
+        return xr.Dataset(variables, labels, attrs=vars(self.report) | {"reduced": int(self.report.reduced)})
 
 
-def identity_of(sample: Sample, names: list[str] | None, options: Options, block_size: int) -> dict[str, Any]:
-    """What makes a fit the same fit, so that it may carry on from a store."""
-    settings = ("shape", "monotonic_cst", "gamma", "standardize", "method", "block_solver")
-    return {
-        "n_rows": len(sample.y),
-        "n_features": sample.X.shape[1],
-        "feature_names": names,
-        **{f"digest_of_{name}": _digest(part) for name, part in zip(("X", "y", "weights"), sample, strict=True)},
-        **{name: getattr(options, name) for name in settings},
-        "block_size": block_size,
-    }
-
-
-def _digest(array: Floats) -> str:
-    return hashlib.sha256(np.ascontiguousarray(array, "<f8").data).hexdigest()[:32]
+def user_multipliers(
+    theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
+) -> scipy.sparse.sparray:
+    size = report.n_points if report.reduced else report.n_rows
+    entries = theta.to_sparse(first_row, size, only)
+    entries.data *= scale
+    return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries

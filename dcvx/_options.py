@@ -28,9 +28,7 @@ class Options:
     tol: float
     max_iter: int | None
     max_time: float | None
-
-    def block_size_for(self, points: int) -> int:
-        return self.block_size or METHODS[self.method].block_size_for(points)
+    max_points: int | None
 
 
 def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] | None) -> Options:
@@ -44,7 +42,8 @@ def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] 
     _require(_is_number(tol) and _FINEST_TOL <= tol < 1, given, "tol", f"a number from {_FINEST_TOL} to below 1")
     automatic = isinstance(size, str) and size == "auto"
     _require(automatic or _is_count(size), given, "block_size", '"auto" or a positive whole number')
-    _require(max_iter is None or _is_count(max_iter), given, "max_iter", "None or a positive whole number")
+    for limit in ("max_iter", "max_points"):
+        _require(given[limit] is None or _is_count(given[limit]), given, limit, "None or a positive whole number")
     _require(
         max_time is None or (_is_number(max_time) and max_time > 0),
         given,
@@ -69,6 +68,7 @@ def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] 
         tol=float(tol),
         max_iter=None if max_iter is None else int(max_iter),
         max_time=None if max_time is None else float(max_time),
+        max_points=None if given["max_points"] is None else int(given["max_points"]),
     )
 
 

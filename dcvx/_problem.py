@@ -54,6 +54,9 @@ class Problem:
     constant: float  # the spread of the targets within ties, which no fit can explain
     block_size: int
 
+    def __sizeof__(self) -> int:
+        return self.x.nbytes + self.target.nbytes + self.weight.nbytes
+
     @property
     def size(self) -> int:
         return len(self.target)

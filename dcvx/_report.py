@@ -1,6 +1,6 @@
 """What a fit tells its user, while it runs and when it is done."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 
@@ -22,8 +22,11 @@ class Report:
     """The γ for which the bounds hold. With `gamma=0`, the last one on the way to zero."""
     seconds: float
     """Time spent iterating, over all runs on the same store."""
+    n_rows: int
     n_points: int
-    """Distinct points with positive weight."""
+    """Distinct points with positive weight, or cells."""
+    reduced: bool
+    """Whether `max_points` put cells in the place of the rows. The bounds are then for the fit to the cells."""
     block_size: int
 
 
@@ -41,3 +44,18 @@ class Progress:
 
 
 Listener = Callable[[Progress], object]
+Announce = Callable[[str], object]  # told what a fit is doing, in a few words
+
+
+@dataclass(frozen=True)
+class Audience:
+    listeners: Sequence[Listener] = ()
+    announcers: Sequence[Announce] = ()
+
+    def announce(self, phase: str) -> None:
+        for announcer in self.announcers:
+            announcer(phase)
+
+    def notify(self, progress: Progress) -> None:
+        for listener in self.listeners:
+            listener(progress)

@@ -23,20 +23,24 @@ class Surface:
     fit: Fit
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
-        x = self.frame.points(X)
-        plane = self._highest(x, runner)
-        rise = np.einsum("ij,ij->i", self.fit.slopes[plane], x - self.anchors[plane])
-        return self.frame.user_values(self.fit.values[plane] + rise)
+        return self.values_on(self.highest(X, runner), X)
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self.frame.user_slopes(self.fit.slopes[self._highest(self.frame.points(X), runner)])
+        return self.slopes_of(self.highest(X, runner))
+
+    def values_on(self, plane: Ints, X: Floats) -> Floats:
+        rise = np.einsum("ij,ij->i", self.fit.slopes[plane], self.frame.points(X) - self.anchors[plane])
+        return self.frame.user_values(self.fit.values[plane] + rise)
+
+    def slopes_of(self, plane: Ints) -> Floats:
+        return self.frame.user_slopes(self.fit.slopes[plane])
 
     @cached_property
     def _tree(self) -> Tree:
         return build_plane_tree(self.anchors, *self.fit, len(self.frame.varying))
 
-    def _highest(self, x: Floats, runner: Runner | None) -> Ints:
-        runner, graph = runner or Runner(1), Graph()
+    def highest(self, X: Floats, runner: Runner | None = None) -> Ints:
+        x, runner, graph = self.frame.points(X), runner or Runner(1), Graph()
         runs = split_evenly(len(x), min(runner.slots, len(x) // _ROWS_PER_TASK))
         tasks = [graph.add("predict", self._search, self._tree, x[run.start : run.stop]) for run in runs]
         return np.concatenate(runner.run(graph, tasks))

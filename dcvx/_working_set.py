@@ -46,6 +46,10 @@ class WorkingSet:
     def __len__(self) -> int:
         return len(self.point)
 
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it decides whether to move a task or its data."""
+        return sum(array.nbytes for array in vars(self).values())
+
     @property
     def lengths(self) -> Ints:
         return self.start[1:] - self.start[:-1]

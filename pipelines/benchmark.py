@@ -18,7 +18,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import measures
+from benchmarks import measures, memory
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -40,6 +40,11 @@ OTHER_OPTIONS: list[tuple[str, dict[str, Any]]] = [
     ("paper-exp:1600x80", PAPG),
     ("bowl:400x4", PAPG | {"gamma": 1e-2}),
     ("bowl:2000x4", {"method": "papg"}),
+]
+CONFINED: list[tuple[str, dict[str, Any]]] = [
+    ("bowl:5000x4", {"method": "papg", "max_iter": 4}),
+    ("bowl:20000x4", {"method": "papg", "max_iter": 4}),
+    ("bowl:200000x4", {}),
 ]
 Rows = Iterator[list[str]]
 
@@ -88,6 +93,22 @@ class Benchmark:
         for place, seconds in zip(places, best, strict=True):
             yield [place, f"{seconds:.3g}", f"{seconds / best[0]:.2f}"]
 
+    def memory(self) -> Rows:
+        peaks = [f"{name} MB (projected)" for name in ("Worker", "Driver", "Disk")]
+        yield ["On two workers of 750 MB", "Seconds", "Iterations", "Status", *peaks]
+        for name, options in CONFINED:
+            fit = isolated(self.arguments.limit, memory.confined_fit, name, options, "750MB")
+            if fit.workers_lost:
+                self.faults.append(f"{name}: a worker was killed")
+            peaks = [f"{peak:,.0f} ({bound:,.0f})" for peak, bound in zip(fit.measured, fit.projected, strict=True)]
+            yield [_label(name, options), f"{fit.seconds:.3g}", str(fit.report.n_iter), fit.report.status, *peaks]
+
+    def endurance(self) -> Rows:
+        yield ["Scheduler and worker MB after", "250 iterations", "500", "750", "1,000"]
+        for method in ("papg", "alcc-newton"):
+            readings = isolated(self.arguments.limit, memory.long_run, method, 1000)
+            yield [f"`{method}`", *(f"{scheduler:.0f}, {worker:.0f}" for scheduler, worker in readings.values())]
+
     def kernel(self) -> Rows:
         yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]
         sweep, product = isolated(self.arguments.limit, measures.dense_kernel, 16_384, 10)
@@ -105,11 +126,11 @@ class Benchmark:
     def _fits(self, cases: list[tuple[str, dict[str, Any]]]) -> Rows:
         yield ["Case", "Seconds", "Reference seconds", "Iterations", "Proved gap", "Peak GB"]
         for name, options in cases:
-            label = " ".join([Path(name).name, *(f"{key}={value}" for key, value in options.items())])
+            label = _label(name, options)
             try:
                 seconds, report, gigabytes = self._fit(name, options)
                 yield [
-                    f"`{label}`",
+                    label,
                     *self._seconds(seconds),
                     str(report.n_iter),
                     f"{report.gap:.1e}",
@@ -117,7 +138,7 @@ class Benchmark:
                 ]
             except UnfinishedError as reason:
                 self.faults.append(f"{label}: {reason}")
-                yield [f"`{label}`", str(reason), "", "", "", ""]
+                yield [label, str(reason), "", "", "", ""]
 
     def _fit(self, name: str, *settings: Any) -> measures.Fitted:
         fitted: measures.Fitted = isolated(self.arguments.limit, measures.fit, name, *settings)
@@ -130,7 +151,11 @@ class Benchmark:
         return [f"{seconds:.3g}", f"{seconds * self.rate / 100:.3g}"]
 
 
-SECTIONS = ("peers", "scale", "options", "parallel", "kernel", "predict", "startup")
+def _label(name: str, options: dict[str, Any]) -> str:
+    return "`" + " ".join([Path(name).name, *(f"{key}={value}" for key, value in options.items())]) + "`"
+
+
+SECTIONS = ("peers", "scale", "options", "parallel", "memory", "endurance", "kernel", "predict", "startup")
 
 
 def main() -> int:

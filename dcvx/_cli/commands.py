@@ -6,26 +6,27 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from dcvx._diagnostics.summary import summary
 from dcvx._errors import listing
 from dcvx._estimator import ConvexRegressor, load
-from dcvx._io.arrays import check_weights
-from dcvx._io.tables import Table, TextFormat, read_table
+from dcvx._io.delimited import OpenQuoteError, TextFormat
+from dcvx._io.files import Files
+from dcvx._io.output import write_predictions
+from dcvx._io.table import Table
 from dcvx._model import Model
 from dcvx._options import checked_options
 from dcvx._store.root import check_usable
 
 _OPTIMAL, _STOPPED_EARLY = 0, 3
-_PASSED_ON = ("shape", "gamma", "standardize", "method", "block_size", "tol", "max_iter", "max_time")
+_PASSED_ON = ("shape", "gamma", "standardize", "method", "block_size", "tol", "max_iter", "max_time", "max_points")
 
 
 def fit(arguments: Namespace) -> int:
-    table = _read(arguments)
+    files = _open(arguments)
+    table = files.first
     target = table.find(arguments.target)
     weight = [table.find(arguments.weight)] if arguments.weight is not None else []
     features = [table.find(name) for name in arguments.features] or _other_number_columns(table, [target, *weight])
@@ -42,39 +43,29 @@ def fit(arguments: Namespace) -> int:
 
     # Everything that can be refused is, before a cluster is started.
     checked_options(estimator.get_params(), len(features), features)
-    data = table.numbers(used)
-    weights = data[weight[0]].to_numpy() if weight else None
-    if weights is not None:
-        check_weights(weights, f"column {weight[0]!r}", table.line_of)
+    rows = files.rows(features, target, weight)
     if arguments.out is not None:
         check_usable(arguments.out)
 
     with _cluster(arguments), warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = lambda message, *_: _say(f"dcvx: warning: {message}")
-        estimator.fit(data[features], data[target], weights)
+        try:
+            estimator._fit_rows(rows)
+        except OpenQuoteError:
+            _say("A quote is open where the file was cut for the workers, so it is read again in one piece.")
+            estimator._fit_rows(files.rows(features, target, weight, cut=False))
     _print_result(estimator._model, arguments.out, arguments.json)
     return _OPTIMAL if estimator.report_.status == "optimal" else _STOPPED_EARLY
 
 
 def predict(arguments: Namespace) -> int:
     estimator = load(arguments.model)
-    table = _read(arguments)
-    names = estimator._model.feature_names
+    files, names = _open(arguments), estimator._model.feature_names
     if names is None:
-        names = [name for name in table.names if name]
+        names = [name for name in files.first.names if name]
         _say(f"The fit has no column names, so the columns are taken in order: {listing(names)}.")
-    predictions = pd.DataFrame({"prediction": estimator.predict(table.numbers(names))})
-    if arguments.out is None:
-        predictions.to_csv(sys.stdout, index=False, lineterminator="\n")
-        return _OPTIMAL
-    out = Path(arguments.out)
-    if out.exists() and out.samefile(arguments.file):
-        raise ValueError(f"--out is the input file {out}, which would be lost.")
-    try:
-        predictions.to_csv(out, index=False)
-    except (OSError, ImportError) as error:  # the name may ask for a compression that is not installed
-        raise ValueError(f"Cannot write {out}: {getattr(error, 'strerror', None) or error}.") from None
+    write_predictions(map(estimator.predict, files.features(names)), arguments.out, files.paths)
     return _OPTIMAL
 
 
@@ -83,13 +74,13 @@ def info(arguments: Namespace) -> int:
     return _OPTIMAL
 
 
-def _read(arguments: Namespace) -> Table:
-    return read_table(arguments.file, TextFormat(arguments.encoding, arguments.sep, arguments.decimal), _say)
+def _open(arguments: Namespace) -> Files:
+    return Files(arguments.files, TextFormat(arguments.encoding, arguments.sep, arguments.decimal), _say)
 
 
 def _other_number_columns(table: Table, taken: list[str]) -> list[str]:
-    others = [(at, name) for at, name in enumerate(table.names) if name not in taken and any(table.columns[at])]
-    features = [table.find(name) for at, name in others if name and table.holds_numbers(at)]
+    others = [(at, name) for at, name in enumerate(table.names) if name not in taken and table.kind(at) != "empty"]
+    features = [table.find(name) for at, name in others if name and table.kind(at) == "numbers"]
     if not features:
         raise ValueError("The file has no other column of numbers to use as a feature.")
     _say(f"Features: {listing(features)}.")

@@ -52,6 +52,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     solver.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
     solver.add_argument("--max-iter", type=_count, metavar="N", help="stop after this many iterations in all")
     solver.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
+    solver.add_argument("--max-points", type=_count, metavar="M", help="reduce the rows to at most M weighted cells")
     place = solver.add_mutually_exclusive_group()
     place.add_argument("--workers", type=_count, metavar="N", help="start a cluster of N processes on this machine")
     place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
@@ -74,7 +75,7 @@ def _info_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _table_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a CSV or TSV file with a header, perhaps compressed")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Parquet or zarr; several, or a glob")
     table = parser.add_argument_group("the file's format, where it is not recognised")
     table.add_argument("--sep", type=_separator, metavar="CHAR", help="the separator; \\t for a tab")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")

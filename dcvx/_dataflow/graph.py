@@ -2,12 +2,14 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.task_spec import List, Task, TaskRef
+
+from dcvx._dataflow.room import Room
 
 
 class Graph:
@@ -20,7 +22,8 @@ class Graph:
 
     def add(self, name: str, function: Callable[..., Any], *args: Any) -> TaskRef:
         """Add a task, which the dashboard shows as `name`. Earlier tasks, or lists of them, can be arguments."""
-        key = (f"{name}-{self._token}", self._counts[name])
+        # The scheduler keeps statistics for each first element of a key, so that stays the same.
+        key = (name, self._token, self._counts[name])
         self._counts[name] += 1
         self.tasks[key] = Task(key, function, *(List(*arg) if isinstance(arg, list) else arg for arg in args))
         return TaskRef(key)
@@ -48,15 +51,34 @@ class Runner:
         """A task argument that stands for `make(*args)`, made once for many graphs."""
         return make(*args)
 
-    def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
-        """The results by worker."""
-        return {"driver": function(*args)}
+    def room(self) -> Room:
+        return Room(is_remote=False, workers=1, threads=self._threads, hosts=1, worker=float("inf"))
 
-    def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
+    def places(self) -> list[str | None]:
+        """A worker for each slot, in turns."""
+        return [None] * self._threads
+
+    def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        """The results by worker, of which there are none here."""
+        return {}
+
+    def hold(self, graph: Graph, wanted: list[TaskRef], place: str | None = None) -> list[Any]:
+        """Run a graph, at `place` if it is still there. The results stay put, as arguments for later graphs."""
         keys = [task.key for task in wanted]
         if self._threads == 1:
             return list(dask.get(graph.tasks, keys))
         return list(dask.threaded.get(graph.tasks, keys, num_workers=self._threads))
+
+    def fetch(self, held: Sequence[Any]) -> list[Any]:
+        return list(held)
+
+    def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
+        return self.fetch(self.hold(graph, wanted))
+
+    def compute(self, delayed: Sequence[Any]) -> list[Any]:
+        """Run tasks that may depend on a user's collections."""
+        scheduler = "threads" if self._threads > 1 and len(delayed) > 1 else "sync"
+        return list(dask.compute(*delayed, scheduler=scheduler, num_workers=self._threads))
 
     def run_groups(self, graph: Graph, *groups: list[TaskRef]) -> list[list[Any]]:
         results = iter(self.run(graph, [task for group in groups for task in group]))

@@ -20,13 +20,13 @@ def local_runner() -> Runner:
 
 
 @contextmanager
-def current_runner(parallel: bool = True) -> Iterator[Runner]:
-    """The runner for one fit. Work that is not `parallel` stays in the calling thread."""
-    remote = _remote()
+def current_runner(parallel: bool = True, remote: bool = True) -> Iterator[Runner]:
+    """Work that is not `parallel` stays in the calling thread, and work that is not `remote` in this process."""
+    cluster = _remote() if remote else None
     if not parallel:
         place = nullcontext(Runner(1))
-    elif remote and (client := remote.current_client()):
-        place = remote.cluster_runner(client)
+    elif cluster and (client := cluster.current_client()):
+        place = cluster.cluster_runner(client)
     else:
         place = nullcontext(local_runner())
     # Dask supplies the threads; BLAS threads on top of them would only contend.

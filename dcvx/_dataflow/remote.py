@@ -1,53 +1,105 @@
 """Running graphs on a `distributed` cluster."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import zip_longest
 from typing import Any
-from urllib.parse import urlsplit
 
 import dask
 import distributed
 from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.room import WORKER_LIBRARIES, Room
+
+_SECONDS_BETWEEN_LOOKS = 1.0
 
 
 class ClusterRunner(Runner):
     is_remote = True
 
     def __init__(self, client: distributed.Client) -> None:
-        self._client = client
-        threads: Counter[str] = Counter()
-        for address, count in client.nthreads().items():
-            threads[urlsplit(address).hostname or address] += count
-        self._host_threads = list(threads.values()) or [1]
+        self._client, self._looked = client, -float("inf")
+        self._known: dict[str, dict[str, Any]] = {}
 
     @property
     def slots(self) -> int:
-        return sum(self._host_threads)
+        return sum(worker["nthreads"] for worker in self._workers().values())
 
     @property
     def threads_per_host(self) -> int:
-        return min(self._host_threads)
+        workers = self._workers().values()
+        hosts = {worker["host"] for worker in workers}
+        return min(sum(worker["nthreads"] for worker in workers if worker["host"] == host) for host in hosts)
+
+    def room(self) -> Room:
+        workers = self._workers().values()
+        # A worker that passes this share of its limit stops taking tasks.
+        share = dask.config.get("distributed.worker.memory.pause") or 0.9
+        limit = min(worker["memory_limit"] or float("inf") for worker in workers)
+        threads, hosts = max(worker["nthreads"] for worker in workers), {worker["host"] for worker in workers}
+        return Room(True, len(workers), threads, len(hosts), share * limit - WORKER_LIBRARIES)
+
+    def places(self) -> list[str | None]:
+        turns = zip_longest(*([address] * worker["nthreads"] for address, worker in self._workers().items()))
+        return [address for turn in turns for address in turn if address]
 
     def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
         # Unlike scattered data, a task's result is made again if its worker dies.
         graph = Graph()
-        return self._submit(graph, [graph.add(name, make, *args)])[0]
+        return self.hold(graph, [graph.add(name, make, *args)])[0]
 
     def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        self._workers()
         # A worker that has just left has no answer, and needs none.
         answers = self._client.run(function, *args, on_error="return")
         return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
 
-    def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
-        return list(self._client.gather(self._submit(graph, wanted)))
+    def hold(self, graph: Graph, wanted: list[TaskRef], place: str | None = None) -> list[Any]:
+        self._workers()
+        where: dict[str, Any] = {"workers": [place], "allow_other_workers": True} if place else {}
+        with _large_graphs_allowed():
+            return list(self._client.get(graph.tasks, [task.key for task in wanted], sync=False, **where))
 
-    def _submit(self, graph: Graph, wanted: list[TaskRef]) -> Any:
-        # The iterate travels in the graph on purpose: scattered data would die with their worker.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            return self._client.get(graph.tasks, [task.key for task in wanted], sync=False)
+    def fetch(self, held: Sequence[Any]) -> list[Any]:
+        return list(self._client.gather(held))
+
+    def compute(self, delayed: Sequence[Any]) -> list[Any]:
+        self._workers()
+        with _large_graphs_allowed():
+            return self.fetch(self._client.compute(list(delayed)))
+
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        """The workers as they were a moment ago, since they come and go. It waits until there is one."""
+        while not self._known or time.monotonic() > self._looked + _SECONDS_BETWEEN_LOOKS:
+            self._known = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"]
+            self._looked = time.monotonic()
+            if self._known:
+                self._forget_messages()
+            else:
+                self._client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
+        return self._known
+
+    def _forget_messages(self) -> None:
+        """For debugging, each of Dask's connections keeps its last 1,000 messages: up to a gigabyte of ours."""
+        with suppress(Exception):  # it relies on internals, and a fit can do without it
+            _forget(self._client.scheduler_comm)
+            self._client.run_on_scheduler(_forget_on_scheduler)
+
+
+def _forget(connection: Any) -> None:
+    connection.recent_message_log.clear()
+
+
+def _forget_on_scheduler(dask_scheduler: Any) -> None:
+    for connection in dask_scheduler.stream_comms.values():
+        _forget(connection)
+
+
+def _large_graphs_allowed() -> Any:
+    """The iterate travels in the graph on purpose: scattered data would die with their worker."""
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
 
 
 @contextmanager

@@ -1,29 +1,37 @@
 """Progress on standard error: a live bar in a terminal, and plain lines into a pipe."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from rich import progress as bars
 from rich.console import Console
 
 from dcvx._diagnostics.compiling import compilation_notice
-from dcvx._report import Listener, Progress
+from dcvx._report import Announce, Listener, Progress
 
 _SECONDS_BETWEEN_LINES = 5.0
 
 
-@contextmanager
-def progress_display() -> Iterator[Listener]:
-    with _display() as listener, compilation_notice():
-        yield listener
+class Display(NamedTuple):
+    update: Listener
+    announce: Announce
 
 
 @contextmanager
-def _display() -> Iterator[Listener]:
+def progress_display() -> Iterator[Display]:
+    with _display() as display, compilation_notice():
+        yield display
+
+
+@contextmanager
+def _display() -> Iterator[Display]:
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     if not (console.is_terminal or console.is_jupyter):
-        yield _Lines(console)
+        lines = _Lines(console)
+        yield Display(lines.update, lines.announce)
         return
     columns = (
         bars.SpinnerColumn(),
@@ -33,7 +41,10 @@ def _display() -> Iterator[Listener]:
     )
     with bars.Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=5) as bar:
         task = bar.add_task("starting", total=1.0)
-        yield lambda event: bar.update(task, completed=_share_done(event), description=_describe(event))
+        yield Display(
+            lambda event: bar.update(task, completed=_share_done(event), description=_describe(event)),
+            lambda phase: bar.update(task, description=phase),
+        )
 
 
 class _Lines:
@@ -42,8 +53,15 @@ class _Lines:
     def __init__(self, console: Console) -> None:
         self._console = console
         self._last: Progress | None = None
+        self._announced: dict[str, float] = {}
 
-    def __call__(self, event: Progress) -> None:
+    def announce(self, phase: str) -> None:
+        kind = phase.split()[0]
+        if time.monotonic() - self._announced.get(kind, -math.inf) >= _SECONDS_BETWEEN_LINES:
+            self._console.print(f"{'':9}  {phase}")
+            self._announced[kind] = time.monotonic()
+
+    def update(self, event: Progress) -> None:
         last = self._last
         if (
             last is None

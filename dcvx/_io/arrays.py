@@ -7,46 +7,51 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import xarray as xr
-from dask.base import is_dask_collection
 
 from dcvx._errors import listing, unknown
-from dcvx._frame import Sample
 from dcvx._kernels.jit import Floats
+from dcvx._points import Sample
 
 RowLabel = Callable[[int], str]
 
 
-def checked_sample(X: Any, y: Any, weight: Any) -> Sample:
-    if y is None:
-        raise ValueError("ConvexRegressor requires y to be passed, but the target y is None.")
-    features = checked_features(X)
-    if len(features) == 0:
-        raise ValueError("X has no rows.")
-    target = _checked_vector(y, "y", len(features))
+def checked_sample(
+    X: Any, y: Any, weight: Any, names: list[str] | None = None, row_label: RowLabel = "row {}".format
+) -> Sample:
+    features = checked_features(X, names, row_label)
+    target = _checked_vector(y, "y", len(features), row_label)
     if weight is None:
         return Sample(features, target, np.ones(len(target)))
-    weights = _checked_vector(weight, "sample_weight", len(features))
-    check_weights(weights, "sample_weight")
+    weights = _checked_vector(weight, "sample_weight", len(features), row_label)
+    check_weights(weights, "sample_weight", row_label)
     return Sample(features, target, weights)
 
 
-def check_weights(weights: Floats, label: str, row_label: RowLabel = "row {}".format) -> None:
+def check_weights(weights: Floats, label: str, row_label: RowLabel) -> None:
     if (weights < 0).any():
         row = int(np.argmax(weights < 0))
         raise ValueError(f"The weight in {row_label(row)} of {label} is negative: {weights[row]:g}.")
-    if not weights.any():
-        raise ValueError(f"All weights in {label} are zero, so there is nothing to fit.")
 
 
-def checked_features(X: Any) -> Floats:
-    table = _in_memory(X, "X")
+def checked_features(X: Any, names: list[str] | None = None, row_label: RowLabel = "row {}".format) -> Floats:
+    table = in_memory(X, "X")
     check_table_shape(table.shape)
-    labels = column_names(X) or range(table.shape[1])
+    labels = names or column_names(X) or range(table.shape[1])
     columns = table.items() if isinstance(table, pd.DataFrame) else enumerate(table.T)
     features = np.empty(table.shape)
     for f, (label, (_, column)) in enumerate(zip(labels, columns, strict=True)):
-        features[:, f] = numbers(column, f"Column {label!r} of X")
+        features[:, f] = numbers(column, f"Column {label!r} of X", row_label)
     return features
+
+
+def check_vector_shape(shape: Sequence[Any], label: str) -> None:
+    if not (len(shape) == 1 or (len(shape) == 2 and shape[1] == 1)):
+        raise ValueError(f"{label} must have one number for each row, but its shape is {tuple(shape)}.")
+
+
+def check_lengths(rows: int, length: int, label: str) -> None:
+    if length != rows:
+        raise ValueError(f"X has {rows} rows, but {label} has {length}.")
 
 
 def check_table_shape(shape: Sequence[Any]) -> None:
@@ -120,24 +125,20 @@ def as_table(X: Any) -> Any:
     return X.data if isinstance(X, xr.DataArray) else X
 
 
-def _checked_vector(vector: Any, label: str, rows: int) -> Floats:
-    column = _in_memory(vector, label)
-    if column.ndim == 2 and column.shape[1] == 1:
+def _checked_vector(vector: Any, label: str, rows: int, row_label: RowLabel) -> Floats:
+    column = in_memory(vector, label)
+    check_vector_shape(column.shape, label)
+    check_lengths(rows, len(column), label)
+    if column.ndim == 2:
         column = column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column[:, 0]
-    if column.ndim != 1:
-        raise ValueError(f"{label} must have one number for each row, but its shape is {column.shape}.")
-    if len(column) != rows:
-        raise ValueError(f"X has {rows} rows, but {label} has {len(column)}.")
     name = getattr(vector, "name", None) if isinstance(vector, pd.Series | xr.DataArray) else None
-    return numbers(column, label if name is None else f"{label} (column {name!r})")
+    return numbers(column, label if name is None else f"{label} (column {name!r})", row_label)
 
 
-def _in_memory(data: Any, label: str) -> Any:
+def in_memory(data: Any, label: str) -> Any:
     data = as_table(data)
     if scipy.sparse.issparse(data):
         raise ValueError(f"{label} is sparse, which is not supported. Convert it with .toarray().")
-    if is_dask_collection(data):
-        data = data.compute()
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
     if np.ma.is_masked(data):

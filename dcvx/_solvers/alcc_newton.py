@@ -1,64 +1,179 @@
-"""ALCC with Newton steps on the whole problem. A round is one task graph: the Newton steps, then the sweep."""
+"""ALCC with Newton steps on the whole problem. A round is the Newton steps, then the sweep.
 
-from collections.abc import Callable
-from dataclasses import replace
+While the working set fits one worker, a round is one task graph. Beyond that, the lists live in the store
+between rounds and in shards on the workers during one, and the driver steers the Newton steps.
+"""
+
+import time
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
-from dcvx._problem import Fit
-from dcvx._solvers.base import Iterate, Snapshot, Solver
+from dcvx._dataflow.room import Needs, Room, Size, beyond
+from dcvx._kernels.jit import Floats
+from dcvx._kernels.tree import Tree
+from dcvx._problem import Fit, Forces, Problem
+from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
 from dcvx._solvers.line import solve_line
-from dcvx._solvers.newton_round import State, cold_start, descend, first_penalty
-from dcvx._solvers.sweep import index_state, sweep
-from dcvx._theta import Generation, ListedTheta
+from dcvx._solvers.newton_round import State, cold_start, descend, first_penalty, minimise
+from dcvx._solvers.shards import ShardedTerms
+from dcvx._solvers.sweep import Swept, index_fit, sweep
+from dcvx._theta import KeptLists, ListedTheta, Receipt
 from dcvx._working_set import WorkingSet
+
+_ENTRIES_PER_POINT = 28  # at the working set's largest; from 17 to 35 on the data measured
+_COUNTED_SHARE = 0.65  # of the entries, in the Hessian
+_SECONDS_FOR_WORKERS = 120.0
+
+
+class _Indexed(NamedTuple):
+    fit: Fit
+    sigma: float
+    tree: Tree
 
 
 class AlccNewton(Solver):
     patience = 40
 
-    def __init__(self, flow: Flow, new_generation: Callable[[], Generation], start: Snapshot | None) -> None:
-        super().__init__(flow, new_generation, start)
-        self._try_line = flow.problem.n == 1
-        self._state = cold_start(flow.problem) if start is None else State.from_arrays(start)
-        if start is not None and start["gamma"] != flow.problem.gamma:
+    def __init__(self, flow: Flow, keeper: Keeper, start: Snapshot | None) -> None:
+        super().__init__(flow, keeper, start)
+        problem = flow.problem
+        self._try_line, self._workers_at_start = problem.n == 1, flow.runner.room().workers
+        self._lists: WorkingSet | KeptLists
+        if start is not None and "lists" in start:
+            self._fit, self._lists = Fit(start["values"], start["slopes"]), start["lists"]
+            self._sigma = float(start["sigma"])
+        else:
+            state = cold_start(problem) if start is None else State.from_arrays(start)
+            self._fit, self._lists, self._sigma = state.fit, state.lists, state.sigma
+        if start is not None and start["gamma"] != problem.gamma:
             # The active pairs are about to change, which Newton's method does badly under a stiff penalty.
-            self._state = replace(self._state, sigma=max(self._state.sigma * 1e-3, first_penalty(flow.problem)))
+            self._sigma = max(self._sigma * 1e-3, first_penalty(problem))
 
     @staticmethod
     def block_size_for(points: int) -> int:
         """A node size of the search tree, large enough to keep the number of block pairs modest."""
         return 256 if points <= 16_384 else 1024 if points <= 131_072 else 4096
 
+    @staticmethod
+    def needs(size: Size, room: Room, on_disk: bool) -> Needs:
+        return _needs(size, (2 if size.n == 1 else _ENTRIES_PER_POINT) * size.points, room, on_disk)
+
     def step(self) -> Iterate:
-        problem, shared, runner = self._flow.problem, self._flow.shared, self._flow.runner
+        problem, runner = self._flow.problem, self._flow.runner
         if self._try_line:
             # Should rounding spoil the exact answer's certificate, the ordinary rounds follow.
             self._try_line, graph = False, Graph()
-            if exact := runner.run(graph, [graph.add("solve-line", solve_line, shared)])[0]:
-                return self._iterate(exact[0], exact[1], infeasibility=0.0)
-
-        graph = Graph()
-        state = graph.add("newton-steps", descend, shared, self._state, runner.threads_per_host)
-        tree = graph.add("index-points", index_state, shared, state)
-        sweeps = [graph.add("sweep-block-pairs", sweep, shared, state, tree, rows) for rows in self._flow.strips()]
-        (fit, sigma), *swept = runner.run(graph, [graph.add("collect-fit", _without_lists, state), *sweeps])
-
-        lists = WorkingSet.joined([strip.lists for strip in swept])
-        fit = Fit(fit.values, np.concatenate([strip.slopes for strip in swept]))
-        self._state = State(fit, lists, sigma)
-        worst = np.average(np.concatenate([strip.worst for strip in swept]), weights=problem.weight)
-        return self._iterate(fit, lists, float(worst))
+            if exact := runner.run(graph, [graph.add("solve-line", solve_line, self._flow.shared)])[0]:
+                return Iterate(exact[0], ListedTheta(exact[1], problem.block_size), exact[1].forces(problem), 0.0)
+        return self._round_in_shards() if self._outgrows_a_worker() else self._round_in_one_task()
 
     def snapshot(self) -> Snapshot:
-        return self._state.to_arrays() | {"gamma": self._flow.problem.gamma}
+        lists = {"lists": self._lists} if isinstance(self._lists, KeptLists) else vars(self._lists)
+        return {**self._fit._asdict(), **lists, "sigma": self._sigma, "gamma": self._flow.problem.gamma}
 
-    def _iterate(self, fit: Fit, lists: WorkingSet, infeasibility: float) -> Iterate:
-        problem = self._flow.problem
-        return Iterate(fit, ListedTheta(lists, problem.block_size), lists.forces(problem), infeasibility)
+    def _outgrows_a_worker(self) -> bool:
+        if not self._flow.runner.is_remote:
+            return False
+        size, room = Size.of(self._flow.problem), self._flow.runner.room()
+        # A sweep can add this many, and its results pass through the same workers.
+        entries = len(self._lists) + min(size.n + 2, 21) * size.points
+        if not beyond(_needs(size, entries, room, on_disk=False), room):
+            return False
+        # A worker that has died is usually replaced.
+        deadline = time.monotonic() + _SECONDS_FOR_WORKERS
+        while shortfall := beyond(_needs(size, len(self._lists), room, on_disk=True), room):
+            if room.workers >= self._workers_at_start or time.monotonic() > deadline:
+                raise ValueError(
+                    f"The working set has {len(self._lists):,} pairs by now, and needs {shortfall}. "
+                    "Add workers or memory, or reduce the data with max_points. A fit with a store resumes."
+                )
+            time.sleep(1.0)
+            room = self._flow.runner.room()
+        return True
+
+    def _round_in_one_task(self) -> Iterate:
+        flow, lists, graph = self._flow, self._lists, Graph()
+        problem = flow.problem
+        if isinstance(lists, KeptLists):
+            lists = lists.read_planes(slice(0, problem.size))
+        start = State(self._fit, lists, self._sigma)
+        state = graph.add("newton-steps", descend, flow.shared, start, flow.runner.threads_per_host)
+        tree = graph.add("index-points", _index_state, flow.shared, state)
+        sweeps = [graph.add("sweep-block-pairs", _sweep_held, flow.shared, state, tree, rows) for rows in flow.strips()]
+        (values, self._sigma), *swept = flow.runner.run(graph, [graph.add("collect-fit", _outcome, state), *sweeps])
+
+        self._lists = lists = WorkingSet.joined([strip.lists for strip in swept])
+        infeasibility = self._adopt(values, swept)
+        return Iterate(self._fit, ListedTheta(lists, problem.block_size), lists.forces(problem), infeasibility)
+
+    def _round_in_shards(self) -> Iterate:
+        flow, graph = self._flow, Graph()
+        fit, lists, forces = self._descend_in_shards()
+        into = self._keeper.new_lists()
+        indexed = graph.add("index-points", _index, flow.shared, fit, self._sigma)
+        sweeps = [
+            graph.add("sweep-block-pairs", _sweep_kept, flow.shared, indexed, lists.part(rows), rows, into)
+            for rows in flow.strips()
+        ]
+        swept, receipts = zip(*flow.runner.run(graph, sweeps), strict=True)
+        self._lists = into.with_receipts(receipts)
+        infeasibility = self._adopt(fit.values, swept)
+        return Iterate(self._fit, self._lists, forces, infeasibility)
+
+    def _descend_in_shards(self) -> tuple[Fit, KeptLists, Forces]:
+        flow = self._flow
+        if isinstance(self._lists, WorkingSet):
+            first = self._keeper.new_lists()
+            self._lists = first.with_receipts(first.write_strips(self._lists, flow.strips()))
+        terms = ShardedTerms(flow, self._fit.slopes, self._lists, self._sigma)
+        descent = minimise(flow.problem, terms, self._fit.values, self._sigma)
+        into, self._sigma = self._keeper.new_lists(), descent.sigma
+        shards, net = terms.update(descent.accepted, into)
+        lists = into.with_receipts([receipt for shard in shards for receipt in shard.receipts])
+        fit = Fit(descent.values, np.concatenate([shard.slopes for shard in shards]))
+        return fit, lists, Forces(net, np.concatenate([shard.pull for shard in shards]))
+
+    def _adopt(self, values: Floats, swept: Any) -> float:
+        """Take the sweeps' slopes, and return their mean worst violation."""
+        self._fit = Fit(values, np.concatenate([strip.slopes for strip in swept]))
+        return float(np.average(np.concatenate([strip.worst for strip in swept]), weights=self._flow.problem.weight))
 
 
-def _without_lists(state: State) -> tuple[Fit, float]:
-    return state.fit, state.sigma
+def _needs(size: Size, entries: int, room: Room, on_disk: bool) -> Needs:
+    """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
+    hessian = _COUNTED_SHARE * (12 + size.row)
+    common = size.points * (130 + 7 * size.row)  # the problem, the fit and their search tree
+    driver = size.points * (250 + 16 * size.row)
+    if on_disk and room.is_remote:
+        shards = entries * (42 + hessian) / room.workers
+        return Needs(common + shards / room.threads, common + shards, driver, entries * 13 * 4)
+    task = common + entries * (75 + hessian)
+    if room.is_remote:  # the lists also travel, through the driver and the scheduler
+        return Needs(task, task + entries * 40, driver + entries * 110, entries * 13 * 4 * on_disk)
+    return Needs(task, task, driver + entries * 26, entries * 13 * 4 * on_disk)
+
+
+def _outcome(state: State) -> tuple[Floats, float]:
+    return state.fit.values, state.sigma
+
+
+def _index_state(problem: Problem, state: State) -> Tree:
+    return index_fit(problem, state.fit)
+
+
+def _sweep_held(problem: Problem, state: State, tree: Tree, planes: slice) -> Swept:
+    return sweep(problem, State(state.fit, state.lists.part(planes), state.sigma), tree)
+
+
+def _index(problem: Problem, fit: Fit, sigma: float) -> _Indexed:
+    return _Indexed(fit, sigma, index_fit(problem, fit))
+
+
+def _sweep_kept(
+    problem: Problem, indexed: _Indexed, lists: KeptLists, planes: slice, into: KeptLists
+) -> tuple[Swept, Receipt]:
+    swept = sweep(problem, State(indexed.fit, lists.read_planes(planes), indexed.sigma), indexed.tree)
+    return swept._replace(lists=swept.lists.part(slice(0, 0))), into.write(swept.lists)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from dcvx._problem import Fit, Forces, Problem
 from dcvx._solvers.newton_round import State, descend
-from dcvx._solvers.sweep import index_state, sweep
+from dcvx._solvers.sweep import index_fit, sweep
 from dcvx._theta import Generation, ListedTheta, Pair
 
 _MAX_ROUNDS = 30
@@ -27,7 +27,7 @@ def solve_block(problem: Problem, block: int, outside: Forces, state: State, acc
     own = replace(own, target=own.target - outside.net / own.weight)
     for _ in range(_MAX_ROUNDS):
         state = descend(own, state, tilt=outside.pull, max_sigma=_MAX_PENALTY)
-        lists, _, worst = sweep(own, state, index_state(own, state), slice(0, own.size), outside.pull)
+        lists, _, worst = sweep(own, state, index_fit(own, state.fit), outside.pull)
         state = replace(state, lists=lists)
         if state.residual + state.sigma * (own.weight @ worst**2) <= accuracy:
             break

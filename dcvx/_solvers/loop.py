@@ -11,9 +11,8 @@ from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit
 from dcvx._solvers import path
-from dcvx._solvers.base import Iterate, Snapshot, Solver
+from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
 from dcvx._solvers.bounds import Bounds, Schedule
-from dcvx._theta import Generation
 
 
 class Record(NamedTuple):
@@ -36,14 +35,8 @@ class Limits:
 class Loop:
     """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the fit stops moving."""
 
-    def __init__(
-        self,
-        flow: Flow,
-        method: type[Solver],
-        new_generation: Callable[[], Generation],
-        start: Snapshot | None,
-    ) -> None:
-        self._method, self._new_generation = method, new_generation
+    def __init__(self, flow: Flow, method: type[Solver], keeper: Keeper, start: Snapshot | None) -> None:
+        self._method, self._keeper = method, keeper
         self._on_path = flow.problem.gamma == 0
         self._anchor: Floats | None = None  # the fitted values at the γ before this one
         self.history: list[Record] = []
@@ -99,7 +92,7 @@ class Loop:
 
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
         self._flow = flow
-        self._solver = self._method(flow, self._new_generation, start)
+        self._solver = self._method(flow, self._keeper, start)
 
     def _solve(self, tol: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
         bounds, schedule = self.bounds, Schedule()

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit, Problem
 from dcvx._solvers.lagrangian import AugmentedLagrangian
+from dcvx._solvers.terms import Terms, ThreadedTerms
 from dcvx._working_set import WorkingSet
 
 _MAX_NEWTON_STEPS = 6
@@ -28,6 +29,9 @@ class State:
     sigma: float
     residual: float = np.inf  # how far the last round was from a fixed point, in units of the objective
 
+    def __sizeof__(self) -> int:
+        return self.fit.values.nbytes + self.fit.slopes.nbytes + self.lists.__sizeof__()
+
     def to_arrays(self) -> dict[str, Any]:
         return self.fit._asdict() | vars(self.lists) | {"sigma": self.sigma}
 
@@ -35,6 +39,13 @@ class State:
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "State":
         lists = WorkingSet(*(arrays[field.name] for field in fields(WorkingSet)))
         return cls(Fit(arrays["values"], arrays["slopes"]), lists, float(arrays["sigma"]))
+
+
+class Descent(NamedTuple):
+    values: Floats
+    accepted: bool  # whether it went far enough for λ to be updated
+    sigma: float  # for the next round
+    residual: float
 
 
 def first_penalty(problem: Problem) -> float:
@@ -53,21 +64,32 @@ def descend(
     tilt: Floats | None = None,
     max_sigma: float = _MAX_PENALTY,
 ) -> State:
-    """Minimise the augmented Lagrangian, plus tilt·ξ. If that went far enough, update λ and raise σ."""
+    """The whole half round in this process, with tilt·ξ added to the objective."""
     parts = _balanced_parts(state.lists, threads)
     with ThreadPoolExecutor(len(parts)) as pool:
-        lagrangian = AugmentedLagrangian(problem, tilt, state.fit, parts, state.sigma, pool)
-        steps, moved, error, progress = 0, True, np.inf, 0.0
-        while moved and error > _ACCURATE * progress and steps < _MAX_NEWTON_STEPS:
-            steps, moved = steps + 1, lagrangian.newton_step()
-            error, progress = lagrangian.error(), lagrangian.progress()
-    lam, idle = lagrangian.multipliers(), state.lists.idle
-    if error > _ACCEPTABLE * progress:
-        # An update from here can diverge. No pair ages either, since dropping one now can start a cycle.
-        return State(lagrangian.fit(), replace(state.lists, idle=idle * (lam == 0)), state.sigma, error + progress)
-    lists = replace(state.lists, lam=lam, idle=np.minimum(idle + 1, 100) * (lam == 0))
-    sigma = min(state.sigma * (_EASY_GROWTH if steps <= _EASY_STEPS else _HARD_GROWTH), max_sigma)
-    return State(lagrangian.fit(), lists, sigma, error + progress)
+        terms = ThreadedTerms(problem, tilt, state.fit.slopes, parts, state.sigma, pool)
+        descent = minimise(problem, terms, state.fit.values, state.sigma, max_sigma)
+    lists = updated(state.lists, terms.multipliers(), descent.accepted)
+    return State(Fit(descent.values, terms.slopes()), lists, descent.sigma, descent.residual)
+
+
+def minimise(problem: Problem, terms: Terms, values: Floats, sigma: float, max_sigma: float = _MAX_PENALTY) -> Descent:
+    lagrangian = AugmentedLagrangian(problem, terms, values)
+    steps, moved, error, progress = 0, True, np.inf, 0.0
+    while moved and error > _ACCURATE * progress and steps < _MAX_NEWTON_STEPS:
+        steps, moved = steps + 1, lagrangian.newton_step()
+        error, progress = lagrangian.error(), terms.progress()
+    accepted = error <= _ACCEPTABLE * progress  # an update from further off can diverge
+    if accepted:
+        sigma = min(sigma * (_EASY_GROWTH if steps <= _EASY_STEPS else _HARD_GROWTH), max_sigma)
+    return Descent(lagrangian.values, accepted, sigma, error + progress)
+
+
+def updated(lists: WorkingSet, lam: Floats, accepted: bool) -> WorkingSet:
+    if not accepted:
+        # No pair ages either, since dropping one now can start a cycle.
+        return replace(lists, idle=lists.idle * (lam == 0))
+    return replace(lists, lam=lam, idle=np.minimum(lists.idle + 1, 100) * (lam == 0))
 
 
 def _balanced_parts(lists: WorkingSet, threads: int) -> list[WorkingSet]:

@@ -6,14 +6,14 @@ by backtracking, and momentum restarts when it works against the gradient.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dcvx._dataflow import dual_step
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
+from dcvx._dataflow.room import Needs, Room, Size
 from dcvx._problem import Fit, Forces, squared_norms
-from dcvx._solvers.base import Iterate, Snapshot, Solver
+from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
 from dcvx._solvers.block import BlockSolution, solve_block, write_multipliers
 from dcvx._solvers.newton_round import State, cold_start
 from dcvx._theta import Generation
@@ -21,6 +21,8 @@ from dcvx._theta import Generation
 _LARGEST_BLOCK = 1024  # a dense tile of 8 MB
 _SMALLEST_BLOCK = 128
 _SHRINK = 0.9
+_GENERATIONS = 4  # the last two, the one being written, and the best so far
+_DENSITY = 0.5  # of θ at its densest, in the first iterations
 _BLOCK_ACCURACY = 1.0  # as a share of the last step's gain
 
 
@@ -38,11 +40,11 @@ class _Attempt(NamedTuple):
 class Papg(Solver):
     patience = 2000
 
-    def __init__(self, flow: Flow, new_generation: Callable[[], Generation], start: Snapshot | None) -> None:
-        super().__init__(flow, new_generation, start)
+    def __init__(self, flow: Flow, keeper: Keeper, start: Snapshot | None) -> None:
+        super().__init__(flow, keeper, start)
         problem = flow.problem
         if start is None:
-            self._current = self._previous = _DualPoint(new_generation(), problem.no_forces())
+            self._current = self._previous = _DualPoint(keeper.new_generation(), problem.no_forces())
             self._blocks = [cold_start(problem.block(k)) for k in range(problem.n_blocks)]
             self._t, self._lipschitz = 1.0, float(problem.size) / 4
             self._gain = 1e-3 * problem.objective(problem.constant_fit())
@@ -59,6 +61,19 @@ class Papg(Solver):
     def block_size_for(points: int) -> int:
         return max(_SMALLEST_BLOCK, math.ceil(points / max(2, math.ceil(points / _LARGEST_BLOCK))))
 
+    @staticmethod
+    def needs(size: Size, room: Room, on_disk: bool) -> Needs:
+        multipliers = _GENERATIONS * _DENSITY * size.points**2 if size.points > size.block_size else 0
+        task = size.block_size**2 * 64 + size.block_size * (2500 + 30 * size.row)  # a few tiles, or a block solve
+        states = size.points * (500 + 6 * size.row)
+        if on_disk:
+            return Needs(task, room.threads * task + states, 4 * states, 8 * multipliers)
+        # Each is a position and a value, and on a cluster they all pass through the driver and the scheduler.
+        held = 16 * multipliers
+        if not room.is_remote:
+            return Needs(task, room.threads * task, states + held, 0)
+        return Needs(task, room.threads * task + states + 2 * held / room.workers, 4 * states + 3 * held, 0)
+
     def step(self) -> Iterate:
         t_next = (1 + math.sqrt(1 + 4 * self._t**2)) / 2
         momentum = (self._t - 1) / t_next
@@ -68,6 +83,7 @@ class Papg(Solver):
         attempt = self._attempt(ahead, momentum, solved=None)
         while (needed := self._curvature(attempt.outcome, ahead)) > self._lipschitz:
             self._lipschitz = max(2 * self._lipschitz, needed)
+            attempt.theta.discard()
             attempt = self._attempt(ahead, momentum, solved=attempt.blocks)
 
         blocks, theta, outcome = attempt
@@ -96,7 +112,7 @@ class Papg(Solver):
     def _attempt(self, ahead: Forces, momentum: float, solved: list[BlockSolution] | None) -> _Attempt:
         """Run one graph into a generation of its own. After a rejected step, the blocks are already `solved`."""
         problem, shared, runner = self._flow.problem, self._flow.shared, self._flow.runner
-        generation, graph = self._new_generation(), Graph()
+        generation, graph = self._keeper.new_generation(), Graph()
         blocks: list[Any] = []
         for k, state in enumerate(self._blocks):
             inputs = ahead.part(problem.block_rows(k)), state, _BLOCK_ACCURACY * self._gain / problem.n_blocks

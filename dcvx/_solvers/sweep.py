@@ -7,7 +7,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import worst_points
 from dcvx._kernels.tree import Tree, build_tree
-from dcvx._problem import Problem
+from dcvx._problem import Fit, Problem
 from dcvx._solvers.newton_round import State
 from dcvx._solvers.plane_group import PlaneGroup
 from dcvx._working_set import WorkingSet
@@ -26,13 +26,13 @@ class Swept(NamedTuple):
     worst: Floats  # each plane's largest violation
 
 
-def index_state(problem: Problem, state: State) -> Tree:
-    return build_tree(problem.x, state.fit.values, state.fit.slopes, problem.n)
+def index_fit(problem: Problem, fit: Fit) -> Tree:
+    return build_tree(problem.x, fit.values, fit.slopes, problem.n)
 
 
-def sweep(problem: Problem, state: State, tree: Tree, planes: slice, tilt: Floats | None = None) -> Swept:
-    """List these planes' worst violators, and drop the pairs that have long been well slack."""
-    lists, slopes = state.lists.part(planes), state.fit.slopes[planes].copy()
+def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None) -> Swept:
+    """List the worst violators of the planes in the state's lists, and drop the pairs that have long been slack."""
+    lists, slopes = state.lists, state.fit.slopes[state.lists.owner]
     offered, worst = _violators(problem, state, tree, slopes, lists.owner)
     violation, _ = lists.measure(problem.x, state.fit.values, slopes)
     # Dropping by age alone cycles where the fit has large flat faces.
@@ -48,7 +48,7 @@ def _tamed(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swep
     few = lists.take(wild)
     additions: list[Ints] = []
     while len(wild) and len(additions) < _TAMING_PASSES:
-        group = PlaneGroup(problem, tilt, state.fit, few, state.sigma)
+        group = PlaneGroup(problem, tilt, state.fit.slopes[few.owner], few, few.penalties(problem, state.sigma))
         group.evaluate(state.fit.values, np.empty(problem.size))
         slopes[wild] = group.slopes
         offered, worst[wild] = _violators(problem, state, tree, group.slopes, few.owner)

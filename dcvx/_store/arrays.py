@@ -1,9 +1,11 @@
 """Reading and writing single zarr arrays, so that damage is an error and never a different number."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import fsspec
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
@@ -11,6 +13,7 @@ from zarr.codecs import ZstdCodec
 from dcvx._errors import StoreError
 
 _CHUNK_BYTES = 1 << 23
+_PACKED_CHUNK_BYTES = 1 << 25
 COMPRESSOR = ZstdCodec(level=1, checksum=True)
 
 # No stored number equals its array's fill value, so that value marks a missing chunk.
@@ -49,6 +52,47 @@ def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
             chunk = ((rows.start or 0) + int(np.argwhere(missing)[0, 0])) // array.chunks[0]
             raise ValueError(f"chunk {chunk} is missing")
     return data
+
+
+def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
+    """Write arrays as one of bytes with a table of contents, since each costs milliseconds. Return its checksum."""
+    arrays = {key: np.asarray(value) for key, value in arrays.items()}
+    data = np.concatenate([array.ravel().view(np.uint8) for array in arrays.values()])
+    contents = " ".join(f"{key}:{a.dtype.str}:{','.join(map(str, a.shape))}" for key, a in arrays.items())
+    with writing(url, path):
+        zarr.create_array(
+            url,
+            name=path,
+            data=data,
+            chunks=(min(len(data), _PACKED_CHUNK_BYTES),),
+            compressors=None,
+            dimension_names=["byte"],
+            attributes={"contents": contents},
+        )
+    return zlib.crc32(data.data)
+
+
+def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
+    arrays = {}
+    with reading(url, path):
+        array = zarr.open_array(url, path=path, mode="r")
+        data, at = np.asarray(array[:]), 0
+        if zlib.crc32(data.data) != checksum:
+            raise ValueError("a chunk is missing or corrupt")
+        for entry in str(array.attrs["contents"]).split():
+            key, dtype, sizes = entry.split(":")
+            shape = [int(size) for size in sizes.split(",") if size]
+            arrays[key] = np.frombuffer(data, dtype, int(np.prod(shape)), at).reshape(shape).copy()
+            at += arrays[key].nbytes
+    return arrays
+
+
+def remove(url: str, path: str) -> None:
+    files, root = fsspec.url_to_fs(url)
+    files.invalidate_cache()
+    # A repeated task may still be writing there. The next commit removes what it leaves.
+    with suppress(OSError):
+        files.rm(f"{root}/{path}", recursive=True)
 
 
 @contextmanager

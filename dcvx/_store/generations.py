@@ -1,15 +1,17 @@
 """Generations of θ in a store. Each has a name that is never used again, and is read a block pair at a time."""
 
+import secrets
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import zarr
 
-from dcvx._store.arrays import COMPRESSOR, read_array, reading, write_array, writing
-from dcvx._theta import EMPTY_TILE, Generation, Pair, Theta, Tile
+from dcvx._store.arrays import COMPRESSOR, read_array, read_packed, reading, remove, write_array, write_packed, writing
+from dcvx._theta import EMPTY_TILE, Generation, KeptLists, Pair, Receipt, Theta, Tile
+from dcvx._working_set import WorkingSet
 
 FOLDER = "theta"
 
@@ -54,6 +56,9 @@ class DenseGeneration(Generation):
                 raise ValueError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
         return tile
 
+    def discard(self) -> None:
+        remove(self.url, f"{FOLDER}/{self.name}")
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.url, self.name, self.block_size, self.receipts)
 
@@ -92,13 +97,46 @@ class SparseGeneration(Theta):
         return Tile(*(read_array(self.url, f"{FOLDER}/{self.name}/{field}", span) for field in Tile._fields))
 
 
+class ListGeneration(KeptLists):
+    """An array for each run of planes. A task that runs twice writes two, and its receipt names one."""
+
+    def __init__(self, url: str, name: str, block_size: int, receipts: Sequence[Receipt]) -> None:
+        super().__init__(block_size, receipts)
+        self.url, self.name = url, name
+
+    @classmethod
+    def create(cls, url: str, block_size: int) -> Self:
+        name = uuid.uuid4().hex
+        with writing(url, f"{FOLDER}/{name}"):
+            zarr.create_group(url, path=f"{FOLDER}/{name}")
+        return cls(url, name, block_size, [])
+
+    def with_receipts(self, receipts: Sequence[Receipt]) -> Self:
+        return type(self)(self.url, self.name, self.block_size, receipts)
+
+    def write(self, lists: WorkingSet) -> Receipt:
+        run, start = secrets.randbits(62), int(lists.owner[0])
+        checksum = write_packed(self.url, f"{FOLDER}/{self.name}/{run}", vars(lists))
+        return Receipt(start, start + len(lists.owner), len(lists), run, checksum)
+
+    def read_run(self, receipt: Receipt) -> WorkingSet:
+        return WorkingSet(**read_packed(self.url, f"{FOLDER}/{self.name}/{receipt.name}", receipt.checksum))
+
+
+Stored = DenseGeneration | SparseGeneration | ListGeneration
+
+
 def seal(url: str, theta: Theta, n_blocks: int) -> str:
     """Make sure that θ is whole in this store, with the list of its pairs. Return its name there."""
-    if isinstance(theta, DenseGeneration | SparseGeneration) and theta.url == url:
+    if isinstance(theta, Stored) and theta.url == url:
         # A later fit on the same store removes the generation that an earlier model points to.
         with reading(url, f"{FOLDER}/{theta.name}"):
             if "pairs" in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
                 return theta.name
+        if isinstance(theta, ListGeneration):
+            if "runs" not in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
+                write_array(url, f"{FOLDER}/{theta.name}/runs", theta.receipts, ["run", "_".join(Receipt._fields)])
+            return theta.name
     if isinstance(theta, DenseGeneration):
         dense = theta
         if theta.url != url:
@@ -116,8 +154,12 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
     return name
 
 
-def open_generation(url: str, name: str, block_size: int) -> DenseGeneration | SparseGeneration:
-    counts = {(i, j): count for i, j, count in read_array(url, f"{FOLDER}/{name}/pairs").tolist()}
+def open_generation(url: str, name: str, block_size: int) -> Stored:
     with reading(url, f"{FOLDER}/{name}"):
-        is_dense = "dense" in zarr.open_group(url, path=f"{FOLDER}/{name}", mode="r")
+        group = zarr.open_group(url, path=f"{FOLDER}/{name}", mode="r")
+        is_dense, is_lists = "dense" in group, "runs" in group
+    if is_lists:
+        receipts = [Receipt(*run) for run in read_array(url, f"{FOLDER}/{name}/runs").tolist()]
+        return ListGeneration(url, name, block_size, receipts)
+    counts = {(i, j): count for i, j, count in read_array(url, f"{FOLDER}/{name}/pairs").tolist()}
     return (DenseGeneration if is_dense else SparseGeneration)(url, name, block_size, counts)

@@ -3,14 +3,15 @@
 import numpy as np
 import scipy.sparse
 
-from dcvx._frame import rows_of_points
+from dcvx._model import user_multipliers
+from dcvx._report import Report
 from dcvx._store.arrays import read_array
 from dcvx._store.observations import FOLDER, read_frame
 from dcvx._store.root import Location, Root
 from dcvx._store.store import Store
 
 
-def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.csr_array:
+def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
     """The multipliers of one block pair of a stored fit, read without the other pairs.
 
     Returns an N×N sparse array like `multipliers_`, in the same units and row order, with only the entries for
@@ -19,9 +20,9 @@ def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.csr_array:
     """
     store = Store(Root.open(path))
     result = store.finished_result()
-    n_blocks = -(-result["report"]["n_points"] // result["report"]["block_size"])
+    report = Report(**result["report"])
+    n_blocks = -(-report.n_points // report.block_size)
     if not all(isinstance(block, int | np.integer) and 0 <= block < n_blocks for block in (i, j)):
         raise ValueError(f"There is no block pair ({i}, {j}): the blocks are numbered 0 to {n_blocks - 1}.")
-    point_of_row = read_array(store.url, f"{FOLDER}/point_of_row")
-    theta = store.open_theta(result["theta"]).to_sparse(rows_of_points(point_of_row), len(point_of_row), (i, j))
-    return theta * read_frame(store.facts).theta_scale
+    theta, first_row = store.open_theta(result["theta"]), read_array(store.url, f"{FOLDER}/first_row")
+    return user_multipliers(theta, first_row, report, read_frame(store.facts).theta_scale, (i, j))

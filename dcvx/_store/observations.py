@@ -1,4 +1,4 @@
-"""The observations in a store: the distinct points as the solvers see them, a chunk for each block."""
+"""The observations in a store: the distinct points in the solvers' order, a chunk for each block."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from dcvx._frame import Frame, Standardized
-from dcvx._kernels.rows import pad_columns
 from dcvx._problem import Problem, slope_limits
 from dcvx._store.arrays import read_array, write_array
 
@@ -16,10 +15,10 @@ FOLDER = "observations"
 def write_observations(url: str, data: Standardized) -> dict[str, Any]:
     """Write the arrays, and return the small facts that go with them."""
     problem = data.problem
-    write_array(url, f"{FOLDER}/x", problem.x[:, : problem.n], ["point", "varying_feature"], problem.block_size)
+    write_array(url, f"{FOLDER}/x", data.X, ["point", "feature"], problem.block_size)
     write_array(url, f"{FOLDER}/y", problem.target, ["point"], problem.block_size)
     write_array(url, f"{FOLDER}/weight", problem.weight, ["point"], problem.block_size)
-    write_array(url, f"{FOLDER}/point_of_row", data.point_of_row, ["row"])
+    write_array(url, f"{FOLDER}/first_row", data.first_row, ["point"])
     return {
         "frame": {name: np.asarray(value).tolist() for name, value in vars(data.frame).items()},
         "slope_signs": ((problem.low == 0).astype(int) - (problem.high == 0))[: problem.n].tolist(),
@@ -30,11 +29,15 @@ def write_observations(url: str, data: Standardized) -> dict[str, Any]:
 
 
 def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:
-    x, target, weight = (read_array(url, f"{FOLDER}/{name}") for name in ("x", "y", "weight"))
+    return _problem_on(read_array(url, f"{FOLDER}/x"), url, facts)
+
+
+def _problem_on(X: np.ndarray, url: str, facts: Mapping[str, Any]) -> Problem:
+    frame, target, weight = read_frame(facts), *(read_array(url, f"{FOLDER}/{name}") for name in ("y", "weight"))
     low, high = slope_limits(np.array(facts["slope_signs"]))
     return Problem(
-        pad_columns(x),
-        x.shape[1],
+        frame.points(X),
+        len(frame.varying),
         target,
         weight,
         low,
@@ -51,4 +54,5 @@ def read_frame(facts: Mapping[str, Any]) -> Frame:
 
 
 def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:
-    return Standardized(read_problem(url, facts), read_frame(facts), read_array(url, f"{FOLDER}/point_of_row"))
+    X, first_row = (read_array(url, f"{FOLDER}/{name}") for name in ("x", "first_row"))
+    return Standardized(_problem_on(X, url, facts), read_frame(facts), X, first_row)

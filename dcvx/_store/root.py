@@ -11,7 +11,7 @@ import fsspec
 import zarr
 
 from dcvx._errors import StoreError
-from dcvx._store.arrays import reading, writing
+from dcvx._store.arrays import reading, remove, writing
 from dcvx._store.ownership import LOCK_FILE, OWNER_GROUP, Ownership, take_ownership
 
 FORMAT_VERSION = 1
@@ -26,7 +26,7 @@ class Root:
 
     @classmethod
     def open(cls, location: Location) -> Self:
-        url = _url(location)
+        url = url_of(location)
         attributes = _read_attributes(url)
         if attributes is None:
             raise StoreError(f"There is no dcvx store at {url}.")
@@ -35,7 +35,7 @@ class Root:
     @classmethod
     def find(cls, location: Location, identity: Mapping[str, Any]) -> Self | None:
         """The store of this fit, for reading, or None where there is nothing yet."""
-        url = _url(location)
+        url = url_of(location)
         attributes = _read_attributes(url)
         if attributes is None:
             return None
@@ -50,7 +50,7 @@ class Root:
     @contextmanager
     def claim(cls, location: Location, identity: Mapping[str, Any]) -> Iterator[Self]:
         """Be the one writer to the store of this fit, which is started if there is nothing yet."""
-        url = _url(location)
+        url = url_of(location)
         cls.find(url, identity)  # what is refused gets not even a lock file
         with ExitStack() as stack:
             try:
@@ -73,19 +73,19 @@ class Root:
             zarr.open_group(self.url, mode="r+").update_attributes(self.attributes | pointers)
         self.attributes |= pointers
 
-    def remove_all_but(self, folder: str, names: set[str]) -> None:
-        files, path = fsspec.url_to_fs(f"{self.url}/{folder}")
-        files.invalidate_cache()
-        # A repeated task may still be writing to an old generation. The next commit removes what it leaves.
-        with suppress(OSError):
-            for entry in files.ls(path, detail=False):
-                if entry.rstrip("/").rpartition("/")[2] not in {*names, "zarr.json"}:
-                    files.rm(entry, recursive=True)
+
+def remove_all_but(url: str, folder: str, names: set[str]) -> None:
+    files, path = fsspec.url_to_fs(f"{url}/{folder}")
+    files.invalidate_cache()
+    with suppress(OSError):
+        for entry in files.ls(path, detail=False):
+            if (name := entry.rstrip("/").rpartition("/")[2]) not in {*names, "zarr.json"}:
+                remove(url, f"{folder}/{name}")
 
 
 def check_usable(location: Location) -> None:
     """Refuse a place that holds something other than a store."""
-    _read_attributes(_url(location))
+    _read_attributes(url_of(location))
 
 
 def trouble_reading(url: str, token: str) -> str | None:
@@ -96,7 +96,7 @@ def trouble_reading(url: str, token: str) -> str | None:
         return str(error)
 
 
-def _url(location: Location) -> str:
+def url_of(location: Location) -> str:
     text = os.fspath(location)
     if not text:
         raise StoreError("The path of the store is empty.")

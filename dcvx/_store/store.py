@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,8 +17,8 @@ from dcvx._report import Report
 from dcvx._store import checkpoints, generations
 from dcvx._store.arrays import read_array, write_array
 from dcvx._store.observations import read_observations, write_observations
-from dcvx._store.root import Root, trouble_reading
-from dcvx._theta import Generation, Theta
+from dcvx._store.root import Root, remove_all_but, trouble_reading
+from dcvx._theta import AbsentTheta, Generation, KeptLists, Theta
 
 
 class Store:
@@ -58,6 +59,9 @@ class Store:
     def new_generation(self) -> Generation:
         return generations.DenseGeneration.create(self.url, self._n_blocks, self.facts["block_size"])
 
+    def new_lists(self) -> KeptLists:
+        return generations.ListGeneration.create(self.url, self.facts["block_size"])
+
     def commit(self, snapshot: Mapping[str, Any]) -> None:
         self._root.commit(checkpoint=checkpoints.write_checkpoint(self.url, snapshot, self._sealed))
         self._remove_unreferenced()
@@ -67,9 +71,10 @@ class Store:
         return checkpoints.read_checkpoint(self.url, pointer, self.open_theta) if pointer else None
 
     def write_model(self, model: Model) -> None:
-        theta, n = self._sealed(model.theta), model.data.problem.n
+        theta, n = None if isinstance(model.theta, AbsentTheta) else self._sealed(model.theta), model.data.problem.n
+        kept = model if model.holds_rows else replace(model, fitted=None, slopes=None)
         self._root.commit(result=None)  # xarray looks for these arrays by name, so they are replaced in place
-        for name, variable in model.to_xarray().variables.items():
+        for name, variable in kept.to_xarray().variables.items():
             write_array(self.url, str(name), variable.to_numpy(), [str(dimension) for dimension in variable.dims])
         write_array(self.url, "planes/values", model.fit.values, ["point"])
         write_array(self.url, "planes/slopes", model.fit.slopes[:, :n], ["point", "varying_feature"])
@@ -77,6 +82,7 @@ class Store:
             "report": vars(model.report),
             "options": vars(model.options),
             "history": list(model.history),
+            "holds_rows": model.holds_rows,
         }
         self._root.commit(result=result | {"theta": theta})
         self._remove_unreferenced()
@@ -89,8 +95,8 @@ class Store:
             data=read_observations(self.url, self.facts),
             fit=Fit(read_array(self.url, "planes/values"), pad_columns(read_array(self.url, "planes/slopes"))),
             theta=self.open_theta(result["theta"]),
-            fitted=read_array(self.url, "fitted"),
-            slopes=read_array(self.url, "slopes"),
+            fitted=read_array(self.url, "fitted") if result["holds_rows"] else None,
+            slopes=read_array(self.url, "slopes") if result["holds_rows"] else None,
             report=Report(**result["report"]),
             history={name: read_array(self.url, name) for name in result["history"]},
         )
@@ -100,7 +106,9 @@ class Store:
             raise StoreError(f"The fit in {self.url} has not finished. Run the same fit again to resume it.")
         return self.result
 
-    def open_theta(self, name: str) -> Theta:
+    def open_theta(self, name: str | None) -> Theta:
+        if name is None:
+            return AbsentTheta()
         theta = generations.open_generation(self.url, name, self.facts["block_size"])
         self._names[theta] = name
         return theta
@@ -113,5 +121,5 @@ class Store:
     def _remove_unreferenced(self) -> None:
         checkpoint = self._root.attributes.get("checkpoint") or {"name": "", "theta": {}}
         thetas = {*checkpoint["theta"].values(), *([self.result["theta"]] if self.result else [])}
-        self._root.remove_all_but(checkpoints.FOLDER, {checkpoint["name"]})
-        self._root.remove_all_but(generations.FOLDER, thetas)
+        remove_all_but(self.url, checkpoints.FOLDER, {checkpoint["name"]})
+        remove_all_but(self.url, generations.FOLDER, thetas)

@@ -4,7 +4,8 @@ import zipfile
 
 import pytest
 
-from dcvx._io.tables import TextFormat, read_table
+from dcvx._io.delimited import TextFormat
+from dcvx._io.files import Files
 
 PLAIN = "größe,cost\n1.5,1200\n-2.25,30\n3,4.5\n"
 VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
@@ -12,7 +13,8 @@ VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
 
 def read(tmp_path, data, name="table.csv", note=print, **given):
     (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
-    return read_table(str(tmp_path / name), TextFormat(**given), note).numbers(["größe", "cost"]).to_numpy().tolist()
+    files = Files([str(tmp_path / name)], TextFormat(**given), note)
+    return [row for batch in files.features(["größe", "cost"]) for row in batch.tolist()]
 
 
 @pytest.mark.parametrize(
@@ -65,7 +67,7 @@ def test_an_ambiguous_number_needs_the_decimal_mark(tmp_path, decimal, value):
         (PLAIN + "7,inf\n", "'cost' has an infinite value in line 5"),
         (PLAIN + "7,high\n", "'cost' has text that is not a number, 'high', in line 5"),
         (PLAIN + "7,1_0\n", "'1_0', in line 5"),
-        (PLAIN + '7,"1,5"\n', "'1,5', in line 5. The decimal mark is taken to be '.'"),
+        (PLAIN + '7,"1,5"\n', "'1,5', in line 5 of .* The decimal mark is taken to be '.'"),
         (PLAIN + "7,8,9\n", "Line 5 .* has 3 cells, but the header in line 1 has 2"),
         (PLAIN + "7\n", "Line 5 .* has 1 cells"),
         ('größe,cost,note\n1,2,"open\n3,4,x\n5,6,y\n', "line 2"),

@@ -16,7 +16,7 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     problem = random_problem(rng, SIZE, n, monotone)
     fit, (lists, _) = random_fit(rng, problem), random_lists(rng, SIZE)
     tilt = pad_columns(0.1 * rng.normal(size=(SIZE, n)))
-    group, net = PlaneGroup(problem, tilt, fit, lists, sigma=2.0), np.empty(SIZE)
+    group, net = PlaneGroup(problem, tilt, fit.slopes, lists, lists.penalties(problem, 2.0)), np.empty(SIZE)
     value = group.evaluate(fit.values, net)
 
     C = constraint_matrix(problem.x)[lists.point * SIZE + lists.by_entry(lists.owner)].toarray()
@@ -30,10 +30,8 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     np.testing.assert_allclose(net, C[:, :SIZE].T @ theta, atol=1e-9)
     np.testing.assert_allclose(group.multipliers(), theta, atol=1e-9)
 
-    group.watch_none()
     diagonal, product, vector = np.empty(SIZE), np.empty(SIZE), rng.normal(size=SIZE)
-    group.assemble(diagonal)
-    group.multiply(vector, product)
+    group.curvature(group.active(), diagonal).multiply(vector, product)
     full = C.T @ ((sigma * (theta > 0))[:, None] * C) + np.diag(np.r_[np.zeros(SIZE), ridge])
     free = SIZE + np.flatnonzero((low < slopes) & (slopes < high))
     schur = full[:SIZE, :SIZE] - full[:SIZE, free] @ np.linalg.solve(full[np.ix_(free, free)], full[free, :SIZE])

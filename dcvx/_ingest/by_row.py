@@ -1,0 +1,41 @@
+"""The fit at each of the user's rows."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dcvx._dataflow.graph import Runner
+from dcvx._ingest.reduce import EXACT_POINTS
+from dcvx._ingest.rows import Rows
+from dcvx._kernels.jit import Floats
+from dcvx._points import Finder, Sample
+from dcvx._surface import Surface
+
+
+def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runner: Runner) -> tuple[Any, Any]:
+    """Values and slopes, given the fit's points X. They are Dask arrays if the rows are lazy and many."""
+    work, width = partial(_at_rows, Finder(X), surface), rows.n_features + 1
+    if rows.is_lazy and sum(lengths) > EXACT_POINTS:
+        tasks = (rows.task("fit-by-row", work, piece) for piece in range(len(lengths)))
+        table = da.concatenate(
+            [da.from_delayed(task, (length, width), float) for task, length in zip(tasks, lengths, strict=True)]
+        )
+        return table[:, 0], table[:, 1:]
+    waves = rows.each("fit-by-row", lambda: work, runner, 8 * width * max(1, *lengths))
+    whole = np.concatenate([part for wave in waves for part in wave])
+    return whole[:, 0].copy(), whole[:, 1:].copy()
+
+
+def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> Floats:
+    parts = [np.zeros((0, surface.frame.n_features + 1))]
+    for sample in samples:
+        # A point has a plane of its own, whose slopes are the ones that the certificate is for.
+        plane = finder.find(sample.X)
+        elsewhere = np.flatnonzero(plane < 0)
+        if len(elsewhere):
+            plane[elsewhere] = surface.highest(sample.X[elsewhere])
+        parts.append(np.column_stack([surface.values_on(plane, sample.X), surface.slopes_of(plane)]))
+    return np.concatenate(parts)

@@ -1,0 +1,43 @@
+"""The reduction of `max_points`: each row goes to a cell, and each cell becomes the weighted mean of its rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcvx._frame import mean_and_spread
+from dcvx._kernels.cells import Cells, find_cells, grow_cells
+from dcvx._kernels.jit import Floats
+from dcvx._points import Points, Sample, row_hashes
+
+
+@dataclass(frozen=True)
+class Partition:
+    cells: Cells
+    centre: Floats  # of the features, then of y
+    scale: Floats
+
+    @classmethod
+    def adapted_to(cls, points: Points, count: int) -> "Partition":
+        even = np.ones(points.size)
+        centre, spread = np.array([mean_and_spread(column, even) for column in (*points.X.T, points.y)]).T
+        scale = np.where(spread > 0, spread, 1.0)
+        return cls(grow_cells((points.X - centre[:-1]) / scale[:-1], count), centre, scale)
+
+    def sums(self, samples: Iterator[Sample]) -> Floats:
+        """For each cell, the weighted sums of the features and of y, and then the weight."""
+        count = len(self.cells.left) + 1
+        sums = np.zeros((len(self.centre) + 1, count))
+        for X, y, weight in samples:
+            points, cell = np.ascontiguousarray((X - self.centre[:-1]) / self.scale[:-1]), np.empty(len(y), np.int64)
+            find_cells(self.cells, points, cell)
+            for total, column in zip(sums, (*points.T, (y - self.centre[-1]) / self.scale[-1], 1.0), strict=True):
+                total += np.bincount(cell, weight * column, count)
+        return sums
+
+    def means(self, sums: Floats) -> Points:
+        """The reduced problem has the cells for its rows, so the scatter within them is no part of it."""
+        sums = sums[:, sums[-1] > 0]
+        means = self.centre + self.scale * (sums[:-1] / sums[-1]).T
+        sample = Sample(means[:, :-1], means[:, -1], sums[-1])
+        return Points.of(sample, row_hashes(sample.X))

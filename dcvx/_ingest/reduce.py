@@ -1,0 +1,75 @@
+"""From rows to the points of a fit: exactly where that is possible, and by cells where that was asked for."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._dataflow.graph import Runner
+from dcvx._dataflow.room import Needs, beyond
+from dcvx._ingest.cells import Partition
+from dcvx._ingest.census import Census, take_census
+from dcvx._ingest.rows import BATCH_BYTES, Rows
+from dcvx._points import Points, Sample
+from dcvx._report import Announce
+
+EXACT_POINTS = 2_000_000  # the most that are fitted unasked
+_SAMPLED_PER_CELL, _LARGEST_SAMPLE = 8, 1_000_000
+
+
+class Ingested(NamedTuple):
+    points: Points
+    is_reduced: bool
+    lengths: list[int]  # of the pieces
+    digests: tuple[int, ...]
+
+
+def ingest(rows: Rows, max_points: int | None, runner: Runner, announce: Announce) -> Ingested:
+    _check_pieces_fit(rows, runner)
+    most = max_points or EXACT_POINTS
+    keep = 1 + (max(most, min(_SAMPLED_PER_CELL * most, _LARGEST_SAMPLE)) if max_points else most)
+    census, lengths = _census(rows, keep, max_points is not None, runner, announce)
+    if census.rows == 0:
+        raise ValueError("X has no rows.")
+    if census.points.size == 0:
+        raise ValueError("All weights are zero, so there is nothing to fit.")
+    if census.points.size <= most:
+        return Ingested(census.points, False, lengths, census.digests)
+
+    partition = Partition.adapted_to(census.points, most)
+    if census.points.size < keep:  # they are all the points, so the rows need no second reading
+        sums = partition.sums(iter([Sample(census.points.X, census.points.y, census.points.weight)]))
+    else:
+        sums, done = partition.sums(iter([])), 0
+        for wave in rows.each("sum-cells", lambda: partition.sums, runner, sums.nbytes):
+            sums, done = sums + np.sum(wave, axis=0), done + len(wave)
+            announce(f"summing cells, {sum(lengths[:done]) / census.rows:.0%}")
+    return Ingested(partition.means(sums), True, lengths, census.digests)
+
+
+def _census(rows: Rows, keep: int, to_the_end: bool, runner: Runner, announce: Announce) -> tuple[Census, list[int]]:
+    census, lengths = Census.empty(rows.n_features), list[int]()
+
+    def work() -> partial[Census]:
+        return partial(take_census, rows.n_features, keep, census.ceiling(keep), to_the_end)
+
+    for wave in rows.each("merge-ties", work, runner, min(keep, 1 << 18) * 8 * (rows.n_features + 5)):
+        census, lengths = Census.joined([census, *wave], keep), lengths + [part.rows for part in wave]
+        if census.points.size == keep and not to_the_end:
+            raise ValueError(
+                f"There are more than {EXACT_POINTS:,} distinct points, and an exact fit has a constraint for every "
+                "two. Pass max_points=M (--max-points M) to fit M weighted cells of the rows; 50,000 take seconds. "
+                "To raise the limit and keep the fit exact, pass an M that is above the number of distinct points."
+            )
+        if rows.is_lazy:
+            announce(f"reading rows, {census.rows:,} so far")
+    return census, lengths
+
+
+def _check_pieces_fit(rows: Rows, runner: Runner) -> None:
+    if rows.is_lazy:
+        room, task = runner.room(), 2 * rows.piece_bytes + 8 * BATCH_BYTES
+        if shortfall := beyond(Needs(task, room.threads * task, 0, 0), room):
+            raise ValueError(
+                f"Reading the rows needs {shortfall}. Use smaller chunks, or give the workers more memory."
+            )

@@ -1,0 +1,109 @@
+"""The files that a command names, as one table of checked numbers."""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import fsspec
+import numpy as np
+
+from dcvx._errors import cannot_read
+from dcvx._ingest.rows import Rows
+from dcvx._io.arrays import check_weights, numbers
+from dcvx._io.columnar import ParquetTable, ZarrTable
+from dcvx._io.delimited import DelimitedTable, TextFormat
+from dcvx._io.table import Batch, Note, Piece, Table
+from dcvx._kernels.jit import Floats
+from dcvx._points import Sample
+
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_FEW_FILES = 4
+
+
+class Files:
+    """Their rows follow one another in the order given, and in order of name within a glob or a folder."""
+
+    def __init__(self, patterns: Sequence[str], given: TextFormat, note: Note) -> None:
+        said: set[str] = set()
+
+        def note_once(message: str) -> None:
+            if message not in said:
+                said.add(message)
+                note(message)
+
+        self.paths = [path for pattern in patterns for path in _expanded(pattern)]
+        self._open = partial(_open_table, given=given, note=note_once)
+        self.first = self._open(self.paths[0])
+
+    def rows(self, features: list[str], target: str, weight: list[str], cut: bool = True) -> Rows:
+        """A small table is read and checked now, and a large one by the workers."""
+        names, pieces = [*features, target, *weight], []
+        is_large, piece_bytes = len(self.paths) > _FEW_FILES, 0.0
+        for table in self._tables():
+            pieces += [partial(_samples, piece, names, len(features)) for piece in table.pieces(names, cut)]
+            is_large, piece_bytes = is_large or table.is_large, max(piece_bytes, table.piece_bytes)
+        if is_large:
+            return Rows(features, len(features), [(piece,) for piece in pieces], piece_bytes=piece_bytes)
+        samples = [sample for piece in pieces for sample in piece()]
+        if not samples:
+            raise ValueError(f"{self.first.path} has no rows.")
+        return Rows.of(Sample._make(np.concatenate(parts) for parts in zip(*samples, strict=True)), features)
+
+    def features(self, names: list[str]) -> Iterator[Floats]:
+        """A batch of rows at a time."""
+        for table in self._tables():
+            for piece in table.pieces(names, cut=False):
+                yield from (_checked(batch, names) for batch in piece())
+
+    def _tables(self) -> Iterator[Table]:
+        yield self.first
+        yield from map(self._open, self.paths[1:])
+
+
+def _expanded(pattern: str) -> list[str]:
+    """Paths that a worker can open, whatever its working directory."""
+    with cannot_read(pattern, ValueError):
+        files, path = fsspec.url_to_fs(pattern)
+        found = [path] if files.exists(path) else sorted(files.glob(path))
+        if not found:
+            raise FileNotFoundError("No such file or directory")
+        paths = []
+        for one in found:
+            if files.isdir(one) and not any(files.exists(f"{one}/{mark}") for mark in _ZARR_MARKS):
+                parts = [part for part in files.find(one) if part.endswith((".parquet", ".pq"))]
+                if not parts:
+                    raise IsADirectoryError("it is a folder, but neither a zarr store nor one of Parquet files")
+                paths += parts
+            else:
+                paths.append(one)
+    paths = sorted(paths, key=_naturally)
+    return [files.unstrip_protocol(path) for path in paths] if "://" in pattern else paths
+
+
+def _naturally(path: str) -> list[str]:
+    """part.2 comes before part.10."""
+    return [word.zfill(30) if word.isdigit() else word for word in re.split(r"(\d+)", path)]
+
+
+def _open_table(path: str, given: TextFormat, note: Note) -> Table:
+    with cannot_read(path):
+        files, inner = fsspec.url_to_fs(path)
+        if files.isdir(inner):
+            return ZarrTable(path)
+        if path.endswith(".parquet") or files.cat_file(inner, 0, 4) == files.cat_file(inner, -4) == b"PAR1":
+            return ParquetTable(path)
+        return DelimitedTable(path, files.size(inner), given, note)
+
+
+def _checked(batch: Batch, names: list[str]) -> Floats:
+    return np.column_stack(
+        [numbers(column, f"Column {name!r}", batch.where) for name, column in zip(names, batch.columns, strict=True)]
+    )
+
+
+def _samples(piece: Piece, names: list[str], n: int) -> Iterator[Sample]:
+    for batch in piece():
+        table = _checked(batch, names)
+        weight = table[:, n + 1] if len(names) > n + 1 else np.ones(len(table))
+        check_weights(weight, f"column {names[-1]!r}", batch.where)
+        yield Sample(table[:, :n], table[:, n], weight)

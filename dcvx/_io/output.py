@@ -1,0 +1,40 @@
+"""Predictions out, a batch at a time."""
+
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO
+
+import fsspec
+
+from dcvx._kernels.jit import Floats
+
+
+def write_predictions(batches: Iterable[Floats], out: str | None, inputs: Sequence[str]) -> None:
+    """As CSV. A file appears only once it is whole, so a bad row further on leaves an old one as it was."""
+    if out is None:
+        _write(batches, sys.stdout)
+        return
+    target = Path(out).resolve()
+    if target.exists() and any(Path(path).exists() and target.samefile(path) for path in inputs):
+        raise ValueError(f"--out is the input file {out}, which would be lost.")
+    try:
+        if target.exists() and not target.is_file():  # such as a pipe, which must not be replaced
+            with target.open("w") as file:
+                _write(batches, file)
+            return
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dcvx-") as folder:
+            with fsspec.open(Path(folder, "part"), "w", compression=fsspec.utils.infer_compression(out)) as file:
+                _write(batches, file)
+            Path(folder, "part").replace(target)
+    except OSError as error:
+        raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
+
+
+def _write(batches: Iterable[Floats], file: IO[str]) -> None:
+    header = "prediction\n"  # it waits for the first batch, so that a bad file prints nothing
+    for batch in batches:
+        file.write(header + "".join(f"{value!r}\n" for value in batch.tolist()))
+        header = ""
+    file.write(header)

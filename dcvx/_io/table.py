@@ -1,0 +1,50 @@
+"""What every kind of file offers: named columns, in pieces that a worker can read by itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+from dcvx._errors import unknown
+from dcvx._io.arrays import RowLabel
+
+PIECE_BYTES = 1 << 25  # of a file, for one task
+
+Note = Callable[[str], object]  # told what was assumed in reading a file
+Kind = Literal["numbers", "text", "empty"]
+
+
+class Batch(NamedTuple):
+    columns: Sequence[Any]  # not yet checked
+    where: RowLabel
+
+
+Piece = Callable[[], Iterator[Batch]]
+
+
+class Table(ABC):
+    path: str
+    names: list[str]
+    is_large: bool  # whether it is worth more than one task
+    piece_bytes: float = PIECE_BYTES
+
+    @abstractmethod
+    def kind(self, position: int) -> Kind: ...
+
+    @abstractmethod
+    def pieces(self, names: Sequence[str], cut: bool) -> list[Piece]:
+        """Readers of these columns, in the rows' order. Unless `cut`, a file that is hard to cut stays whole."""
+
+    def position(self, name: str) -> int:
+        """A name may differ from the header's in case, or in the spaces round it."""
+        wanted = name.strip()
+        matches = [at for at, one in enumerate(self.names) if one == wanted] or [
+            at for at, one in enumerate(self.names) if one.casefold() == wanted.casefold()
+        ]
+        if not wanted or not matches:
+            raise ValueError(f"{self.path}: {unknown('column', name, filter(None, self.names))}")
+        if len(matches) > 1:
+            raise ValueError(f"{self.path}: {len(matches)} columns are named {wanted!r}. Rename all but one.")
+        return matches[0]
+
+    def find(self, name: str) -> str:
+        return self.names[self.position(name)]

@@ -1,0 +1,49 @@
+"""Before a fit: choose the blocks and where the state lives so that they fit, or refuse with the numbers."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from dcvx._dataflow.room import Needs, Room, Size, beyond, in_bytes
+from dcvx._options import Options
+from dcvx._solvers.methods import METHODS
+
+_SMALLEST_BLOCK = 64
+
+
+class Plan(NamedTuple):
+    block_size: int
+    on_disk: bool
+    needs: Needs
+
+
+def plan_fit(points: int, n: int, options: Options, block_size: int | None, room: Room, has_store: bool) -> Plan:
+    """The first that fits: in memory before on disk, and large blocks before small."""
+    method = METHODS[options.method]
+    sizes = [min(block_size or method.block_size_for(points), points)]
+    while block_size is None and sizes[-1] >= 2 * _SMALLEST_BLOCK:
+        sizes.append(-(-sizes[-1] // 2))
+    plans = [Plan(size, True, method.needs(Size(points, n, size), room, True)) for size in sizes]
+    if not has_store:
+        plans.insert(0, Plan(sizes[0], False, method.needs(Size(points, n, sizes[0]), room, False)))
+    for plan in plans:
+        if not beyond(plan.needs, room):
+            return plan
+    ways = "More workers or more memory" if room.is_remote else "A cluster or more memory"
+    raise ValueError(
+        f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs "
+        f"{beyond(plans[-1].needs, room)}. {ways} would do, or fewer points, through max_points"
+        f"{', or perhaps a smaller block_size' if block_size else ''}."
+    )
+
+
+def check_disk(needs: Needs, folder: str) -> None:
+    """The free space behind a URL is not known."""
+    if "://" in folder:
+        return
+    existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
+    if needs.disk > (free := shutil.disk_usage(existing).free):
+        raise ValueError(
+            f"This fit needs {in_bytes(needs.disk)} of disk, and {existing} has {in_bytes(free)} free. "
+            'Give a store on a larger disk, use method="auto", or reduce the data with max_points.'
+        )

@@ -1,0 +1,73 @@
+"""The keeper of a fit that has no store: memory, and a temporary folder for what would not fit there."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import dask
+
+from dcvx._dataflow.graph import Runner
+from dcvx._errors import StoreError
+from dcvx._problem import Problem
+from dcvx._store import generations
+from dcvx._store.checkpoints import flattened
+from dcvx._store.root import remove_all_but
+from dcvx._theta import AbsentTheta, Generation, KeptLists, MemoryGeneration, Theta
+
+_KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
+
+
+def temporary_parent() -> str:
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+class Temporary:
+    def __init__(self, problem: Problem, runner: Runner, on_disk: bool) -> None:
+        self._problem, self._runner, self._on_disk = problem, runner, on_disk
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+        if on_disk:
+            self._url()
+
+    @property
+    def is_in_use(self) -> bool:
+        return self._folder is not None
+
+    def new_generation(self) -> Generation:
+        if not self._on_disk:
+            return MemoryGeneration(self._problem.block_size, {})
+        return generations.DenseGeneration.create(self._url(), self._problem.n_blocks, self._problem.block_size)
+
+    def new_lists(self) -> KeptLists:
+        return generations.ListGeneration.create(self._url(), self._problem.block_size)
+
+    def commit(self, snapshot: Mapping[str, Any]) -> None:
+        """Nothing resumes from here, so this only frees what the snapshot does not use."""
+        names = {value.name for _, value in flattened(snapshot) if isinstance(value, generations.Stored)}
+        remove_all_but(self._url(), generations.FOLDER, names)
+
+    def rescued(self, theta: Theta) -> Theta:
+        """θ in a form that outlives the folder."""
+        if not isinstance(theta, generations.Stored):
+            return theta
+        most = max(_KEPT_PER_POINT * self._problem.size, _KEPT_ANYWAY)
+        if isinstance(theta, generations.DenseGeneration) and sum(theta.receipts.values()) > most:
+            return AbsentTheta()
+        return MemoryGeneration(theta.block_size, dict(theta.tiles()))
+
+    def close(self) -> None:
+        if self._folder:
+            self._folder.cleanup()
+
+    def _url(self) -> str:
+        if self._folder is None:
+            refusal = "This fit's state is too large for memory, and {}. Give it a store that every worker can reach."
+            if (hosts := self._runner.room().hosts) > 1:
+                raise StoreError(refusal.format(f"the workers' {hosts} hosts share no temporary folder"))
+            Path(temporary_parent()).mkdir(parents=True, exist_ok=True)
+            folder = tempfile.TemporaryDirectory(prefix="dcvx-", dir=temporary_parent(), ignore_cleanup_errors=True)
+            if not all(self._runner.on_every_worker(Path(folder.name).resolve().exists).values()):
+                folder.cleanup()
+                raise StoreError(refusal.format("the workers cannot see a temporary folder of this process"))
+            self._folder = folder
+        return str(Path(self._folder.name).resolve())
