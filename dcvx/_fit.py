@@ -28,6 +28,7 @@ from dcvx._store.observations import read_problem
 from dcvx._store.root import Location, Root, check_usable, url_of
 from dcvx._store.store import Store
 from dcvx._store.temporary import Temporary, temporary_parent
+from dcvx._warm_up import warm_up
 
 _SETTINGS = ("shape", "monotonic_cst", "gamma", "standardize", "method", "block_solver")
 
@@ -111,6 +112,7 @@ class _Run:
         options = self._options
         data = standardized(
             self._ingested.points,
+            self._ingested.spread,
             concave=options.shape == "concave",
             directions=np.array(options.monotonic_cst),
             gamma=options.gamma,
@@ -130,6 +132,8 @@ class _Run:
             record = _in_user_units(loop.history[-1], data.frame, options)
             self._audience.notify(Progress(iteration=len(loop.history), tol=options.tol, **record._asdict()))
 
+        if flow.runner.is_remote:
+            warm_up(options.method)
         loop = Loop(flow, METHODS[options.method], keeper, start)
         report = Report(
             status=loop.run(self._limits, after_iteration),

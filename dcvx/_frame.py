@@ -55,10 +55,20 @@ class Standardized(NamedTuple):
 
 
 def standardized(
-    points: Points, *, concave: bool, directions: Ints, gamma: float, standardize: bool, block_size: int
+    points: Points,
+    spread: Floats | None,
+    *,
+    concave: bool,
+    directions: Ints,
+    gamma: float,
+    standardize: bool,
+    block_size: int,
 ) -> Standardized:
-    """Change units, and put the points in k-d order. `directions` are -1, 0 or 1 a feature."""
-    frame = _frame_of(points, concave, standardize)
+    """Change units, and put the points in k-d order. `directions` are -1, 0 or 1 a feature.
+
+    `spread` stands in for the features' standard deviations.
+    """
+    frame = _frame_of(points, spread, concave, standardize)
     x, n = frame.points(points.X), len(frame.varying)
     order = kd_order(x[:, :n], block_size)
     low, high = slope_limits(directions[frame.varying] * (-1 if concave else 1))
@@ -76,12 +86,14 @@ def standardized(
     return Standardized(problem, frame, points.X[order], points.first_row[order])
 
 
-def _frame_of(points: Points, concave: bool, standardize: bool) -> Frame:
+def _frame_of(points: Points, spread: Floats | None, concave: bool, standardize: bool) -> Frame:
     weight_scale = float(np.median(points.weight))
     if not np.isfinite(points.weight).all():
         raise ValueError("The weights add up to more than floating point can hold. Change their units.")
     weight = points.weight / weight_scale
     moments = np.array([mean_and_spread(column, weight) for column in points.X.T]).reshape(-1, 2)
+    if spread is not None:
+        moments[:, 1] = spread
     varying = np.flatnonzero(moments[:, 1] > 0)
     centre, scale = moments[varying].T.copy()
     if not standardize and len(varying):

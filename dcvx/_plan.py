@@ -9,6 +9,7 @@ from dcvx._options import Options
 from dcvx._solvers.methods import METHODS
 
 _SMALLEST_BLOCK = 64
+_MESSAGES = 50_000_000  # bytes that a client and its scheduler hold for messages, however small the fit
 
 
 class Plan(NamedTuple):
@@ -23,16 +24,15 @@ def plan_fit(points: int, n: int, options: Options, block_size: int | None, room
     sizes = [min(block_size or method.block_size_for(points), points)]
     while block_size is None and sizes[-1] >= 2 * _SMALLEST_BLOCK:
         sizes.append(-(-sizes[-1] // 2))
-    plans = [Plan(size, True, method.needs(Size(points, n, size), room, True)) for size in sizes]
-    if not has_store:
-        plans.insert(0, Plan(sizes[0], False, method.needs(Size(points, n, sizes[0]), room, False)))
-    for plan in plans:
-        if not beyond(plan.needs, room):
-            return plan
+    for size, on_disk in ([] if has_store else [(sizes[0], False)]) + [(size, True) for size in sizes]:
+        needs = method.needs(Size(points, n, size), room, on_disk)
+        needs = needs._replace(driver=needs.driver + _MESSAGES * room.is_remote)
+        if not beyond(needs, room):
+            return Plan(size, on_disk, needs)
     ways = "More workers or more memory" if room.is_remote else "A cluster or more memory"
     raise ValueError(
         f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs "
-        f"{beyond(plans[-1].needs, room)}. {ways} would do, or fewer points, through max_points"
+        f"{beyond(needs, room)}. {ways} would do, or fewer points, through max_points"
         f"{', or perhaps a smaller block_size' if block_size else ''}."
     )
 

@@ -9,7 +9,6 @@ with the true function. The exit status is 1 unless both are certified and the c
 """
 
 import argparse
-import resource
 import sys
 import time
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ import numpy as np
 import zarr
 
 import dcvx
+from benchmarks.isolation import peak_gigabytes
 
 CHUNK_ROWS = 500_000
 NOISE = 0.3
@@ -33,9 +33,8 @@ def truth(X: Any) -> Any:
 
 
 def write(array: da.Array, path: Path) -> da.Array:
-    stored = zarr.create_array(
-        path, shape=array.shape, chunks=array.chunksize, dtype=float, compressors=None, overwrite=True
-    )
+    chunks = tuple(int(size) for size in array.chunksize)
+    stored = zarr.create_array(path, shape=array.shape, chunks=chunks, dtype=float, compressors=None)
     array.store(stored, lock=False)
     return da.from_zarr(path)
 
@@ -51,10 +50,6 @@ def timed(what: str) -> Iterator[None]:
     start = time.perf_counter()
     yield
     print(f"{what}: {time.perf_counter() - start:.0f} s", flush=True)
-
-
-def peak_megabytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) // 10**6
 
 
 def main() -> int:
@@ -84,7 +79,7 @@ def main() -> int:
         # The rows are independent, so the first ones are a random subsample.
         few = X[:cells].compute(), y[:cells].compute()
         rivals = [dcvx.ConvexRegressor(gamma=gamma).fit(*few) for gamma in SUBSAMPLE_GAMMAS]
-        print(f"Peak MB: workers {list(client.run(peak_megabytes).values())}, driver {peak_megabytes()}")
+        print(f"Peak GB: worker {max(client.run(peak_gigabytes).values()):.2f}, driver {peak_gigabytes():.2f}")
         print(f"Workers lost: {len(workers - set(client.nthreads()))}")
 
     fresh = np.random.default_rng(1).uniform(-1, 1, (100_000, 3))

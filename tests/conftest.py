@@ -2,6 +2,8 @@ import hashlib
 
 import pytest
 
+from dcvx._solvers.alcc_newton import AlccNewton
+
 
 @pytest.fixture(params=["alcc-newton", "papg"])
 def method(request):
@@ -16,3 +18,9 @@ def contents():
         return {path: hashlib.sha256(path.read_bytes()).digest() for path in folder.rglob("*") if path.is_file()}
 
     return read
+
+
+@pytest.fixture
+def in_shards(monkeypatch):
+    """Call it to make ALCC-Newton treat its working set as too large for a worker."""
+    return lambda outgrown=True: monkeypatch.setattr(AlccNewton, "_outgrows_a_worker", lambda _: outgrown)

@@ -16,6 +16,7 @@ from dcvx import ConvexRegressor, StoreError
 from dcvx._cli import main
 from tests.reference import assert_certified, bowl
 
+pytestmark = pytest.mark.slow
 X, Y = bowl(48, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
 
@@ -60,12 +61,28 @@ def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
     assert_certified(dcvx.load(store), X, Y)
 
 
+def test_the_driver_killed_while_it_reads_the_rows_resumes(method, tmp_path):
+    table = pd.DataFrame(X).add_prefix("x").assign(y=Y)
+    for part in range(200):
+        table.to_csv(tmp_path / f"{part}.csv", index=False)
+    words = ["fit", str(tmp_path / "*.csv"), "--target=y", f"--out={tmp_path / 'fit.zarr'}", f"--method={method}"]
+    with subprocess.Popen([sys.executable, "-m", "dcvx", *words], stderr=subprocess.PIPE, text=True) as driver:
+        next(line for line in driver.stderr if "reading rows" in line)
+        driver.kill()
+    assert driver.returncode == -signal.SIGKILL
+    assert main(words) == 0
+    model, plain = dcvx.load(tmp_path / "fit.zarr"), ConvexRegressor().fit(X, Y)
+    assert model.report_.objective == pytest.approx(200 * plain.report_.objective, rel=1e-4)
+
+
 @pytest.mark.parametrize("stored", [False, True])
-def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(client, method, tmp_path, stored):
+@pytest.mark.parametrize(("method", "sharded"), [("papg", False), ("alcc-newton", False), ("alcc-newton", True)])
+def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(client, method, sharded, in_shards, tmp_path, stored):
+    in_shards(sharded)
     client.wait_for_workers(2)
     before = client.run(os.getpid)
     victim = min(before.values())
-    killer = threading.Timer(0.01, os.kill, (victim, signal.SIGKILL))
+    killer = threading.Timer(0.1 if sharded else 0.01, os.kill, (victim, signal.SIGKILL))
 
     def kill_soon(event):
         if event.iteration == 2:

@@ -8,7 +8,7 @@ from dask.utils import format_bytes
 from dcvx._kernels.lanes import ROW
 from dcvx._problem import Problem
 
-WORKER_LIBRARIES = 270_000_000  # of a worker that has loaded the kernels and zarr, and holds no data
+WORKER_LIBRARIES = 290_000_000  # of a worker that has loaded the kernels and zarr, and holds no data
 _LARGE = 200_000_000
 
 

@@ -25,19 +25,26 @@ class Partition:
         return cls(grow_cells((points.X - centre[:-1]) / scale[:-1], count), centre, scale)
 
     def sums(self, samples: Iterator[Sample]) -> Floats:
-        """For each cell, the weighted sums of the features and of y, and then the weight."""
+        """For each cell, the weighted sums of the features and of y, and the weight. Last, their sums of squares."""
         count = len(self.cells.left) + 1
-        sums = np.zeros((len(self.centre) + 1, count))
+        sums = np.zeros((len(self.centre) + 1, count + 1))
         for X, y, weight in samples:
             points, cell = np.ascontiguousarray((X - self.centre[:-1]) / self.scale[:-1]), np.empty(len(y), np.int64)
             find_cells(self.cells, points, cell)
             for total, column in zip(sums, (*points.T, (y - self.centre[-1]) / self.scale[-1], 1.0), strict=True):
-                total += np.bincount(cell, weight * column, count)
+                weighted = weight * column
+                total[:-1] += np.bincount(cell, weighted, count)
+                total[-1] += np.sum(weighted * column)
         return sums
+
+    def spread(self, sums: Floats) -> Floats:
+        """The rows' standard deviations. In a feature that was never cut, the cells' own would be mere noise."""
+        mean, mean_square = sums[:-2, :-1].sum(axis=1) / sums[-1, -1], sums[:-2, -1] / sums[-1, -1]
+        return self.scale[:-1] * np.sqrt(np.maximum(mean_square - mean**2, 0.0))
 
     def means(self, sums: Floats) -> Points:
         """The reduced problem has the cells for its rows, so the scatter within them is no part of it."""
-        sums = sums[:, sums[-1] > 0]
+        sums = sums[:, np.flatnonzero(sums[-1, :-1])]
         means = self.centre + self.scale * (sums[:-1] / sums[-1]).T
         sample = Sample(means[:, :-1], means[:, -1], sums[-1])
         return Points.of(sample, row_hashes(sample.X))

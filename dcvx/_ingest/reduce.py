@@ -10,6 +10,7 @@ from dcvx._dataflow.room import Needs, beyond
 from dcvx._ingest.cells import Partition
 from dcvx._ingest.census import Census, take_census
 from dcvx._ingest.rows import BATCH_BYTES, Rows
+from dcvx._kernels.jit import Floats
 from dcvx._points import Points, Sample
 from dcvx._report import Announce
 
@@ -19,9 +20,13 @@ _SAMPLED_PER_CELL, _LARGEST_SAMPLE = 8, 1_000_000
 
 class Ingested(NamedTuple):
     points: Points
-    is_reduced: bool
+    spread: Floats | None  # of the rows' features, where the points are cells
     lengths: list[int]  # of the pieces
     digests: tuple[int, ...]
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.spread is not None
 
 
 def ingest(rows: Rows, max_points: int | None, runner: Runner, announce: Announce) -> Ingested:
@@ -34,7 +39,7 @@ def ingest(rows: Rows, max_points: int | None, runner: Runner, announce: Announc
     if census.points.size == 0:
         raise ValueError("All weights are zero, so there is nothing to fit.")
     if census.points.size <= most:
-        return Ingested(census.points, False, lengths, census.digests)
+        return Ingested(census.points, None, lengths, census.digests)
 
     partition = Partition.adapted_to(census.points, most)
     if census.points.size < keep:  # they are all the points, so the rows need no second reading
@@ -44,7 +49,7 @@ def ingest(rows: Rows, max_points: int | None, runner: Runner, announce: Announc
         for wave in rows.each("sum-cells", lambda: partition.sums, runner, sums.nbytes):
             sums, done = sums + np.sum(wave, axis=0), done + len(wave)
             announce(f"summing cells, {sum(lengths[:done]) / census.rows:.0%}")
-    return Ingested(partition.means(sums), True, lengths, census.digests)
+    return Ingested(partition.means(sums), partition.spread(sums), lengths, census.digests)
 
 
 def _census(rows: Rows, keep: int, to_the_end: bool, runner: Runner, announce: Announce) -> tuple[Census, list[int]]:

@@ -98,9 +98,11 @@ def _zarr_columns(path: str) -> dict[str, Any]:
         dataset = xr.open_zarr(path, chunks=None, consolidated=False, create_default_indexes=False)
         arrays = {str(name): variable for name, variable in dataset.variables.items()}
     except (KeyError, ValueError):  # the arrays have no names for their dimensions
-        arrays = dict(sorted(node.arrays()))
+        arrays = dict(node.arrays())
     shapes = Counter(array.shape for array in arrays.values() if array.ndim == 1)
-    return {name: array for name, array in arrays.items() if shapes and array.shape == shapes.most_common(1)[0][0]}
+    rows = max(shapes, key=lambda shape: (shapes[shape], shape), default=None)
+    # A store lists its arrays in no fixed order, and the same command has to find the same features.
+    return {name: arrays[name] for name in sorted(arrays) if arrays[name].shape == rows}
 
 
 class _Column:

@@ -26,7 +26,11 @@ def grow_cells(points: Floats, count: int) -> Cells:
 
 @kernel
 def _grow(points: Floats, cells: Cells, pending: Ints) -> None:
-    """Cut the widest feature at its mean, and share the cells out so that their sums of squares are least."""
+    """Cut the widest feature at its mean.
+
+    Half of the cells are shared out so that their sums of squares are least, which serves sparse tails, and
+    half by the number of points, which serves the bulk.
+    """
     n = points.shape[1]
     waiting = _push(pending, 0, 0, len(cells.left) + 1, 0, len(points))
     while waiting:
@@ -40,7 +44,8 @@ def _grow(points: Floats, cells: Cells, pending: Ints) -> None:
             continue  # the points are equal to within rounding, so all rows go to the node's first cell
         low = _scatter(points, first, cut)[0] ** (n / (n + 2))
         high = _scatter(points, cut, last)[0] ** (n / (n + 2))
-        left = int(count * low / (low + high) + 0.5) if low + high > 0.0 else 1
+        by_scatter = low / (low + high) if low + high > 0.0 else 0.5
+        left = int(0.5 * count * (by_scatter + (cut - first) / (last - first)) + 0.5)
         left = min(max(left, 1, count - (last - cut)), count - 1, cut - first)
         cells.feature[node], cells.threshold[node], cells.left[node] = feature, mean, left
         # With the smaller side on top, few nodes wait.

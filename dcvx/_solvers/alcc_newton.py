@@ -59,7 +59,15 @@ class AlccNewton(Solver):
 
     @staticmethod
     def needs(size: Size, room: Room, on_disk: bool) -> Needs:
-        return _needs(size, (2 if size.n == 1 else _ENTRIES_PER_POINT) * size.points, room, on_disk)
+        entries = (2 if size.n == 1 else _ENTRIES_PER_POINT) * size.points
+        needs = _needs_in_one_task(size, entries, room)
+        if on_disk and room.is_remote and beyond(needs, room):
+            # The rounds before the working set outgrows a worker still run in one task.
+            while entries > size.points and beyond(needs, room):
+                entries = int(0.9 * entries)
+                needs = _needs_in_one_task(size, entries, room)
+            needs = Needs._make(map(max, needs, _needs_in_shards(size, _ENTRIES_PER_POINT * size.points, room)))
+        return needs._replace(disk=needs.disk * on_disk)
 
     def step(self) -> Iterate:
         problem, runner = self._flow.problem, self._flow.runner
@@ -80,11 +88,11 @@ class AlccNewton(Solver):
         size, room = Size.of(self._flow.problem), self._flow.runner.room()
         # A sweep can add this many, and its results pass through the same workers.
         entries = len(self._lists) + min(size.n + 2, 21) * size.points
-        if not beyond(_needs(size, entries, room, on_disk=False), room):
+        if not beyond(_needs_in_one_task(size, entries, room), room):
             return False
         # A worker that has died is usually replaced.
         deadline = time.monotonic() + _SECONDS_FOR_WORKERS
-        while shortfall := beyond(_needs(size, len(self._lists), room, on_disk=True), room):
+        while shortfall := beyond(_needs_in_shards(size, len(self._lists), room), room):
             if room.workers >= self._workers_at_start or time.monotonic() > deadline:
                 raise ValueError(
                     f"The working set has {len(self._lists):,} pairs by now, and needs {shortfall}. "
@@ -142,18 +150,20 @@ class AlccNewton(Solver):
         return float(np.average(np.concatenate([strip.worst for strip in swept]), weights=self._flow.problem.weight))
 
 
-def _needs(size: Size, entries: int, room: Room, on_disk: bool) -> Needs:
+def _needs_in_shards(size: Size, entries: int, room: Room) -> Needs:
     """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
-    hessian = _COUNTED_SHARE * (12 + size.row)
     common = size.points * (130 + 7 * size.row)  # the problem, the fit and their search tree
-    driver = size.points * (250 + 16 * size.row)
-    if on_disk and room.is_remote:
-        shards = entries * (42 + hessian) / room.workers
-        return Needs(common + shards / room.threads, common + shards, driver, entries * 13 * 4)
-    task = common + entries * (75 + hessian)
-    if room.is_remote:  # the lists also travel, through the driver and the scheduler
-        return Needs(task, task + entries * 40, driver + entries * 110, entries * 13 * 4 * on_disk)
-    return Needs(task, task, driver + entries * 26, entries * 13 * 4 * on_disk)
+    shards = entries * (42 + _COUNTED_SHARE * (12 + size.row)) / room.workers
+    driver = size.points * (350 + 20 * size.row)
+    return Needs(common + shards / room.threads, common + shards, driver, entries * 13 * 4)
+
+
+def _needs_in_one_task(size: Size, entries: int, room: Room) -> Needs:
+    _, worker, driver, disk = _needs_in_shards(size, entries, room._replace(workers=1))
+    task = worker + entries * 33  # the lists before and after
+    if room.is_remote:  # they also travel, through the driver and the scheduler
+        return Needs(task, task + entries * 40, driver + entries * 170, disk)
+    return Needs(task, task, driver + entries * 26, disk)
 
 
 def _outcome(state: State) -> tuple[Floats, float]:

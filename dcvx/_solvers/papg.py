@@ -22,7 +22,7 @@ _LARGEST_BLOCK = 1024  # a dense tile of 8 MB
 _SMALLEST_BLOCK = 128
 _SHRINK = 0.9
 _GENERATIONS = 4  # the last two, the one being written, and the best so far
-_DENSITY = 0.5  # of θ at its densest, in the first iterations
+_DENSITY = 0.6  # over these, on data of the wrong shape; on other data θ is far sparser
 _BLOCK_ACCURACY = 1.0  # as a share of the last step's gain
 
 
@@ -64,7 +64,7 @@ class Papg(Solver):
     @staticmethod
     def needs(size: Size, room: Room, on_disk: bool) -> Needs:
         multipliers = _GENERATIONS * _DENSITY * size.points**2 if size.points > size.block_size else 0
-        task = size.block_size**2 * 64 + size.block_size * (2500 + 30 * size.row)  # a few tiles, or a block solve
+        task = size.block_size**2 * 80 + size.block_size * (2500 + 30 * size.row)  # a few tiles, or a block solve
         states = size.points * (500 + 6 * size.row)
         if on_disk:
             return Needs(task, room.threads * task + states, 4 * states, 8 * multipliers)

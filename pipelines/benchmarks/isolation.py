@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -48,6 +49,8 @@ def _wait(pipe: Connection, process: psutil.Process, limit: float) -> None:
 
 
 def peak_gigabytes() -> float:
+    if (status := Path("/proc/self/status")).exists():  # there, getrusage also counts the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 

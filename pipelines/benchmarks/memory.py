@@ -68,7 +68,7 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
 def long_run(method: str, iterations: int) -> dict[int, tuple[float, float]]:
     """Megabytes of the scheduler's process and of the larger worker, at every quarter of the iterations."""
     X, y, _ = make_case("near-ties:400x2")
-    readings, done = {}, 0
+    readings, done = dict[int, tuple[float, float]](), 0
 
     def read(_: dcvx.Progress) -> None:
         nonlocal done

@@ -1,6 +1,7 @@
 """Stores of every format version keep opening. Never rewrite a released version's fixture."""
 
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -13,9 +14,9 @@ X = np.array([[i % 4, (i * i) % 7] for i in range(12)], float)
 Y = np.array([3.0, 1.0, 4.0, 1.0, 5.0, 9.0, 2.0, 6.0, 5.0, 3.0, 5.0, 8.0])
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
-def store(request, method, tmp_path):
-    shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"format-{request.param}-{method}.zip", tmp_path)
+@pytest.fixture(params=product(range(1, FORMAT_VERSION + 1), ["alcc-newton", "papg", "shards"]), ids=str)
+def store(request, tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-{}-{}.zip".format(*request.param), tmp_path)
     return tmp_path
 
 

@@ -1,0 +1,132 @@
+"""A scheduler, workers and an S3 server that are started as users start them, all on loopback."""
+
+import os
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack
+
+import dask.dataframe as dd
+import fsspec
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from dask.distributed import Client
+from moto.server import ThreadedMotoServer
+from sklearn.exceptions import ConvergenceWarning
+
+import dcvx
+from dcvx import ConvexRegressor
+from dcvx._cli import main
+from tests.reference import assert_certified, bowl
+
+pytestmark = pytest.mark.slow
+X, Y = bowl(48, 6)
+OPTIONS = {"gamma": 0.1, "block_size": 16}
+LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {
+            "AWS_ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
+            "AWS_ACCESS_KEY_ID": "none",
+            "AWS_SECRET_ACCESS_KEY": "none",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "NO_PROXY": "127.0.0.1",
+        }.items():
+            patch.setenv(name, value)
+        fsspec.filesystem("s3").mkdir("fits")
+        yield "s3://fits"
+    server.stop()
+
+
+class Cluster:
+    def __init__(self, stack, folder):
+        self._stack, self._folder, self._file = stack, folder, str(folder / "scheduler.json")
+        self.scheduler = self._start("scheduler", "--port", "0")
+        self.client = stack.enter_context(Client(scheduler_file=self._file))
+        self.workers = []
+
+    def add_worker(self, name):
+        self.workers.append(self._start("worker", "--nthreads", "1", "--no-nanny", "--name", name))
+
+    def _start(self, *words):
+        command = [sys.executable, "-m", "dask", *words, "--scheduler-file", self._file, *LOOPBACK]
+        process = self._stack.enter_context(subprocess.Popen(command, cwd=self._folder, stderr=subprocess.DEVNULL))
+        self._stack.callback(process.kill)
+        return process
+
+
+@pytest.fixture(scope="module")
+def cluster(bucket, tmp_path_factory):
+    with ExitStack() as stack:
+        cluster = Cluster(stack, tmp_path_factory.mktemp("cluster"))
+        threading.Timer(1.0, cluster.add_worker, ["first"]).start()  # the first fit has to wait for it
+        yield cluster
+
+
+@pytest.mark.parametrize("variant", ["papg", "alcc-newton", "in shards"])
+def test_workers_join_and_leave_mid_fit(cluster, variant, in_shards, tmp_path):
+    client, busy = cluster.client, set()
+    in_shards(variant == "in shards")
+
+    def change_workers(event):
+        if event.iteration == 2:
+            cluster.add_worker(variant)
+            client.wait_for_workers(2)
+        if event.iteration == 4:
+            threading.Timer(0.02, cluster.workers.pop(0).terminate).start()
+        busy.update(
+            address
+            for address, count in client.run(lambda dask_worker: dask_worker.state.executed_count).items()
+            if count
+        )
+
+    method = "papg" if variant == "papg" else "alcc-newton"
+    model = ConvexRegressor(**OPTIONS, method=method, tol=1e-6, store=tmp_path, callback=change_workers)
+    assert_certified(model.fit(X, Y), X, Y)
+    assert (len(busy), len(client.nthreads())) == (2, 1)
+
+
+def test_a_store_on_s3_resumes_and_loads(cluster, bucket, method):
+    model = ConvexRegressor(**OPTIONS, method=method, tol=1e-2, store=f"{bucket}/{method}.zarr", max_iter=2)
+    with pytest.warns(ConvergenceWarning):
+        model.fit(X, Y)
+    events = []
+    model.set_params(max_iter=None, callback=events.append).fit(X, Y)
+    assert events[0].iteration == 3
+    assert_certified(dcvx.load(model.store), X, Y)
+    assert len(fsspec.filesystem("s3").ls(f"{model.store}/theta", refresh=True)) <= 4
+
+
+def test_the_workers_read_the_rows(cluster, bucket, tmp_path, capsys):
+    table = pd.DataFrame(np.tile(X, (6, 1))).add_prefix("x").assign(y=np.tile(Y, 6))
+    dd.from_pandas(table, npartitions=6).to_parquet(f"{bucket}/rows", write_index=False)
+
+    def on_a_worker(part, driver=os.getpid()):  # noqa: B008
+        assert os.getpid() != driver
+        return part
+
+    lazy = dd.read_parquet(f"{bucket}/rows").map_partitions(on_a_worker, meta=table[:0])
+    assert_certified(ConvexRegressor().fit(lazy.drop(columns="y"), lazy.y), table.drop(columns="y"), table.y)
+    words = ["fit", f"{bucket}/rows/*.parquet", "--target=y", f"--scheduler={cluster.client.scheduler.address}"]
+    assert main([*words, f"--out={tmp_path}"]) == 0
+    assert "288 rows at 48 distinct points" in capsys.readouterr().out
+
+
+def test_the_scheduler_does_not_keep_the_iterates(cluster):
+    """Left alone, it would grow by the size of each iteration's messages: about 40 MB here."""
+    resident = {}
+
+    def read(event):
+        resident[event.iteration] = psutil.Process(cluster.scheduler.pid).memory_info().rss
+
+    with pytest.warns(ConvergenceWarning):
+        ConvexRegressor(method="papg", block_size=200, tol=1e-12, max_iter=200, callback=read).fit(*bowl(400, 2))
+    assert resident[200] - resident[50] < 12e6

@@ -1,0 +1,105 @@
+import gzip
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+
+import dcvx
+from dcvx._cli import main
+from dcvx._io import columnar, delimited
+from tests.reference import assert_certified
+
+RNG = np.random.default_rng(0)
+TABLE = pd.DataFrame({"a": RNG.integers(0, 5, 600) / 4, "b": RNG.integers(0, 5, 600), "y": RNG.normal(size=600)})
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    for module in (columnar, delimited):
+        monkeypatch.setattr(module, "PIECE_BYTES", 2000)
+    monkeypatch.setattr(delimited, "_HEAD_BYTES", 500)
+
+
+def in_parts(write, suffix):
+    def save(path):
+        path.mkdir()
+        for at in range(12):
+            write(TABLE[50 * at : 50 * at + 50][["b", "a", "y"] if at else list(TABLE)], path / f"part.{at}{suffix}")
+
+    return save
+
+
+def plain_zarr(path):
+    group = zarr.create_group(path)
+    for name in TABLE:
+        group.create_array(name, data=TABLE[name].to_numpy(), chunks=(64,))
+
+
+SAVERS = {
+    "t.csv": lambda path: TABLE.to_csv(path),
+    "t.tsv": lambda path: path.write_text("Title\n\n" + TABLE.to_csv(sep="\t", index=False), newline="\r\n"),
+    "commas.csv": lambda path: TABLE.to_csv(path, sep=";", decimal=",", index=False),
+    "wide.csv": lambda path: TABLE.to_csv(path, encoding="utf-16", index=False),
+    "notes.csv": lambda path: TABLE.assign(note="two\n1,2,3,lines\n").to_csv(path, index=False),
+    "t.csv.gz": lambda path: path.write_bytes(gzip.compress(TABLE.to_csv(index=False).encode())),
+    "t.parquet": lambda path: TABLE.assign(note="text").to_parquet(path, row_group_size=70),
+    "parquet": in_parts(lambda part, path: part.to_parquet(path), ".parquet"),
+    "glob": in_parts(lambda part, path: part.to_csv(path, index=False), ".csv"),
+    "t.zarr": lambda path: TABLE.to_xarray().drop_vars("index").chunk(64).to_zarr(path, consolidated=False),
+    "plain.zarr": plain_zarr,
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_file_in_pieces_gives_the_exact_fit_and_predictions_in_order(name, tmp_path):
+    SAVERS[name](tmp_path / name)
+    source, store = str(tmp_path / name) + "/*.csv" * (name == "glob"), str(tmp_path / "fit.zarr")
+    assert main(["fit", source, "--target", "y", "--out", store]) == 0
+    model = dcvx.load(store)
+    assert_certified(model, TABLE[["a", "b"]], TABLE.y)
+    assert main(["predict", store, source, "--out", str(tmp_path / "out.csv.gz")]) == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv.gz").prediction, model.fitted_, atol=1e-9)
+
+
+@pytest.mark.parametrize("row", [0, 70, 71, 72, 73, 74, 599])
+def test_a_bad_cell_in_any_piece_is_named_by_its_line(row, tmp_path, capsys):
+    TABLE.assign(b=TABLE.b.mask(TABLE.index == row)).to_csv(tmp_path / "t.csv", index=False)
+    assert main(["fit", str(tmp_path / "t.csv"), "--target", "y"]) == 2
+    assert f"'b' has a missing value (NaN) in line {row + 2} of {tmp_path / 't.csv'}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("cell", "message"), [("1,5", "--decimal sets another"), ("1.500", "Say which")])
+def test_a_decimal_mark_that_the_head_did_not_show_is_asked_for(cell, message, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("a;y\n" + "1;2\n" * 2000 + f"{cell};3\n")
+    assert main(["fit", str(tmp_path / "t.csv"), "--target", "y"]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_bad_row_leaves_old_predictions_as_they_were(tmp_path, capsys):
+    dcvx.ConvexRegressor(store=tmp_path / "fit.zarr").fit(TABLE[["a", "b"]], TABLE.y)
+    TABLE.assign(a=TABLE.a.mask(TABLE.index == 500)).to_parquet(tmp_path / "t.parquet", row_group_size=70)
+    (tmp_path / "out.csv").write_text("old")
+    words = ["predict", tmp_path / "fit.zarr", tmp_path / "t.parquet", "--out", tmp_path / "out.csv"]
+    assert main([str(word) for word in words]) == 2
+    assert "in row 500 of" in capsys.readouterr().err
+    assert (tmp_path / "out.csv").read_text() == "old"
+
+
+def test_max_points_is_reported(tmp_path, capsys):
+    TABLE.to_parquet(tmp_path / "t.parquet")
+    words = ["fit", str(tmp_path / "t.parquet"), "--target=y", "--max-points=10", f"--out={tmp_path / 'fit.zarr'}"]
+    assert main(words) == 0
+    assert "reduced to 10 weighted cells; the proof is for this reduced problem" in capsys.readouterr().out
+    assert main([*words, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["reduced"] is True
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "t.zarr"])
+def test_a_damaged_file_is_named(name, tmp_path, capsys):
+    SAVERS[name](tmp_path / name)
+    file = tmp_path / name if name == "t.parquet" else tmp_path / name / "y" / "c" / "3"
+    file.write_bytes(file.read_bytes()[:-20])
+    assert main(["fit", str(tmp_path / name), "--target", "y"]) == 2
+    assert f"Cannot read {tmp_path / name}" in capsys.readouterr().err
