@@ -18,7 +18,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import measures, memory
+from benchmarks import costs, measures, memory
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -46,6 +46,7 @@ CONFINED: list[tuple[str, dict[str, Any]]] = [
     ("bowl:20000x4", {"method": "papg", "max_iter": 4}),
     ("bowl:200000x4", {}),
 ]
+COSTED: list[tuple[str, dict[str, Any]]] = [("bowl:100000x10", {}), ("bowl:10000x4", {"method": "papg", "max_iter": 5})]
 Rows = Iterator[list[str]]
 
 
@@ -109,6 +110,13 @@ class Benchmark:
             readings = isolated(self.arguments.limit, memory.long_run, method, 1000)
             yield [f"`{method}`", *(f"{scheduler:.0f}, {worker:.0f}" for scheduler, worker in readings.values())]
 
+    def costs(self) -> Rows:
+        fits = [(_label(*case), isolated(self.arguments.limit, costs.fit_costs, *case)) for case in COSTED]
+        yield ["On two workers with a store", *fits[0][1]]
+        yield from ([label, *(f"{figure:.3g}" for figure in figures.values())] for label, figures in fits)
+        graph, task = isolated(self.arguments.limit, costs.scheduling_costs)
+        yield [f"A graph takes {graph:.2g} ms, and each further task {task:.2g} ms", *[""] * len(fits[0][1])]
+
     def kernel(self) -> Rows:
         yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]
         sweep, product = isolated(self.arguments.limit, measures.dense_kernel, 16_384, 10)
@@ -155,7 +163,7 @@ def _label(name: str, options: dict[str, Any]) -> str:
     return "`" + " ".join([Path(name).name, *(f"{key}={value}" for key, value in options.items())]) + "`"
 
 
-SECTIONS = ("peers", "scale", "options", "parallel", "memory", "endurance", "kernel", "predict", "startup")
+SECTIONS = ("peers", "scale", "options", "parallel", "memory", "endurance", "costs", "kernel", "predict", "startup")
 
 
 def main() -> int:
