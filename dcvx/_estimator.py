@@ -27,6 +27,7 @@ _WAYS_ON = {
     "max_iter": "Raise max_iter to go further.",
     "max_time": "Raise max_time to go further.",
     "stalled": "The gap stopped falling; a larger tol or gamma is easier to reach.",
+    "paper_rule": "The paper's stopping rule is looser than the certificate.",
 }
 
 
@@ -51,10 +52,12 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         The penalty γ on the slopes. With 0, γ is lowered until the fit stops moving.
     standardize : bool
         Whether s is each column's weighted standard deviation, which leaves γ without a unit, or 1.
-    method : "auto", "alcc-newton" or "papg"
-        "auto" picks "alcc-newton".
-    block_solver : "alcc-newton"
-        What solves the blocks of "papg".
+    method : "auto", "alcc-newton", "papg", "dual-ascent", "alcc", "ipm" or "subgradient"
+        "auto" picks "alcc-newton". The others are the paper's, and slower.
+    block_solver : "alcc-newton", "alcc" or "ipm"
+        What solves the blocks of "papg" and "dual-ascent".
+    method_options : dict, optional
+        The paper's constants and its stopping rule; see docs/paper.md.
     block_size : "auto" or int
         Distinct points in a block.
     tol : float
@@ -95,6 +98,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         standardize: bool = True,
         method: str = "auto",
         block_solver: str = "alcc-newton",
+        method_options: dict[str, Any] | None = None,
         block_size: int | str = "auto",
         tol: float = 1e-4,
         max_iter: int | None = None,
@@ -110,6 +114,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         self.standardize = standardize
         self.method = method
         self.block_solver = block_solver
+        self.method_options = method_options
         self.block_size = block_size
         self.tol = tol
         self.max_iter = max_iter
@@ -212,6 +217,7 @@ def load(path: Location) -> ConvexRegressor:
     options = model.options
     changes: dict[str, Any] = {
         "block_size": options.block_size or "auto",
+        "method_options": options.method_options or None,
         "monotonic_cst": options.monotonic_cst if any(options.monotonic_cst) else None,
     }
     estimator = ConvexRegressor(**vars(options) | changes)

@@ -14,13 +14,14 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
 from dcvx._errors import StoreError
-from dcvx._frame import Frame, Standardized, standardized
+from dcvx._frame import Standardized, standardized
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
 from dcvx._ingest.rows import Rows
 from dcvx._model import Model
 from dcvx._options import Options
 from dcvx._plan import Plan, check_disk, plan_fit
+from dcvx._problem import Problem
 from dcvx._report import Audience, Progress, Report
 from dcvx._solvers.loop import Limits, Loop, Record
 from dcvx._solvers.methods import METHODS
@@ -34,7 +35,7 @@ _SETTINGS = ("shape", "monotonic_cst", "gamma", "standardize", "method", "block_
 
 
 def fit_model(rows: Rows, options: Options, location: Location | None, audience: Audience) -> Model:
-    limits = Limits(options.tol, options.max_iter, time.monotonic() + (options.max_time or math.inf))
+    limits = Limits(options.tol, options.max_iter, time.time() + (options.max_time or math.inf))
     if location is not None:
         check_usable(location)
     with current_runner(remote=rows.is_lazy) as runner:
@@ -62,6 +63,7 @@ class _Run:
             "feature_names": rows.names,
             **{f"digest_of_{of}": f"{d:016x}" for of, d in zip(("X", "y", "weights"), ingested.digests, strict=True)},
             **{name: getattr(options, name) for name in _SETTINGS},
+            "method_options": {key: value for key, value in options.method_options.items() if key != "stop"},
             "max_points": options.max_points if ingested.is_reduced else None,
         }
         if options.block_size:
@@ -99,7 +101,9 @@ class _Run:
 
     def _runner(self, block_size: int | None) -> Any:
         points = self._ingested.points.size
-        return current_runner(parallel=points > (block_size or METHODS[self._options.method].block_size_for(points)))
+        return current_runner(
+            parallel=points > (block_size or METHODS[self._options.method].block_size_for(points, self._options.tuning))
+        )
 
     def _plan(self, runner: Runner, block_size: int | None, has_store: bool) -> Plan:
         points = self._ingested.points.size
@@ -129,12 +133,12 @@ class _Run:
         def after_iteration() -> None:
             if isinstance(keeper, Store) or keeper.is_in_use:
                 keeper.commit(loop.snapshot())
-            record = _in_user_units(loop.history[-1], data.frame, options)
-            self._audience.notify(Progress(iteration=len(loop.history), tol=options.tol, **record._asdict()))
+            record = _in_user_units(loop.history[-1], data.problem, options)
+            self._audience.notify(Progress(iteration=len(loop.history), tol=options.tol, **record))
 
         if flow.runner.is_remote:
-            warm_up(options.method)
-        loop = Loop(flow, METHODS[options.method], keeper, start)
+            warm_up(METHODS[options.method].is_decomposed)
+        loop = Loop(flow, METHODS[options.method], keeper, options.tuning, start)
         report = Report(
             status=loop.run(self._limits, after_iteration),
             n_iter=len(loop.history),
@@ -143,10 +147,13 @@ class _Run:
             n_points=data.problem.size,
             reduced=self._ingested.is_reduced,
             block_size=data.problem.block_size,
-            **_in_user_units(loop.record(), data.frame, options)._asdict(),
+            objective=loop.bounds.objective * data.problem.units.objective,
+            lower_bound=loop.bounds.lower_bound * data.problem.units.objective,
+            gap=loop.bounds.gap,
+            gamma=options.gamma or loop.gamma,
+            seconds=loop.seconds,
         )
-        records = np.array([_in_user_units(record, data.frame, options) for record in loop.history])
-        history = dict(zip(Record._fields, records.reshape(-1, len(Record._fields)).T, strict=True))
+        history = _in_user_units(Record(*np.reshape(loop.history, (-1, len(Record._fields))).T), data.problem, options)
         return Model(self._identity, options, data, loop.bounds.fit, loop.bounds.theta, None, None, report, history)
 
     def _with_rows(self, model: Model) -> Model:
@@ -164,9 +171,14 @@ def _already_answers(result: Mapping[str, Any], options: Options) -> bool:
     return bool(report["status"] == "optimal" and reached <= options.tol)
 
 
-def _in_user_units(record: Record, frame: Frame, options: Options) -> Record:
-    return record._replace(
-        gamma=options.gamma or record.gamma,
-        objective=record.objective * frame.objective_scale,
-        lower_bound=record.lower_bound * frame.objective_scale,
-    )
+def _in_user_units(record: Record, problem: Problem, options: Options) -> dict[str, Any]:
+    """Of one iteration, or of a record whose fields are whole columns."""
+    columns = record._asdict()
+    for name in ("objective", "lower_bound", "loss", "duality_gap"):
+        columns[name] = columns[name] * problem.units.objective
+    return columns | {
+        "gamma": record.gamma * 0 + options.gamma if options.gamma else record.gamma,
+        "infeasibility": record.infeasibility * problem.units.y,
+        "normalized_duality_gap": columns["duality_gap"] / problem.n_pairs,
+        "normalized_infeasibility": record.infeasibility * problem.units.y / math.sqrt(problem.n_pairs),
+    }

@@ -10,7 +10,7 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.rows import pad_columns
 from dcvx._points import Points
-from dcvx._problem import Problem, slope_limits
+from dcvx._problem import Problem, Units, slope_limits
 
 _RANGE = 1e280  # of floating point, with room for sums
 
@@ -26,14 +26,11 @@ class Frame:
     y_centre: float
     y_scale: float  # negative for a concave fit
     weight_scale: float
+    x_unit: float  # the scale that the penalty does not divide out
 
     @property
-    def objective_scale(self) -> float:
-        return self.weight_scale * self.y_scale**2
-
-    @property
-    def theta_scale(self) -> float:
-        return self.weight_scale * abs(self.y_scale)
+    def units(self) -> Units:
+        return Units(self.x_unit, abs(self.y_scale), self.weight_scale)
 
     def points(self, X: Floats) -> Floats:
         return pad_columns((X[:, self.varying] - self.centre) / self.scale)
@@ -80,8 +77,9 @@ def standardized(
         low=low,
         high=high,
         gamma=_scaled_gamma(gamma, frame, standardize),
-        constant=float(0.5 * points.squares.sum() / frame.objective_scale),
+        constant=float(0.5 * points.squares.sum() / frame.units.objective),
         block_size=block_size,
+        units=frame.units,
     )
     return Standardized(problem, frame, points.X[order], points.first_row[order])
 
@@ -107,11 +105,12 @@ def _frame_of(points: Points, spread: Floats | None, concave: bool, standardize:
             "squares is beyond floating point. Change their units."
         )
     y_scale = (y_spread or 1.0) * (-1 if concave else 1)
-    return Frame(varying, centre, scale, points.X.shape[1], y_centre, y_scale, weight_scale)
+    x_unit = 1.0 if standardize or not len(varying) else float(scale[0])
+    return Frame(varying, centre, scale, points.X.shape[1], y_centre, y_scale, weight_scale, x_unit)
 
 
 def _scaled_gamma(gamma: float, frame: Frame, standardize: bool) -> float:
-    unit = 1.0 if standardize or not len(frame.scale) else float(frame.scale[0])
+    unit = frame.x_unit
     scaled = gamma / unit / unit
     if gamma > 0 and not _RANGE**-0.25 < scaled < _RANGE**0.25:
         columns = "" if standardize else f" on columns of spread {unit:.1e} with standardize=False"

@@ -54,7 +54,7 @@ class Model:
         return 1 - problem.sum_of_squares(self.fit.values) / total if total > 0 else 1.0
 
     def multipliers(self) -> scipy.sparse.sparray:
-        return user_multipliers(self.theta, self.data.first_row, self.report, self.data.frame.theta_scale)
+        return user_multipliers(self.theta, self.data.first_row, self.report, self.data.frame.units.theta)
 
     def to_xarray(self) -> xr.Dataset:
         variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}

@@ -11,9 +11,14 @@ import numpy as np
 import pandas as pd
 
 from dcvx._errors import unknown
-from dcvx._solvers.methods import AUTOMATIC_METHOD, BLOCK_SOLVERS, METHODS
+from dcvx._solvers.block import BLOCK_SOLVERS
+from dcvx._solvers.ipm import piqp
+from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
+from dcvx._solvers.tuning import Tuning
 
 _FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
+_ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]
+_WORDS = {"stop": ("certificate", "paper"), "inner": ("mapg", "apg")}
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,11 @@ class Options:
     max_iter: int | None
     max_time: float | None
     max_points: int | None
+    method_options: dict[str, Any]
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(self.block_solver, **self.method_options)
 
 
 def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] | None) -> Options:
@@ -57,19 +67,50 @@ def checked_options(given: Mapping[str, Any], n_features: int, names: list[str] 
         "a path or URL",
     )
     _require(given["callback"] is None or callable(given["callback"]), given, "callback", "None or a function")
+    method = AUTOMATIC_METHOD if given["method"] == "auto" else given["method"]
+    if given["block_solver"] != "alcc-newton" and not METHODS[method].is_decomposed:
+        raise ValueError(f'method={method!r} has no blocks to solve. block_solver is for "papg" and "dual-ascent".')
+    if "ipm" in (method, given["block_solver"]):
+        piqp()
     return Options(
         shape=given["shape"],
         monotonic_cst=_directions(given["monotonic_cst"], n_features, names),
         gamma=float(gamma),
         standardize=bool(given["standardize"]),
-        method=AUTOMATIC_METHOD if given["method"] == "auto" else given["method"],
+        method=method,
         block_solver=given["block_solver"],
         block_size=None if automatic else int(size),
         tol=float(tol),
         max_iter=None if max_iter is None else int(max_iter),
         max_time=None if max_time is None else float(max_time),
         max_points=None if given["max_points"] is None else int(given["max_points"]),
+        method_options=_method_options(given, method),
     )
+
+
+def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:
+    _require(isinstance(given["method_options"], Mapping | None), given, "method_options", "None or a dict")
+    options, known = dict(given["method_options"] or {}), ["stop"]
+    known += ["as_printed", "b_theta"] if METHODS[method].is_decomposed else []
+    known += _ALCC_OPTIONS if "alcc" in (method, given["block_solver"]) else []
+    known += ["step"] if method == "subgradient" else []
+    for name, value in options.items():
+        if name not in known:
+            raise ValueError(unknown(f"entry in the method_options of {method!r}:", name, known))
+        if name in _WORDS:
+            _check_choice(name, value, _WORDS[name])
+        elif name == "as_printed":
+            _require(isinstance(value, bool | np.bool_), options, name, "True or False")
+            options[name] = bool(value)
+        else:
+            least = 1 if name == "c" else 0
+            _require(_is_number(value) and value > least, options, name, f"a finite number above {least}")
+            options[name] = float(value)
+    if "b_theta" in options and not options.get("as_printed"):
+        raise ValueError("b_theta is the radius of Q₂, which only as_printed=True has.")
+    if options.get("stop") == "paper" and given["gamma"] == 0:
+        raise ValueError("The paper's stopping rule is for a fixed gamma above zero.")
+    return options
 
 
 def _directions(given: Any, n_features: int, names: list[str] | None) -> list[int]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dcvx._dataflow.room import Needs, Room, Size, beyond, in_bytes
 from dcvx._options import Options
-from dcvx._solvers.methods import METHODS
+from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
 
 _SMALLEST_BLOCK = 64
 _MESSAGES = 50_000_000  # bytes that a client and its scheduler hold for messages, however small the fit
@@ -21,19 +21,21 @@ class Plan(NamedTuple):
 def plan_fit(points: int, n: int, options: Options, block_size: int | None, room: Room, has_store: bool) -> Plan:
     """The first that fits: in memory before on disk, and large blocks before small."""
     method = METHODS[options.method]
-    sizes = [min(block_size or method.block_size_for(points), points)]
-    while block_size is None and sizes[-1] >= 2 * _SMALLEST_BLOCK:
+    sizes = [min(block_size or method.block_size_for(points, options.tuning), points)]
+    while block_size is None and method.is_decomposed and sizes[-1] >= 2 * _SMALLEST_BLOCK:
         sizes.append(-(-sizes[-1] // 2))
     for size, on_disk in ([] if has_store else [(sizes[0], False)]) + [(size, True) for size in sizes]:
-        needs = method.needs(Size(points, n, size), room, on_disk)
+        needs = method.needs(Size(points, n, size), room, options.tuning, on_disk)
         needs = needs._replace(driver=needs.driver + _MESSAGES * room.is_remote)
         if not beyond(needs, room):
             return Plan(size, on_disk, needs)
     ways = "More workers or more memory" if room.is_remote else "A cluster or more memory"
+    if options.method != AUTOMATIC_METHOD:
+        ways = 'More memory or method="auto"'
     raise ValueError(
         f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs "
         f"{beyond(needs, room)}. {ways} would do, or fewer points, through max_points"
-        f"{', or perhaps a smaller block_size' if block_size else ''}."
+        f"{', or perhaps a smaller block_size' if block_size and method.is_decomposed else ''}."
     )
 
 

@@ -42,6 +42,22 @@ class Forces(NamedTuple):
         return Forces(self.net[rows], self.pull[rows])
 
 
+class Units(NamedTuple):
+    """What one of the solvers' units is in the problem as the user stated it."""
+
+    x: float = 1.0  # of x/s
+    y: float = 1.0
+    weight: float = 1.0
+
+    @property
+    def theta(self) -> float:
+        return self.weight * self.y
+
+    @property
+    def objective(self) -> float:
+        return self.theta * self.y
+
+
 @dataclass(frozen=True)
 class Problem:
     x: Floats  # (N, width): n features, then the zeros that the kernels' rows need
@@ -53,6 +69,7 @@ class Problem:
     gamma: float
     constant: float  # the spread of the targets within ties, which no fit can explain
     block_size: int
+    units: Units = Units()  # noqa: RUF009
 
     def __sizeof__(self) -> int:
         return self.x.nbytes + self.target.nbytes + self.weight.nbytes
@@ -60,6 +77,11 @@ class Problem:
     @property
     def size(self) -> int:
         return len(self.target)
+
+    @property
+    def n_pairs(self) -> int:
+        """What the paper's measures are normalised by."""
+        return max(self.size * (self.size - 1), 1)
 
     @property
     def n_blocks(self) -> int:
@@ -76,6 +98,10 @@ class Problem:
         """The problem on one block's points alone."""
         rows = self.block_rows(block)
         return replace(self, x=self.x[rows], target=self.target[rows], weight=self.weight[rows], constant=0.0)
+
+    def strong_convexity(self) -> float:
+        """The objective's least curvature, with ξ in the units of the user's problem."""
+        return min(self.gamma * self.units.x**2, 1.0) * float(self.weight.min())
 
     def no_forces(self) -> Forces:
         return Forces(np.zeros(self.size), np.zeros(self.x.shape))

@@ -9,7 +9,7 @@ class Report:
     """What was proved about a fit, in the user's units. The optimum lies between the two bounds."""
 
     status: str
-    """It is "optimal" if `gap <= tol` was proved; otherwise "max_iter", "max_time" or "stalled"."""
+    """It is "optimal" if `gap <= tol` was proved; otherwise "max_iter", "max_time", "stalled" or "paper_rule"."""
     objective: float
     """The objective of the returned fit, which is feasible."""
     lower_bound: float
@@ -41,6 +41,12 @@ class Progress:
     lower_bound: float
     gap: float
     tol: float
+    loss: float
+    """Of the iterate, which need not be feasible. Likewise the paper's measures below."""
+    duality_gap: float
+    infeasibility: float
+    normalized_duality_gap: float
+    normalized_infeasibility: float
 
 
 Listener = Callable[[Progress], object]

@@ -29,6 +29,9 @@ class Tile(NamedTuple):
             position += position // dense.shape[1] * (block_size - dense.shape[1])
         return cls(position, value)
 
+    def scaled(self, factor: float) -> "Tile":
+        return self if factor == 1 else Tile(self.position, factor * self.value)
+
     def dense(self, block_size: int) -> Floats:
         square = np.zeros((block_size, block_size))
         square.ravel()[self.position] = self.value

@@ -34,6 +34,13 @@ class WorkingSet:
         return cls(np.arange(size, dtype=np.int32), start, point, rows.data, np.zeros(rows.nnz, np.int8))
 
     @classmethod
+    def of_dense(cls, theta: Floats, every_pair: bool = False) -> "WorkingSet":
+        """From a row for each plane. Unless `every_pair` is wanted, only the nonzeros are listed."""
+        listed = ~np.eye(len(theta), dtype=bool) if every_pair else theta != 0
+        start, point = np.r_[0, np.cumsum(listed.sum(axis=1))], np.nonzero(listed)[1].astype(np.int32)
+        return cls(np.arange(len(theta), dtype=np.int32), start, point, theta[listed], np.zeros(len(point), np.int8))
+
+    @classmethod
     def joined(cls, parts: Sequence["WorkingSet"]) -> "WorkingSet":
         if len(parts) == 1:
             return parts[0]
@@ -66,6 +73,11 @@ class WorkingSet:
         start = np.r_[0, np.cumsum(lengths)]
         entries = np.arange(start[-1]) + np.repeat(self.start[planes] - start[:-1], lengths)
         return WorkingSet(self.owner[planes], start, self.point[entries], self.lam[entries], self.idle[entries])
+
+    def dense(self) -> Floats:
+        theta = np.zeros((len(self.owner),) * 2)
+        theta[self.by_entry(self.owner), self.point] = self.lam
+        return theta
 
     def by_entry(self, by_plane: np.ndarray) -> np.ndarray:
         return np.repeat(by_plane, self.lengths)

@@ -13,7 +13,6 @@ import argparse
 import os
 import platform
 import sys
-from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from benchmarks import costs, measures, memory
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
+from benchmarks.tables import Rows, write_tables
 
 AGREEMENT = 2e-4  # dcvx proves 1e-4, and the peers stop slightly infeasible
 PEER_SIZES = [100, 200, 500, 1000, 2000, 5000, 20_000, 100_000]
@@ -47,7 +47,6 @@ CONFINED: list[tuple[str, dict[str, Any]]] = [
     ("bowl:200000x4", {}),
 ]
 COSTED: list[tuple[str, dict[str, Any]]] = [("bowl:100000x10", {}), ("bowl:10000x4", {"method": "papg", "max_iter": 5})]
-Rows = Iterator[list[str]]
 
 
 class Benchmark:
@@ -181,17 +180,9 @@ def main() -> int:
 
     benchmark = Benchmark(arguments)
     measures.fit("bowl:100x2", {})  # compiles, so that no time limit has to allow for it
-    with (arguments.out / "results.md").open("w", encoding="utf-8") as file:
-
-        def write(line: str) -> None:
-            for stream in (file, sys.stdout):
-                print(line, file=stream, flush=True)
-
-        write(f"{os.cpu_count()} {platform.machine()} cores; float64 matrix product at {benchmark.rate:.0f} GFLOP/s.")
-        for section in arguments.sections or SECTIONS:
-            write(f"\n## {section}\n")
-            for at, row in enumerate(getattr(benchmark, section)()):
-                write(f"| {' | '.join(row)} |" + ("" if at else "\n" + "|---" * len(row) + "|"))
+    machine = f"{os.cpu_count()} {platform.machine()} cores; float64 matrix product at {benchmark.rate:.0f} GFLOP/s."
+    tables = [(section, getattr(benchmark, section)()) for section in arguments.sections or SECTIONS]
+    write_tables(arguments.out / "results.md", machine, tables)
     for fault in benchmark.faults:
         print(f"Fault: {fault}", file=sys.stderr)
     return 1 if benchmark.faults else 0

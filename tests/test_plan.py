@@ -32,7 +32,7 @@ def spilling(monkeypatch, tmp_path):
     """P-APG's θ does not fit in memory, and temporary folders go under the returned one."""
     needs = Papg.needs
     monkeypatch.setattr(
-        Papg, "needs", staticmethod(lambda *given: needs(*given)._replace(driver=1e18 * (not given[2])))
+        Papg, "needs", staticmethod(lambda *given: needs(*given)._replace(driver=1e18 * (not given[3])))
     )
     with dask.config.set({"temporary-directory": str(tmp_path / "temporary")}):
         yield tmp_path / "temporary"

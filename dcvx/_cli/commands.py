@@ -21,7 +21,18 @@ from dcvx._options import checked_options
 from dcvx._store.root import check_usable
 
 _OPTIMAL, _STOPPED_EARLY = 0, 3
-_PASSED_ON = ("shape", "gamma", "standardize", "method", "block_size", "tol", "max_iter", "max_time", "max_points")
+_PASSED_ON = (
+    "shape",
+    "gamma",
+    "standardize",
+    "method",
+    "block_solver",
+    "block_size",
+    "tol",
+    "max_iter",
+    "max_time",
+    "max_points",
+)
 
 
 def fit(arguments: Namespace) -> int:
@@ -37,6 +48,7 @@ def fit(arguments: Namespace) -> int:
     estimator = ConvexRegressor(
         **given,
         monotonic_cst=_directions(table, features, arguments),
+        method_options=dict(arguments.method_option or {}),
         store=arguments.out,
         verbose=not arguments.quiet,
     )

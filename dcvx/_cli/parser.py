@@ -47,7 +47,15 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     solver = parser.add_argument_group("the solver")
-    solver.add_argument("--method", metavar="M", help="auto (default), alcc-newton or papg")
+    solver.add_argument(
+        "--method", metavar="M", help="auto (default), alcc-newton, papg, dual-ascent, alcc, ipm or subgradient"
+    )
+    solver.add_argument(
+        "--block-solver", metavar="S", help="for papg and dual-ascent: alcc-newton (default), alcc or ipm"
+    )
+    solver.add_argument(
+        "--method-option", type=_setting, action="append", metavar="KEY=VALUE", help="such as stop=paper"
+    )
     solver.add_argument("--block-size", type=_count, metavar="B", help="distinct points in a block")
     solver.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
     solver.add_argument("--max-iter", type=_count, metavar="N", help="stop after this many iterations in all")
@@ -84,6 +92,16 @@ def _table_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, is_set, value = (part.strip() for part in text.partition("="))
+    if not is_set:
+        raise argparse.ArgumentTypeError(f"must be KEY=VALUE, not {text!r}")
+    try:
+        return key, float(value)
+    except ValueError:
+        return key, {"true": True, "false": False}.get(value.lower(), value)
 
 
 def _count(text: str) -> int:

@@ -23,8 +23,10 @@ class Step(NamedTuple):
     current: Generation
     previous: Generation
     next: Generation
+    scales: tuple[float, float]  # by which `current` and `previous` are to be multiplied
     momentum: float
     lipschitz: float
+    is_uniform: bool
 
     def part(self, pairs: Sequence[Pair]) -> "Step":
         return self._replace(current=self.current.part(pairs), previous=self.previous.part(pairs))
@@ -34,7 +36,7 @@ class Outcome(NamedTuple):
     """What a step did, over some block pairs or all of them."""
 
     forces: Forces
-    sums: Floats  # the three that `step_tile` returns
+    sums: Floats  # the four that `step_tile` returns
     receipts: dict[Pair, Any]
 
 
@@ -80,7 +82,7 @@ def _step_pairs(
     by_block = []
     for j, plane_block in zip(planes, of_planes, strict=True):
         fit: Fit = plane_block.fit
-        outcome = Outcome(Forces(np.zeros(len(fit.values)), np.zeros(fit.slopes.shape)), np.zeros(3), {})
+        outcome = Outcome(Forces(np.zeros(len(fit.values)), np.zeros(fit.slopes.shape)), np.zeros(4), {})
         plane_side = _side(problem, j, outcome.forces.net)
         intercepts = fit.values - np.einsum("ij,ij->i", fit.slopes, plane_side.x)
         for i, point_block in zip(points, of_points, strict=True):
@@ -102,8 +104,9 @@ def _side(problem: Problem, block: int, net: Floats) -> Side:
 def _step_pair(
     problem: Problem, pair: Pair, points: Side, planes: Side, violations: Floats, step: Step, outcome: Outcome
 ) -> None:
-    current, previous = (theta.read(pair).dense(problem.block_size) for theta in (step.current, step.previous))
-    rule = step.momentum, step.lipschitz, problem.gamma
+    tiles = zip((step.current.read(pair), step.previous.read(pair)), step.scales, strict=True)
+    current, previous = (tile.scaled(scale).dense(problem.block_size) for tile, scale in tiles)
+    rule = step.momentum, step.lipschitz, problem.gamma, step.is_uniform
     scratch = np.empty(points.x.shape[1])
     outcome.sums[:] += step_tile(points, planes, outcome.forces.pull, violations, current, previous, *rule, scratch)
     tile = Tile.of(violations, problem.block_size)

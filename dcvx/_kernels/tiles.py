@@ -25,16 +25,17 @@ def step_tile(
     momentum: float,
     lipschitz: float,
     gamma: float,
+    is_uniform: bool,
     difference: Floats,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """Replace the violations in `tile` by the next θ: extrapolate, step along the violation, clip at zero.
 
-    Each pair's step is 1/(L·m), where m is the squared norm of its row of C in the objective's inverse metric.
-    Returns Σ mΔ² for the step Δ, Σ mΔ·(θ_next − θ), which is negative when momentum works against the
-    gradient, and the sum of squared violations.
+    Each pair's step is 1/(L·m), where m is the squared norm of its row of C in the objective's inverse metric,
+    or 1 if the step `is_uniform`. Returns Σ mΔ² for the step Δ, Σ mΔ·(θ_next − θ), which is negative when
+    momentum works against the gradient, the sum of squared violations, and ‖θ_next‖².
     """
     width = points.x.shape[1]
-    energy = alignment = infeasibility = 0.0
+    energy = alignment = infeasibility = size = 0.0
     for i in range(tile.shape[0]):
         for j in range(tile.shape[1]):
             violation, now, before = tile[i, j], current[i, j], previous[i, j]
@@ -43,14 +44,15 @@ def step_tile(
                 continue
             subtract(difference, 0, points.x, i, planes.x, j)
             square = dot(difference, 0, difference, 0, width)
-            metric = 1.0 / points.weight[i] + (1.0 + square / gamma) / planes.weight[j]
+            metric = 1.0 if is_uniform else 1.0 / points.weight[i] + (1.0 + square / gamma) / planes.weight[j]
             ahead = now + momentum * (now - before)
             theta = max(ahead + violation / (lipschitz * metric), 0.0)
             energy += metric * (theta - ahead) * (theta - ahead)
             alignment += metric * (theta - ahead) * (theta - now)
             infeasibility += max(violation, 0.0) * violation
+            size += theta * theta
             tile[i, j] = theta
             planes.net[j] += theta
             points.net[i] -= theta
             add_multiple(pull, j * width, theta, difference, 0, width)
-    return energy, alignment, infeasibility
+    return energy, alignment, infeasibility, size

@@ -4,8 +4,10 @@ While the working set fits one worker, a round is one task graph. Beyond that, t
 between rounds and in shards on the workers during one, and the driver steers the Newton steps.
 """
 
+import math
 import time
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +19,12 @@ from dcvx._kernels.tree import Tree
 from dcvx._problem import Fit, Forces, Problem
 from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
 from dcvx._solvers.line import solve_line
+from dcvx._solvers.measures import duality_gap, swept_infeasibility
 from dcvx._solvers.newton_round import State, cold_start, descend, first_penalty, minimise
 from dcvx._solvers.shards import ShardedTerms
 from dcvx._solvers.sweep import Swept, index_fit, sweep
-from dcvx._theta import KeptLists, ListedTheta, Receipt
+from dcvx._solvers.tuning import Tuning
+from dcvx._theta import KeptLists, ListedTheta, Receipt, Theta
 from dcvx._working_set import WorkingSet
 
 _ENTRIES_PER_POINT = 28  # at the working set's largest; from 17 to 35 on the data measured
@@ -34,11 +38,16 @@ class _Indexed(NamedTuple):
     tree: Tree
 
 
+class _Strip(NamedTuple):
+    swept: Swept
+    squared_infeasibility: float
+
+
 class AlccNewton(Solver):
     patience = 40
 
-    def __init__(self, flow: Flow, keeper: Keeper, start: Snapshot | None) -> None:
-        super().__init__(flow, keeper, start)
+    def __init__(self, flow: Flow, keeper: Keeper, tuning: Tuning, start: Snapshot | None) -> None:
+        super().__init__(flow, keeper, tuning, start)
         problem = flow.problem
         self._try_line, self._workers_at_start = problem.n == 1, flow.runner.room().workers
         self._lists: WorkingSet | KeptLists
@@ -53,12 +62,12 @@ class AlccNewton(Solver):
             self._sigma = max(self._sigma * 1e-3, first_penalty(problem))
 
     @staticmethod
-    def block_size_for(points: int) -> int:
+    def block_size_for(points: int, tuning: Tuning) -> int:
         """A node size of the search tree, large enough to keep the number of block pairs modest."""
         return 256 if points <= 16_384 else 1024 if points <= 131_072 else 4096
 
-    @staticmethod
-    def needs(size: Size, room: Room, on_disk: bool) -> Needs:
+    @classmethod
+    def needs(cls, size: Size, room: Room, tuning: Tuning, on_disk: bool) -> Needs:
         entries = (2 if size.n == 1 else _ENTRIES_PER_POINT) * size.points
         needs = _needs_in_one_task(size, entries, room)
         if on_disk and room.is_remote and beyond(needs, room):
@@ -69,13 +78,16 @@ class AlccNewton(Solver):
             needs = Needs._make(map(max, needs, _needs_in_shards(size, _ENTRIES_PER_POINT * size.points, room)))
         return needs._replace(disk=needs.disk * on_disk)
 
-    def step(self) -> Iterate:
+    def step(self, deadline: float) -> Iterate:
         problem, runner = self._flow.problem, self._flow.runner
         if self._try_line:
             # Should rounding spoil the exact answer's certificate, the ordinary rounds follow.
             self._try_line, graph = False, Graph()
             if exact := runner.run(graph, [graph.add("solve-line", solve_line, self._flow.shared)])[0]:
-                return Iterate(exact[0], ListedTheta(exact[1], problem.block_size), exact[1].forces(problem), 0.0)
+                fit, forces = exact[0], exact[1].forces(problem)
+                return Iterate(
+                    fit, ListedTheta(exact[1], problem.block_size), forces, 0.0, duality_gap(forces, fit), 0.0
+                )
         return self._round_in_shards() if self._outgrows_a_worker() else self._round_in_one_task()
 
     def snapshot(self) -> Snapshot:
@@ -107,29 +119,29 @@ class AlccNewton(Solver):
         problem = flow.problem
         if isinstance(lists, KeptLists):
             lists = lists.read_planes(slice(0, problem.size))
-        start = State(self._fit, lists, self._sigma)
+        start, exact = State(self._fit, lists, self._sigma), self._tuning.stop == "paper"
         state = graph.add("newton-steps", descend, flow.shared, start, flow.runner.threads_per_host)
         tree = graph.add("index-points", _index_state, flow.shared, state)
-        sweeps = [graph.add("sweep-block-pairs", _sweep_held, flow.shared, state, tree, rows) for rows in flow.strips()]
+        sweeps = [
+            graph.add("sweep-block-pairs", _sweep_held, flow.shared, state, tree, rows, exact) for rows in flow.strips()
+        ]
         (values, self._sigma), *swept = flow.runner.run(graph, [graph.add("collect-fit", _outcome, state), *sweeps])
 
-        self._lists = lists = WorkingSet.joined([strip.lists for strip in swept])
-        infeasibility = self._adopt(values, swept)
-        return Iterate(self._fit, ListedTheta(lists, problem.block_size), lists.forces(problem), infeasibility)
+        self._lists = lists = WorkingSet.joined([strip.swept.lists for strip in swept])
+        return self._adopt(values, swept, ListedTheta(lists, problem.block_size), lists.forces(problem))
 
     def _round_in_shards(self) -> Iterate:
         flow, graph = self._flow, Graph()
         fit, lists, forces = self._descend_in_shards()
-        into = self._keeper.new_lists()
+        into, exact = self._keeper.new_lists(), self._tuning.stop == "paper"
         indexed = graph.add("index-points", _index, flow.shared, fit, self._sigma)
         sweeps = [
-            graph.add("sweep-block-pairs", _sweep_kept, flow.shared, indexed, lists.part(rows), rows, into)
+            graph.add("sweep-block-pairs", _sweep_kept, flow.shared, indexed, lists.part(rows), rows, exact, into)
             for rows in flow.strips()
         ]
         swept, receipts = zip(*flow.runner.run(graph, sweeps), strict=True)
         self._lists = into.with_receipts(receipts)
-        infeasibility = self._adopt(fit.values, swept)
-        return Iterate(self._fit, self._lists, forces, infeasibility)
+        return self._adopt(fit.values, swept, self._lists, forces)
 
     def _descend_in_shards(self) -> tuple[Fit, KeptLists, Forces]:
         flow = self._flow
@@ -144,10 +156,11 @@ class AlccNewton(Solver):
         fit = Fit(descent.values, np.concatenate([shard.slopes for shard in shards]))
         return fit, lists, Forces(net, np.concatenate([shard.pull for shard in shards]))
 
-    def _adopt(self, values: Floats, swept: Any) -> float:
-        """Take the sweeps' slopes, and return their mean worst violation."""
-        self._fit = Fit(values, np.concatenate([strip.slopes for strip in swept]))
-        return float(np.average(np.concatenate([strip.worst for strip in swept]), weights=self._flow.problem.weight))
+    def _adopt(self, values: Floats, strips: Sequence[_Strip], theta: Theta, forces: Forces) -> Iterate:
+        self._fit = fit = Fit(values, np.concatenate([strip.swept.slopes for strip in strips]))
+        worst = np.average(np.concatenate([strip.swept.worst for strip in strips]), weights=self._flow.problem.weight)
+        infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
+        return Iterate(fit, theta, forces, float(worst), duality_gap(forces, fit), infeasibility)
 
 
 def _needs_in_shards(size: Size, entries: int, room: Room) -> Needs:
@@ -174,8 +187,8 @@ def _index_state(problem: Problem, state: State) -> Tree:
     return index_fit(problem, state.fit)
 
 
-def _sweep_held(problem: Problem, state: State, tree: Tree, planes: slice) -> Swept:
-    return sweep(problem, State(state.fit, state.lists.part(planes), state.sigma), tree)
+def _sweep_held(problem: Problem, state: State, tree: Tree, planes: slice, exact: bool) -> _Strip:
+    return _sweep(problem, State(state.fit, state.lists.part(planes), state.sigma), tree, exact)
 
 
 def _index(problem: Problem, fit: Fit, sigma: float) -> _Indexed:
@@ -183,7 +196,12 @@ def _index(problem: Problem, fit: Fit, sigma: float) -> _Indexed:
 
 
 def _sweep_kept(
-    problem: Problem, indexed: _Indexed, lists: KeptLists, planes: slice, into: KeptLists
-) -> tuple[Swept, Receipt]:
-    swept = sweep(problem, State(indexed.fit, lists.read_planes(planes), indexed.sigma), indexed.tree)
-    return swept._replace(lists=swept.lists.part(slice(0, 0))), into.write(swept.lists)
+    problem: Problem, indexed: _Indexed, lists: KeptLists, planes: slice, exact: bool, into: KeptLists
+) -> tuple[_Strip, Receipt]:
+    swept, squares = _sweep(problem, State(indexed.fit, lists.read_planes(planes), indexed.sigma), indexed.tree, exact)
+    return _Strip(swept._replace(lists=swept.lists.part(slice(0, 0))), squares), into.write(swept.lists)
+
+
+def _sweep(problem: Problem, state: State, tree: Tree, exact: bool) -> _Strip:
+    lists, slopes, worst = swept = sweep(problem, state, tree)
+    return _Strip(swept, swept_infeasibility(problem, tree, state.fit.values, lists.owner, slopes, worst, exact))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.room import Needs, Room, Size
 from dcvx._problem import Fit, Forces
+from dcvx._solvers.tuning import Tuning
 from dcvx._theta import Generation, KeptLists, Theta
 
 # Names to arrays, numbers, values of θ, and further snapshots: all that a store has to keep.
@@ -17,7 +18,9 @@ class Iterate(NamedTuple):
     fit: Fit  # need not be feasible
     theta: Theta
     forces: Forces  # of theta
-    infeasibility: float  # in any measure that falls in proportion to the violations
+    unrest: float  # any measure that falls in proportion to the violations; it times the certificates
+    duality_gap: float  # the paper's two measures
+    infeasibility: float
 
 
 class Keeper(Protocol):
@@ -30,22 +33,27 @@ class Keeper(Protocol):
 
 class Solver(ABC):
     patience: ClassVar[int]  # iterations without a better gap before the method counts as stalled
+    is_decomposed: ClassVar[bool] = False  # whether it has a block solver
+    has_long_iterations: ClassVar[bool] = False  # beside which a certificate costs nothing
+    first_gamma: ClassVar[float] = 1e-2  # on the way to zero
+    most_iterations: ClassVar[int | None] = None  # where the user sets no limit
 
-    def __init__(self, flow: Flow, keeper: Keeper, start: Snapshot | None) -> None:
+    def __init__(self, flow: Flow, keeper: Keeper, tuning: Tuning, start: Snapshot | None) -> None:
         """Begin cold, or from a snapshot, which may have been taken at another γ."""
-        self._flow, self._keeper = flow, keeper
+        self._flow, self._keeper, self._tuning = flow, keeper, tuning
 
     @staticmethod
     @abstractmethod
-    def block_size_for(points: int) -> int: ...
+    def block_size_for(points: int, tuning: Tuning) -> int: ...
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def needs(size: Size, room: Room, on_disk: bool) -> Needs:
+    def needs(cls, size: Size, room: Room, tuning: Tuning, on_disk: bool) -> Needs:
         """The projected peaks, with or without a store to keep state in."""
 
     @abstractmethod
-    def step(self) -> Iterate: ...
+    def step(self, deadline: float) -> Iterate:
+        """An inner loop that has no end in sight gives up at the `deadline`, which is a `time.time()`."""
 
     @abstractmethod
     def snapshot(self) -> Snapshot: ...

@@ -42,7 +42,7 @@ class Bounds:
     def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
-        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.infeasibility > 0 else 0.0
+        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.unrest > 0 else 0.0
         fit, hope = feasible_fit(flow, iterate.fit, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:
@@ -53,22 +53,22 @@ class Bounds:
 class Schedule:
     """When to look for a feasible fit, which costs a pass over the pairs.
 
-    It looks when the gap may have reached `tol`, supposing that it falls with the infeasibility, and now and
+    It looks when the gap may have reached `tol`, supposing that it falls with the violations, and now and
     then before that, so that the reported gap keeps up.
     """
 
     def __init__(self) -> None:
-        self._iteration, self._infeasibility, self._excess = 0, math.inf, 0.0
+        self._iteration, self._unrest, self._excess = 0, math.inf, 0.0
 
-    def aim(self, iteration: int, infeasibility: float, rise: float, tol: float) -> float | None:
+    def aim(self, iteration: int, unrest: float, rise: float, tol: float) -> float | None:
         """The gap to try to prove now, or None to wait. `rise` is what `raise_lower` returned."""
-        if infeasibility == 0:
+        if unrest == 0:
             return tol
         waited = iteration - self._iteration
         far_off = iteration == 1 or rise > max(_FAST_RISE, 10 * tol)
         if far_off or waited < iteration // 50:
             return None
-        fall = infeasibility / self._infeasibility if self._infeasibility > 0 else 1.0
+        fall = unrest / self._unrest if self._unrest > 0 else 1.0
         within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
         if within_reach <= 2 * tol:
             return tol
@@ -76,6 +76,6 @@ class Schedule:
             return max(tol, min(within_reach, 0.1))
         return None
 
-    def record(self, iteration: int, infeasibility: float, gap: float, aim: float) -> None:
-        self._iteration, self._infeasibility = iteration, infeasibility
+    def record(self, iteration: int, unrest: float, gap: float, aim: float) -> None:
+        self._iteration, self._unrest = iteration, unrest
         self._excess = max(gap - _LIFT_SHARE * aim, 0.1 * gap)

@@ -1,5 +1,6 @@
 """The main loop of every method: iterate, certify, record, and decide when to stop."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from dcvx._problem import Fit
 from dcvx._solvers import path
 from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
 from dcvx._solvers.bounds import Bounds, Schedule
+from dcvx._solvers.tuning import Tuning
+
+_PAPER_INFEASIBILITY, _PAPER_GAP = 1e-1, 1e-6  # normalised
 
 
 class Record(NamedTuple):
@@ -23,25 +27,30 @@ class Record(NamedTuple):
     objective: float
     lower_bound: float
     gap: float
+    loss: float  # of the iterate, which need not be feasible; likewise the paper's two measures
+    duality_gap: float
+    infeasibility: float
 
 
 @dataclass(frozen=True)
 class Limits:
     tol: float
     max_iter: int | None
-    deadline: float  # on the monotonic clock
+    deadline: float  # a time.time(), which workers can read too
 
 
 class Loop:
     """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the fit stops moving."""
 
-    def __init__(self, flow: Flow, method: type[Solver], keeper: Keeper, start: Snapshot | None) -> None:
-        self._method, self._keeper = method, keeper
+    def __init__(
+        self, flow: Flow, method: type[Solver], keeper: Keeper, tuning: Tuning, start: Snapshot | None
+    ) -> None:
+        self._method, self._keeper, self._tuning = method, keeper, tuning
         self._on_path = flow.problem.gamma == 0
         self._anchor: Floats | None = None  # the fitted values at the γ before this one
         self.history: list[Record] = []
         if start is None:
-            self._enter(flow.with_gamma(flow.problem.gamma or path.FIRST_GAMMA), None)
+            self._enter(flow.with_gamma(flow.problem.gamma or method.first_gamma), None)
             self.bounds = Bounds.initial(self._flow.problem, flow.problem.constant_fit())
         else:
             self._enter(flow.with_gamma(float(start["gamma"])), start["solver"])
@@ -74,9 +83,9 @@ class Loop:
             self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
             self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit)
 
-    def record(self) -> Record:
-        bounds = self.bounds
-        return Record(time.monotonic() - self._began, self.gamma, bounds.objective, bounds.lower_bound, bounds.gap)
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
 
     def snapshot(self) -> Snapshot:
         return {
@@ -92,32 +101,50 @@ class Loop:
 
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
         self._flow = flow
-        self._solver = self._method(flow, self._keeper, start)
+        self._solver = self._method(flow, self._keeper, self._tuning, start)
 
     def _solve(self, tol: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
         bounds, schedule = self.bounds, Schedule()
         best_gap, improved_at, first = bounds.gap, len(self.history), len(self.history)
         status = self._limit_reached(limits)
         while bounds.gap > tol and not status:
-            iterate, iteration = self._solver.step(), len(self.history) + 1
+            iterate, iteration = self._solver.step(limits.deadline), len(self.history) + 1
             rise = bounds.raise_lower(self._flow.problem, iterate)
-            if aim := schedule.aim(iteration - first, iterate.infeasibility, rise, tol):
+            if self._method.has_long_iterations:
+                bounds.cut_upper(self._flow, iterate, tol)
+                self._make_the_most_of(iterate, tol)
+            elif aim := schedule.aim(iteration - first, iterate.unrest, rise, tol):
                 promised = bounds.cut_upper(self._flow, iterate, aim)
-                schedule.record(iteration - first, iterate.infeasibility, promised, aim)
+                schedule.record(iteration - first, iterate.unrest, promised, aim)
             if bounds.gap < 0.95 * best_gap:
                 best_gap, improved_at = bounds.gap, iteration
             stalled = iteration - improved_at >= max(self._method.patience, (improved_at - first) // 2)
-            status = self._limit_reached(limits, iteration) or ("stalled" if stalled else "")
+            status = "paper_rule" if self._meets_paper_rule(iterate) else self._limit_reached(limits, iteration)
+            status = status or ("stalled" if stalled else "")
             if status:
                 self._make_the_most_of(iterate, tol)
-            self.history.append(self.record())
+            self.history.append(self._record(iterate))
             after_iteration()
         return "optimal" if bounds.gap <= tol else status
 
+    def _record(self, iterate: Iterate) -> Record:
+        proved = self.bounds.objective, self.bounds.lower_bound, self.bounds.gap
+        loss = 0.5 * self._flow.problem.sum_of_squares(iterate.fit.values)
+        return Record(self.seconds, self.gamma, *proved, loss, iterate.duality_gap, iterate.infeasibility)
+
+    def _meets_paper_rule(self, iterate: Iterate) -> bool:
+        problem = self._flow.problem
+        return (
+            self._tuning.stop == "paper"
+            and iterate.infeasibility * problem.units.y < _PAPER_INFEASIBILITY * math.sqrt(problem.n_pairs)
+            and abs(iterate.duality_gap) * problem.units.objective < _PAPER_GAP * problem.n_pairs
+        )
+
     def _limit_reached(self, limits: Limits, iterations: int | None = None) -> str:
-        if limits.max_iter is not None and (iterations or len(self.history)) >= limits.max_iter:
+        most = limits.max_iter or self._method.most_iterations
+        if most is not None and (iterations or len(self.history)) >= most:
             return "max_iter"
-        return "max_time" if time.monotonic() >= limits.deadline else ""
+        return "max_time" if time.time() >= limits.deadline else ""
 
     def _make_the_most_of(self, iterate: Iterate, tol: float) -> None:
         """Before stopping early, aim at a gap within reach, since a lift sized for `tol` is then too small."""

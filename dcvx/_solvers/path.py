@@ -5,7 +5,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Problem
 
-FIRST_GAMMA, LAST_GAMMA = 1e-2, 1e-14
+LAST_GAMMA = 1e-14
 ACCURACY = 0.02  # of tol: each fit on the way has to be finer than the movement that it is to detect
 _NO_EXTENT = 1e-6  # of a neighbourhood's widest direction: what rounding leaves of collinear columns
 

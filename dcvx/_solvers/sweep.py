@@ -17,7 +17,7 @@ _IDLE_ROUNDS = 3
 _SLACK_TO_DROP = 3.0  # times the mean worst violation
 _WILD = 10.0  # likewise
 _TAMING_PASSES = 3
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 class Swept(NamedTuple):
@@ -62,5 +62,5 @@ def _tamed(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swep
 
 def _violators(problem: Problem, state: State, tree: Tree, slopes: Floats, owner: Ints) -> tuple[Ints, Floats]:
     count = min(problem.n + 1, _MAX_NEW_POINTS)
-    found = worst_points(tree, slopes, state.fit.values[owner], problem.x[owner], owner, count, _ROUNDING)
+    found = worst_points(tree, slopes, state.fit.values[owner], problem.x[owner], owner, count, ROUNDING)
     return found.offered(), found.depth

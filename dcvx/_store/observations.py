@@ -45,6 +45,7 @@ def _problem_on(X: np.ndarray, url: str, facts: Mapping[str, Any]) -> Problem:
         facts["gamma"],
         facts["constant"],
         facts["block_size"],
+        frame.units,
     )
 
 

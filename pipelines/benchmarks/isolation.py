@@ -1,4 +1,4 @@
-"""Run one measurement in a process of its own, so that it can be timed out and its peak memory read."""
+"""Run one measurement in a process of its own, so that it can be limited and its peak memory read."""
 
 import multiprocessing
 import resource
@@ -17,15 +17,19 @@ _START_UP_SECONDS = 5  # for imports, which are not the solver's time
 class UnfinishedError(Exception):
     """Its text says why, short enough for a table."""
 
+    gigabytes = 0.0  # the most that the process was seen to hold
 
-def isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
-    context = multiprocessing.get_context("spawn")
+
+def isolated(limit: float, function: Callable[..., Any], *args: Any, gigabytes: float | None = None) -> Any:
+    """By default, the process may take half of the machine's memory."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["dcvx._estimator"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_answer, args=(theirs, function, args))
     process.start()
     theirs.close()
     try:
-        _wait(ours, psutil.Process(process.pid), limit)
+        _wait(ours, psutil.Process(process.pid), limit, gigabytes or psutil.virtual_memory().total / 2e9)
         answer = ours.recv()
         process.join(_START_UP_SECONDS)
     except EOFError:
@@ -38,14 +42,16 @@ def isolated(limit: float, function: Callable[..., Any], *args: Any) -> Any:
     return answer
 
 
-def _wait(pipe: Connection, process: psutil.Process, limit: float) -> None:
-    deadline, most = time.monotonic() + limit + _START_UP_SECONDS, psutil.virtual_memory().total / 2
+def _wait(pipe: Connection, process: psutil.Process, limit: float, gigabytes: float) -> None:
+    deadline, peak = time.monotonic() + limit + _START_UP_SECONDS, 0.0
     while not pipe.poll(0.2):
-        too_large = process.memory_info().rss > most
-        if too_large or time.monotonic() > deadline:
+        peak = max(peak, process.memory_info().rss / 1e9)
+        if peak > gigabytes or time.monotonic() > deadline:
             for child in process.children(recursive=True):
                 child.kill()
-            raise UnfinishedError(f"over {most / 1e9:.0f} GB" if too_large else f"over {limit:g}")
+            error = UnfinishedError(f"over {gigabytes:.0f} GB" if peak > gigabytes else f"over {limit:g} s")
+            error.gigabytes = peak
+            raise error
 
 
 def peak_gigabytes() -> float:

@@ -1,0 +1,45 @@
+"""The paper's two measures of an iterate: the duality gap θᵀCη and the infeasibility ‖(A₁y + A₂ξ)₋‖."""
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.tree import Tree, build_tree
+from dcvx._kernels.violations import add_squared_violations
+from dcvx._problem import Fit, Forces, Problem
+from dcvx._solvers.sweep import ROUNDING
+
+_PAIRS, _LEAST_PLANES = 4_000_000, 32  # for an estimate, in each iteration
+
+
+def duality_gap(forces: Forces, fit: Fit) -> float:
+    return -float(forces.net @ fit.values + np.vdot(forces.pull, fit.slopes))
+
+
+def squared_infeasibility(problem: Problem, fit: Fit) -> float:
+    tree = build_tree(problem.x, fit.values, fit.slopes, problem.n)
+    return float(_by_plane(problem, tree, fit.values, np.arange(problem.size), fit.slopes).sum())
+
+
+def swept_infeasibility(
+    problem: Problem, tree: Tree, values: Floats, owner: Ints, slopes: Floats, worst: Floats, exact: bool
+) -> float:
+    """The squared infeasibility of some planes, given each one's worst violation.
+
+    A pass over all pairs would cost far more than a pruned sweep. So unless it has to be `exact`, or the
+    violating planes are few, it is estimated from planes drawn in proportion to their squared worst violation.
+    """
+    planes = np.flatnonzero(worst > ROUNDING)
+    count = max(_PAIRS / problem.size, _LEAST_PLANES) * len(owner) / problem.size + 1
+    chance = np.ones(len(planes))
+    if not exact and len(planes) > count:
+        chance = np.minimum(count * worst[planes] ** 2 / (worst[planes] ** 2).sum(), 1.0)
+        drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
+        planes, chance = planes[drawn], chance[drawn]
+    return float(_by_plane(problem, tree, values, owner[planes], slopes[planes]) @ (1 / chance))
+
+
+def _by_plane(problem: Problem, tree: Tree, values: Floats, owner: Ints, slopes: Floats) -> Floats:
+    squares = np.zeros(len(owner))
+    intercepts = values[owner] - np.einsum("ij,ij->i", slopes, problem.x[owner])
+    add_squared_violations(tree.leaves, slopes, intercepts, squares)
+    return squares
