@@ -7,28 +7,42 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dcvx import paper
     from dcvx._dataflow.cluster import local_cluster
     from dcvx._errors import StoreError
-    from dcvx._estimator import ConvexRegressor, load
+    from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, load
     from dcvx._report import Progress, Report
     from dcvx._store.inspect import read_multipliers
 
 __version__ = "0.1.0"
-__all__ = ["ConvexRegressor", "Progress", "Report", "StoreError", "load", "local_cluster", "read_multipliers"]
+__all__ = [
+    "ConvexRegressor",
+    "ConvexRegressorCV",
+    "Progress",
+    "Report",
+    "StoreError",
+    "load",
+    "local_cluster",
+    "paper",
+    "read_multipliers",
+]
 
 # Importing the stack takes seconds, which `dcvx --help` should not wait for.
 _HOMES = {
-    "ConvexRegressor": "_estimator",
+    "ConvexRegressor": "_estimators",
+    "ConvexRegressorCV": "_estimators",
     "Progress": "_report",
     "Report": "_report",
     "StoreError": "_errors",
-    "load": "_estimator",
+    "load": "_estimators",
     "local_cluster": "_dataflow.cluster",
     "read_multipliers": "_store.inspect",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "paper":
+        return import_module("dcvx.paper")
     if name not in _HOMES:
         raise AttributeError(f"module 'dcvx' has no attribute {name!r}")
     return getattr(import_module(f"dcvx.{_HOMES[name]}"), name)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._kernels.planes import Planes, fit_slopes, scratch_for
+from dcvx._kernels.planes import scratch_for
 from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
 from dcvx._problem import Fit, Problem, squared_norms
+from dcvx._slopes import fit_planes
 from dcvx._working_set import WorkingSet
 
 ROUNDING = 1e-11  # the violation that a feasible fit may have, in standard deviations of the target
@@ -25,23 +26,6 @@ _REPAIR_PENALTY = 1e8
 class Indexed(NamedTuple):
     fit: Fit
     tree: Tree
-
-
-def lifted(problem: Problem, fit: Fit, cost: float) -> Fit:
-    """Add ε‖x − vertex‖²/2, which gives each pair a slack of ε‖x_i − x_j‖²/2, for about `cost`."""
-    # Outside the data, the vertex keeps monotone slopes on their side of zero.
-    vertex = np.where(problem.low > -np.inf, problem.x.min(axis=0), 0.0)
-    vertex = np.where(problem.high < np.inf, problem.x.max(axis=0), vertex)
-    slopes = problem.x - vertex
-    squares = squared_norms(slopes)
-    values = 0.5 * (squares - np.average(squares, weights=problem.weight))
-    rates = (fit.values - problem.target) * values + problem.gamma * np.einsum("ij,ij->i", fit.slopes, slopes)
-    linear = abs(problem.weight @ rates)
-    quadratic = problem.weight @ (values**2 + problem.gamma * squares)
-    if cost <= 0 or quadratic == 0:
-        return fit
-    epsilon = 2 * cost / (linear + np.sqrt(linear**2 + 2 * quadratic * cost))
-    return Fit(fit.values + epsilon * values, fit.slopes + epsilon * slopes)
 
 
 def index_points(problem: Problem, fit: Fit) -> Indexed:
@@ -60,10 +44,10 @@ def higher_planes(problem: Problem, planes: Indexed, rows: slice) -> Ints:
 
 
 def envelope(problem: Problem, fit: Fit, plane: Ints) -> Fit:
-    """The feasible fit in which each point takes the given plane, moved to the best level."""
+    """The feasible fit in which each point takes the given plane."""
     slopes = fit.slopes[plane]
     values = fit.values[plane] + np.einsum("ij,ij->i", slopes, problem.x - problem.x[plane])
-    return Fit(values - np.average(values - problem.target, weights=problem.weight), slopes)
+    return Fit(values if problem.row_loss else problem.levelled(values), slopes)
 
 
 def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Floats) -> Floats:
@@ -91,12 +75,13 @@ def _project(problem: Problem, values: Floats, lists: WorkingSet, wanted: Floats
     """Move `slopes` to the projections of `wanted` on the listed constraints, by a method of multipliers."""
     _, square = lists.measure(problem.x, values, slopes)
     sigma = _REPAIR_PENALTY / (square + ROUNDING**2)
-    planes = Planes(
-        problem.x, problem.n, problem.low, problem.high, lists.owner, np.ones(len(slopes)), -wanted,
-        lists.start, lists.point, sigma,
-    )  # fmt: skip
+    ridge = np.ones(len(slopes))
+    planes = problem.slope_set.planes(
+        problem.x, problem.n, lists.owner, lists.start, lists.point, ridge, -wanted, sigma
+    )
     scratch, r, net, lam = scratch_for(planes), np.empty(len(lists)), np.empty(problem.size), lists.lam
     for _ in range(3):
-        fit_slopes(planes, scratch, values, lam, slopes, r, net)
+        fit_planes(planes, scratch, values, lam, slopes, r, net)
         lam = sigma * np.maximum(r, 0.0)
+    slopes[:] = problem.slope_set.admitted(slopes)
     return replace(lists, lam=lam)

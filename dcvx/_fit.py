@@ -2,46 +2,60 @@
 
 import math
 import time
+import warnings
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
+from dcvx._cross_validation import Search, cross_validate
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
 from dcvx._errors import StoreError
-from dcvx._frame import Standardized, standardized
+from dcvx._history import history_of, in_user_units
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
 from dcvx._ingest.rows import Rows
 from dcvx._model import Model
 from dcvx._options import Options
 from dcvx._plan import Plan, check_disk, plan_fit
-from dcvx._problem import Problem
 from dcvx._report import Audience, Progress, Report
-from dcvx._solvers.loop import Limits, Loop, Record
+from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.methods import METHODS
+from dcvx._standardize import Grouped, Standardized, standardized
 from dcvx._store.observations import read_problem
 from dcvx._store.root import Location, Root, check_usable, url_of
 from dcvx._store.store import Store
 from dcvx._store.temporary import Temporary, temporary_parent
 from dcvx._warm_up import warm_up
 
-_SETTINGS = ("shape", "monotonic_cst", "gamma", "standardize", "method", "block_solver")
 
-
-def fit_model(rows: Rows, options: Options, location: Location | None, audience: Audience) -> Model:
+def fit_model(
+    rows: Rows, options: Options, search: Search | None, location: Location | None, audience: Audience
+) -> Model:
+    """With a `search`, γ is the one that it finds."""
     limits = Limits(options.tol, options.max_iter, time.time() + (options.max_time or math.inf))
     if location is not None:
         check_usable(location)
     with current_runner(remote=rows.is_lazy) as runner:
-        ingested = ingest(rows, options.max_points, runner, audience.announce)
-    run = _Run(rows, ingested, options, limits, audience)
-    return run.without_store() if location is None else run.with_store(location)
+        ingested = ingest(rows, options, runner, audience.announce)
+    if not sum(ingested.lengths):
+        raise ValueError("X has no rows.")
+    if not ingested.points.size:
+        raise ValueError("All weights are zero, so there is nothing to fit.")
+    identity = _identity_of(rows, ingested, options, search)
+    found = None if location is None else Root.find(location, identity)
+    if found:
+        identity = dict(found.attributes["identity"])
+    elif search:
+        identity |= _chosen_gamma(rows, options, search, limits, audience)
+    run = _Run(rows, ingested, replace(options, gamma=identity["gamma"]), identity, limits, audience)
+    return run.without_store() if location is None else run.with_store(location, found)
 
 
 def save_model(model: Model, location: Location) -> None:
@@ -52,26 +66,49 @@ def save_model(model: Model, location: Location) -> None:
         store.write_model(model)
 
 
+def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None) -> dict[str, Any]:
+    """What makes a fit the same fit, so that it may carry on from a store. What dcvx chooses is added later."""
+    identity: dict[str, Any] = {
+        "n_rows": sum(ingested.lengths),
+        **rows.columns.facts(),
+        **options.identity(),
+        **{f"digest_of_{of}": f"{d:016x}" for of, d in zip(("X", "y", "weights"), ingested.digests, strict=True)},
+        "max_points": options.max_points if ingested.is_reduced else None,
+        "cross_validation": search and search.identity(),
+        "derived_by": [],
+    }
+    if search:
+        del identity["gamma"]
+    if options.block_size:
+        identity["block_size"] = options.block_size
+    return identity
+
+
+def _chosen_gamma(rows: Rows, options: Options, search: Search, limits: Limits, audience: Audience) -> dict[str, Any]:
+    errors, unsettled = cross_validate(rows, options, search, limits.deadline, audience.announce)
+    if unsettled:
+        message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    return {"gamma": search.gammas[int(np.argmin(errors))], "cv_errors": errors}
+
+
 class _Run:
-    def __init__(self, rows: Rows, ingested: Ingested, options: Options, limits: Limits, audience: Audience) -> None:
-        self._rows, self._ingested, self._options = rows, ingested, options
+    def __init__(
+        self,
+        rows: Rows,
+        ingested: Ingested,
+        options: Options,
+        identity: dict[str, Any],
+        limits: Limits,
+        audience: Audience,
+    ) -> None:
+        self._rows, self._ingested, self._options, self._identity = rows, ingested, options, identity
         self._limits, self._audience = limits, audience
-        # What makes a fit the same fit, so that it may carry on from a store.
-        self._identity: dict[str, Any] = {
-            "n_rows": sum(ingested.lengths),
-            "n_features": rows.n_features,
-            "feature_names": rows.names,
-            **{f"digest_of_{of}": f"{d:016x}" for of, d in zip(("X", "y", "weights"), ingested.digests, strict=True)},
-            **{name: getattr(options, name) for name in _SETTINGS},
-            "method_options": {key: value for key, value in options.method_options.items() if key != "stop"},
-            "max_points": options.max_points if ingested.is_reduced else None,
-        }
-        if options.block_size:
-            self._identity["block_size"] = min(options.block_size, ingested.points.size)
+        self._grouped = Grouped.of(ingested.points, ingested.spread, options)
 
     def without_store(self) -> Model:
-        with self._runner(self._options.block_size) as runner:
-            plan = self._plan(runner, self._options.block_size, has_store=False)
+        with self._runner() as runner:
+            plan = self._plan(runner, has_store=False)
             if plan.on_disk:
                 check_disk(plan.needs, temporary_parent())
             data = self._standardized(plan)
@@ -80,13 +117,11 @@ class _Run:
                 model = replace(model, theta=keeper.rescued(model.theta))
         return self._with_rows(model)
 
-    def with_store(self, location: Location) -> Model:
-        found = Root.find(location, self._identity)
+    def with_store(self, location: Location, found: Root | None) -> Model:
         if found and (result := Store(found).result) and _already_answers(result, self._options):
             return self._with_rows(Store(found).read_model())
-        block_size = found.attributes["identity"]["block_size"] if found else self._options.block_size
-        with self._runner(block_size) as runner:
-            plan = self._plan(runner, block_size, has_store=True)
+        with self._runner() as runner:
+            plan = self._plan(runner, has_store=True)
             if not found:  # else most of the space is taken already
                 check_disk(plan.needs, url_of(location))
             data = self._standardized(plan)
@@ -99,30 +134,20 @@ class _Run:
                 store.write_model(model)
                 return model
 
-    def _runner(self, block_size: int | None) -> Any:
-        points = self._ingested.points.size
-        return current_runner(
-            parallel=points > (block_size or METHODS[self._options.method].block_size_for(points, self._options.tuning))
-        )
+    def _runner(self) -> AbstractContextManager[Runner]:
+        points, options = len(self._grouped.X), self._options
+        block_size = self._identity.get("block_size") or METHODS[options.method].block_size_for(points, options.tuning)
+        return current_runner(parallel=points > block_size)
 
-    def _plan(self, runner: Runner, block_size: int | None, has_store: bool) -> Plan:
-        points = self._ingested.points.size
-        plan = plan_fit(points, self._rows.n_features, self._options, block_size, runner.room(), has_store)
+    def _plan(self, runner: Runner, has_store: bool) -> Plan:
+        points, n = self._grouped.X.shape
+        plan = plan_fit(points, n, self._options, self._identity.get("block_size"), runner.room(), has_store)
         self._audience.announce(f"fitting {points:,} points; projected peaks are {plan.needs}")
-        self._identity["block_size"] = plan.block_size
+        self._identity.setdefault("block_size", plan.block_size)
         return plan
 
     def _standardized(self, plan: Plan) -> Standardized:
-        options = self._options
-        data = standardized(
-            self._ingested.points,
-            self._ingested.spread,
-            concave=options.shape == "concave",
-            directions=np.array(options.monotonic_cst),
-            gamma=options.gamma,
-            standardize=options.standardize or options.gamma == 0,  # least squares does not depend on units
-            block_size=plan.block_size,
-        )
+        data = standardized(self._grouped, self._options, plan.block_size)
         return data._replace(first_row=np.arange(data.problem.size)) if self._ingested.is_reduced else data
 
     def _solve(
@@ -133,7 +158,7 @@ class _Run:
         def after_iteration() -> None:
             if isinstance(keeper, Store) or keeper.is_in_use:
                 keeper.commit(loop.snapshot())
-            record = _in_user_units(loop.history[-1], data.problem, options)
+            record = in_user_units(loop.history[-1], data.problem, options.gamma)
             self._audience.notify(Progress(iteration=len(loop.history), tol=options.tol, **record))
 
         if flow.runner.is_remote:
@@ -153,8 +178,8 @@ class _Run:
             gamma=options.gamma or loop.gamma,
             seconds=loop.seconds,
         )
-        history = _in_user_units(Record(*np.reshape(loop.history, (-1, len(Record._fields))).T), data.problem, options)
-        return Model(self._identity, options, data, loop.bounds.fit, loop.bounds.theta, None, None, report, history)
+        bounds, history = loop.bounds, history_of(loop.history, data.problem, options.gamma)
+        return Model(self._identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
 
     def _with_rows(self, model: Model) -> Model:
         if model.fitted is not None:
@@ -169,16 +194,3 @@ def _already_answers(result: Mapping[str, Any], options: Options) -> bool:
     # How far γ is lowered towards zero depends on tol, so a small gap at the last γ is not enough.
     reached = report["gap"] if options.gamma > 0 else result["options"]["tol"]
     return bool(report["status"] == "optimal" and reached <= options.tol)
-
-
-def _in_user_units(record: Record, problem: Problem, options: Options) -> dict[str, Any]:
-    """Of one iteration, or of a record whose fields are whole columns."""
-    columns = record._asdict()
-    for name in ("objective", "lower_bound", "loss", "duality_gap"):
-        columns[name] = columns[name] * problem.units.objective
-    return columns | {
-        "gamma": record.gamma * 0 + options.gamma if options.gamma else record.gamma,
-        "infeasibility": record.infeasibility * problem.units.y,
-        "normalized_duality_gap": columns["duality_gap"] / problem.n_pairs,
-        "normalized_infeasibility": record.infeasibility * problem.units.y / math.sqrt(problem.n_pairs),
-    }

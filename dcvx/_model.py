@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from dcvx._frame import Standardized
+from dcvx._columns import Columns
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._options import Options
 from dcvx._problem import Fit
 from dcvx._report import Report
-from dcvx._surface import Surface
+from dcvx._standardize import Standardized
+from dcvx._surface import SoftSurface, Surface
 from dcvx._theta import Pair, Theta
 
 _MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
@@ -25,20 +26,18 @@ class Model:
     options: Options
     data: Standardized
     fit: Fit  # by point, in the solvers' units
+    coef: Floats
     theta: Theta
-    fitted: Any  # by row, in the user's units: a NumPy array, a Dask array, or None if a store did not keep it
-    slopes: Any
     report: Report
     history: dict[str, Floats]
+    fitted: Any = None  # by row, in the user's units: a NumPy array, a Dask array, or None if it was not kept
+    slopes: Any = None
+    kept: Ints | None = None  # the points whose planes make the function, if not all do
+    smoothing: float | None = None  # the error that a soft maximum may have
 
-    @property
-    def feature_names(self) -> list[str] | None:
-        names: list[str] | None = self.identity["feature_names"]
-        return names
-
-    @property
-    def labels(self) -> list[str]:
-        return self.feature_names or [f"x{f}" for f in range(self.data.frame.n_features)]
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.from_facts(self.identity)
 
     @property
     def holds_rows(self) -> bool:
@@ -46,30 +45,45 @@ class Model:
 
     @cached_property
     def surface(self) -> Surface:
-        return Surface(self.data.frame, self.data.problem.x, self.fit)
+        kept = slice(None) if self.kept is None else self.kept
+        planes = self.data.frame, self.data.problem.x[kept], Fit._make(part[kept] for part in self.fit), self.coef
+        return Surface(*planes) if self.smoothing is None else SoftSurface(*planes, self.smoothing)
+
+    def planes(self) -> tuple[Floats, Floats]:
+        """Intercepts and slopes, in the user's units."""
+        surface, frame = self.surface, self.data.frame
+        slopes = frame.user_slopes(surface.fit.slopes)
+        intercepts = frame.convex_part(surface.intercepts, self.coef) - slopes[:, frame.varying] @ frame.centre
+        return np.zeros(len(slopes)) if self.options.homogeneous else intercepts, slopes
 
     def r_squared(self) -> float:
+        """The share of the loss that the fit saves, beside the best constant."""
         problem = self.data.problem
-        total = problem.sum_of_squares(problem.constant_fit().values)
-        return 1 - problem.sum_of_squares(self.fit.values) / total if total > 0 else 1.0
+        total = problem.constant_loss()
+        return 1 - problem.at(self.coef).loss(self.fit.values) / total if total > 0 else 1.0
 
     def multipliers(self) -> scipy.sparse.sparray:
         return user_multipliers(self.theta, self.data.first_row, self.report, self.data.frame.units.theta)
 
     def to_xarray(self) -> xr.Dataset:
+        problem, frame = self.data.problem, self.data.frame
         variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}
+        labels = {"feature": self.columns.convex_labels, "iteration": np.arange(1, self.report.n_iter + 1)}
         if self.fitted is not None:
             variables |= {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.slopes)}
         if self.report.reduced or not self.holds_rows:
-            problem, frame = self.data.problem, self.data.frame
             variables |= {
                 "point_x": (("point", "feature"), self.data.X),
                 "point_y": (("point",), frame.user_values(problem.target)),
                 "point_weight": (("point",), problem.weight * frame.weight_scale),
-                "point_fitted": (("point",), frame.user_values(self.fit.values)),
+                "point_fitted": (("point",), frame.convex_part(self.fit.values, self.coef)),
                 "point_slopes": (("point", "feature"), frame.user_slopes(self.fit.slopes)),
             }
-        labels = {"feature": self.labels, "iteration": np.arange(1, self.report.n_iter + 1)}
+        if self.columns.term_labels:
+            variables["coef"], labels["term"] = (("term",), frame.user_coef(self.coef)), self.columns.term_labels
+        if search := self.identity["cross_validation"]:
+            variables["cv_error"] = (("candidate_gamma",), self.identity["cv_errors"])
+            labels["candidate_gamma"] = search["gammas"]
         # NetCDF has no booleans.
         return xr.Dataset(variables, labels, attrs=vars(self.report) | {"reduced": int(self.report.reduced)})
 

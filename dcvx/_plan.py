@@ -25,7 +25,7 @@ def plan_fit(points: int, n: int, options: Options, block_size: int | None, room
     while block_size is None and method.is_decomposed and sizes[-1] >= 2 * _SMALLEST_BLOCK:
         sizes.append(-(-sizes[-1] // 2))
     for size, on_disk in ([] if has_store else [(sizes[0], False)]) + [(size, True) for size in sizes]:
-        needs = method.needs(Size(points, n, size), room, options.tuning, on_disk)
+        needs = method.needs(Size(points, n, size, not options.models), room, options.tuning, on_disk)
         needs = needs._replace(driver=needs.driver + _MESSAGES * room.is_remote)
         if not beyond(needs, room):
             return Plan(size, on_disk, needs)

@@ -1,17 +1,25 @@
-"""The quadratic program that every solver sees: convex, on distinct points, in units near one.
+"""The program that every solver sees: convex, on distinct points, in units near one.
 
 minimise    ½ Σ w_j (y_j − ȳ_j)² + (γ/2) Σ w_j ‖ξ_j‖² + constant
-subject to  v_ij = y_j + ξ_j·(x_i − x_j) − y_i ≤ 0  for all i ≠ j,   low ≤ ξ_j ≤ high
+subject to  v_ij = y_j + ξ_j·(x_i − x_j) − y_i ≤ 0  for all i ≠ j,   ξ_j in the slope set
+
+A `RowLoss` can take the place of the first sum. In a homogeneous problem each plane is also pinned to the
+origin, y_j = ξ_j·x_j, and the multiplier of that is θ_jj.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
-from dcvx._kernels.jit import Floats, Ints
-from dcvx._kernels.rows import pad_columns
+from dcvx._kernels.jit import Floats
+from dcvx._losses import RowLoss
+from dcvx._slopes import SlopeSet
+
+NO_COEF: Floats = np.zeros(0)
 
 
 class Fit(NamedTuple):
@@ -48,10 +56,11 @@ class Units(NamedTuple):
     x: float = 1.0  # of x/s
     y: float = 1.0
     weight: float = 1.0
+    degree: int = 2  # of the loss
 
     @property
     def theta(self) -> float:
-        return self.weight * self.y
+        return self.weight * self.y ** (self.degree - 1)
 
     @property
     def objective(self) -> float:
@@ -64,12 +73,13 @@ class Problem:
     n: int
     target: Floats
     weight: Floats
-    low: Floats  # (width,)
-    high: Floats
+    slope_set: SlopeSet
     gamma: float
-    constant: float  # the spread of the targets within ties, which no fit can explain
+    constant: float  # the spread of the targets within merged rows, which no fit can explain
     block_size: int
     units: Units = Units()  # noqa: RUF009
+    is_homogeneous: bool = False
+    row_loss: RowLoss | None = None
 
     def __sizeof__(self) -> int:
         return self.x.nbytes + self.target.nbytes + self.weight.nbytes
@@ -87,6 +97,19 @@ class Problem:
     def n_blocks(self) -> int:
         return -(-self.size // self.block_size)
 
+    @property
+    def n_terms(self) -> int:
+        return self.row_loss.z.shape[1] if self.row_loss else 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Least squares, perhaps monotone."""
+        return self.slope_set.is_cone and not self.is_homogeneous and self.row_loss is None
+
+    @cached_property
+    def x_and_origin(self) -> Floats:
+        return np.vstack([self.x, np.zeros(self.x.shape[1])])
+
     def rows(self, blocks: range) -> slice:
         """The points of a run of blocks."""
         return slice(blocks.start * self.block_size, min(blocks.stop * self.block_size, self.size))
@@ -99,6 +122,10 @@ class Problem:
         rows = self.block_rows(block)
         return replace(self, x=self.x[rows], target=self.target[rows], weight=self.weight[rows], constant=0.0)
 
+    def at(self, coef: Floats) -> "Problem":
+        """With the linear term fixed."""
+        return replace(self, row_loss=self.row_loss.at(coef)) if self.row_loss else self
+
     def strong_convexity(self) -> float:
         """The objective's least curvature, with ξ in the units of the user's problem."""
         return min(self.gamma * self.units.x**2, 1.0) * float(self.weight.min())
@@ -106,32 +133,34 @@ class Problem:
     def no_forces(self) -> Forces:
         return Forces(np.zeros(self.size), np.zeros(self.x.shape))
 
-    def constant_fit(self) -> Fit:
-        """The best constant, which is always feasible."""
-        return Fit(np.full(self.size, np.average(self.target, weights=self.weight)), np.zeros(self.x.shape))
+    def flattest_fit(self) -> Fit:
+        """One plane with the least slope allowed, which is always feasible."""
+        slope = self.slope_set.least()
+        return Fit(self.levelled(self.x @ slope), np.tile(slope, (self.size, 1)))
 
-    def sum_of_squares(self, values: Floats) -> float:
-        return float(self.weight @ (values - self.target) ** 2 + 2 * self.constant)
+    def levelled(self, values: Floats) -> Floats:
+        """Moved to the level of the targets, if the problem lets them."""
+        return values if self.is_homogeneous else values - np.average(values - self.target, weights=self.weight)
+
+    def loss(self, values: Floats) -> float:
+        if self.row_loss:
+            return self.row_loss.value(values) + self.constant
+        return float(0.5 * self.weight @ (values - self.target) ** 2 + self.constant)
+
+    def constant_loss(self) -> float:
+        """The least loss of a constant, with no linear term."""
+        if self.row_loss is None:
+            return self.loss(np.full(self.size, np.average(self.target, weights=self.weight)))
+        ends = self.row_loss.target.min(), self.row_loss.target.max()
+        return float(minimize_scalar(lambda level: self.loss(np.full(self.size, level)), bounds=ends).fun)
 
     def objective(self, fit: Fit) -> float:
-        penalty = self.gamma * float(self.weight @ squared_norms(fit.slopes))
-        return 0.5 * (self.sum_of_squares(fit.values) + penalty)
-
-    def minimiser(self, forces: Forces) -> Fit:
-        """The minimiser of the Lagrangian whose multipliers exert these forces."""
-        slopes = forces.pull / (-self.gamma * self.weight[:, None])
-        return Fit(self.target - forces.net / self.weight, np.clip(slopes, self.low, self.high))
+        return self.loss(fit.values) + 0.5 * self.gamma * float(self.weight @ squared_norms(fit.slopes))
 
     def dual_value(self, forces: Forces) -> float:
-        """A lower bound on the optimum, for the forces of any θ ≥ 0."""
-        fit = self.minimiser(forces)
-        return self.objective(fit) + float(forces.net @ fit.values + np.vdot(forces.pull, fit.slopes))
-
-
-def slope_limits(signs: Ints) -> tuple[Floats, Floats]:
-    """`low` and `high` for slopes with these signs, where 0 is either."""
-    wide = pad_columns(signs.astype(float))
-    return np.where(wide > 0, 0.0, -np.inf), np.where(wide < 0, 0.0, np.inf)
+        """A lower bound on the optimum, for the forces of any θ ≥ 0. A row loss has its own."""
+        in_y = float(forces.net @ (self.target - 0.5 * forces.net / self.weight))
+        return in_y + self.constant + self.slope_set.least_value(self.gamma * self.weight, forces.pull)
 
 
 def squared_norms(rows: Floats) -> Floats:

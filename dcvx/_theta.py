@@ -136,6 +136,9 @@ class KeptLists(Theta):
     def read_planes(self, planes: slice) -> WorkingSet:
         return WorkingSet.joined([_overlap(self.read_run(run), planes) for run in self.part(planes).receipts])
 
+    def read_nonzero(self) -> WorkingSet:
+        return WorkingSet.joined([self.read_run(run).nonzero() for run in self.receipts])
+
     def balanced_runs(self, count: int) -> list[slice]:
         """At most `count` runs of planes, with about as many entries in each."""
         stops = [0, *(run.stop for run in self.receipts)]

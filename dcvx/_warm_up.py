@@ -11,7 +11,8 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.rows import pad_columns
-from dcvx._problem import Problem, slope_limits
+from dcvx._problem import Problem
+from dcvx._slopes import SlopeSet
 from dcvx._solvers.alcc_newton import AlccNewton
 from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.papg import Papg
@@ -22,8 +23,8 @@ from dcvx._store.temporary import Temporary
 @cache
 def warm_up(is_decomposed: bool) -> None:
     rng, runner = np.random.default_rng(0), Runner(1)
-    x, limits = pad_columns(rng.normal(size=(12, 2))), slope_limits(np.zeros(2, int))
-    problem = Problem(x, 2, rng.normal(size=12), np.ones(12), *limits, gamma=0.1, constant=0.0, block_size=6)
+    x, limits = pad_columns(rng.normal(size=(12, 2))), SlopeSet.of_signs(np.zeros(2, int))
+    problem = Problem(x, 2, rng.normal(size=12), np.ones(12), limits, gamma=0.1, constant=0.0, block_size=6)
     loop = Loop(
         Flow.of(problem, runner),
         Papg if is_decomposed else AlccNewton,

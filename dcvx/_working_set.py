@@ -13,7 +13,10 @@ from dcvx._problem import Forces, Problem
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """Plane p belongs to point owner[p], and has the entries start[p]:start[p+1]."""
+    """Plane p belongs to point owner[p], and has the entries start[p]:start[p+1].
+
+    A plane that lists its own point is pinned to the origin by that entry, which comes first.
+    """
 
     owner: Ints
     start: Ints
@@ -25,6 +28,13 @@ class WorkingSet:
     def empty(cls, owner: Ints) -> "WorkingSet":
         start = np.zeros(len(owner) + 1, np.int64)
         return cls(owner.astype(np.int32), start, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.int8))
+
+    @classmethod
+    def first(cls, problem: Problem) -> "WorkingSet":
+        own = np.arange(problem.size)
+        return (
+            cls.of_entries(problem.size, own, own, np.zeros(problem.size)) if problem.is_homogeneous else cls.empty(own)
+        )
 
     @classmethod
     def of_entries(cls, size: int, plane: Ints, point: Ints, lam: Floats) -> "WorkingSet":
@@ -74,6 +84,12 @@ class WorkingSet:
         entries = np.arange(start[-1]) + np.repeat(self.start[planes] - start[:-1], lengths)
         return WorkingSet(self.owner[planes], start, self.point[entries], self.lam[entries], self.idle[entries])
 
+    def pins(self) -> Flags:
+        return self.point == self.by_entry(self.owner)
+
+    def nonzero(self) -> "WorkingSet":
+        return self.renewed(self.lam != 0, np.zeros((len(self.owner), 0), np.int32))
+
     def dense(self) -> Floats:
         theta = np.zeros((len(self.owner),) * 2)
         theta[self.by_entry(self.owner), self.point] = self.lam
@@ -96,6 +112,11 @@ class WorkingSet:
     def forces(self, problem: Problem) -> Forces:
         forces = problem.no_forces()
         add_forces(problem.x, self.owner, self.start, self.point, self.lam, *forces)
+        if problem.is_homogeneous:
+            pins = self.pins()
+            pinned, lam = self.point[pins], self.lam[pins]
+            forces.net[pinned] += lam
+            forces.pull[pinned] -= lam[:, None] * problem.x[pinned]
         return forces
 
     def extended(self, offered: Ints) -> "WorkingSet":

@@ -3,19 +3,20 @@
 import numpy as np
 
 from dcvx._kernels.rows import pad_columns
-from dcvx._problem import Fit, Problem, slope_limits
+from dcvx._problem import Fit, Problem
+from dcvx._slopes import SlopeSet
 from dcvx._working_set import WorkingSet
 
 
 def random_problem(rng, size, n, monotone=False, block_size=None):
-    low, high = slope_limits(rng.integers(-1, 2, n) * monotone)
+    limits = SlopeSet.of_signs(rng.integers(-1, 2, n) * monotone)
     x, target, weight = rng.normal(size=(size, n)), rng.normal(size=size), rng.uniform(0.5, 2, size)
-    return Problem(pad_columns(x), n, target, weight, low, high, 0.05, 0.0, block_size or size)
+    return Problem(pad_columns(x), n, target, weight, limits, 0.05, 0.0, block_size or size)
 
 
 def random_fit(rng, problem):
     slopes = pad_columns(rng.normal(size=(problem.size, problem.n)))
-    return Fit(rng.normal(size=problem.size), np.clip(slopes, problem.low, problem.high))
+    return Fit(rng.normal(size=problem.size), problem.slope_set.admitted(slopes))
 
 
 def random_lists(rng, size):

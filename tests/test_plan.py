@@ -9,10 +9,10 @@ import pytest
 
 import dcvx
 from dcvx import ConvexRegressor, StoreError
+from dcvx._columns import Columns
 from dcvx._dataflow import room
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.room import Room
-from dcvx._options import checked_options
 from dcvx._plan import plan_fit
 from dcvx._solvers.papg import Papg
 from dcvx._store import temporary
@@ -23,7 +23,7 @@ PAPG = {"method": "papg", "block_size": 16, "gamma": 0.1, "tol": 1e-2}
 
 
 def plan(points, workers, megabytes, **given):
-    options = checked_options(ConvexRegressor(**given).get_params(), 4, None)
+    options = ConvexRegressor(**given)._options(Columns(4, None))
     return plan_fit(points, 4, options, options.block_size, Room(True, workers, 1, 1, megabytes * 1e6), has_store=False)
 
 

@@ -20,6 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_arguments in (
         ("fit", "fit a table", _fit_arguments),
         ("predict", "evaluate a fit at the rows of a table", _predict_arguments),
+        ("compress", "approximate a fit with fewer planes", _compress_arguments),
         ("info", "describe a stored fit", _info_arguments),
     ):
         command = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False)
@@ -38,7 +39,26 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--shape", metavar="SHAPE", help="convex (default) or concave")
     model.add_argument("--increasing", **names, help="features in which the function increases")
     model.add_argument("--decreasing", **names, help="features in which it decreases")
-    model.add_argument("--gamma", type=float, metavar="G", help="penalty on the slopes (default 1e-3; 0 for none)")
+    model.add_argument("--linear", **names, help="columns of a linear term beside the function; text is categorical")
+    model.add_argument(
+        "--homogeneous", action="store_true", help="planes through the origin: constant returns to scale"
+    )
+    model.add_argument(
+        "--slope-bounds",
+        type=_bounds,
+        action="append",
+        default=[],
+        metavar="[A=]LOW:HIGH",
+        help="on all slopes, or on one feature's; a side may be empty, and a negative LOW needs --slope-bounds=-1:1",
+    )
+    model.add_argument("--lipschitz", type=float, metavar="L", help="a bound on the slopes' 2-norm")
+    model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile or expectile")
+    model.add_argument("--tau", type=float, metavar="T", help="the level of the quantile or expectile (default 0.5)")
+    model.add_argument(
+        "--gamma", type=_gamma, metavar="G", help="penalty on the slopes: 1e-3 (default), 0, or cv to choose"
+    )
+    model.add_argument("--gammas", type=_numbers, metavar="G,G", help="the candidates for --gamma cv")
+    model.add_argument("--cv", type=_count, metavar="K", help="its number of folds (default 5)")
     model.add_argument(
         "--no-standardize",
         dest="standardize",
@@ -54,7 +74,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--block-solver", metavar="S", help="for papg and dual-ascent: alcc-newton (default), alcc or ipm"
     )
     solver.add_argument(
-        "--method-option", type=_setting, action="append", metavar="KEY=VALUE", help="such as stop=paper"
+        "--method-option", type=_setting, action="append", default=[], metavar="KEY=VALUE", help="such as stop=paper"
     )
     solver.add_argument("--block-size", type=_count, metavar="B", help="distinct points in a block")
     solver.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
@@ -75,6 +95,13 @@ def _predict_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
     _table_arguments(parser)
     parser.add_argument("--out", metavar="FILE", help="write the CSV here, not to standard output")
+    parser.add_argument("--smooth", type=float, metavar="E", help="use a smooth function within E of the fit")
+
+
+def _compress_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
+    parser.add_argument("--max-error", type=float, required=True, metavar="E", help="at the training points")
+    parser.add_argument("--out", metavar="SMALL.zarr", help="store it here, instead of printing its planes as CSV")
 
 
 def _info_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,6 +119,29 @@ def _table_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _gamma(text: str) -> float | str:
+    return text if text == "cv" else _number(text, "a number or cv")
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number(part, "numbers") for part in text.split(",")]
+
+
+def _bounds(text: str) -> tuple[str, float | None, float | None]:
+    name, _, sides = text.rpartition("=")
+    if sides.count(":") != 1:
+        raise argparse.ArgumentTypeError(f"must be LOW:HIGH or NAME=LOW:HIGH, not {text!r}")
+    low, high = (_number(side, "numbers") if side.strip() else None for side in sides.split(":"))
+    return name, low, high
+
+
+def _number(text: str, expected: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"takes {expected}, not {text!r}") from None
 
 
 def _setting(text: str) -> tuple[str, Any]:

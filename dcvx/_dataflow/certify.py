@@ -5,6 +5,7 @@ import numpy as np
 from dcvx import _certificate as certificate
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
+from dcvx._lift import lift
 from dcvx._problem import Fit
 
 _SLOPES_PER_TASK = 500
@@ -16,7 +17,7 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
     The repair costs several passes, so it is made only if that objective is under `repair_below`.
     """
     problem = flow.problem
-    lifted = certificate.lifted(problem, iterate, lift_cost)
+    lifted = lift(problem, iterate, lift_cost)
 
     graph = Graph()
     planes = graph.add("index-planes", certificate.index_planes, flow.shared, lifted)
@@ -26,6 +27,8 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
     plane = np.concatenate(flow.runner.run(graph, tasks))
     feasible = certificate.envelope(problem, lifted, plane)
 
+    if problem.is_homogeneous:  # a repaired plane would miss the origin
+        return feasible, problem.objective(feasible)
     hope = problem.objective(Fit(feasible.values, lifted.slopes))
     moved = np.flatnonzero(plane != np.arange(problem.size))
     if len(moved) and hope < repair_below:

@@ -16,10 +16,11 @@ class Size(NamedTuple):
     points: int
     n: int
     block_size: int
+    is_plain: bool
 
     @classmethod
     def of(cls, problem: Problem) -> "Size":
-        return cls(problem.size, problem.n, problem.block_size)
+        return cls(problem.size, problem.n, problem.block_size, problem.is_plain)
 
     @property
     def row(self) -> int:

@@ -17,7 +17,7 @@ from dcvx._surface import Surface
 
 def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runner: Runner) -> tuple[Any, Any]:
     """Values and slopes, given the fit's points X. They are Dask arrays if the rows are lazy and many."""
-    work, width = partial(_at_rows, Finder(X), surface), rows.n_features + 1
+    work, width = partial(_at_rows, Finder(X), surface), X.shape[1] + 1
     if rows.is_lazy and sum(lengths) > EXACT_POINTS:
         tasks = (rows.task("fit-by-row", work, piece) for piece in range(len(lengths)))
         table = da.concatenate(
@@ -30,12 +30,15 @@ def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runn
 
 
 def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> Floats:
-    parts = [np.zeros((0, surface.frame.n_features + 1))]
+    frame = surface.frame
+    parts = [np.zeros((0, frame.n_features + 1))]
     for sample in samples:
         # A point has a plane of its own, whose slopes are the ones that the certificate is for.
-        plane = finder.find(sample.X)
+        plane = finder.find(sample.X[:, : frame.n_features])
         elsewhere = np.flatnonzero(plane < 0)
         if len(elsewhere):
-            plane[elsewhere] = surface.highest(sample.X[elsewhere])
-        parts.append(np.column_stack([surface.values_on(plane, sample.X), surface.slopes_of(plane)]))
+            plane[elsewhere] = surface.highest(frame.points(sample.X[elsewhere]))
+        parts.append(
+            np.column_stack([surface.values_on(plane, sample.X), frame.user_slopes(surface.fit.slopes[plane])])
+        )
     return np.concatenate(parts)

@@ -11,6 +11,7 @@ from dcvx._ingest.cells import Partition
 from dcvx._ingest.census import Census, take_census
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._kernels.jit import Floats
+from dcvx._options import Options
 from dcvx._points import Points, Sample
 from dcvx._report import Announce
 
@@ -29,17 +30,20 @@ class Ingested(NamedTuple):
         return self.spread is not None
 
 
-def ingest(rows: Rows, max_points: int | None, runner: Runner, announce: Announce) -> Ingested:
+def ingest(rows: Rows, options: Options, runner: Runner, announce: Announce) -> Ingested:
     _check_pieces_fit(rows, runner)
-    most = max_points or EXACT_POINTS
-    keep = 1 + (max(most, min(_SAMPLED_PER_CELL * most, _LARGEST_SAMPLE)) if max_points else most)
-    census, lengths = _census(rows, keep, max_points is not None, runner, announce)
-    if census.rows == 0:
-        raise ValueError("X has no rows.")
-    if census.points.size == 0:
-        raise ValueError("All weights are zero, so there is nothing to fit.")
+    most, can_reduce = options.max_points or EXACT_POINTS, options.max_points is not None and options.loss == "squared"
+    keep = 1 + (max(most, min(_SAMPLED_PER_CELL * most, _LARGEST_SAMPLE)) if can_reduce else most)
+    width = rows.columns.width
+    if options.loss == "squared":
+        census, lengths = _census(rows, width, keep, can_reduce, runner, announce)
+    else:  # the other losses need more of a tie than its mean, so only rows with equal targets merge
+        census, lengths = _census(rows.mapped(_keyed_by_target), width + 1, keep, False, runner, announce)
+        census = census._replace(points=census.points._replace(X=census.points.X[:, :-1]))
     if census.points.size <= most:
         return Ingested(census.points, None, lengths, census.digests)
+    if not can_reduce:
+        raise ValueError(_too_many(most, options.loss))
 
     partition = Partition.adapted_to(census.points, most)
     if census.points.size < keep:  # they are all the points, so the rows need no second reading
@@ -52,23 +56,38 @@ def ingest(rows: Rows, max_points: int | None, runner: Runner, announce: Announc
     return Ingested(partition.means(sums), partition.spread(sums), lengths, census.digests)
 
 
-def _census(rows: Rows, keep: int, to_the_end: bool, runner: Runner, announce: Announce) -> tuple[Census, list[int]]:
-    census, lengths = Census.empty(rows.n_features), list[int]()
+def _census(
+    rows: Rows, width: int, keep: int, to_the_end: bool, runner: Runner, announce: Announce
+) -> tuple[Census, list[int]]:
+    census, lengths = Census.empty(width), list[int]()
 
     def work() -> partial[Census]:
-        return partial(take_census, rows.n_features, keep, census.ceiling(keep), to_the_end)
+        return partial(take_census, width, keep, census.ceiling(keep), to_the_end)
 
-    for wave in rows.each("merge-ties", work, runner, min(keep, 1 << 18) * 8 * (rows.n_features + 5)):
+    for wave in rows.each("merge-ties", work, runner, min(keep, 1 << 18) * 8 * (width + 5)):
         census, lengths = Census.joined([census, *wave], keep), lengths + [part.rows for part in wave]
         if census.points.size == keep and not to_the_end:
-            raise ValueError(
-                f"There are more than {EXACT_POINTS:,} distinct points, and an exact fit has a constraint for every "
-                "two. Pass max_points=M (--max-points M) to fit M weighted cells of the rows; 50,000 take seconds. "
-                "To raise the limit and keep the fit exact, pass an M that is above the number of distinct points."
-            )
+            break
         if rows.is_lazy:
             announce(f"reading rows, {census.rows:,} so far")
     return census, lengths
+
+
+def _keyed_by_target(sample: Sample) -> Sample:
+    return sample._replace(X=np.column_stack([sample.X, sample.y]))
+
+
+def _too_many(most: int, loss: str) -> str:
+    if loss != "squared":
+        return (
+            f"There are more than {most:,} distinct rows, and max_points cannot reduce them for loss={loss!r}, as "
+            "cells keep only means. Fit a sample, or raise the limit with a max_points above the number of rows."
+        )
+    return (
+        f"There are more than {most:,} distinct points, and an exact fit has a constraint for every two. Pass "
+        "max_points=M (--max-points M) to fit M weighted cells of the rows; 50,000 take seconds. To raise the limit "
+        "and keep the fit exact, pass an M that is above the number of distinct points."
+    )
 
 
 def _check_pieces_fit(rows: Rows, runner: Runner) -> None:

@@ -1,13 +1,15 @@
 """A user's rows as pieces that tasks read, wherever they come from."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 from dask import delayed
 
+from dcvx._columns import Columns
 from dcvx._dataflow.graph import Runner
+from dcvx._kernels.jit import Ints
 from dcvx._points import Sample
 
 _Result = TypeVar("_Result")
@@ -22,18 +24,30 @@ _PIECES_PER_SLOT = 8
 class Rows:
     """A piece is a function that yields checked samples, and its arguments, which may be Dask's `Delayed`."""
 
-    names: list[str] | None
-    n_features: int
+    columns: Columns
     pieces: Sequence[tuple[Any, ...]]
-    is_lazy: bool = True
+    sample: Sample | None = None  # all of the rows, if they are in memory
     piece_bytes: float = 0  # what a task holds of the source, where that is known
 
     @classmethod
-    def of(cls, sample: Sample, names: list[str] | None) -> "Rows":
+    def of(cls, sample: Sample, columns: Columns) -> "Rows":
         step = 8 * rows_per_batch(sample.X.shape[1])
         runs = [slice(start, start + step) for start in range(0, len(sample.y), step)]
         pieces = [(partial(iter, [Sample._make(part[run] for part in sample)]),) for run in runs]
-        return cls(names, sample.X.shape[1], pieces, is_lazy=False)
+        return cls(columns, pieces, sample)
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.sample is None
+
+    def mapped(self, change: Callable[[Sample], Sample]) -> "Rows":
+        if self.sample is not None:
+            return Rows.of(change(self.sample), self.columns)
+        return replace(self, pieces=[(partial(_mapped, change, read), *given) for read, *given in self.pieces])
+
+    def take(self, chosen: Ints) -> "Rows":
+        """Of rows in memory."""
+        return self.mapped(lambda sample: Sample._make(part[chosen] for part in sample))
 
     def task(self, name: str, work: Work[Any], piece: int) -> Any:
         read, *arguments = self.pieces[piece]
@@ -62,6 +76,10 @@ class Rows:
 
 def rows_per_batch(n_features: int) -> int:
     return max(1, BATCH_BYTES // (8 * (n_features + 2)))
+
+
+def _mapped(change: Callable[[Sample], Sample], read: Callable[..., Iterator[Sample]], *given: Any) -> Iterator[Sample]:
+    return map(change, read(*given))
 
 
 def _work_on(work: Work[_Result], read: Callable[..., Iterator[Sample]], *arguments: Any) -> _Result:

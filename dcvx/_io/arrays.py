@@ -1,6 +1,6 @@
 """Users' arrays and frames, checked and turned into float64."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,16 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
+from dcvx._columns import Columns
 from dcvx._errors import listing, unknown
+from dcvx._io.cells import RowLabel, check_weights, numbers
+from dcvx._io.encoding import encoded
 from dcvx._kernels.jit import Floats
 from dcvx._points import Sample
 
-RowLabel = Callable[[int], str]
 
-
-def checked_sample(
-    X: Any, y: Any, weight: Any, names: list[str] | None = None, row_label: RowLabel = "row {}".format
-) -> Sample:
-    features = checked_features(X, names, row_label)
+def checked_sample(X: Any, y: Any, weight: Any, columns: Columns, row_label: RowLabel = "row {}".format) -> Sample:
+    features = checked_features(X, columns, row_label)
     target = _checked_vector(y, "y", len(features), row_label)
     if weight is None:
         return Sample(features, target, np.ones(len(target)))
@@ -27,21 +26,21 @@ def checked_sample(
     return Sample(features, target, weights)
 
 
-def check_weights(weights: Floats, label: str, row_label: RowLabel) -> None:
-    if (weights < 0).any():
-        row = int(np.argmax(weights < 0))
-        raise ValueError(f"The weight in {row_label(row)} of {label} is negative: {weights[row]:g}.")
-
-
-def checked_features(X: Any, names: list[str] | None = None, row_label: RowLabel = "row {}".format) -> Floats:
+def checked_features(X: Any, columns: Columns, row_label: RowLabel = "row {}".format, fitted_by: str = "") -> Floats:
     table = in_memory(X, "X")
     check_table_shape(table.shape)
-    labels = names or column_names(X) or range(table.shape[1])
-    columns = table.items() if isinstance(table, pd.DataFrame) else enumerate(table.T)
-    features = np.empty(table.shape)
-    for f, (label, (_, column)) in enumerate(zip(labels, columns, strict=True)):
-        features[:, f] = numbers(column, f"Column {label!r} of X", row_label)
-    return features
+    check_width(table.shape[1], columns, fitted_by)
+    labels = [f"Column {label!r} of X" for label in columns.names or range(columns.count)]
+    return encoded([column_at(table, at) for at in range(columns.count)], columns, labels, row_label)
+
+
+def column_at(table: Any, at: int) -> Any:
+    return getattr(table, "iloc", table)[:, at]
+
+
+def check_width(width: int, columns: Columns, fitted_by: str) -> None:
+    if width != columns.count:
+        raise ValueError(f"X has {width} features, but {fitted_by} is expecting {columns.count} features as input.")
 
 
 def check_vector_shape(shape: Sequence[Any], label: str) -> None:
@@ -62,33 +61,6 @@ def check_table_shape(shape: Sequence[Any]) -> None:
         )
     if shape[1] == 0:
         raise ValueError(f"X has 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required.")
-
-
-def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> Floats:
-    """A column as finite floats, or an error that names the first row which is not one."""
-    series = pd.Series(column, copy=False)
-    if series.dtype.kind in "cmM":
-        kind = "Complex data" if series.dtype.kind == "c" else "Dates and times"
-        raise ValueError(f"{kind} not supported: {label} must hold real numbers.")
-    parsed = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
-    if parsed.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: {label} must hold real numbers.")
-    values: Floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
-    bad = np.flatnonzero(~np.isfinite(values))
-    if len(bad):
-        row = int(bad[0])
-        cell = values[row] if np.isinf(values[row]) else series.iloc[row]
-        others = f" {len(bad) - 1} more of its rows are not finite numbers either." if len(bad) > 1 else ""
-        raise ValueError(bad_cell_message(label, cell, row_label(row)) + others)
-    return values
-
-
-def bad_cell_message(label: str, cell: Any, where: str) -> str:
-    if pd.isna(cell) is True:
-        return f"{label} has a missing value (NaN) in {where}."
-    if isinstance(cell, float):
-        return f"{label} has an infinite value in {where}."
-    return f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}."
 
 
 def column_names(X: Any) -> list[str] | None:

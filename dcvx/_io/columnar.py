@@ -1,7 +1,7 @@
 """Files that keep typed columns: Parquet and zarr."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -31,7 +31,7 @@ class ParquetTable(Table):
     def kind(self, position: int) -> Kind:
         return self._kinds[position]
 
-    def pieces(self, names: Sequence[str], cut: bool) -> list[Piece]:
+    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
         fields, pieces = [self._fields[self.position(name)] for name in names], list[Piece]()
         groups, start, rows = list[int](), 0, 0
         for group, length in enumerate(self._lengths):
@@ -59,7 +59,7 @@ class ZarrTable(Table):
     def kind(self, position: int) -> Kind:
         return self._kinds[position]
 
-    def pieces(self, names: Sequence[str], cut: bool) -> list[Piece]:
+    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
         keys = [self._keys[self.position(name)] for name in names]
         step = self._chunk * max(1, PIECE_BYTES // (8 * len(keys) * self._chunk))
         self.piece_bytes = 8 * len(keys) * min(step, self._rows)

@@ -3,7 +3,7 @@
 import csv
 import io
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import fsspec
 import numpy as np
 
 from dcvx._io import dialect, numerals, text
-from dcvx._io.arrays import RowLabel, bad_cell_message
+from dcvx._io.cells import RowLabel, bad_cell_message
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Note, Piece, Table
 
 MOST_COLUMNS = 20_000
@@ -83,17 +83,19 @@ class DelimitedTable(Table):
             return "text" if any(self._head_cells(position)) else "empty"
         return "numbers" if 2 * sum(map(numerals.is_number, cells)) >= len(cells) else "text"
 
-    def pieces(self, names: Sequence[str], cut: bool) -> list[Piece]:
+    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
         used = [self.position(name) for name in names]
+        words = [self.position(name) for name in as_text]
         layout = _Layout(
             self.path,
             self._encoding,
             self._separator,
-            self._decimal or self._shown_decimal_mark(used),
+            self._decimal or self._shown_decimal_mark([at for at in used if at not in words]),
             self.names,
             self._header_line,
             self._first_line,
             used,
+            words,
         )
         if not (cut and self._can_cut and self.is_large):
             return [layout.read_all]
@@ -121,6 +123,7 @@ class _Layout:
     header_line: int
     first_line: int  # of the rows, counted from 0
     used: list[int]
+    words: list[int]  # those of them that stay text
 
     def read_all(self) -> Iterator[Batch]:
         with text.opened(self.path) as file:
@@ -157,7 +160,7 @@ class _Layout:
     def _plain_numbers(self, lines: list[str]) -> np.ndarray | None:
         """The quick way, for lines that need none of the care below."""
         whole = "\n".join(lines)
-        if '"' in whole or {line.count(self.separator) for line in lines} != {len(self.names) - 1}:
+        if self.words or '"' in whole or {line.count(self.separator) for line in lines} != {len(self.names) - 1}:
             return None
         if "." in whole and (self.decimal == "," or (self.decimal is None and self.separator == ";")):
             return None
@@ -172,7 +175,12 @@ class _Layout:
 
     def _parsed(self, rows: list[list[str]], where: RowLabel) -> Batch:
         _check_widths(rows, self.names, self.header_line, self.separator, where)
-        return Batch([self._numbers(self.names[at], [row[at] for row in rows], where) for at in self.used], where)
+        return Batch([self._column(at, [row[at] for row in rows], where) for at in self.used], where)
+
+    def _column(self, at: int, cells: list[str], where: RowLabel) -> np.ndarray:
+        if at in self.words:  # "NA" and "None" can be categories, so only an empty cell is missing
+            return np.array([cell or None for cell in cells], object)
+        return self._numbers(self.names[at], cells, where)
 
     def _numbers(self, name: str, cells: list[str], where: RowLabel) -> np.ndarray:
         for at, cell in enumerate(cells if self.decimal is None else ()):

@@ -7,11 +7,13 @@ from functools import partial
 import fsspec
 import numpy as np
 
+from dcvx._columns import Columns
 from dcvx._errors import cannot_read
 from dcvx._ingest.rows import Rows
-from dcvx._io.arrays import check_weights, numbers
+from dcvx._io.cells import check_weights, numbers
 from dcvx._io.columnar import ParquetTable, ZarrTable
 from dcvx._io.delimited import DelimitedTable, TextFormat
+from dcvx._io.encoding import encoded, levels_of
 from dcvx._io.table import Batch, Note, Piece, Table
 from dcvx._kernels.jit import Floats
 from dcvx._points import Sample
@@ -35,25 +37,40 @@ class Files:
         self._open = partial(_open_table, given=given, note=note_once)
         self.first = self._open(self.paths[0])
 
-    def rows(self, features: list[str], target: str, weight: list[str], cut: bool = True) -> Rows:
+    def columns(self, features: list[str], linear: list[int]) -> Columns:
+        """A linear column of text is categorical, and its levels take a pass over the files."""
+        levels = {}
+        for at in linear:
+            if self.first.kind(self.first.position(name := features[at])) == "text":
+                levels[at] = levels_of(
+                    (batch.columns[0] for batch in self._batches([name], [name])), f"Column {name!r}"
+                )
+        return Columns(len(features), features, linear, levels)
+
+    def rows(self, columns: Columns, target: str, weight: list[str], cut: bool = True) -> Rows:
         """A small table is read and checked now, and a large one by the workers."""
-        names, pieces = [*features, target, *weight], []
+        names, pieces = [*columns.labels, target, *weight], []
         is_large, piece_bytes = len(self.paths) > _FEW_FILES, 0.0
         for table in self._tables():
-            pieces += [partial(_samples, piece, names, len(features)) for piece in table.pieces(names, cut)]
+            pieces += [
+                partial(_samples, piece, names, columns) for piece in table.pieces(names, cut, _categorical(columns))
+            ]
             is_large, piece_bytes = is_large or table.is_large, max(piece_bytes, table.piece_bytes)
         if is_large:
-            return Rows(features, len(features), [(piece,) for piece in pieces], piece_bytes=piece_bytes)
+            return Rows(columns, [(piece,) for piece in pieces], piece_bytes=piece_bytes)
         samples = [sample for piece in pieces for sample in piece()]
         if not samples:
             raise ValueError(f"{self.first.path} has no rows.")
-        return Rows.of(Sample._make(np.concatenate(parts) for parts in zip(*samples, strict=True)), features)
+        return Rows.of(Sample._make(np.concatenate(parts) for parts in zip(*samples, strict=True)), columns)
 
-    def features(self, names: list[str]) -> Iterator[Floats]:
+    def features(self, columns: Columns) -> Iterator[Floats]:
         """A batch of rows at a time."""
+        return (_encoded(batch, columns) for batch in self._batches(columns.labels, _categorical(columns)))
+
+    def _batches(self, names: list[str], as_text: list[str]) -> Iterator[Batch]:
         for table in self._tables():
-            for piece in table.pieces(names, cut=False):
-                yield from (_checked(batch, names) for batch in piece())
+            for piece in table.pieces(names, False, as_text):
+                yield from piece()
 
     def _tables(self) -> Iterator[Table]:
         yield self.first
@@ -95,15 +112,20 @@ def _open_table(path: str, given: TextFormat, note: Note) -> Table:
         return DelimitedTable(path, files.size(inner), given, note)
 
 
-def _checked(batch: Batch, names: list[str]) -> Floats:
-    return np.column_stack(
-        [numbers(column, f"Column {name!r}", batch.where) for name, column in zip(names, batch.columns, strict=True)]
-    )
+def _categorical(columns: Columns) -> list[str]:
+    return [columns.labels[at] for at in columns.levels]
 
 
-def _samples(piece: Piece, names: list[str], n: int) -> Iterator[Sample]:
+def _encoded(batch: Batch, columns: Columns) -> Floats:
+    return encoded(batch.columns, columns, [f"Column {name!r}" for name in columns.labels], batch.where)
+
+
+def _samples(piece: Piece, names: list[str], columns: Columns) -> Iterator[Sample]:
     for batch in piece():
-        table = _checked(batch, names)
-        weight = table[:, n + 1] if len(names) > n + 1 else np.ones(len(table))
+        X = _encoded(batch, columns)
+        y, *given = (
+            numbers(batch.columns[at], f"Column {names[at]!r}", batch.where) for at in range(columns.count, len(names))
+        )
+        weight = given[0] if given else np.ones(len(y))
         check_weights(weight, f"column {names[-1]!r}", batch.where)
-        yield Sample(table[:, :n], table[:, n], weight)
+        yield Sample(X, y, weight)

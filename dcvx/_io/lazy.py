@@ -11,38 +11,41 @@ import zarr
 from dask import delayed
 from dask.base import is_dask_collection
 
+from dcvx._checks import linear_positions
+from dcvx._columns import Columns
 from dcvx._ingest.rows import BATCH_BYTES, Rows, rows_per_batch
 from dcvx._io.arrays import (
     as_table,
     check_lengths,
     check_table_shape,
     check_vector_shape,
+    check_width,
     checked_features,
     checked_sample,
+    column_at,
     column_names,
     in_memory,
 )
+from dcvx._io.encoding import is_categorical, levels_of
 from dcvx._kernels.jit import Floats
 from dcvx._points import Sample
 
 _LABELS = ("X", "y", "sample_weight")
 
 
-def rows_of(X: Any, y: Any, weight: Any) -> Rows:
+def rows_of(X: Any, y: Any, weight: Any, linear_features: Any) -> Rows:
     """Input in memory is checked now, and lazy input as it is read."""
     if y is None:
-        raise ValueError("ConvexRegressor requires y to be passed, but the target y is None.")
-    names = column_names(X)
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
-    if not any(map(is_dask_collection, parts)):
-        return Rows.of(checked_sample(X, y, weight), names)
-
     parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
-    check_table_shape(parts[0].shape)
+    columns = _columns_of(parts[0], column_names(X), linear_features)
+    if not any(map(is_dask_collection, parts)):
+        return Rows.of(checked_sample(parts[0], y, weight, columns), columns)
+
     for part, label in zip(parts[1:], _LABELS[1:], strict=False):
         check_vector_shape(part.shape, label)
-    n = parts[0].shape[1]
     starts: list[int | None]
     if all(_has_unknown_lengths(part) and part.npartitions == parts[0].npartitions for part in parts):
         blocks, starts, longest = [_blocks(part) for part in parts], [None] * parts[0].npartitions, 0
@@ -50,33 +53,55 @@ def rows_of(X: Any, y: Any, weight: Any) -> Rows:
         blocks, lengths = _aligned(parts)
         starts, longest = [0, *accumulate(lengths)], max(lengths)
     pieces = [
-        (partial(_samples, names, at, starts[at]), *chunks) for at, chunks in enumerate(zip(*blocks, strict=True))
+        (partial(_samples, columns, at, starts[at]), *chunks) for at, chunks in enumerate(zip(*blocks, strict=True))
     ]
-    return Rows(names, n, pieces, piece_bytes=8 * longest * (n + 2))
+    return Rows(columns, pieces, piece_bytes=8 * longest * (columns.count + 2))
 
 
-def lazy_rows(X: Any) -> da.Array | None:
+def lazy_rows(X: Any, columns: Columns, fitted_by: str) -> da.Array | None:
     """X as a Dask array of whole rows, or None if it is in memory."""
     table = _as_dask(X)
     if not is_dask_collection(table):
         return None
-    rows: da.Array = table if isinstance(table, da.Array) else table.to_dask_array()
+    rows: da.Array = table if isinstance(table, da.Array) else _frame_as_array(table)
     check_table_shape(rows.shape)
+    check_width(int(rows.shape[1]), columns, fitted_by)
     return rows
 
 
-def map_rows(function: Callable[[Floats], Floats], rows: da.Array, name: str, ndim: int) -> da.Array:
-    """`function` gives a number for each row (ndim=1), or for each cell (ndim=2)."""
-    shaping = {"drop_axis": 1} if ndim == 1 else {}
-    meta = np.empty((0,) * ndim)
+def map_rows(
+    function: Callable[[Floats], Floats], rows: da.Array, columns: Columns, name: str, width: int | None
+) -> da.Array:
+    """`function` gives `width` numbers for each row, or one if that is None."""
+    shaping: dict[str, Any] = {"drop_axis": 1} if width is None else {"chunks": (rows.chunks[0], (width,))}
     shared = delayed(function, traverse=False)  # a key of its own, so that each worker gets the planes once
-    return da.map_blocks(_on_chunk, shared, rows, token=name, meta=meta, **shaping)
+    meta = np.empty((0,) if width is None else (0, 0))
+    return da.map_blocks(partial(_on_chunk, columns), shared, rows, token=name, meta=meta, **shaping)
 
 
-def _on_chunk(function: Callable[[Floats], Floats], chunk: Any) -> Floats:
-    features = checked_features(chunk, row_label="row {} of a chunk".format)
-    step = rows_per_batch(features.shape[1])
+def _on_chunk(columns: Columns, function: Callable[[Floats], Floats], chunk: Any) -> Floats:
+    features, step = checked_features(chunk, columns, "row {} of a chunk".format), rows_per_batch(columns.width)
     return np.concatenate([function(features[start : start + step]) for start in range(0, len(features) or 1, step)])
+
+
+def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Columns:
+    check_table_shape(table.shape)
+    linear, levels = linear_positions(linear_features, table.shape[1], names), {}
+    for at in linear:
+        if is_categorical(column_at(table._meta if is_dask_collection(table) else table, at)):
+            column = column_at(table, at)
+            if is_dask_collection(column):
+                column = (da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates()).compute()
+            levels[at] = levels_of([column], f"Column {names[at] if names else at!r} of X")
+    return Columns(table.shape[1], names, linear, levels)
+
+
+def _frame_as_array(frame: Any, lengths: bool | None = None) -> da.Array:
+    """Dask cannot make an array of pandas' own column types, such as categories."""
+    dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
+    is_plain = all(isinstance(dtype, np.dtype) for dtype in dtypes)
+    array: da.Array = (frame if is_plain else frame.astype(object)).to_dask_array(lengths=lengths)
+    return array
 
 
 def _as_dask(data: Any) -> Any:
@@ -104,7 +129,7 @@ def _aligned(parts: list[Any]) -> tuple[list[list[Any]], tuple[int, ...]]:
     for at, part in enumerate(parts):
         if _has_unknown_lengths(part):
             is_array = isinstance(part, da.Array)
-            parts[at] = part.copy().compute_chunk_sizes() if is_array else part.to_dask_array(lengths=True)
+            parts[at] = part.copy().compute_chunk_sizes() if is_array else _frame_as_array(part, lengths=True)
     for part, label in zip(parts[1:], _LABELS[1:], strict=False):
         check_lengths(parts[0].shape[0], part.shape[0], label)
     lengths = next(part.chunks[0] for part in parts if is_dask_collection(part))
@@ -120,20 +145,18 @@ def _slice(part: Any, start: int, stop: int) -> Any:
     return getattr(part, "iloc", part)[start:stop]
 
 
-def _samples(
-    names: list[str] | None, chunk: int, start: int | None, X: Any, y: Any, weight: Any = None
-) -> Iterator[Sample]:
+def _samples(columns: Columns, chunk: int, start: int | None, X: Any, y: Any, weight: Any = None) -> Iterator[Sample]:
     for part, label in ((y, "y"), (weight, "sample_weight")):
         if part is not None and len(part) != len(X):
             raise ValueError(
                 f"Partition {chunk} has {len(X)} rows in X, but {len(part)} in {label}. Take both from one frame, "
                 "or convert them with to_dask_array(lengths=True)."
             )
-    step = rows_per_batch(X.shape[1])
+    step = rows_per_batch(columns.width)
     for first in range(0, len(X), step):
 
         def row_label(row: int, first: int = first) -> str:
             return f"row {first + row} of partition {chunk}" if start is None else f"row {start + first + row}"
 
         batch = [None if part is None else _slice(part, first, first + step) for part in (X, y, weight)]
-        yield checked_sample(batch[0], batch[1], batch[2], names, row_label)
+        yield checked_sample(batch[0], batch[1], batch[2], columns, row_label)

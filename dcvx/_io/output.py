@@ -1,5 +1,6 @@
-"""Predictions out, a batch at a time."""
+"""Predictions and planes out."""
 
+import csv
 import sys
 import tempfile
 from collections.abc import Iterable, Sequence
@@ -30,6 +31,13 @@ def write_predictions(batches: Iterable[Floats], out: str | None, inputs: Sequen
             Path(folder, "part").replace(target)
     except OSError as error:
         raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
+
+
+def write_planes(intercepts: Floats, slopes: Floats, names: list[str]) -> None:
+    """As CSV on standard output."""
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(["intercept", *(f"slope_{name}" for name in names)])
+    writer.writerows([intercept, *row] for intercept, row in zip(intercepts.tolist(), slopes.tolist(), strict=True))
 
 
 def _write(batches: Iterable[Floats], file: IO[str]) -> None:

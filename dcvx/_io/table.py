@@ -1,11 +1,11 @@
 """What every kind of file offers: named columns, in pieces that a worker can read by itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 from dcvx._errors import unknown
-from dcvx._io.arrays import RowLabel
+from dcvx._io.cells import RowLabel
 
 PIECE_BYTES = 1 << 25  # of a file, for one task
 
@@ -31,7 +31,7 @@ class Table(ABC):
     def kind(self, position: int) -> Kind: ...
 
     @abstractmethod
-    def pieces(self, names: Sequence[str], cut: bool) -> list[Piece]:
+    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
         """Readers of these columns, in the rows' order. Unless `cut`, a file that is hard to cut stays whole."""
 
     def position(self, name: str) -> int:

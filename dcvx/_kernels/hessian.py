@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._kernels.jit import Flags, Floats, Ints, kernel
+from dcvx._kernels.jit import Flags, Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
 from dcvx._kernels.planes import LEAST_RIDGE, Planes, Scratch
 from dcvx._kernels.rows import add_multiple, assign, dot, eliminate, factor_ridge, padded, subtract
@@ -53,6 +53,8 @@ def _assemble(
         hessian.start[p] = first
         for f in range(n):
             scratch.free[f] = planes.low[f] < slopes[p, f] < planes.high[f]
+        on_ball = len(planes.mu) > 0 and planes.mu[p] > 0.0
+        normal = _ball_normal(planes, scratch, slopes, p) if on_ball else 0.0
         count, stiffness = 0, 0.0
         for e in range(planes.start[p], planes.start[p + 1]):
             if active[e]:
@@ -63,6 +65,9 @@ def _assemble(
                 for f in range(0, width, ROW):
                     row = load_row(rows, count * width + f)
                     store(rows, count * width + f, root * row * load_row(scratch.free, f))
+                if normal > 0.0:  # the slope can only slide along the ellipsoid
+                    across = dot(rows, count * width, scratch.gradient, 0, width) / normal
+                    add_multiple(rows, count * width, -across, scratch.gradient, 0, width)
                 stiffness += dot(rows, count * width, rows, count * width, width)
                 count += 1
         if count == 0:
@@ -95,6 +100,17 @@ def _assemble(
         diagonal[j] += max(own + sign * dot(scratch.small, 0, scratch.small, 0, stride), 0.0)
         first += count
     hessian.start[len(planes.owner)] = first
+
+
+@helper
+def _ball_normal(planes: Planes, scratch: Scratch, slopes: Floats, p: int) -> float:
+    """Scale `scratch.free` as the ellipsoid's kernel does, put the normal in `gradient`, and return its square."""
+    square = 0.0
+    for f in range(planes.n):
+        scratch.free[f] *= math.sqrt(planes.ridge[p] / (planes.ridge[p] + planes.mu[p] * planes.shape[f]))
+        scratch.gradient[f] = planes.shape[f] * slopes[p, f] * scratch.free[f]
+        square += scratch.gradient[f] * scratch.gradient[f]
+    return square
 
 
 @kernel

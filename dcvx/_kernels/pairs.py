@@ -96,4 +96,4 @@ def fill_penalties(
         for e in range(start[p], start[p + 1]):
             i = point[e]
             mass = 2.0 * weight[i] * weight[j] / (weight[i] + weight[j])
-            out[e] = sigma * (0.3 * mass + 10.0 * lam[e]) / math.sqrt(squared_distance(x, i, j) / (2 * n) + 1e-3)
+            out[e] = sigma * (0.3 * mass + 10.0 * abs(lam[e])) / math.sqrt(squared_distance(x, i, j) / (2 * n) + 1e-3)

@@ -4,7 +4,8 @@ Plane j has a list of points i. With d_i = x_i − x_j and r_i = λ_i/σ_i + y_j
 
     minimise  κ/2 ‖ξ‖² + tilt·ξ + Σ σ_i/2 (r_i)₊²   over low ≤ ξ ≤ high
 
-by Newton steps on the free slopes with an exact line search, which end after finitely many.
+by Newton steps on the free slopes with an exact line search, which end after finitely many. The first
+`pins` entries of a list are equalities, so their r is not clipped.
 """
 
 import math
@@ -29,12 +30,15 @@ class Planes(NamedTuple):
     n: int
     low: Floats
     high: Floats
+    shape: Floats  # of the ellipsoid, if the slopes are bounded by one
+    mu: Floats  # its multiplier for each plane; else empty
     owner: Ints
     ridge: Floats  # κ
     tilt: Floats
     start: Ints
     point: Ints
     sigma: Floats
+    pins: int
 
 
 class Scratch(NamedTuple):
@@ -63,36 +67,50 @@ def fit_slopes(
     planes: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, net: Floats
 ) -> float:
     """Move `slopes` to the minimisers and fill `r`. Return the sum of minima; `net` gets its gradient in y."""
-    x, sigma, differences = planes.x, planes.sigma, scratch.differences
-    width = x.shape[1]
-    bounded = _has_bounds(planes)
+    bounded, value = has_bounds(planes), 0.0
     for i in range(len(net)):
         net[i] = 0.0
-    value = 0.0
     for p in range(len(planes.owner)):
-        j, first, at = planes.owner[p], planes.start[p], p * width
-        count = planes.start[p + 1] - first
-        for k in range(count):
-            i = planes.point[first + k]
-            subtract(differences, k * width, x, i, x, j)
-            violation = y[j] - y[i] + dot(differences, k * width, slopes, at, width)
-            r[first + k] = lam[first + k] / sigma[first + k] + violation
-        _minimise(planes, scratch, p, bounded, slopes, r)
-        own = 0.5 * planes.ridge[p] * dot(slopes, at, slopes, at, width)
-        own += dot(planes.tilt, at, slopes, at, width)
-        outflow = 0.0
-        for e in range(first, first + count):
-            theta = sigma[e] * max(r[e], 0.0)
-            own += 0.5 * theta * r[e]
-            outflow += theta
-            net[planes.point[e]] -= theta
-        net[j] += outflow
-        value += own
+        gather(planes, scratch, p, y, lam, slopes, r)
+        minimise(planes, scratch, p, bounded, slopes, r)
+        value += add_plane(planes, p, slopes, r, net)
     return value
 
 
 @helper
-def _has_bounds(planes: Planes) -> bool:
+def gather(planes: Planes, scratch: Scratch, p: int, y: Floats, lam: Floats, slopes: Floats, r: Floats) -> None:
+    """Fill in a plane's d and r."""
+    width, j, first = planes.x.shape[1], planes.owner[p], planes.start[p]
+    for k in range(planes.start[p + 1] - first):
+        i = planes.point[first + k]
+        subtract(scratch.differences, k * width, planes.x, i, planes.x, j)
+        violation = y[j] - y[i] + dot(scratch.differences, k * width, slopes, p * width, width)
+        r[first + k] = lam[first + k] / planes.sigma[first + k] + violation
+
+
+@helper
+def add_plane(planes: Planes, p: int, slopes: Floats, r: Floats, net: Floats) -> float:
+    """Return a plane's value, and add its gradient in y to `net`."""
+    width, first = planes.x.shape[1], planes.start[p]
+    value = 0.5 * planes.ridge[p] * dot(slopes, p * width, slopes, p * width, width)
+    value += dot(planes.tilt, p * width, slopes, p * width, width)
+    outflow = 0.0
+    for e in range(first, planes.start[p + 1]):
+        theta = planes.sigma[e] * max(r[e], floor_of(planes, e - first))
+        value += 0.5 * theta * r[e]
+        outflow += theta
+        net[planes.point[e]] -= theta
+    net[planes.owner[p]] += outflow
+    return value
+
+
+@helper
+def floor_of(planes: Planes, k: int) -> float:
+    return -math.inf if k < planes.pins else 0.0
+
+
+@helper
+def has_bounds(planes: Planes) -> bool:
     bounded = False
     for f in range(planes.n):
         bounded |= planes.low[f] > -math.inf or planes.high[f] < math.inf
@@ -100,7 +118,7 @@ def _has_bounds(planes: Planes) -> bool:
 
 
 @helper
-def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: Floats, r: Floats) -> None:
+def minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: Floats, r: Floats) -> None:
     differences, gradient, direction = scratch.differences, scratch.gradient, scratch.direction
     width = planes.x.shape[1]
     first, at, ridge = planes.start[p], p * width, planes.ridge[p]
@@ -112,7 +130,7 @@ def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: F
         size = ridge * dot(slopes, at, slopes, at, width)
         active, stiffness = 0, 0.0
         for k in range(count):
-            if r[first + k] > 0.0:
+            if r[first + k] > floor_of(planes, k):
                 sigma = planes.sigma[first + k]
                 size += sigma * r[first + k] * r[first + k]
                 add_multiple(gradient, 0, sigma * r[first + k], differences, k * width, width)
@@ -126,7 +144,7 @@ def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: F
         while True:
             if bounded:
                 _hide_fixed(scratch, active)
-            _newton_direction(scratch, active, planes.n, max(ridge, LEAST_RIDGE * stiffness))
+            newton_direction(scratch, active, planes.n, max(ridge, LEAST_RIDGE * stiffness))
             if not (bounded and _fix_outward(planes, scratch, slopes, p)):
                 break
         descent = dot(gradient, 0, direction, 0, width)
@@ -136,11 +154,11 @@ def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: F
         for k in range(count):
             rate = dot(differences, k * width, direction, 0, width)
             scratch.rates[k] = rate
-            switches += (r[first + k] > 0.0) != (r[first + k] + rate > 0.0)
+            switches += (k >= planes.pins) & ((r[first + k] > 0.0) != (r[first + k] + rate > 0.0))
         step = 1.0
         if switches:
             curvature = ridge * dot(direction, 0, direction, 0, width)
-            step = _line_search(planes.sigma, r, first, count, scratch.rates, descent, curvature)
+            step = _line_search(planes, r, first, count, scratch.rates, descent, curvature)
         on_face_minimum = switches == 0
         if on_face_minimum and ridge < _ILL_CONDITIONED * stiffness and refinements < 3:
             on_face_minimum, refinements = False, refinements + 1
@@ -157,7 +175,7 @@ def _minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: F
 
 
 @helper
-def _newton_direction(scratch: Scratch, active: int, n: int, ridge: float) -> None:
+def newton_direction(scratch: Scratch, active: int, n: int, ridge: float) -> None:
     rows, direction, small = scratch.rows, scratch.direction, scratch.small
     width = rows.shape[1]
     size = factor_ridge(rows, active, n, ridge, scratch.factor, scratch.pivots)
@@ -176,17 +194,17 @@ def _newton_direction(scratch: Scratch, active: int, n: int, ridge: float) -> No
 
 @helper
 def _line_search(
-    sigma: Floats, r: Floats, first: int, count: int, rates: Floats, descent: float, curvature: float
+    planes: Planes, r: Floats, first: int, count: int, rates: Floats, descent: float, curvature: float
 ) -> float:
     """The root of the derivative along the direction, which is piecewise linear and increasing."""
     below, above, step = 0.0, math.inf, 1.0
     for _ in range(60):
         derivative, second = descent + step * curvature, curvature
         for k in range(count):
-            before, weight = r[first + k], sigma[first + k] * rates[k]
+            before, weight, floor = r[first + k], planes.sigma[first + k] * rates[k], floor_of(planes, k)
             after = before + step * rates[k]
-            derivative += weight * (max(after, 0.0) - max(before, 0.0))
-            second += weight * rates[k] * (after > 0.0)
+            derivative += weight * (max(after, floor) - max(before, floor))
+            second += weight * rates[k] * (after > floor)
         if abs(derivative) <= -1e-6 * descent:
             return step
         if derivative < 0.0:

@@ -40,7 +40,7 @@ class Subproblems:
         self._ridge = problem.gamma * problem.weight[:, None]
         # A tilt moves the centre of Q_ξ. In a block of P-APG, the forces have moved the target likewise.
         self._centre = Fit(problem.target, np.zeros(problem.x.shape) if tilt is None else -tilt / self._ridge)
-        feasible = problem.constant_fit()
+        feasible = problem.flattest_fit()
         spare = problem.weight @ (feasible.values - problem.target) ** 2
         b_bar = math.sqrt(
             (spare + np.sum(self._ridge * (feasible.slopes - self._centre.slopes) ** 2)) / problem.weight.min()
@@ -109,7 +109,13 @@ class Subproblems:
     def _project(self, fit: Fit) -> Fit:
         return Fit(
             _into_ball(fit.values, self._centre.values, self.radius.y, -np.inf, np.inf),
-            _into_ball(fit.slopes, self._centre.slopes, self.radius.xi, self._problem.low, self._problem.high),
+            _into_ball(
+                fit.slopes,
+                self._centre.slopes,
+                self.radius.xi,
+                self._problem.slope_set.low,
+                self._problem.slope_set.high,
+            ),
         )
 
 

@@ -14,10 +14,12 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.room import Needs, Room, Size, beyond
+from dcvx._dual_repair import repaired_dual
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.tree import Tree
 from dcvx._problem import Fit, Forces, Problem
-from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
+from dcvx._solvers.base import MODELS, Iterate, Keeper, Snapshot, Solver
+from dcvx._solvers.fidelity import Memory
 from dcvx._solvers.line import solve_line
 from dcvx._solvers.measures import duality_gap, swept_infeasibility
 from dcvx._solvers.newton_round import State, cold_start, descend, first_penalty, minimise
@@ -45,18 +47,21 @@ class _Strip(NamedTuple):
 
 class AlccNewton(Solver):
     patience = 40
+    models = MODELS
 
     def __init__(self, flow: Flow, keeper: Keeper, tuning: Tuning, start: Snapshot | None) -> None:
         super().__init__(flow, keeper, tuning, start)
         problem = flow.problem
-        self._try_line, self._workers_at_start = problem.n == 1, flow.runner.room().workers
+        self._try_line, self._workers_at_start = problem.n == 1 and problem.is_plain, flow.runner.room().workers
         self._lists: WorkingSet | KeptLists
         if start is not None and "lists" in start:
             self._fit, self._lists = Fit(start["values"], start["slopes"]), start["lists"]
             self._sigma = float(start["sigma"])
+            self._memory = Memory(start["coef"], start["loss_slopes"])
         else:
             state = cold_start(problem) if start is None else State.from_arrays(start)
             self._fit, self._lists, self._sigma = state.fit, state.lists, state.sigma
+            self._memory = state.memory
         if start is not None and start["gamma"] != problem.gamma:
             # The active pairs are about to change, which Newton's method does badly under a stiff penalty.
             self._sigma = max(self._sigma * 1e-3, first_penalty(problem))
@@ -68,7 +73,7 @@ class AlccNewton(Solver):
 
     @classmethod
     def needs(cls, size: Size, room: Room, tuning: Tuning, on_disk: bool) -> Needs:
-        entries = (2 if size.n == 1 else _ENTRIES_PER_POINT) * size.points
+        entries = (2 if size.n == 1 and size.is_plain else _ENTRIES_PER_POINT) * size.points
         needs = _needs_in_one_task(size, entries, room)
         if on_disk and room.is_remote and beyond(needs, room):
             # The rounds before the working set outgrows a worker still run in one task.
@@ -86,13 +91,24 @@ class AlccNewton(Solver):
             if exact := runner.run(graph, [graph.add("solve-line", solve_line, self._flow.shared)])[0]:
                 fit, forces = exact[0], exact[1].forces(problem)
                 return Iterate(
-                    fit, ListedTheta(exact[1], problem.block_size), forces, 0.0, duality_gap(forces, fit), 0.0
+                    fit,
+                    ListedTheta(exact[1], problem.block_size),
+                    problem.dual_value(forces),
+                    0.0,
+                    duality_gap(forces, fit),
+                    0.0,
                 )
         return self._round_in_shards() if self._outgrows_a_worker() else self._round_in_one_task()
 
     def snapshot(self) -> Snapshot:
         lists = {"lists": self._lists} if isinstance(self._lists, KeptLists) else vars(self._lists)
-        return {**self._fit._asdict(), **lists, "sigma": self._sigma, "gamma": self._flow.problem.gamma}
+        return {
+            **self._fit._asdict(),
+            **lists,
+            **self._memory._asdict(),
+            "sigma": self._sigma,
+            "gamma": self._flow.problem.gamma,
+        }
 
     def _outgrows_a_worker(self) -> bool:
         if not self._flow.runner.is_remote:
@@ -119,13 +135,15 @@ class AlccNewton(Solver):
         problem = flow.problem
         if isinstance(lists, KeptLists):
             lists = lists.read_planes(slice(0, problem.size))
-        start, exact = State(self._fit, lists, self._sigma), self._tuning.stop == "paper"
+        start, exact = State(self._fit, lists, self._sigma, memory=self._memory), self._tuning.stop == "paper"
         state = graph.add("newton-steps", descend, flow.shared, start, flow.runner.threads_per_host)
         tree = graph.add("index-points", _index_state, flow.shared, state)
         sweeps = [
             graph.add("sweep-block-pairs", _sweep_held, flow.shared, state, tree, rows, exact) for rows in flow.strips()
         ]
-        (values, self._sigma), *swept = flow.runner.run(graph, [graph.add("collect-fit", _outcome, state), *sweeps])
+        (values, self._sigma, self._memory), *swept = flow.runner.run(
+            graph, [graph.add("collect-fit", _outcome, state), *sweeps]
+        )
 
         self._lists = lists = WorkingSet.joined([strip.swept.lists for strip in swept])
         return self._adopt(values, swept, ListedTheta(lists, problem.block_size), lists.forces(problem))
@@ -149,8 +167,8 @@ class AlccNewton(Solver):
             first = self._keeper.new_lists()
             self._lists = first.with_receipts(first.write_strips(self._lists, flow.strips()))
         terms = ShardedTerms(flow, self._fit.slopes, self._lists, self._sigma)
-        descent = minimise(flow.problem, terms, self._fit.values, self._sigma)
-        into, self._sigma = self._keeper.new_lists(), descent.sigma
+        descent = minimise(flow.problem, terms, self._fit.values, self._memory, self._sigma)
+        into, self._sigma, self._memory = self._keeper.new_lists(), descent.sigma, descent.memory
         shards, net = terms.update(descent.accepted, into)
         lists = into.with_receipts([receipt for shard in shards for receipt in shard.receipts])
         fit = Fit(descent.values, np.concatenate([shard.slopes for shard in shards]))
@@ -160,7 +178,14 @@ class AlccNewton(Solver):
         self._fit = fit = Fit(values, np.concatenate([strip.swept.slopes for strip in strips]))
         worst = np.average(np.concatenate([strip.swept.worst for strip in strips]), weights=self._flow.problem.weight)
         infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
-        return Iterate(fit, theta, forces, float(worst), duality_gap(forces, fit), infeasibility)
+        problem, lists = self._flow.problem, self._lists
+        if problem.row_loss:
+            nonzero = lists.nonzero() if isinstance(lists, WorkingSet) else lists.read_nonzero()
+            amended, bound = repaired_dual(problem, problem.row_loss, nonzero, self._memory.loss_slopes)
+            theta = ListedTheta(amended, problem.block_size)
+        else:
+            bound = problem.dual_value(forces)
+        return Iterate(fit, theta, bound, float(worst), duality_gap(forces, fit), infeasibility, self._memory.coef)
 
 
 def _needs_in_shards(size: Size, entries: int, room: Room) -> Needs:
@@ -179,8 +204,8 @@ def _needs_in_one_task(size: Size, entries: int, room: Room) -> Needs:
     return Needs(task, task, driver + entries * 26, disk)
 
 
-def _outcome(state: State) -> tuple[Floats, float]:
-    return state.fit.values, state.sigma
+def _outcome(state: State) -> tuple[Floats, float, Memory]:
+    return state.fit.values, state.sigma, state.memory
 
 
 def _index_state(problem: Problem, state: State) -> Tree:

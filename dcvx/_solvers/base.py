@@ -6,21 +6,25 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.room import Needs, Room, Size
-from dcvx._problem import Fit, Forces
+from dcvx._kernels.jit import Floats
+from dcvx._problem import NO_COEF, Fit
 from dcvx._solvers.tuning import Tuning
 from dcvx._theta import Generation, KeptLists, Theta
 
 # Names to arrays, numbers, values of θ, and further snapshots: all that a store has to keep.
 Snapshot = Mapping[str, Any]
 
+MODELS = frozenset({"slope_bounds", "lipschitz", "homogeneous", "loss", "linear_features"})
+
 
 class Iterate(NamedTuple):
     fit: Fit  # need not be feasible
     theta: Theta
-    forces: Forces  # of theta
+    lower_bound: float  # that theta proves
     unrest: float  # any measure that falls in proportion to the violations; it times the certificates
     duality_gap: float  # the paper's two measures
     infeasibility: float
+    coef: Floats = NO_COEF
 
 
 class Keeper(Protocol):
@@ -33,6 +37,7 @@ class Keeper(Protocol):
 
 class Solver(ABC):
     patience: ClassVar[int]  # iterations without a better gap before the method counts as stalled
+    models: ClassVar[frozenset[str]] = frozenset({"slope_bounds"})  # the options that it can fit
     is_decomposed: ClassVar[bool] = False  # whether it has a block solver
     has_long_iterations: ClassVar[bool] = False  # beside which a certificate costs nothing
     first_gamma: ClassVar[float] = 1e-2  # on the way to zero

@@ -1,10 +1,11 @@
 """The best proof so far: a feasible fit above the optimum, and multipliers whose dual value is below it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dcvx._dataflow.certify import feasible_fit
 from dcvx._dataflow.flow import Flow
+from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit, Problem
 from dcvx._solvers.base import Iterate
 from dcvx._theta import MemoryGeneration, Theta
@@ -16,13 +17,20 @@ _FAST_RISE = 0.05
 @dataclass
 class Bounds:
     fit: Fit
+    coef: Floats
     objective: float
     theta: Theta
     lower_bound: float
 
     @classmethod
-    def initial(cls, problem: Problem, feasible: Fit) -> "Bounds":
-        return cls(feasible, problem.objective(feasible), MemoryGeneration(problem.block_size, {}), problem.constant)
+    def initial(cls, problem: Problem, feasible: Fit, coef: Floats) -> "Bounds":
+        return cls(
+            feasible,
+            coef,
+            problem.at(coef).objective(feasible),
+            MemoryGeneration(problem.block_size, {}),
+            problem.dual_value(problem.no_forces()),
+        )
 
     @property
     def gap(self) -> float:
@@ -31,9 +39,9 @@ class Bounds:
     def gap_at(self, objective: float) -> float:
         return max(objective - self.lower_bound, 0.0) / objective if objective > 0 else 0.0
 
-    def raise_lower(self, problem: Problem, iterate: Iterate) -> float:
+    def raise_lower(self, iterate: Iterate) -> float:
         """Keep the iterate's θ if it is the best. Return the share of the bound that it added."""
-        before, value = self.lower_bound, problem.dual_value(iterate.forces)
+        before, value = self.lower_bound, iterate.lower_bound
         if value <= before:
             return 0.0
         self.theta, self.lower_bound = iterate.theta, value
@@ -43,10 +51,11 @@ class Bounds:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
         lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.unrest > 0 else 0.0
+        flow = replace(flow, problem=flow.problem.at(iterate.coef))
         fit, hope = feasible_fit(flow, iterate.fit, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:
-            self.fit, self.objective = fit, objective
+            self.fit, self.coef, self.objective = fit, iterate.coef, objective
         return self.gap_at(objective if hope < repair_below else hope)
 
 

@@ -61,14 +61,14 @@ def _solve(problem: Problem, tilt: Floats, state: State, accuracy: float) -> Sta
         np.r_[-problem.weight * problem.target, tilt[:, :n].ravel() / root],
         G=_constraints(problem.x[:, :n] / root, plane, point),
         h_u=np.zeros(len(plane)),
-        x_l=np.r_[np.full(size, -np.inf), np.tile(root * problem.low[:n], size)],
-        x_u=np.r_[np.full(size, np.inf), np.tile(root * problem.high[:n], size)],
+        x_l=np.r_[np.full(size, -np.inf), np.tile(root * problem.slope_set.low[:n], size)],
+        x_u=np.r_[np.full(size, np.inf), np.tile(root * problem.slope_set.high[:n], size)],
     )
     solver.solve()  # whatever its status, the certificate judges the answer
     eta, multipliers = solver.result.x, np.maximum(solver.result.z_u, 0.0)
     if not (np.isfinite(eta).all() and np.isfinite(multipliers).all()):
         return state
-    slopes = np.clip(pad_columns(eta[size:].reshape(size, n) / root), problem.low, problem.high)
+    slopes = np.clip(pad_columns(eta[size:].reshape(size, n) / root), problem.slope_set.low, problem.slope_set.high)
     lists = WorkingSet.of_entries(size, plane, point, multipliers)
     return replace(state, fit=Fit(eta[:size].copy(), slopes), lists=lists, residual=0.0)
 

@@ -1,10 +1,10 @@
-"""The augmented Lagrangian on a working set, as a smooth function of y alone, and Newton's method on it."""
+"""The augmented Lagrangian on a working set, as a smooth function of y and β alone, and Newton's method on it."""
 
 import numpy as np
 
 from dcvx._kernels.hessian import conjugate_step
 from dcvx._kernels.jit import Floats
-from dcvx._problem import Problem
+from dcvx._solvers.fidelity import Fidelity
 from dcvx._solvers.terms import Terms
 
 _CG_REDUCTION = 0.1
@@ -14,19 +14,23 @@ _SHORTEST_STEP = 1e-6
 
 
 class AugmentedLagrangian:
-    """The loss plus the planes' terms, at the current `values`."""
+    """The loss plus the planes' terms, at the current unknowns."""
 
-    def __init__(self, problem: Problem, terms: Terms, values: Floats) -> None:
-        self._problem, self._terms = problem, terms
-        self._move_to(values)
+    def __init__(self, fidelity: Fidelity, terms: Terms, values: Floats) -> None:
+        self._fidelity, self._terms, self._size = fidelity, terms, len(values)
+        self._move_to(fidelity.unknowns(values))
+
+    @property
+    def values(self) -> Floats:
+        return self._unknowns[: self._size]
 
     def error(self) -> float:
         """The gradient's squared norm, which bounds twice the distance in value from the minimum."""
-        return float(self._gradient @ (self._gradient / self._problem.weight))
+        return float(self._gradient @ (self._gradient / self._fidelity.metric))
 
     def newton_step(self) -> bool:
         """Take one step, with backtracking. Return whether it made progress."""
-        start, value = self.values, self._value
+        start, value = self._unknowns, self._value
         direction = self._newton_direction()
         descent = float(self._gradient @ direction)
         rounding = 1e-14 * abs(value)
@@ -46,18 +50,18 @@ class AugmentedLagrangian:
             self._terms.watch_none()
         return descent < 0
 
-    def _move_to(self, values: Floats) -> None:
-        minimum, net = self._terms.evaluate(values)
-        residual = values - self._problem.target
-        weighted = self._problem.weight * residual
-        self.values = values
-        self._value = minimum + 0.5 * float(weighted @ residual)
-        self._gradient = weighted + net
+    def _move_to(self, unknowns: Floats) -> None:
+        minimum, net = self._terms.evaluate(unknowns[: self._size])
+        loss, self._gradient = self._fidelity.evaluate(unknowns)
+        self._unknowns, self._value = unknowns, minimum + loss
+        self._gradient[: self._size] += net
 
     def _newton_direction(self) -> Floats:
         """By conjugate gradients with the Jacobi preconditioner."""
-        weight = self._problem.weight
-        inverse_diagonal = 1.0 / (weight + self._terms.assemble())
+        weight = self._fidelity.diagonal()
+        diagonal = weight.copy()
+        diagonal[: self._size] += self._terms.assemble()
+        inverse_diagonal = 1.0 / diagonal
         solution, residual = np.zeros(len(weight)), -self._gradient
         direction = residual * inverse_diagonal
         energy = float(residual @ direction)
@@ -65,6 +69,6 @@ class AugmentedLagrangian:
         for _ in range(_MAX_CG_STEPS):
             if energy <= enough:
                 break
-            shares = self._terms.multiply(direction)
+            shares = self._fidelity.coupled(direction, self._terms.multiply(direction[: self._size]))
             energy = conjugate_step(weight, shares, inverse_diagonal, solution, residual, direction, energy)
         return solution

@@ -30,7 +30,7 @@ def solve_line(problem: Problem) -> tuple[Fit, WorkingSet] | None:
     if problem.size < 2 or np.diff(problem.x[:, 0]).min() <= 0:
         return None
     # A decreasing fit is an increasing one in the mirror.
-    sign = -1 if problem.high[0] == 0 else 1
+    sign = -1 if problem.slope_set.high[0] == 0 else 1
     line = _Line(problem, sign)
     try:
         spline = line.optimum()
@@ -47,7 +47,7 @@ class _Line:
     def __init__(self, problem: Problem, sign: int) -> None:
         self._x = sign * problem.x[::sign, 0]
         self._target, self._weight = problem.target[::sign].copy(), problem.weight[::sign].copy()
-        self._gamma, self._increasing = problem.gamma, problem.low[0] == 0 or problem.high[0] == 0
+        self._gamma, self._increasing = problem.gamma, problem.slope_set.low[0] == 0 or problem.slope_set.high[0] == 0
         self._gaps, self._mass_before = np.diff(self._x), np.r_[0.0, np.cumsum(self._weight)]
 
     def optimum(self) -> _Spline:

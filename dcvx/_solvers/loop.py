@@ -51,11 +51,15 @@ class Loop:
         self.history: list[Record] = []
         if start is None:
             self._enter(flow.with_gamma(flow.problem.gamma or method.first_gamma), None)
-            self.bounds = Bounds.initial(self._flow.problem, flow.problem.constant_fit())
+            self.bounds = Bounds.initial(
+                self._flow.problem, flow.problem.flattest_fit(), np.zeros(flow.problem.n_terms)
+            )
         else:
             self._enter(flow.with_gamma(float(start["gamma"])), start["solver"])
             fit = Fit(start["values"], start["slopes"])
-            self.bounds = Bounds(fit, float(start["objective"]), start["theta"], float(start["lower_bound"]))
+            self.bounds = Bounds(
+                fit, start["coef"], float(start["objective"]), start["theta"], float(start["lower_bound"])
+            )
             self._anchor = start.get("anchor")
             self.history = [Record(*row) for row in start["history"].tolist()]
         self._began = time.monotonic() - (self.history[-1].seconds if self.history else 0.0)
@@ -75,13 +79,19 @@ class Loop:
             values = self.bounds.fit.values
             if self.bounds.objective == self._flow.problem.constant:
                 return "optimal"  # a constant meets every target
-            if self._anchor is not None and path.has_settled(self._flow.problem, values, self._anchor, limits.tol):
+            if self._anchor is not None and path.has_settled(
+                self._flow.problem.at(self.bounds.coef), values, self._anchor, limits.tol
+            ):
                 return "optimal"
             if status := self._limit_reached(limits) or ("stalled" if self.gamma < 2 * path.LAST_GAMMA else ""):
                 return status
             self._anchor = values
-            self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
-            self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit)
+            self.change_gamma(self.gamma / 10)
+
+    def change_gamma(self, gamma: float) -> None:
+        """Carry on from here, at another γ."""
+        self._enter(self._flow.with_gamma(gamma), self._solver.snapshot())
+        self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit, self.bounds.coef)
 
     @property
     def seconds(self) -> float:
@@ -92,6 +102,7 @@ class Loop:
             "gamma": self.gamma,
             "solver": self._solver.snapshot(),
             **self.bounds.fit._asdict(),
+            "coef": self.bounds.coef,
             "objective": self.bounds.objective,
             "theta": self.bounds.theta,
             "lower_bound": self.bounds.lower_bound,
@@ -109,7 +120,7 @@ class Loop:
         status = self._limit_reached(limits)
         while bounds.gap > tol and not status:
             iterate, iteration = self._solver.step(limits.deadline), len(self.history) + 1
-            rise = bounds.raise_lower(self._flow.problem, iterate)
+            rise = bounds.raise_lower(iterate)
             if self._method.has_long_iterations:
                 bounds.cut_upper(self._flow, iterate, tol)
                 self._make_the_most_of(iterate, tol)
@@ -129,7 +140,7 @@ class Loop:
 
     def _record(self, iterate: Iterate) -> Record:
         proved = self.bounds.objective, self.bounds.lower_bound, self.bounds.gap
-        loss = 0.5 * self._flow.problem.sum_of_squares(iterate.fit.values)
+        loss = self._flow.problem.at(iterate.coef).loss(iterate.fit.values)
         return Record(self.seconds, self.gamma, *proved, loss, iterate.duality_gap, iterate.infeasibility)
 
     def _meets_paper_rule(self, iterate: Iterate) -> bool:

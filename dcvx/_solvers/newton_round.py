@@ -10,6 +10,7 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit, Problem
+from dcvx._solvers.fidelity import Memory, fidelity_of, first_guess
 from dcvx._solvers.lagrangian import AugmentedLagrangian
 from dcvx._solvers.terms import Terms, ThreadedTerms
 from dcvx._working_set import WorkingSet
@@ -28,17 +29,23 @@ class State:
     lists: WorkingSet
     sigma: float
     residual: float = np.inf  # how far the last round was from a fixed point, in units of the objective
+    memory: Memory = Memory()  # noqa: RUF009
 
     def __sizeof__(self) -> int:
         return self.fit.values.nbytes + self.fit.slopes.nbytes + self.lists.__sizeof__()
 
     def to_arrays(self) -> dict[str, Any]:
-        return self.fit._asdict() | vars(self.lists) | {"sigma": self.sigma}
+        return self.fit._asdict() | vars(self.lists) | self.memory._asdict() | {"sigma": self.sigma}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "State":
         lists = WorkingSet(*(arrays[field.name] for field in fields(WorkingSet)))
-        return cls(Fit(arrays["values"], arrays["slopes"]), lists, float(arrays["sigma"]))
+        return cls(
+            Fit(arrays["values"], arrays["slopes"]),
+            lists,
+            float(arrays["sigma"]),
+            memory=Memory(arrays["coef"], arrays["loss_slopes"]),
+        )
 
 
 class Descent(NamedTuple):
@@ -46,6 +53,7 @@ class Descent(NamedTuple):
     accepted: bool  # whether it went far enough for λ to be updated
     sigma: float  # for the next round
     residual: float
+    memory: Memory
 
 
 def first_penalty(problem: Problem) -> float:
@@ -53,8 +61,10 @@ def first_penalty(problem: Problem) -> float:
 
 
 def cold_start(problem: Problem) -> State:
-    fit = Fit(problem.target.copy(), np.zeros(problem.x.shape))
-    return State(fit, WorkingSet.empty(np.arange(problem.size)), first_penalty(problem))
+    values, memory = first_guess(problem)
+    return State(
+        Fit(values, problem.flattest_fit().slopes), WorkingSet.first(problem), first_penalty(problem), memory=memory
+    )
 
 
 def descend(
@@ -68,21 +78,24 @@ def descend(
     parts = _balanced_parts(state.lists, threads)
     with ThreadPoolExecutor(len(parts)) as pool:
         terms = ThreadedTerms(problem, tilt, state.fit.slopes, parts, state.sigma, pool)
-        descent = minimise(problem, terms, state.fit.values, state.sigma, max_sigma)
+        descent = minimise(problem, terms, state.fit.values, state.memory, state.sigma, max_sigma)
     lists = updated(state.lists, terms.multipliers(), descent.accepted)
-    return State(Fit(descent.values, terms.slopes()), lists, descent.sigma, descent.residual)
+    return State(Fit(descent.values, terms.slopes()), lists, descent.sigma, descent.residual, descent.memory)
 
 
-def minimise(problem: Problem, terms: Terms, values: Floats, sigma: float, max_sigma: float = _MAX_PENALTY) -> Descent:
-    lagrangian = AugmentedLagrangian(problem, terms, values)
+def minimise(
+    problem: Problem, terms: Terms, values: Floats, memory: Memory, sigma: float, max_sigma: float = _MAX_PENALTY
+) -> Descent:
+    fidelity = fidelity_of(problem, memory, sigma)
+    lagrangian = AugmentedLagrangian(fidelity, terms, values)
     steps, moved, error, progress = 0, True, np.inf, 0.0
     while moved and error > _ACCURATE * progress and steps < _MAX_NEWTON_STEPS:
         steps, moved = steps + 1, lagrangian.newton_step()
-        error, progress = lagrangian.error(), terms.progress()
+        error, progress = lagrangian.error(), terms.progress() + fidelity.progress()
     accepted = error <= _ACCEPTABLE * progress  # an update from further off can diverge
     if accepted:
         sigma = min(sigma * (_EASY_GROWTH if steps <= _EASY_STEPS else _HARD_GROWTH), max_sigma)
-    return Descent(lagrangian.values, accepted, sigma, error + progress)
+    return Descent(lagrangian.values, accepted, sigma, error + progress, fidelity.memory(accepted))
 
 
 def updated(lists: WorkingSet, lam: Floats, accepted: bool) -> WorkingSet:

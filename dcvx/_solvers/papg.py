@@ -37,6 +37,7 @@ class _Attempt(NamedTuple):
 
 class Papg(Solver):
     patience = 2000
+    models = frozenset({"slope_bounds", "lipschitz", "homogeneous"})  # what a block can enforce by itself
     is_decomposed = True
     is_accelerated: ClassVar[bool] = True
 
@@ -48,7 +49,7 @@ class Papg(Solver):
             origin = DualPoint(keeper.new_generation(), 1.0, *problem.no_forces(), np.zeros(problem.size))
             self._current = self._previous = origin
             self._blocks = [cold_start(problem.block(k)) for k in range(problem.n_blocks)]
-            self._t, self._gain = 1.0, 1e-3 * problem.objective(problem.constant_fit())
+            self._t, self._gain = 1.0, 1e-3 * problem.objective(problem.flattest_fit())
             return
         self._current, self._previous = DualPoint(**start["current"]), DualPoint(**start["previous"])
         self._blocks = [State.from_arrays(start["blocks"][str(k)]) for k in range(problem.n_blocks)]
@@ -94,7 +95,7 @@ class Papg(Solver):
         return Iterate(
             fit,
             theta,
-            outcome.forces.plus(Forces.joined([block.forces for block in blocks])),
+            self._flow.problem.dual_value(outcome.forces.plus(Forces.joined([block.forces for block in blocks]))),
             math.sqrt(between_blocks + sum(state.residual / state.sigma for state in self._blocks)),
             duality_gap(self._current.forces, fit) + rule.shift * float(self._current.floor.sum()),
             math.sqrt(between_blocks + sum(block.squared_infeasibility for block in blocks)),

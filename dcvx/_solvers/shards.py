@@ -29,6 +29,7 @@ class _Shard(NamedTuple):
 
 class _Position(NamedTuple):
     slopes: Floats
+    mu: Floats
     active: Flags
     watched: Flags
 
@@ -115,7 +116,7 @@ def _read(problem: Problem, kept: KeptLists, planes: slice, sigma: float) -> _Sh
 
 
 def _start(shard: _Shard, slopes: Floats) -> _Position:
-    return _Position(slopes, shard.lists.lam > 0, shard.lists.lam > 0)
+    return _Position(slopes, np.zeros(len(slopes)), shard.lists.lam > 0, shard.lists.lam > 0)
 
 
 def _watch_active(position: _Position) -> _Position:
@@ -126,15 +127,21 @@ def _watch_none(position: _Position) -> _Position:
     return position._replace(watched=np.zeros_like(position.watched))
 
 
+def _group(problem: Problem, shard: _Shard, position: _Position) -> PlaneGroup:
+    group = PlaneGroup(problem, None, position.slopes.copy(), *shard)
+    group.mu[:] = position.mu[: len(group.mu)]
+    return group
+
+
 def _evaluate(problem: Problem, shard: _Shard, position: _Position, values: Floats) -> tuple[_Position, Floats]:
     """The vector is the gradient, then the value and the progress."""
-    group, sums = PlaneGroup(problem, None, position.slopes.copy(), *shard), np.empty(problem.size + 2)
+    group, sums = _group(problem, shard, position), np.empty(problem.size + 2)
     sums[-2:] = group.evaluate(values, sums[:-2]), group.progress()
-    return _Position(group.slopes, group.active(), position.watched), sums
+    return _Position(group.slopes, group.mu, group.active(), position.watched), sums
 
 
 def _assemble(problem: Problem, shard: _Shard, position: _Position) -> tuple[Curvature, Floats]:
-    group, diagonal = PlaneGroup(problem, None, position.slopes, *shard), np.empty(problem.size)
+    group, diagonal = _group(problem, shard, position), np.empty(problem.size)
     return group.curvature(position.watched | position.active, diagonal), diagonal
 
 
@@ -153,7 +160,7 @@ def _update(
     into: KeptLists,
     strips: Sequence[slice],
 ) -> tuple[Updated, Floats]:
-    group = PlaneGroup(problem, None, position.slopes.copy(), *shard)
+    group = _group(problem, shard, position)
     group.evaluate(values, np.empty(problem.size))
     lists = updated(shard.lists, group.multipliers(), accepted)
     forces = lists.forces(problem)

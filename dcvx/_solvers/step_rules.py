@@ -68,7 +68,7 @@ class PrintedRule:
     def __init__(self, problem: Problem, b_theta: float | None) -> None:
         self.lipschitz = squared_norm_of_c(problem) / problem.strong_convexity()
         # The solution is no further from the targets than the feasible constant is, so it stays positive.
-        reach = math.sqrt(2 * problem.objective(problem.constant_fit()) / problem.weight.min())
+        reach = math.sqrt(2 * problem.objective(problem.flattest_fit()) / problem.weight.min())
         self.shift = reach - float(problem.target.min())
         self._radius = math.inf if b_theta is None else b_theta / problem.units.theta
 

@@ -37,7 +37,13 @@ def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None
     violation, _ = lists.measure(problem.x, state.fit.values, slopes)
     # Dropping by age alone cycles where the fit has large flat faces.
     keep = (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * worst.mean())
-    return _tamed(problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst))
+    if problem.is_homogeneous:
+        keep |= lists.pins()
+    swept = _tamed(problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst))
+    if not problem.is_homogeneous:
+        return swept
+    intercepts = state.fit.values[lists.owner] - np.einsum("ij,ij->i", swept.slopes, problem.x[lists.owner])
+    return swept._replace(worst=np.maximum(swept.worst, np.abs(intercepts)))
 
 
 def _tamed(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swept: Swept) -> Swept:

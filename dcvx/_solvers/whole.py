@@ -47,7 +47,9 @@ class WholeSolver(Solver):
         self._state, forces, violation = self._flow.runner.run(graph, [task])[0]
         self._done += 1
         fit, theta = self._state.fit, ListedTheta(self._state.lists, self._flow.problem.block_size)
-        return Iterate(fit, theta, forces, violation, duality_gap(forces, fit), violation)
+        return Iterate(
+            fit, theta, self._flow.problem.dual_value(forces), violation, duality_gap(forces, fit), violation
+        )
 
     def snapshot(self) -> Snapshot:
         return self._state.to_arrays() | {"done": self._done, "gamma": self._flow.problem.gamma}

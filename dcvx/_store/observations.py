@@ -5,23 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._frame import Frame, Standardized
-from dcvx._problem import Problem, slope_limits
+from dcvx._frame import Frame
+from dcvx._losses import LOSSES, RowLoss
+from dcvx._problem import Problem
+from dcvx._slopes import SlopeSet
+from dcvx._standardize import Standardized
 from dcvx._store.arrays import read_array, write_array
 
 FOLDER = "observations"
+_ROW_ARRAYS = {"point": ["kept_row"], "target": ["kept_row"], "weight": ["kept_row"], "z": ["kept_row", "direction"]}
 
 
 def write_observations(url: str, data: Standardized) -> dict[str, Any]:
     """Write the arrays, and return the small facts that go with them."""
-    problem = data.problem
+    problem, rows = data.problem, data.problem.row_loss
     write_array(url, f"{FOLDER}/x", data.X, ["point", "feature"], problem.block_size)
     write_array(url, f"{FOLDER}/y", problem.target, ["point"], problem.block_size)
     write_array(url, f"{FOLDER}/weight", problem.weight, ["point"], problem.block_size)
     write_array(url, f"{FOLDER}/first_row", data.first_row, ["point"])
+    for name, dimensions in _ROW_ARRAYS.items() if rows else ():
+        write_array(url, f"{FOLDER}/rows/{name}", getattr(rows, name), dimensions)
     return {
         "frame": {name: np.asarray(value).tolist() for name, value in vars(data.frame).items()},
-        "slope_signs": ((problem.low == 0).astype(int) - (problem.high == 0))[: problem.n].tolist(),
+        # As text, since JSON has no infinity.
+        "slope_set": [[repr(value) for value in part[: problem.n].tolist()] for part in problem.slope_set],
+        "homogeneous": problem.is_homogeneous,
+        "row_loss": rows and {"kind": type(rows.loss).__name__.lower(), "tau": rows.loss.tau},
         "gamma": problem.gamma,
         "constant": problem.constant,
         "block_size": problem.block_size,
@@ -32,28 +41,34 @@ def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:
     return _problem_on(read_array(url, f"{FOLDER}/x"), url, facts)
 
 
-def _problem_on(X: np.ndarray, url: str, facts: Mapping[str, Any]) -> Problem:
-    frame, target, weight = read_frame(facts), *(read_array(url, f"{FOLDER}/{name}") for name in ("y", "weight"))
-    low, high = slope_limits(np.array(facts["slope_signs"]))
-    return Problem(
-        frame.points(X),
-        len(frame.varying),
-        target,
-        weight,
-        low,
-        high,
-        facts["gamma"],
-        facts["constant"],
-        facts["block_size"],
-        frame.units,
-    )
-
-
 def read_frame(facts: Mapping[str, Any]) -> Frame:
-    kinds = {"varying": np.int64, "centre": np.float64, "scale": np.float64}
-    return Frame(**facts["frame"] | {name: np.array(facts["frame"][name], kind) for name, kind in kinds.items()})
+    frame = dict(facts["frame"])
+    frame |= {name: np.array(frame[name], float) for name in ("centre", "scale", "slope_limits", "z_centre", "z_basis")}
+    frame["z_basis"] = frame["z_basis"] if frame["z_basis"].ndim == 2 else np.zeros((0, 0))
+    frame["varying"] = np.array(frame["varying"], np.int64)
+    return Frame(**frame)
 
 
 def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:
     X, first_row = (read_array(url, f"{FOLDER}/{name}") for name in ("x", "first_row"))
     return Standardized(_problem_on(X, url, facts), read_frame(facts), X, first_row)
+
+
+def _problem_on(X: np.ndarray, url: str, facts: Mapping[str, Any]) -> Problem:
+    frame, row_loss = read_frame(facts), None
+    if loss := facts["row_loss"]:
+        arrays = (read_array(url, f"{FOLDER}/rows/{name}") for name in _ROW_ARRAYS)
+        row_loss = RowLoss(LOSSES[loss["kind"]](loss["tau"]), *arrays)
+    return Problem(
+        x=frame.points(X),
+        n=len(frame.varying),
+        target=read_array(url, f"{FOLDER}/y"),
+        weight=read_array(url, f"{FOLDER}/weight"),
+        slope_set=SlopeSet.of(*np.array(facts["slope_set"], float)),
+        gamma=facts["gamma"],
+        constant=facts["constant"],
+        block_size=facts["block_size"],
+        units=frame.units,
+        is_homogeneous=facts["homogeneous"],
+        row_loss=row_loss,
+    )

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary
 
 from dcvx._dataflow.graph import Runner
 from dcvx._errors import StoreError
-from dcvx._frame import Standardized
 from dcvx._kernels.rows import pad_columns
 from dcvx._model import Model
 from dcvx._options import Options
 from dcvx._problem import Fit
 from dcvx._report import Report
+from dcvx._standardize import Standardized
 from dcvx._store import checkpoints, generations
 from dcvx._store.arrays import read_array, write_array
 from dcvx._store.observations import read_observations, write_observations
@@ -78,7 +78,12 @@ class Store:
             write_array(self.url, str(name), variable.to_numpy(), [str(dimension) for dimension in variable.dims])
         write_array(self.url, "planes/values", model.fit.values, ["point"])
         write_array(self.url, "planes/slopes", model.fit.slopes[:, :n], ["point", "varying_feature"])
+        write_array(self.url, "planes/coef", model.coef, ["direction"])
+        if model.kept is not None:
+            write_array(self.url, "planes/kept", model.kept, ["plane"])
         result = {
+            "compressed": model.kept is not None,
+            "smoothing": model.smoothing,
             "report": vars(model.report),
             "options": vars(model.options),
             "history": list(model.history),
@@ -94,6 +99,9 @@ class Store:
             options=Options(**result["options"]),
             data=read_observations(self.url, self.facts),
             fit=Fit(read_array(self.url, "planes/values"), pad_columns(read_array(self.url, "planes/slopes"))),
+            coef=read_array(self.url, "planes/coef"),
+            kept=read_array(self.url, "planes/kept") if result["compressed"] else None,
+            smoothing=result["smoothing"],
             theta=self.open_theta(result["theta"]),
             fitted=read_array(self.url, "fitted") if result["holds_rows"] else None,
             slopes=read_array(self.url, "slopes") if result["holds_rows"] else None,

@@ -23,7 +23,7 @@ class UnfinishedError(Exception):
 def isolated(limit: float, function: Callable[..., Any], *args: Any, gigabytes: float | None = None) -> Any:
     """By default, the process may take half of the machine's memory."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["dcvx._estimator"])
+    context.set_forkserver_preload(["dcvx._estimators"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_answer, args=(theirs, function, args))
     process.start()

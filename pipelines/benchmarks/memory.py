@@ -13,9 +13,9 @@ import psutil
 import dcvx
 from benchmarks.cases import make_case
 from benchmarks.isolation import peak_gigabytes
+from dcvx._columns import Columns
 from dcvx._dataflow.placement import current_runner
 from dcvx._dataflow.room import WORKER_LIBRARIES
-from dcvx._options import checked_options
 from dcvx._plan import plan_fit
 
 
@@ -44,7 +44,7 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
         workers, model = set(client.nthreads()), dcvx.ConvexRegressor(**own | options, store=store)
         dcvx.ConvexRegressor(method=model.method, block_size=50, tol=0.05).fit(X[:100], y[:100])
         with current_runner() as runner:
-            checked = checked_options(model.get_params(), X.shape[1], None)
+            checked = model._options(Columns(X.shape[1], None))
             needs = plan_fit(len(X), X.shape[1], checked, checked.block_size, runner.room(), has_store=True).needs
         sizes, done = [0], threading.Event()
 

@@ -23,7 +23,7 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     slopes, sigma = group.slopes.ravel(), lists.penalties(problem, 2.0)
     ridge = problem.gamma * np.repeat(problem.weight, problem.x.shape[1])
     theta = np.maximum(lists.lam + sigma * (C @ np.r_[fit.values, slopes]), 0)
-    low, high = np.tile(problem.low, SIZE), np.tile(problem.high, SIZE)
+    low, high = np.tile(problem.slope_set.low, SIZE), np.tile(problem.slope_set.high, SIZE)
     stationary = np.clip(-(C[:, SIZE:].T @ theta + tilt.ravel()) / ridge, low, high)
     np.testing.assert_allclose(slopes, stationary, atol=1e-7)
     np.testing.assert_allclose(value, 0.5 * ridge @ slopes**2 + tilt.ravel() @ slopes + 0.5 * theta @ (theta / sigma))

@@ -1,0 +1,63 @@
+"""A table's columns as rows of numbers: the convex features, then the linear terms, with categories as indicators."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcvx._columns import Columns
+from dcvx._errors import unknown
+from dcvx._io.cells import RowLabel, bad_cell_message, numbers
+from dcvx._kernels.jit import Floats
+
+MOST_LEVELS = 500
+
+
+def encoded(cells: Sequence[Any], columns: Columns, labels: Sequence[str], where: RowLabel) -> Floats:
+    """`cells` are the columns in the user's order, and `labels` name them in messages."""
+    rows, width = np.empty((len(cells[0]), columns.width)), 0
+    for at in (*columns.convex, *columns.linear):
+        if at in columns.levels:
+            block = _codes(cells[at], columns.levels[at], labels[at], where)[:, None] == range(
+                1, len(columns.levels[at])
+            )
+        else:
+            block = numbers(cells[at], labels[at], where)[:, None]
+        rows[:, width : width + block.shape[1]] = block
+        width += block.shape[1]
+    return rows
+
+
+def is_categorical(column: Any) -> bool:
+    """Of an array or a series, which may be an empty stand-in for a lazy one."""
+    return pd.api.types.infer_dtype(column) in ("string", "categorical") or (column.dtype == object and not len(column))
+
+
+def levels_of(batches: Iterable[Any], label: str) -> list[str]:
+    levels: set[str] = set()
+    for batch in batches:
+        levels.update(_factorized(batch)[1])
+        if len(levels) > MOST_LEVELS:
+            raise ValueError(f"{label} is taken for categories, and has more than the {MOST_LEVELS} that are allowed.")
+    return sorted(levels)
+
+
+def _factorized(column: Any) -> tuple[np.ndarray, list[str]]:
+    codes, values = pd.factorize(pd.Series(column, copy=False))
+    # A whole number is the same category once a conversion has made a float of it.
+    return codes, [str(int(value) if isinstance(value, float) and value.is_integer() else value) for value in values]
+
+
+def _codes(column: Any, levels: list[str], label: str, where: RowLabel) -> np.ndarray:
+    codes, found = _factorized(column)
+    if (codes < 0).any():
+        raise ValueError(bad_cell_message(label, np.nan, where(int(np.argmax(codes < 0)))))
+    known = pd.Index(levels).get_indexer(pd.Index(found))
+    if (known < 0).any():
+        stranger = int(np.argmax(known < 0))
+        place = where(int(np.argmax(codes == stranger)))
+        raise ValueError(
+            f"{label} has a category in {place} that the fit never saw. {unknown('category', found[stranger], levels)}"
+        )
+    return np.asarray(known[codes])
