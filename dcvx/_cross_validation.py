@@ -1,6 +1,11 @@
-"""The error of each γ on rows that were held out. A fold is one warm-started path, from large γ to small."""
+"""The error of each γ on rows that were held out. A fold is one warm-started path, from large γ to small.
+
+That error settles long before a fit could be certified, so a fold runs rounds of ALCC-Newton and watches it.
+"""
 
 import hashlib
+import math
+import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,6 +18,7 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.placement import current_runner
 from dcvx._dataflow.room import beyond
+from dcvx._frame import Frame
 from dcvx._ingest.reduce import ingest
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats, Ints
@@ -20,14 +26,18 @@ from dcvx._losses import LOSSES
 from dcvx._options import Options
 from dcvx._plan import Plan, plan_fit
 from dcvx._points import Points, Sample, row_hashes
+from dcvx._problem import Fit, Problem
 from dcvx._report import Announce
-from dcvx._solvers.loop import Limits, Loop
-from dcvx._solvers.methods import METHODS
+from dcvx._solvers.alcc_newton import AlccNewton
+from dcvx._solvers.base import Iterate
+from dcvx._solvers.methods import AUTOMATIC_METHOD
+from dcvx._solvers.tuning import Tuning
 from dcvx._standardize import Grouped, scaled_gamma, standardized
 from dcvx._store.temporary import Temporary
 from dcvx._surface import Surface
 
-FOLD_TOL = 1e-2  # errors on held-out rows settle long before the objective's digits do
+_SETTLED = 0.01  # of the held-out loss and of the objective: what a further round may still change
+_MOST_ROUNDS = 60
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,7 @@ class Search:
 
 class Curve(NamedTuple):
     errors: list[float]  # the mean loss of the held-out rows, for each γ
-    unsettled: int  # fits that stopped short of their tolerance
+    unsettled: int  # fits whose error had not settled
 
 
 class _Fold(NamedTuple):
@@ -57,6 +67,7 @@ def cross_validate(rows: Rows, options: Options, search: Search, deadline: float
     if not folds:
         raise ValueError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit or to test.")
     announce(f"cross-validating {len(search.gammas)} values of gamma on {len(folds)} folds")
+    options = replace(options, method=AUTOMATIC_METHOD, block_size=None, gamma=max(search.gammas))
     given = options, search.gammas, deadline
     with current_runner() as runner:
         if _fit_side_by_side(folds, options, runner):
@@ -108,21 +119,37 @@ def _fit_side_by_side(folds: list[_Fold], options: Options, runner: Runner) -> b
 def _path(
     fold: _Fold, options: Options, gammas: list[float], deadline: float, runner: Runner | None = None
 ) -> tuple[Floats, int]:
-    runner, options = runner or Runner(1), replace(options, gamma=max(gammas))
+    runner = runner or Runner(1)
     plan = _plan(fold, options, runner)
     problem, frame, *_ = standardized(fold.train, options, plan.block_size)
-    losses, unsettled, loss, test = np.empty(len(gammas)), 0, LOSSES[options.loss](options.tau), fold.test
+    flow, start, losses, unsettled = Flow.of(problem, runner), None, np.empty(len(gammas)), 0
     with closing(Temporary(problem, runner, plan.on_disk)) as keeper:
-        loop = Loop(Flow.of(problem, runner), METHODS[options.method], keeper, options.tuning, None)
-        for turn, at in enumerate(np.argsort(gammas)[::-1]):
-            if turn:
-                loop.change_gamma(scaled_gamma(gammas[at], frame, options))
-            limits = Limits(
-                max(options.tol, FOLD_TOL), options.max_iter and options.max_iter + len(loop.history), deadline
-            )
-            unsettled += (
-                loop.run(limits, lambda: keeper.commit(loop.snapshot()) if keeper.is_in_use else None) != "optimal"
-            )
-            predictions = Surface(frame, problem.x, loop.bounds.fit, loop.bounds.coef).values(test.X)
-            losses[at] = test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum()
-    return losses * loss.degree, unsettled  # which makes the squared loss a mean squared error
+        for at in np.argsort(gammas)[::-1]:
+            flow = flow.with_gamma(scaled_gamma(gammas[at], frame, options))
+            solver, loss = AlccNewton(flow, keeper, Tuning(), start), math.inf
+            for _round in range(_MOST_ROUNDS):
+                iterate, start = solver.step(deadline), solver.snapshot()
+                if keeper.is_in_use:
+                    keeper.commit(start)
+                before, loss = loss, _held_out_loss(fold.test, options, frame, problem, iterate)
+                if (is_settled := _is_settled(flow.problem, iterate, loss, before)) or time.time() >= deadline:
+                    break
+            losses[at], unsettled = loss, unsettled + (not is_settled)
+    return losses, unsettled
+
+
+def _held_out_loss(test: Points, options: Options, frame: Frame, problem: Problem, iterate: Iterate) -> float:
+    """The maximum of an iterate's planes is a function of the right shape, feasible or not."""
+    planes = Fit(iterate.fit.values, problem.slope_set.admitted(iterate.fit.slopes))
+    loss, predictions = (
+        LOSSES[options.loss](options.tau),
+        Surface(frame, problem.x, planes, iterate.coef).values(test.X),
+    )
+    # The factor makes a sum of squared errors of the squared loss.
+    return loss.degree * float(test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum())
+
+
+def _is_settled(problem: Problem, iterate: Iterate, loss: float, before: float) -> bool:
+    objective = problem.at(iterate.coef).objective(iterate.fit)
+    is_near_bound = abs(objective - iterate.lower_bound) <= 2 * _SETTLED * objective
+    return iterate.unrest == 0 or (is_near_bound and abs(loss - before) <= _SETTLED * loss)

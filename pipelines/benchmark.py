@@ -17,7 +17,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import costs, measures, memory
+from benchmarks import costs, measures, memory, models
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -83,6 +83,19 @@ class Benchmark:
 
     def options(self) -> Rows:
         return self._fits(OTHER_OPTIONS)
+
+    def models(self) -> Rows:
+        yield ["Seconds, and against the plain fit", *(_label(name, {}) for name in self.arguments.model_cases)]
+        cases = [isolated(self.arguments.limit, models.model_times, name) for name in self.arguments.model_cases]
+        for model in cases[0]:
+            self.faults += [f"{model}: {case[model][1]}" for case in cases if case[model][1] != "optimal"]
+            yield [model, *(f"{case[model][0]:.3g} ({case[model][0] / case['plain'][0]:.1f})" for case in cases)]
+
+    def cv(self) -> Rows:
+        yield ["Case", "A fold's path, in cold fits", "Chosen γ", "Its error on fresh points", "The grid's best"]
+        for name in ("bowl:5000x4", "bowl:5000x10"):
+            cost, gamma, error, best = isolated(self.arguments.limit, models.cross_validation, name)
+            yield [_label(name, {}), f"{cost:.1f}", f"{gamma:g}", f"{error:.4f}", f"{best:.4f}"]
 
     def parallel(self) -> Rows:
         yield ["`bowl:100000x10` on", "Seconds", "Against two threads"]
@@ -162,7 +175,20 @@ def _label(name: str, options: dict[str, Any]) -> str:
     return "`" + " ".join([Path(name).name, *(f"{key}={value}" for key, value in options.items())]) + "`"
 
 
-SECTIONS = ("peers", "scale", "options", "parallel", "memory", "endurance", "costs", "kernel", "predict", "startup")
+SECTIONS = (
+    "peers",
+    "scale",
+    "options",
+    "models",
+    "cv",
+    "parallel",
+    "memory",
+    "endurance",
+    "costs",
+    "kernel",
+    "predict",
+    "startup",
+)
 
 
 def main() -> int:
@@ -170,6 +196,7 @@ def main() -> int:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}")
     parser.add_argument("--out", type=Path, required=True, help="a folder for the results")
     parser.add_argument("--cases", nargs="+", default=SCALE, help="for scale: FAMILY:NxD or FILE.csv:TARGET:A,B")
+    parser.add_argument("--model-cases", nargs="+", default=["bowl:10000x4", "facets:10000x4"], help="for models")
     parser.add_argument("--sizes", nargs="+", type=int, default=PEER_SIZES, help="for peers: numbers of points")
     parser.add_argument("--peer-limit", type=float, default=100, help="seconds for each solver among the peers")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for any other measurement")

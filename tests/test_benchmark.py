@@ -1,9 +1,12 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.reference import ROOT
 
 
+@pytest.mark.slow
 def test_the_benchmark_compares_solvers_and_writes_its_table_and_plot(tmp_path):
     words = ["peers", "scale", "--sizes", "60", "--cases", "skewed:200x2", "--out", tmp_path]
     subprocess.run([sys.executable, ROOT / "pipelines" / "benchmark.py", *words], check=True, capture_output=True)

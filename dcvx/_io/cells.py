@@ -11,6 +11,10 @@ from dcvx._kernels.jit import Floats
 RowLabel = Callable[[int], str]
 
 
+class _CellTypeError(ValueError, TypeError):
+    """Bad input is a ValueError in dcvx, and this kind is a TypeError in scikit-learn."""
+
+
 def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> Floats:
     """A column as finite floats, or an error that names the first row which is not one."""
     series = pd.Series(column, copy=False)
@@ -26,6 +30,10 @@ def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> F
         row = int(bad[0])
         cell = values[row] if np.isinf(values[row]) else series.iloc[row]
         others = f" {len(bad) - 1} more of its rows are not finite numbers either." if len(bad) > 1 else ""
+        if not pd.api.types.is_scalar(cell):
+            raise _CellTypeError(
+                f"{label} has a {type(cell).__name__} in {row_label(row)}. Each argument must be a string or a number."
+            )
         raise ValueError(bad_cell_message(label, cell, row_label(row)) + others)
     return values
 

@@ -1,5 +1,6 @@
 """Dask, zarr and chunked xarray input: as rows for a fit, and under a fitted function."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import accumulate, pairwise
@@ -10,6 +11,7 @@ import numpy as np
 import zarr
 from dask import delayed
 from dask.base import is_dask_collection
+from sklearn.exceptions import DataConversionWarning
 
 from dcvx._checks import linear_positions
 from dcvx._columns import Columns
@@ -41,6 +43,9 @@ def rows_of(X: Any, y: Any, weight: Any, linear_features: Any) -> Rows:
     parts = [_as_dask(part) for part in given]
     parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
     columns = _columns_of(parts[0], column_names(X), linear_features)
+    if parts[1].ndim == 2 and parts[1].shape[1] == 1:
+        message = "A column-vector y was passed when a 1d array was expected. It is taken as one number for each row."
+        warnings.warn(message, DataConversionWarning, stacklevel=3)
     if not any(map(is_dask_collection, parts)):
         return Rows.of(checked_sample(parts[0], y, weight, columns), columns)
 

@@ -31,6 +31,7 @@ from dcvx._working_set import WorkingSet
 
 _ENTRIES_PER_POINT = 28  # at the working set's largest; from 17 to 35 on the data measured
 _COUNTED_SHARE = 0.65  # of the entries, in the Hessian
+_SUPPLE_PENALTY = 0.3
 _SECONDS_FOR_WORKERS = 120.0
 
 
@@ -64,7 +65,7 @@ class AlccNewton(Solver):
             self._memory = state.memory
         if start is not None and start["gamma"] != problem.gamma:
             # The active pairs are about to change, which Newton's method does badly under a stiff penalty.
-            self._sigma = max(self._sigma * 1e-3, first_penalty(problem))
+            self._sigma = max(self._sigma * 1e-3, min(self._sigma / 2, _SUPPLE_PENALTY), first_penalty(problem))
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning) -> int:

@@ -8,7 +8,7 @@ from dcvx._kernels.jit import Floats
 from dcvx._losses import RowLoss
 from dcvx._problem import NO_COEF, Problem
 
-_KINK_PENALTY = 250.0  # times σ
+_KINK_PENALTY = 50.0  # times √σ
 
 
 class Memory(NamedTuple):
@@ -18,8 +18,22 @@ class Memory(NamedTuple):
     loss_slopes: Floats = NO_COEF  # by row
 
 
+class Effort(NamedTuple):
+    """How far a round minimises. The thresholds are for the squared gradient over Σ (Δλ)²/σ."""
+
+    steps: int = 6
+    accurate: float = 1.0
+    acceptable: float = 10.0  # an update from further off can diverge
+
+
+# A kinked loss has almost no curvature, so a small gradient can be far from the minimum.
+_EFFORT_AT_A_KINK = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
+
+
 class Fidelity:
     """Least squares at each point."""
+
+    effort = Effort()
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -52,7 +66,8 @@ class Fidelity:
 
 class RowFidelity(Fidelity):
     def __init__(self, problem: Problem, rows: RowLoss, memory: Memory, sigma: float) -> None:
-        self._size, self._rows, self._before, self._penalty = problem.size, rows, memory, _KINK_PENALTY * sigma
+        self._size, self._rows, self._before, self._penalty = problem.size, rows, memory, _KINK_PENALTY * sigma**0.5
+        self.effort = Effort() if rows.loss.degree == 2 else _EFFORT_AT_A_KINK
         self.metric = np.r_[problem.weight, np.full(problem.n_terms, problem.weight.sum())]
 
     def unknowns(self, values: Floats) -> Floats:

@@ -86,12 +86,8 @@ class Loop:
             if status := self._limit_reached(limits) or ("stalled" if self.gamma < 2 * path.LAST_GAMMA else ""):
                 return status
             self._anchor = values
-            self.change_gamma(self.gamma / 10)
-
-    def change_gamma(self, gamma: float) -> None:
-        """Carry on from here, at another γ."""
-        self._enter(self._flow.with_gamma(gamma), self._solver.snapshot())
-        self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit, self.bounds.coef)
+            self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
+            self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit, self.bounds.coef)
 
     @property
     def seconds(self) -> float:

@@ -15,11 +15,9 @@ from dcvx._solvers.lagrangian import AugmentedLagrangian
 from dcvx._solvers.terms import Terms, ThreadedTerms
 from dcvx._working_set import WorkingSet
 
-_MAX_NEWTON_STEPS = 6
 _EASY_STEPS = 2
 _EASY_GROWTH, _HARD_GROWTH = 2.0, 1.5
 _MAX_PENALTY = 1e7
-_ACCURATE, _ACCEPTABLE = 1.0, 10.0  # the squared gradient, over Σ (Δλ)²/σ
 _ENTRIES_PER_THREAD = 30_000  # with fewer, handing a product to a thread costs more than it saves
 
 
@@ -89,10 +87,10 @@ def minimise(
     fidelity = fidelity_of(problem, memory, sigma)
     lagrangian = AugmentedLagrangian(fidelity, terms, values)
     steps, moved, error, progress = 0, True, np.inf, 0.0
-    while moved and error > _ACCURATE * progress and steps < _MAX_NEWTON_STEPS:
+    while moved and error > fidelity.effort.accurate * progress and steps < fidelity.effort.steps:
         steps, moved = steps + 1, lagrangian.newton_step()
         error, progress = lagrangian.error(), terms.progress() + fidelity.progress()
-    accepted = error <= _ACCEPTABLE * progress  # an update from further off can diverge
+    accepted = error <= fidelity.effort.acceptable * progress
     if accepted:
         sigma = min(sigma * (_EASY_GROWTH if steps <= _EASY_STEPS else _HARD_GROWTH), max_sigma)
     return Descent(lagrangian.values, accepted, sigma, error + progress, fidelity.memory(accepted))

@@ -49,11 +49,12 @@ class Papg(Solver):
             origin = DualPoint(keeper.new_generation(), 1.0, *problem.no_forces(), np.zeros(problem.size))
             self._current = self._previous = origin
             self._blocks = [cold_start(problem.block(k)) for k in range(problem.n_blocks)]
-            self._t, self._gain = 1.0, 1e-3 * problem.objective(problem.flattest_fit())
+            # `_t` is the last iteration's, and t₁ = 1 follows from zero.
+            self._t, self._gain = 0.0, 1e-3 * problem.objective(problem.flattest_fit())
             return
         self._current, self._previous = DualPoint(**start["current"]), DualPoint(**start["previous"])
         self._blocks = [State.from_arrays(start["blocks"][str(k)]) for k in range(problem.n_blocks)]
-        self._t, self._gain = float(start["t"]) if start["gamma"] == problem.gamma else 1.0, float(start["gain"])
+        self._t, self._gain = float(start["t"]) if start["gamma"] == problem.gamma else 0.0, float(start["gain"])
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning) -> int:
@@ -76,7 +77,7 @@ class Papg(Solver):
         return Needs(task, room.threads * task + states + 2 * held / room.workers, 4 * states + 3 * held, 0)
 
     def step(self, deadline: float) -> Iterate:
-        rule, momentum = self._rule, (self._t - 1) / next_t(self._t) if self.is_accelerated else 0.0
+        rule, momentum = self._rule, max(self._t - 1, 0.0) / next_t(self._t) if self.is_accelerated else 0.0
         ahead = self._current.extrapolated(self._previous, momentum)
 
         attempt = self._attempt(ahead, momentum, deadline, solved=None)

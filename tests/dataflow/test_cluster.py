@@ -3,6 +3,7 @@ import subprocess
 import sys
 from urllib.request import urlopen
 
+import numpy as np
 import psutil
 import pytest
 from dask.distributed import get_task_stream
@@ -11,8 +12,11 @@ from dask.utils import key_split
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._store.generations import DenseGeneration
+from tests.models.reference import Model
+from tests.models.test_against_cvxpy import problem
 from tests.reference import ROOT, assert_certified, bowl
 
+pytestmark = pytest.mark.slow
 X, Y = bowl(60, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
 TASKS = {
@@ -53,6 +57,28 @@ def test_the_driver_never_touches_a_chunk_of_theta(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("client")
 def test_gamma_zero_reaches_the_workers():
     assert_certified(ConvexRegressor(gamma=0, block_size=16, tol=1e-2).fit(X, Y), X, Y)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(("stored", "sharded"), [(False, False), (True, True)])
+@pytest.mark.usefixtures("client")
+def test_the_other_models_run_on_the_workers(stored, sharded, in_shards, tmp_path):
+    in_shards(sharded)
+    model, X, Z, y, w = problem(("bounds", "lipschitz", "expectile", "linear", "homogeneous"), 1)
+    model.set_params(block_size=8, tol=1e-2, store=tmp_path if stored else None).fit(np.c_[X, Z], y, w)
+    Model(model, X, Z, y, w).assert_certified()
+
+
+@pytest.mark.parametrize("method", ["alcc", "ipm"])
+@pytest.mark.usefixtures("client")
+def test_the_papers_other_methods_run_on_the_workers(method):
+    assert_certified(ConvexRegressor(**OPTIONS, method=method, tol=1e-2).fit(X[:20], Y[:20]), X[:20], Y[:20])
+
+
+def test_folds_run_side_by_side(client):
+    with get_task_stream(client) as stream:
+        dcvx.ConvexRegressorCV(cv=4).fit(X, Y)
+    assert len({task["worker"] for task in stream.data if key_split(task["key"]) == "cross-validate-fold"}) == 2
 
 
 def test_a_fit_inside_a_task_does_not_wait_for_its_own_thread(client):

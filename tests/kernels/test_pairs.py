@@ -47,8 +47,8 @@ def test_dual_step_equals_the_explicit_matrix(slots):
     (now, now_matrix), (before, before_matrix) = random_lists(rng, size), random_lists(rng, size)
     thetas = [MemoryGeneration(5, dict(ListedTheta(lists, 5).tiles())) for lists in (now, before)]
     parts = [Fit(fit.values[rows], fit.slopes[rows]) for rows in map(problem.block_rows, range(5))]
-    blocks = [BlockSolution(State(part, now, 1.0), None) for part in parts]
-    graph, step = Graph(), dual_step.Step(*thetas, MemoryGeneration(5, {}), momentum, lipschitz)
+    blocks = [BlockSolution(State(part, now, 1.0), None, 0.0) for part in parts]
+    graph, step = Graph(), dual_step.Step(*thetas, MemoryGeneration(5, {}), (1.0, 1.0), momentum, lipschitz, False)
     tasks = dual_step.add_dual_step(graph, problem, problem, blocks, step, slots)
     outcome = dual_step.joined(Runner(2).run(graph, tasks))
 
@@ -65,4 +65,4 @@ def test_dual_step_equals_the_explicit_matrix(slots):
     np.testing.assert_allclose(flat(outcome.forces), C.T @ theta, atol=1e-11)
     change = expected - ahead
     sums = [metric @ change**2, metric @ (change * (expected - current)), (np.maximum(violation, 0) ** 2).sum()]
-    np.testing.assert_allclose(outcome.sums, sums)
+    np.testing.assert_allclose(outcome.sums, [*sums, expected @ expected])

@@ -1,4 +1,4 @@
-"""Every model written out for CVXPY, row by row and in the user's units, from the formulas in the docs. No dcvx code."""
+"""Every model written out for CVXPY, row by row and in the user's units, as the docs state it. No dcvx code."""
 
 import cvxpy as cp
 import numpy as np
@@ -42,7 +42,7 @@ class Model:
 
     def _minimum(self, theta):
         n, X = self.X.shape[1], self.X
-        points, first, group = np.unique(X, axis=0, return_index=True, return_inverse=True)
+        points, group = np.unique(X, axis=0, return_inverse=True)
         values, slopes, coef = cp.Variable(len(points)), cp.Variable(points.shape), cp.Variable(max(self.Z.shape[1], 1))
         intercepts = values - cp.sum(cp.multiply(slopes, points), axis=1)
         violations = self.sign * (points @ slopes.T + intercepts[None, :] - values[:, None])

@@ -38,8 +38,8 @@ def test_gamma_zero_is_not_optimal_before_the_fit_stops_moving():
 def test_a_method_that_makes_no_progress_stalls(monkeypatch):
     step, iterates = AlccNewton.step, []
 
-    def stuck(solver):
-        iterates.append(iterates[-1] if len(iterates) > 3 else step(solver))
+    def stuck(*given):
+        iterates.append(iterates[-1] if len(iterates) > 3 else step(*given))
         return iterates[-1]
 
     monkeypatch.setattr(AlccNewton, "step", stuck)
@@ -51,7 +51,7 @@ def test_a_method_that_makes_no_progress_stalls(monkeypatch):
 def test_papg_reaches_its_certificate_by_its_own_iterations(monkeypatch):
     step, steps = Papg.step, []
     monkeypatch.delattr(AlccNewton, "step")
-    monkeypatch.setattr(Papg, "step", lambda solver: steps.append(step(solver)) or steps[-1])
+    monkeypatch.setattr(Papg, "step", lambda *given: steps.append(step(*given)) or steps[-1])
     model = ConvexRegressor(gamma=0.02, method="papg", block_size=12).fit(X, Y)
     assert_certified(model, X, Y)
     assert len(steps) == model.report_.n_iter > 10
