@@ -38,7 +38,7 @@ class Ipm(WholeSolver):
     @staticmethod
     def task_bytes(size: Size) -> float:
         """The matrix has n + 2 entries for each pair. PIQP keeps several copies, and a factor of about its size."""
-        return size.points**2 * (400 + 110 * (size.n + 2))
+        return size.points**2 * (400 + 160 * (size.n + 2))
 
 
 def solve_block(

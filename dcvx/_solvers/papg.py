@@ -26,7 +26,6 @@ from dcvx._theta import Generation
 _SMALLEST_BLOCK = 128
 _GENERATIONS = 4  # the last two, the one being written, and the best so far
 _DENSITY = 0.6  # over these, on data of the wrong shape; on other data θ is far sparser
-_BLOCK_ACCURACY = 1.0  # as a share of the last step's gain
 
 
 class _Attempt(NamedTuple):
@@ -119,7 +118,7 @@ class Papg(Solver):
         """Run one graph into a generation of its own. After a rejected step, the blocks are already `solved`."""
         problem, shared, runner = self._flow.problem, self._flow.shared, self._flow.runner
         generation, graph, outside = self._keeper.new_generation(), Graph(), ahead.forces
-        limits = _BLOCK_ACCURACY * self._gain / problem.n_blocks, self._tuning, deadline
+        limits = self._rule.block_accuracy * self._gain / problem.n_blocks, self._tuning, deadline
         blocks: list[Any] = solved or [
             graph.add("alcc-block", solve_block, shared, k, outside.part(problem.block_rows(k)), state, *limits)
             for k, state in enumerate(self._blocks)

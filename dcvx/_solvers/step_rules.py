@@ -36,6 +36,7 @@ class AdaptiveRule:
     """Each pair has its own step, L is found by backtracking, and momentum restarts when it opposes the gradient."""
 
     is_uniform, restarts, shift = False, True, 0.0
+    block_accuracy = 1.0  # as a share of the last step's gain
 
     def __init__(self, problem: Problem, start: Snapshot | None) -> None:
         self._problem = problem
@@ -64,6 +65,7 @@ class PrintedRule:
     """The one step 1/L_g, the rows y ≥ 0 on shifted values, and the projection on Q₂."""
 
     is_uniform, restarts = True, False
+    block_accuracy = 0.02  # without restarts, the blocks' errors add up
 
     def __init__(self, problem: Problem, b_theta: float | None) -> None:
         self.lipschitz = squared_norm_of_c(problem) / problem.strong_convexity()
