@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dcvx import paper
+    from dcvx import paper, plot
     from dcvx._dataflow.cluster import local_cluster
     from dcvx._errors import StoreError
     from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, load
@@ -24,6 +24,7 @@ __all__ = [
     "load",
     "local_cluster",
     "paper",
+    "plot",
     "read_multipliers",
 ]
 
@@ -41,8 +42,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "paper":
-        return import_module("dcvx.paper")
+    if name in ("paper", "plot"):
+        return import_module(f"dcvx.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dcvx' has no attribute {name!r}")
     return getattr(import_module(f"dcvx.{_HOMES[name]}"), name)

@@ -13,6 +13,7 @@ class Columns:
     names: list[str] | None
     linear: list[int] = field(default_factory=list)
     levels: dict[int, list[str]] = field(default_factory=dict)  # of categorical columns; the first gets no term
+    target: str | None = None  # y's name, for labels
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> Self:

@@ -66,7 +66,7 @@ def cross_validate(rows: Rows, options: Options, search: Search, deadline: float
     folds = list(_folds(rows, options, search))
     if not folds:
         raise ValueError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit or to test.")
-    announce(f"cross-validating {len(search.gammas)} values of gamma on {len(folds)} folds")
+    announce("cross-validating", f"{len(search.gammas)} values of gamma on {len(folds)} folds")
     options = replace(options, method=AUTOMATIC_METHOD, block_size=None, gamma=max(search.gammas))
     given = options, search.gammas, deadline
     with current_runner() as runner:
@@ -89,7 +89,7 @@ def _folds(rows: Rows, options: Options, search: Search) -> Iterator[_Fold]:
         parts = [[rows.take(chosen) for chosen in split] for split in search.folds]
     for pair in parts:
         with current_runner(remote=rows.is_lazy) as runner:
-            train, test = (ingest(part, options, runner, lambda _: None) for part in pair)
+            train, test = (ingest(part, options, runner, lambda *_: None) for part in pair)
         if train.points.size and test.points.size:
             yield _Fold(Grouped.of(train.points, train.spread, options), test.points)
 

@@ -22,7 +22,8 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 
 def listing(names: list[str], most: int = 12) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    # A name from a file must not be able to steer a terminal.
+    return ", ".join(name if name.isprintable() else repr(name) for name in names[:most]) + more
 
 
 @contextmanager

@@ -54,6 +54,7 @@ def fit_model(
         identity = dict(found.attributes["identity"])
     elif search:
         identity |= _chosen_gamma(rows, options, search, limits, audience)
+    identity = {"target_name": rows.columns.target, "n_dropped": ingested.dropped} | identity
     run = _Run(rows, ingested, replace(options, gamma=identity["gamma"]), identity, limits, audience)
     return run.without_store() if location is None else run.with_store(location, found)
 
@@ -67,7 +68,7 @@ def save_model(model: Model, location: Location) -> None:
 
 
 def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None) -> dict[str, Any]:
-    """What makes a fit the same fit, so that it may carry on from a store. What dcvx chooses is added later."""
+    """What makes a fit the same fit, so that it may carry on from a store. What need not match is added later."""
     identity: dict[str, Any] = {
         "n_rows": sum(ingested.lengths),
         **rows.columns.facts(),
@@ -131,6 +132,7 @@ class _Run:
                 store.check_visible(runner)
                 flow = Flow.of(data.problem, runner, partial(read_problem, store.url, store.facts))
                 model = self._with_rows(self._solve(data, flow, store, store.last_snapshot()))
+                self._audience.announce("storing")
                 store.write_model(model)
                 return model
 
@@ -142,7 +144,7 @@ class _Run:
     def _plan(self, runner: Runner, has_store: bool) -> Plan:
         points, n = self._grouped.X.shape
         plan = plan_fit(points, n, self._options, self._identity.get("block_size"), runner.room(), has_store)
-        self._audience.announce(f"fitting {points:,} points; projected peaks are {plan.needs}")
+        self._audience.announce("planning", f"{points:,} points need at most about {plan.needs}")
         self._identity.setdefault("block_size", plan.block_size)
         return plan
 
@@ -163,6 +165,7 @@ class _Run:
 
         if flow.runner.is_remote:
             warm_up(METHODS[options.method].is_decomposed)
+        self._audience.announce("fitting")
         loop = Loop(flow, METHODS[options.method], keeper, options.tuning, start)
         report = Report(
             status=loop.run(self._limits, after_iteration),

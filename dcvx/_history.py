@@ -21,6 +21,7 @@ def in_user_units(record: Record, problem: Problem, gamma: float) -> dict[str, A
     for name in ("objective", "lower_bound", "loss", "duality_gap"):
         columns[name] = columns[name] * problem.units.objective
     return columns | {
+        "working_set": np.int64(record.working_set),
         "gamma": record.gamma * 0 + gamma if gamma else record.gamma,
         "infeasibility": record.infeasibility * problem.units.y,
         "normalized_duality_gap": columns["duality_gap"] / problem.n_pairs,

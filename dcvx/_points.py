@@ -17,6 +17,15 @@ class Sample(NamedTuple):
     X: Floats
     y: Floats
     weight: Floats
+    dropped: int = 0  # rows that were among these, and were left out for a missing value
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        X, y, weight, dropped = zip(*parts, strict=True)
+        return cls(np.concatenate(X), np.concatenate(y), np.concatenate(weight), sum(dropped))
+
+    def take(self, index: Ints | slice) -> "Sample":
+        return Sample(self.X[index], self.y[index], self.weight[index])
 
 
 class Points(NamedTuple):
@@ -34,7 +43,9 @@ class Points(NamedTuple):
         """With a `ceiling`, only the points whose hash is no higher."""
         wanted = sample.weight > 0
         rows = np.flatnonzero(wanted if ceiling is None else wanted & (hashes <= ceiling))
-        return _merged(cls(hashes, *sample, np.zeros(len(hashes)), np.arange(len(hashes))), rows)
+        return _merged(
+            cls(hashes, sample.X, sample.y, sample.weight, np.zeros(len(hashes)), np.arange(len(hashes))), rows
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":

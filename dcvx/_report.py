@@ -47,10 +47,12 @@ class Progress:
     infeasibility: float
     normalized_duality_gap: float
     normalized_infeasibility: float
+    working_set: int
+    """The pairs that the method holds a multiplier for."""
 
 
 Listener = Callable[[Progress], object]
-Announce = Callable[[str], object]  # told what a fit is doing, in a few words
+Announce = Callable[[str, str], object]  # told a fit's phase, and a few words on it
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,9 @@ class Audience:
     listeners: Sequence[Listener] = ()
     announcers: Sequence[Announce] = ()
 
-    def announce(self, phase: str) -> None:
+    def announce(self, phase: str, detail: str = "") -> None:
         for announcer in self.announcers:
-            announcer(phase)
+            announcer(phase, detail)
 
     def notify(self, progress: Progress) -> None:
         for listener in self.listeners:

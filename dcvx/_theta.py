@@ -194,6 +194,10 @@ class Generation(Theta):
     def pairs(self) -> Iterable[Pair]:
         return self.receipts.keys()
 
+    @abstractmethod
+    def count(self) -> int:
+        """Of the nonzeros."""
+
     def discard(self) -> None:
         """Free the space of a generation that nothing will read."""
 
@@ -204,6 +208,9 @@ class Generation(Theta):
 
 class MemoryGeneration(Generation):
     """Without a store, a tile is its own receipt."""
+
+    def count(self) -> int:
+        return sum(len(tile.value) for tile in self.receipts.values())
 
     def write(self, pair: Pair, tile: Tile) -> Tile:
         return tile

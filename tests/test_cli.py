@@ -62,7 +62,7 @@ def test_stopping_early_exits_with_3_and_more_iterations_resume(run, tmp_path):
 def test_default_features_are_the_other_number_columns(run, tmp_path):
     TABLE[["OPEX", "Energy"]].assign(firm="Oy").to_csv(tmp_path / "firms.csv")
     status, _, err = run("fit", tmp_path / "firms.csv", "--target", "energy", "--quiet")
-    assert (status, err) == (0, "Features: OPEX.\nLeft out, being text or unnamed: unnamed column 1, firm.\n")
+    assert (status, err) == (0, "Features: OPEX.\nLeft out: column 1 (an index), firm (text).\n")
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ def main(words: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         return _PIPE_CLOSED
     except (ValueError, OSError) as error:
-        print(f"dcvx: error: {error}", file=sys.stderr)
+        way_out = " --drop-missing leaves such rows out." if "has a missing value" in str(error) else ""
+        print(f"dcvx: error: {error}{way_out}", file=sys.stderr)
         return _BAD_INPUT if isinstance(error, ValueError) else _FAILED
     except KeyboardInterrupt:
         resumes = arguments.command == "fit" and arguments.out

@@ -22,6 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("predict", "evaluate a fit at the rows of a table", _predict_arguments),
         ("compress", "approximate a fit with fewer planes", _compress_arguments),
         ("info", "describe a stored fit", _info_arguments),
+        ("report", "write a stored fit's pictures and certificate as a web page", _report_arguments),
     ):
         command = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False)
         add_arguments(command)
@@ -109,12 +110,21 @@ def _info_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 
+def _report_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
+    parser.add_argument("--out", default="report.html", metavar="FILE.html", help="default report.html")
+
+
 def _table_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Parquet or zarr; several, or a glob")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, Excel, Parquet, zarr or NetCDF; or a glob")
+    parser.add_argument(
+        "--drop-missing", action="store_true", help="leave out rows with missing values, and count them"
+    )
     table = parser.add_argument_group("the file's format, where it is not recognised")
     table.add_argument("--sep", type=_separator, metavar="CHAR", help="the separator; \\t for a tab")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     table.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    table.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
 
 
 def _names(text: str) -> list[str]:

@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -32,6 +33,11 @@ def current_runner(parallel: bool = True, remote: bool = True) -> Iterator[Runne
     # Dask supplies the threads; BLAS threads on top of them would only contend.
     with _thread_pools().limit(limits=1, user_api="blas"), place as runner:
         yield runner
+
+
+def current_client() -> Any:
+    remote = _remote()
+    return remote.current_client() if remote else None
 
 
 def _remote() -> ModuleType | None:

@@ -33,33 +33,33 @@ def _display() -> Iterator[Display]:
         lines = _Lines(console)
         yield Display(lines.update, lines.announce)
         return
-    columns = (
-        bars.SpinnerColumn(),
-        bars.BarColumn(20),
-        bars.TextColumn("{task.description}"),
-        bars.TimeElapsedColumn(),
-    )
+    phase, detail = (bars.TextColumn(f"{{task.fields[{name}]}}", markup=False) for name in ("phase", "detail"))
+    columns = bars.SpinnerColumn(), phase, bars.BarColumn(10), detail, bars.TimeElapsedColumn()
     with bars.Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=5) as bar:
-        task = bar.add_task("starting", total=1.0)
-        yield Display(
-            lambda event: bar.update(task, completed=_share_done(event), description=_describe(event)),
-            lambda phase: bar.update(task, description=phase),
-        )
+        task = bar.add_task("", total=1.0, phase="starting", detail="")
+
+        def announce(phase: str, detail: str) -> None:
+            if phase == "planning":  # it is over at once, and worth reading
+                console.print(f"{phase}: {detail}")
+            else:
+                bar.update(task, phase=phase, **{"detail": detail} if detail else {})  # type: ignore[arg-type]
+
+        yield Display(lambda event: bar.update(task, completed=_share_done(event), detail=_describe(event)), announce)
+        bar.update(task, phase="done")
 
 
 class _Lines:
-    """A line whenever the gap has halved or γ has changed, and otherwise now and then."""
+    """A line whenever the phase or γ has changed or the gap has halved, and otherwise now and then."""
 
     def __init__(self, console: Console) -> None:
         self._console = console
         self._last: Progress | None = None
         self._announced: dict[str, float] = {}
 
-    def announce(self, phase: str) -> None:
-        kind = phase.split()[0]
-        if time.monotonic() - self._announced.get(kind, -math.inf) >= _SECONDS_BETWEEN_LINES:
-            self._console.print(f"{'':9}  {phase}")
-            self._announced[kind] = time.monotonic()
+    def announce(self, phase: str, detail: str) -> None:
+        if detail and time.monotonic() - self._announced.get(phase, -math.inf) >= _SECONDS_BETWEEN_LINES:
+            self._console.print(f"{phase}: {detail}")
+            self._announced[phase] = time.monotonic()
 
     def update(self, event: Progress) -> None:
         last = self._last
@@ -70,12 +70,12 @@ class _Lines:
             or event.gamma != last.gamma
             or event.seconds - last.seconds >= _SECONDS_BETWEEN_LINES
         ):
-            self._console.print(f"{event.seconds:7.1f} s  {_describe(event)}")
+            self._console.print(f"{event.seconds:7.1f} s  {_describe(event)}  gamma {event.gamma:.3g}")
             self._last = event
 
 
 def _describe(event: Progress) -> str:
-    return f"iteration {event.iteration}  gap {event.gap:.1e} (tol {event.tol:.0e})  gamma {event.gamma:.3g}"
+    return f"iteration {event.iteration}  gap {event.gap:.1e} (tol {event.tol:.0e})"
 
 
 def _share_done(event: Progress) -> float:

@@ -1,32 +1,82 @@
 """A fit in a few plain lines."""
 
+import math
+
+import numpy as np
+
+from dcvx._diagnostics.observed import Observed
 from dcvx._errors import listing
 from dcvx._model import Model
 
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
+_INTERPOLATES, _FLAT = 0.995, 0.01  # shares of the target's variance
+_ENDINGS = {
+    "max_iter": "It stopped at max_iter.",
+    "max_time": "It stopped at max_time.",
+    "stalled": "It stopped because the gap no longer fell.",
+    "paper_rule": "It stopped by the paper's rule.",
+    "compressed": "It was compressed from a fit with more planes.",
+    "smoothed": "These figures are those of the fit that this model smooths.",
+}
 
 
 def summary(model: Model, location: str | None) -> str:
+    lines = [*facts(model).items(), ("Store", location or "none; --out keeps the model")]
+    return "\n".join(f"{label:<10} {text}" for label, text in [*lines, *(("Hint", hint) for hint in hints(model))])
+
+
+def facts(model: Model) -> dict[str, str]:
     report, options = model.report, model.options
     verdict = "is within" if report.gap <= options.tol else "is above"
-    points = f"at {report.n_points:,} distinct points"
-    if report.reduced:
-        points = f"reduced to {report.n_points:,} weighted cells; the proof is for this reduced problem"
     coef = zip(model.columns.term_labels, model.data.frame.user_coef(model.coef), strict=True)
     lines = {
         "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {options.tol:g}",
         "Objective": f"{report.objective:.9g}; no fit can be below {report.lower_bound:.9g}",
         "Model": _description(model),
-        "Linear": listing([f"{label} {value:.6g}" for label, value in coef]),
+        "Linear": listing([f"{label} {value:.6g}" for label, value in coef], most=40),
         "Gamma": f"{report.gamma:g}{_origin_of_gamma(model)}",
-        "Data": f"{report.n_rows:,} rows {points}",
-        "R-squared": f"{model.r_squared():.4f} on these {'cells' if report.reduced else 'rows'}"
-        + ("" if options.loss == "squared" else f", in the {options.loss} loss"),
+        "Data": _data(model),
+        "Quality": _quality(model),
         "Solver": f"{report.method}, {report.n_iter:,} iterations in {report.seconds:.1f} s, "
         f"blocks of {report.block_size:,}",
-        "Store": location or "none; --out keeps the model",
     }
-    return "\n".join(f"{label:<10} {text}" for label, text in lines.items() if text)
+    return {label: text for label, text in lines.items() if text}
+
+
+def certificate_in_words(model: Model) -> str:
+    report, other = model.report, "below" if model.options.shape == "convex" else "above"
+    rows = "cell" if report.reduced else "row"
+    sentences = [
+        f"The fit is {model.options.shape}: at every {rows}, all of its planes lie on or {other} it.",
+        f"Its objective is {report.objective:.9g}, and its multipliers prove that no such fit is below "
+        f"{report.lower_bound:.9g}. So it is within {100 * report.gap:.2g}% of the best possible, where "
+        f"{100 * model.options.tol:.2g}% was asked for.",
+        _ENDINGS.get(report.status, ""),
+        "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
+        "This shows that the problem was solved, not that the shape or gamma suits the data.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def hints(model: Model) -> list[str]:
+    found, observed, search = [], Observed.of(model).sample(100_000), model.identity["cross_validation"]
+    spread, weight = abs(model.data.frame.y_scale), observed.weight
+    design = np.sqrt(weight)[:, None] * np.column_stack([np.ones(len(weight)), model.data.frame.points(observed.X)])
+    fitted = np.sqrt(weight) * (observed.fitted - observed.fitted[0]) / spread
+    bend = np.sum((fitted - design @ np.linalg.lstsq(design, fitted)[0]) ** 2) / weight.sum()
+    if model.r_squared() > _INTERPOLATES:
+        if not (search or model.report.reduced):
+            found.append(
+                "The fit nearly interpolates. Unless the data are free of noise, raise --gamma or use --gamma cv."
+            )
+    elif bend < _FLAT and not model.options.homogeneous:
+        other = "concave" if model.options.shape == "convex" else "convex"
+        causes = ["the data are linear", f"they are {other} (--shape {other})"]
+        causes += ["gamma is too large (--gamma cv)"] if model.options.gamma > 0.01 and not search else []
+        found.append(f"The fit is nearly flat, that is, one plane. Either {', or '.join(causes)}.")
+    if search and len(search["gammas"]) > 1 and model.options.gamma in (min(search["gammas"]), max(search["gammas"])):
+        found.append("The chosen gamma is at an end of the candidates, so try others with --gammas.")
+    return found
 
 
 def _description(model: Model) -> str:
@@ -45,10 +95,22 @@ def _description(model: Model) -> str:
 
 
 def _origin_of_gamma(model: Model) -> str:
-    if search := model.identity["cross_validation"]:
-        is_at_an_end = len(search["gammas"]) > 1 and model.options.gamma in (
-            min(search["gammas"]),
-            max(search["gammas"]),
-        )
-        return ", by cross-validation" + ("; it is at an end of the candidates, so try more" if is_at_an_end else "")
+    if model.identity["cross_validation"]:
+        return ", by cross-validation"
     return ", the last on the way to 0" if model.options.gamma == 0 else ""
+
+
+def _data(model: Model) -> str:
+    report, dropped = model.report, model.identity["n_dropped"]
+    rows = f"{report.n_rows:,} rows" + (f" (after dropping {dropped:,} with missing values)" if dropped else "")
+    if report.reduced:
+        return f"{rows} reduced to {report.n_points:,} weighted cells; the proof is for this reduced problem"
+    return f"{rows} at {report.n_points:,} distinct points"
+
+
+def _quality(model: Model) -> str:
+    problem, rows = model.data.problem, "cells" if model.report.reduced else "rows"
+    if model.options.loss != "squared":
+        return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on these {rows}"
+    error = problem.units.y * math.sqrt(2 * problem.at(model.coef).loss(model.fit.values) / problem.weight.sum())
+    return f"R-squared {model.r_squared():.4f} and root mean squared error {error:.4g}, on these {rows}"

@@ -16,6 +16,7 @@ from dcvx._checks import checked_options, is_number, require
 from dcvx._columns import Columns
 from dcvx._cross_validation import Search
 from dcvx._dataflow.placement import local_runner
+from dcvx._diagnostics.dashboard import dashboard_feed
 from dcvx._diagnostics.progress import progress_display
 from dcvx._fit import fit_model, save_model
 from dcvx._ingest.rows import Rows
@@ -105,7 +106,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         with ExitStack() as stack:
             displays = [stack.enter_context(progress_display())] if self.verbose else []
             listeners = [*(display.update for display in displays), *([self.callback] if self.callback else [])]
-            audience = Audience(listeners, [display.announce for display in displays])
+            audience = Audience(
+                [*stack.enter_context(dashboard_feed()), *listeners], [display.announce for display in displays]
+            )
             self._adopt(fit_model(rows, options, search, self.store, audience))
         if self.report_.status != "optimal":
             status, gap = self.report_.status, self.report_.gap

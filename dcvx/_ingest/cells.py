@@ -28,7 +28,7 @@ class Partition:
         """For each cell, the weighted sums of the features and of y, and the weight. Last, their sums of squares."""
         count = len(self.cells.left) + 1
         sums = np.zeros((len(self.centre) + 1, count + 1))
-        for X, y, weight in samples:
+        for X, y, weight, _ in samples:
             points, cell = np.ascontiguousarray((X - self.centre[:-1]) / self.scale[:-1]), np.empty(len(y), np.int64)
             find_cells(self.cells, points, cell)
             for total, column in zip(sums, (*points.T, (y - self.centre[-1]) / self.scale[-1], 1.0), strict=True):

@@ -19,6 +19,7 @@ class Census(NamedTuple):
     points: Points
     rows: int
     digests: tuple[int, ...]  # of X, y and the weights: polynomials in the rows' hashes, so order counts
+    dropped: int
 
     @classmethod
     def empty(cls, n_features: int) -> "Census":
@@ -29,7 +30,7 @@ class Census(NamedTuple):
         hashes = [row_hashes(sample.X), row_hashes(sample.y[:, None]), row_hashes(sample.weight[:, None])]
         powers = np.cumprod(np.full(len(sample.y), _BASE, np.uint64))
         digests = tuple(int((part * powers).sum()) for part in hashes)
-        return cls(Points.of(sample, hashes[0], ceiling), len(sample.y), digests)
+        return cls(Points.of(sample, hashes[0], ceiling), len(sample.y), digests, sample.dropped)
 
     @classmethod
     def joined(cls, parts: Sequence["Census"], keep: int) -> "Census":
@@ -41,7 +42,12 @@ class Census(NamedTuple):
                 shift = pow(_BASE, rows, _MODULUS)
                 digests = tuple((a + b * shift) % _MODULUS for a, b in zip(digests, part.digests, strict=True))
             rows += part.rows
-        return cls(Points.joined(points or [parts[0].points]).take(slice(keep)), rows, digests)
+        return cls(
+            Points.joined(points or [parts[0].points]).take(slice(keep)),
+            rows,
+            digests,
+            sum(part.dropped for part in parts),
+        )
 
     def ceiling(self, keep: int) -> int | None:
         """The highest hash that can still be among those kept."""

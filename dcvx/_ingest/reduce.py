@@ -24,6 +24,7 @@ class Ingested(NamedTuple):
     spread: Floats | None  # of the rows' features, where the points are cells
     lengths: list[int]  # of the pieces
     digests: tuple[int, ...]
+    dropped: int
 
     @property
     def is_reduced(self) -> bool:
@@ -41,7 +42,7 @@ def ingest(rows: Rows, options: Options, runner: Runner, announce: Announce) -> 
         census, lengths = _census(rows.mapped(_keyed_by_target), width + 1, keep, False, runner, announce)
         census = census._replace(points=census.points._replace(X=census.points.X[:, :-1]))
     if census.points.size <= most:
-        return Ingested(census.points, None, lengths, census.digests)
+        return Ingested(census.points, None, lengths, census.digests, census.dropped)
     if not can_reduce:
         raise ValueError(_too_many(most, options.loss))
 
@@ -52,8 +53,8 @@ def ingest(rows: Rows, options: Options, runner: Runner, announce: Announce) -> 
         sums, done = partition.sums(iter([])), 0
         for wave in rows.each("sum-cells", lambda: partition.sums, runner, sums.nbytes):
             sums, done = sums + np.sum(wave, axis=0), done + len(wave)
-            announce(f"summing cells, {sum(lengths[:done]) / census.rows:.0%}")
-    return Ingested(partition.means(sums), partition.spread(sums), lengths, census.digests)
+            announce("summing cells", f"{sum(lengths[:done]) / census.rows:.0%}")
+    return Ingested(partition.means(sums), partition.spread(sums), lengths, census.digests, census.dropped)
 
 
 def _census(
@@ -69,7 +70,7 @@ def _census(
         if census.points.size == keep and not to_the_end:
             break
         if rows.is_lazy:
-            announce(f"reading rows, {census.rows:,} so far")
+            announce("reading rows", f"{census.rows:,} so far")
     return census, lengths
 
 

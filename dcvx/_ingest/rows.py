@@ -32,9 +32,9 @@ class Rows:
     @classmethod
     def of(cls, sample: Sample, columns: Columns) -> "Rows":
         step = 8 * rows_per_batch(sample.X.shape[1])
-        runs = [slice(start, start + step) for start in range(0, len(sample.y), step)]
-        pieces = [(partial(iter, [Sample._make(part[run] for part in sample)]),) for run in runs]
-        return cls(columns, pieces, sample)
+        parts = [sample.take(slice(start, start + step)) for start in range(0, len(sample.y) or 1, step)]
+        parts[0] = parts[0]._replace(dropped=sample.dropped)
+        return cls(columns, [(partial(iter, [part]),) for part in parts], sample)
 
     @property
     def is_lazy(self) -> bool:
@@ -47,7 +47,7 @@ class Rows:
 
     def take(self, chosen: Ints) -> "Rows":
         """Of rows in memory."""
-        return self.mapped(lambda sample: Sample._make(part[chosen] for part in sample))
+        return self.mapped(lambda sample: sample.take(chosen))
 
     def task(self, name: str, work: Work[Any], piece: int) -> Any:
         read, *arguments = self.pieces[piece]

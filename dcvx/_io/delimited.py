@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,9 +14,8 @@ import numpy as np
 
 from dcvx._io import dialect, numerals, text
 from dcvx._io.cells import RowLabel, bad_cell_message
-from dcvx._io.table import PIECE_BYTES, Batch, Kind, Note, Piece, Table
+from dcvx._io.table import PIECE_BYTES, Batch, Kind, Note, Piece, Table, check_column_count
 
-MOST_COLUMNS = 20_000
 _HEAD_BYTES = 1 << 20
 _SAMPLE_LINES = 200
 _END = "\0"  # a last row of our own, which an open quote swallows
@@ -31,17 +31,19 @@ class TextFormat(NamedTuple):
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
 
 
 class DelimitedTable(Table):
-    def __init__(self, path: str, size: int, given: TextFormat, note: Note) -> None:
+    def __init__(self, path: str, size: int, given: TextFormat, note: Note, content: bytes | None = None) -> None:
+        self._content = content
         self.path, self._size, self._decimal, self._note = path, size, given.decimal, note
-        self.is_large = size * (8 if text.is_compressed(path) else 1) > PIECE_BYTES
-        with text.opened(path) as file:
+        self.is_large = content is None and size * (8 if text.is_compressed(path) else 1) > PIECE_BYTES
+        with text.opened(path, content) as file:
             head = file.read(_HEAD_BYTES)
         self._encoding = given.encoding or _likely_encoding(path, head, note)
         self._can_cut = not text.is_compressed(path) and b"\n" in head and b"\0" not in head
-        with text.opened(path) as file:
+        with text.opened(path, content) as file:
             source = text.Lines(file, path, self._encoding)
             lines = source.batch(_HEAD_BYTES)
             declared = dialect.declared_separator(lines[0]) if lines else None
@@ -59,8 +61,7 @@ class DelimitedTable(Table):
             raise ValueError(f"{self.path} is empty.")
         at = dialect.header_position(rows[:_SAMPLE_LINES])
         self.names, self._header_line, self._head = rows[at], starts[at] + 1, rows[at + 1 :]
-        if len(self.names) > MOST_COLUMNS:
-            raise ValueError(f"{self.path} has {len(self.names):,} columns, and the limit is {MOST_COLUMNS:,}.")
+        check_column_count(self.path, len(self.names))
         if not self._head:
             raise ValueError(f"{self.path} has a header but no rows.")
         if all(numerals.is_number(name) for name in self.names if name):
@@ -78,6 +79,8 @@ class DelimitedTable(Table):
 
     def kind(self, position: int) -> Kind:
         """A column with a few stray words is meant as numbers, and they will be reported."""
+        if re.fullmatch(r"(Unnamed: \d+)?", self.names[position]) and any(self._head_cells(position)):
+            return "index"
         cells = [cell for cell in self._head_cells(position) if not numerals.is_missing(cell)][:_SAMPLE_LINES]
         if not cells:
             return "text" if any(self._head_cells(position)) else "empty"
@@ -88,6 +91,7 @@ class DelimitedTable(Table):
         words = [self.position(name) for name in as_text]
         layout = _Layout(
             self.path,
+            self._content,
             self._encoding,
             self._separator,
             self._decimal or self._shown_decimal_mark([at for at in used if at not in words]),
@@ -116,6 +120,7 @@ class DelimitedTable(Table):
 @dataclass(frozen=True)
 class _Layout:
     path: str
+    content: bytes | None
     encoding: str
     separator: str
     decimal: str | None  # None if the head did not show it
@@ -126,19 +131,19 @@ class _Layout:
     words: list[int]  # those of them that stay text
 
     def read_all(self) -> Iterator[Batch]:
-        with text.opened(self.path) as file:
+        with text.opened(self.path, self.content) as file:
             yield from self._batches(text.Lines(file, self.path, self.encoding), self.first_line, lambda: 0)
 
     def read_range(self, start: int, length: int) -> Iterator[Batch]:
         """The lines that begin in a range of bytes."""
-        with text.opened(self.path) as file:
+        with text.opened(self.path, self.content) as file:
             data = fsspec.utils.read_block(file, start, length, delimiter=b"\n")
         source = text.Lines(io.BytesIO(data), self.path, self.encoding)
         return self._batches(source, 0 if start else self.first_line, cache(partial(self._lines_before, start)))
 
     def _lines_before(self, start: int) -> int:
         """It takes a pass, so it is asked only for a message."""
-        with text.opened(self.path) as file:
+        with text.opened(self.path, self.content) as file:
             blocks = (file.read(min(PIECE_BYTES, start - at)) for at in range(0, start, PIECE_BYTES))
             return sum(block.count(b"\n") for block in blocks) + (start > 0)
 

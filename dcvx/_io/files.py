@@ -6,26 +6,30 @@ from functools import partial
 
 import fsspec
 import numpy as np
+import pandas as pd
 
 from dcvx._columns import Columns
 from dcvx._errors import cannot_read
 from dcvx._ingest.rows import Rows
+from dcvx._io import workbook
 from dcvx._io.cells import check_weights, numbers
-from dcvx._io.columnar import ParquetTable, ZarrTable
 from dcvx._io.delimited import DelimitedTable, TextFormat
 from dcvx._io.encoding import encoded, levels_of
+from dcvx._io.labelled import LabelledTable, open_netcdf, open_zarr
+from dcvx._io.parquet import ParquetTable
 from dcvx._io.table import Batch, Note, Piece, Table
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Flags, Floats
 from dcvx._points import Sample
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"
 _FEW_FILES = 4
 
 
 class Files:
     """Their rows follow one another in the order given, and in order of name within a glob or a folder."""
 
-    def __init__(self, patterns: Sequence[str], given: TextFormat, note: Note) -> None:
+    def __init__(self, patterns: Sequence[str], given: TextFormat, note: Note, drop_missing: bool = False) -> None:
         said: set[str] = set()
 
         def note_once(message: str) -> None:
@@ -33,11 +37,12 @@ class Files:
                 said.add(message)
                 note(message)
 
+        self._drop_missing = drop_missing
         self.paths = [path for pattern in patterns for path in _expanded(pattern)]
         self._open = partial(_open_table, given=given, note=note_once)
         self.first = self._open(self.paths[0])
 
-    def columns(self, features: list[str], linear: list[int]) -> Columns:
+    def columns(self, features: list[str], linear: list[int], target: str | None = None) -> Columns:
         """A linear column of text is categorical, and its levels take a pass over the files."""
         levels = {}
         for at in linear:
@@ -45,7 +50,7 @@ class Files:
                 levels[at] = levels_of(
                     (batch.columns[0] for batch in self._batches([name], [name])), f"Column {name!r}"
                 )
-        return Columns(len(features), features, linear, levels)
+        return Columns(len(features), features, linear, levels, target)
 
     def rows(self, columns: Columns, target: str, weight: list[str], cut: bool = True) -> Rows:
         """A small table is read and checked now, and a large one by the workers."""
@@ -53,7 +58,8 @@ class Files:
         is_large, piece_bytes = len(self.paths) > _FEW_FILES, 0.0
         for table in self._tables():
             pieces += [
-                partial(_samples, piece, names, columns) for piece in table.pieces(names, cut, _categorical(columns))
+                partial(_samples, piece, names, columns, self._drop_missing)
+                for piece in table.pieces(names, cut, _categorical(columns))
             ]
             is_large, piece_bytes = is_large or table.is_large, max(piece_bytes, table.piece_bytes)
         if is_large:
@@ -61,11 +67,13 @@ class Files:
         samples = [sample for piece in pieces for sample in piece()]
         if not samples:
             raise ValueError(f"{self.first.path} has no rows.")
-        return Rows.of(Sample._make(np.concatenate(parts) for parts in zip(*samples, strict=True)), columns)
+        return Rows.of(Sample.joined(samples), columns)
 
-    def features(self, columns: Columns) -> Iterator[Floats]:
-        """A batch of rows at a time."""
-        return (_encoded(batch, columns) for batch in self._batches(columns.labels, _categorical(columns)))
+    def features(self, columns: Columns) -> Iterator[tuple[Floats, Flags]]:
+        """A batch at a time: the rows that are kept, and which those are."""
+        for batch in self._batches(columns.labels, _categorical(columns)):
+            batch, is_kept = _complete_rows(batch, self._drop_missing)
+            yield _encoded(batch, columns), is_kept
 
     def _batches(self, names: list[str], as_text: list[str]) -> Iterator[Batch]:
         for table in self._tables():
@@ -103,13 +111,37 @@ def _naturally(path: str) -> list[str]:
 
 
 def _open_table(path: str, given: TextFormat, note: Note) -> Table:
+    """By its first bytes where those tell, and else by its name."""
     with cannot_read(path):
         files, inner = fsspec.url_to_fs(path)
         if files.isdir(inner):
-            return ZarrTable(path)
-        if path.endswith(".parquet") or files.cat_file(inner, 0, 4) == files.cat_file(inner, -4) == b"PAR1":
+            return LabelledTable(path, open_zarr)
+        if (size := files.size(inner)) == 0:
+            raise ValueError(f"{path} is empty, or is a pipe. dcvx reads a file more than once, so save it first.")
+        mark, name = files.cat_file(inner, 0, 4), path.lower()
+        if mark == b"PAR1" and (name.endswith(".parquet") or files.cat_file(inner, -4) == mark):
             return ParquetTable(path)
-        return DelimitedTable(path, files.size(inner), given, note)
+    if mark in _NETCDF_MARKS:
+        return LabelledTable(path, open_netcdf)
+    if mark == _OLD_WORKBOOK_MARK or (mark.startswith(b"PK") and name.endswith(workbook.SUFFIXES)):
+        content, given = (
+            workbook.sheet_as_text(path, given.sheet),
+            given._replace(encoding="utf-8", separator=workbook.SEPARATOR),
+        )
+        return DelimitedTable(path, len(content), given, note, content)
+    if given.sheet is not None:
+        raise ValueError(f"--sheet is for workbooks, and {path} is not one.")
+    return DelimitedTable(path, size, given, note)
+
+
+def _complete_rows(batch: Batch, drop_missing: bool) -> tuple[Batch, Flags]:
+    is_kept = ~np.any([pd.isna(column) for column in batch.columns], axis=0)
+    if is_kept.all():
+        return batch, is_kept
+    if not drop_missing:
+        return batch, np.ones(len(is_kept), bool)  # the check that follows names the first
+    kept = np.flatnonzero(is_kept)
+    return Batch([column[kept] for column in batch.columns], lambda row: batch.where(int(kept[row]))), is_kept
 
 
 def _categorical(columns: Columns) -> list[str]:
@@ -120,12 +152,13 @@ def _encoded(batch: Batch, columns: Columns) -> Floats:
     return encoded(batch.columns, columns, [f"Column {name!r}" for name in columns.labels], batch.where)
 
 
-def _samples(piece: Piece, names: list[str], columns: Columns) -> Iterator[Sample]:
-    for batch in piece():
+def _samples(piece: Piece, names: list[str], columns: Columns, drop_missing: bool) -> Iterator[Sample]:
+    for whole in piece():
+        batch, is_kept = _complete_rows(whole, drop_missing)
         X = _encoded(batch, columns)
         y, *given = (
             numbers(batch.columns[at], f"Column {names[at]!r}", batch.where) for at in range(columns.count, len(names))
         )
         weight = given[0] if given else np.ones(len(y))
         check_weights(weight, f"column {names[-1]!r}", batch.where)
-        yield Sample(X, y, weight)
+        yield Sample(X, y, weight, len(is_kept) - len(y))

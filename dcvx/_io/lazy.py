@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -42,7 +43,8 @@ def rows_of(X: Any, y: Any, weight: Any, linear_features: Any) -> Rows:
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
     parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
-    columns = _columns_of(parts[0], column_names(X), linear_features)
+    target = _name_of(y)
+    columns = replace(_columns_of(parts[0], column_names(X), linear_features), target=target)
     if parts[1].ndim == 2 and parts[1].shape[1] == 1:
         message = "A column-vector y was passed when a 1d array was expected. It is taken as one number for each row."
         warnings.warn(message, DataConversionWarning, stacklevel=3)
@@ -99,6 +101,12 @@ def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Co
                 column = (da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates()).compute()
             levels[at] = levels_of([column], f"Column {names[at] if names else at!r} of X")
     return Columns(table.shape[1], names, linear, levels)
+
+
+def _name_of(column: Any) -> str | None:
+    """The name of a Dask or zarr array is its key, and means nothing to a reader."""
+    name = None if isinstance(column, da.Array | zarr.Array) else getattr(column, "name", None)
+    return name if isinstance(name, str) else None
 
 
 def _frame_as_array(frame: Any, lengths: bool | None = None) -> da.Array:

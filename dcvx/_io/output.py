@@ -1,4 +1,4 @@
-"""Predictions and planes out."""
+"""Predictions, planes and pages out."""
 
 import csv
 import sys
@@ -38,6 +38,15 @@ def write_planes(intercepts: Floats, slopes: Floats, names: list[str]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(["intercept", *(f"slope_{name}" for name in names)])
     writer.writerows([intercept, *row] for intercept, row in zip(intercepts.tolist(), slopes.tolist(), strict=True))
+
+
+def write_page(html: str, out: str) -> None:
+    if Path(out).is_file() and Path(out).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--out is the file {out}, which is not a web page and would be lost.")
+    try:
+        Path(out).write_text(html, "utf-8")
+    except OSError as error:
+        raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
 
 
 def _write(batches: Iterable[Floats], file: IO[str]) -> None:

@@ -8,9 +8,10 @@ from dcvx._errors import unknown
 from dcvx._io.cells import RowLabel
 
 PIECE_BYTES = 1 << 25  # of a file, for one task
+MOST_COLUMNS = 20_000
 
 Note = Callable[[str], object]  # told what was assumed in reading a file
-Kind = Literal["numbers", "text", "empty"]
+Kind = Literal["numbers", "text", "empty", "index"]
 
 
 class Batch(NamedTuple):
@@ -48,3 +49,12 @@ class Table(ABC):
 
     def find(self, name: str) -> str:
         return self.names[self.position(name)]
+
+
+def row_of(path: str, before: int, row: int) -> str:
+    return f"row {before + row} of {path}"
+
+
+def check_column_count(path: str, count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise ValueError(f"{path} has {count:,} columns, and the limit is {MOST_COLUMNS:,}.")

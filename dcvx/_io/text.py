@@ -29,8 +29,11 @@ def is_compressed(path: str) -> bool:
 
 
 @contextmanager
-def opened(path: str) -> Iterator[IO[bytes]]:
-    """The file's bytes, decompressed."""
+def opened(path: str, content: bytes | None) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed, unless `content` stands in for them."""
+    if content is not None:
+        yield io.BytesIO(content)
+        return
     compression = fsspec.utils.infer_compression(path)
     with ExitStack() as stack, cannot_read(path):
         files, inner = fsspec.url_to_fs(path)

@@ -90,15 +90,9 @@ class AlccNewton(Solver):
             # Should rounding spoil the exact answer's certificate, the ordinary rounds follow.
             self._try_line, graph = False, Graph()
             if exact := runner.run(graph, [graph.add("solve-line", solve_line, self._flow.shared)])[0]:
-                fit, forces = exact[0], exact[1].forces(problem)
-                return Iterate(
-                    fit,
-                    ListedTheta(exact[1], problem.block_size),
-                    problem.dual_value(forces),
-                    0.0,
-                    duality_gap(forces, fit),
-                    0.0,
-                )
+                fit, lists = exact
+                forces, theta = lists.forces(problem), ListedTheta(lists, problem.block_size)
+                return Iterate(fit, theta, problem.dual_value(forces), 0.0, duality_gap(forces, fit), 0.0, len(lists))
         return self._round_in_shards() if self._outgrows_a_worker() else self._round_in_one_task()
 
     def snapshot(self) -> Snapshot:
@@ -186,7 +180,9 @@ class AlccNewton(Solver):
             theta = ListedTheta(amended, problem.block_size)
         else:
             bound = problem.dual_value(forces)
-        return Iterate(fit, theta, bound, float(worst), duality_gap(forces, fit), infeasibility, self._memory.coef)
+        return Iterate(
+            fit, theta, bound, float(worst), duality_gap(forces, fit), infeasibility, len(lists), self._memory.coef
+        )
 
 
 def _needs_in_shards(size: Size, entries: int, room: Room) -> Needs:

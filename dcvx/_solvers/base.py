@@ -24,6 +24,7 @@ class Iterate(NamedTuple):
     unrest: float  # any measure that falls in proportion to the violations; it times the certificates
     duality_gap: float  # the paper's two measures
     infeasibility: float
+    working_set: int  # the pairs that the method holds a multiplier for
     coef: Floats = NO_COEF
 
 

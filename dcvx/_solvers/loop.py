@@ -30,6 +30,7 @@ class Record(NamedTuple):
     loss: float  # of the iterate, which need not be feasible; likewise the paper's two measures
     duality_gap: float
     infeasibility: float
+    working_set: int
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,9 @@ class Loop:
     def _record(self, iterate: Iterate) -> Record:
         proved = self.bounds.objective, self.bounds.lower_bound, self.bounds.gap
         loss = self._flow.problem.at(iterate.coef).loss(iterate.fit.values)
-        return Record(self.seconds, self.gamma, *proved, loss, iterate.duality_gap, iterate.infeasibility)
+        return Record(
+            self.seconds, self.gamma, *proved, loss, iterate.duality_gap, iterate.infeasibility, iterate.working_set
+        )
 
     def _meets_paper_rule(self, iterate: Iterate) -> bool:
         problem = self._flow.problem

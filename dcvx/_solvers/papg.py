@@ -99,6 +99,7 @@ class Papg(Solver):
             math.sqrt(between_blocks + sum(state.residual / state.sigma for state in self._blocks)),
             duality_gap(self._current.forces, fit) + rule.shift * float(self._current.floor.sum()),
             math.sqrt(between_blocks + sum(block.squared_infeasibility for block in blocks)),
+            theta.count(),
         )
 
     def snapshot(self) -> Snapshot:

@@ -48,7 +48,13 @@ class WholeSolver(Solver):
         self._done += 1
         fit, theta = self._state.fit, ListedTheta(self._state.lists, self._flow.problem.block_size)
         return Iterate(
-            fit, theta, self._flow.problem.dual_value(forces), violation, duality_gap(forces, fit), violation
+            fit,
+            theta,
+            self._flow.problem.dual_value(forces),
+            violation,
+            duality_gap(forces, fit),
+            violation,
+            len(self._state.lists),
         )
 
     def snapshot(self) -> Snapshot:

@@ -56,6 +56,9 @@ class DenseGeneration(Generation):
                 raise ValueError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
         return tile
 
+    def count(self) -> int:
+        return sum(self.receipts.values())
+
     def discard(self) -> None:
         remove(self.url, f"{FOLDER}/{self.name}")
 

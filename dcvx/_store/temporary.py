@@ -51,7 +51,7 @@ class Temporary:
         if not isinstance(theta, generations.Stored):
             return theta
         most = max(_KEPT_PER_POINT * self._problem.size, _KEPT_ANYWAY)
-        if isinstance(theta, generations.DenseGeneration) and sum(theta.receipts.values()) > most:
+        if isinstance(theta, generations.DenseGeneration) and theta.count() > most:
             return AbsentTheta()
         return MemoryGeneration(theta.block_size, dict(theta.tiles()))
 

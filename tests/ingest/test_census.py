@@ -16,7 +16,7 @@ def tied_rows(seed, rows=500):
 
 
 def census_in_pieces(sample, cuts, keep):
-    batches = [Sample._make(part[a:b] for part in sample) for a, b in pairwise([0, *cuts, len(sample.y)])]
+    batches = [sample.take(slice(a, b)) for a, b in pairwise([0, *cuts, len(sample.y)])]
     pieces = [take_census(2, keep, None, True, iter(batches[at : at + 3])) for at in range(0, len(batches), 3)]
     return Census.joined(pieces, keep)
 
@@ -41,7 +41,7 @@ def test_the_sample_and_the_digests_do_not_depend_on_the_cuts_but_the_digests_do
     assert whole.digests == cut.digests
     np.testing.assert_array_equal(whole.points.X, cut.points.X)
     np.testing.assert_array_equal(whole.points.weight, cut.points.weight)
-    swapped = census_in_pieces(Sample._make(part[np.r_[1, 0, 2:500]] for part in sample), [], keep=10)
+    swapped = census_in_pieces(sample.take(np.r_[1, 0, 2:500]), [], keep=10)
     assert swapped.digests[1] != whole.digests[1]
 
 

@@ -1,14 +1,16 @@
 import gzip
 import json
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 
 import dcvx
 from dcvx._cli import main
-from dcvx._io import columnar, delimited
+from dcvx._io import delimited, labelled, parquet
 from tests.reference import assert_certified
 
 RNG = np.random.default_rng(0)
@@ -17,7 +19,7 @@ TABLE = pd.DataFrame({"a": RNG.integers(0, 5, 600) / 4, "b": RNG.integers(0, 5, 
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    for module in (columnar, delimited):
+    for module in (delimited, labelled, parquet):
         monkeypatch.setattr(module, "PIECE_BYTES", 2000)
     monkeypatch.setattr(delimited, "_HEAD_BYTES", 500)
 
@@ -49,6 +51,11 @@ SAVERS = {
     "glob": in_parts(lambda part, path: part.to_csv(path, index=False), ".csv"),
     "t.zarr": lambda path: TABLE.to_xarray().drop_vars("index").chunk(64).to_zarr(path, consolidated=False),
     "plain.zarr": plain_zarr,
+    "classic.nc": lambda path: TABLE.to_xarray().to_netcdf(path, engine="scipy"),
+    "t.nc": lambda path: TABLE.to_xarray().to_netcdf(path, engine="h5netcdf"),
+    "t.xlsx": lambda path: TABLE.to_excel(path, startrow=2, startcol=1),
+    "unnamed.csv": lambda path: TABLE.reset_index(names="Unnamed: 0").to_csv(path, index=False),
+    "shuffled.parquet": lambda path: TABLE.set_index(RNG.permutation(600)).to_parquet(path),
 }
 
 
@@ -103,3 +110,70 @@ def test_a_damaged_file_is_named(name, tmp_path, capsys):
     file.write_bytes(file.read_bytes()[:-20])
     assert main(["fit", str(tmp_path / name), "--target", "y"]) == 2
     assert f"Cannot read {tmp_path / name}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.xlsx", "t.nc"])
+def test_missing_values_are_an_error_or_are_dropped_and_counted(name, tmp_path, capsys, monkeypatch):
+    holed = TABLE.assign(a=TABLE.a.mask(TABLE.index % 100 == 7), y=TABLE.y.mask(TABLE.index == 599))
+    monkeypatch.setitem(globals(), "TABLE", holed)
+    SAVERS[name](tmp_path / name)
+    file, store = str(tmp_path / name), str(tmp_path / "fit.zarr")
+    assert main(["fit", file, "--target=y", "--out", store]) == 2
+    where = {"t.csv": "line 9", "t.xlsx": "line 11"}.get(name, "row 7")
+    assert f"Column 'a' has a missing value (NaN) in {where} of" in (said := capsys.readouterr().err)
+    assert "--drop-missing" in said
+
+    assert main(["fit", file, "--target=y", "--out", store, "--drop-missing", "--quiet", "--json"]) == 0
+    assert "Dropped 7 row(s)" in capsys.readouterr().err
+    assert_certified(model := dcvx.load(store), holed.dropna()[["a", "b"]], holed.dropna().y)
+    assert main(["predict", store, file, "--drop-missing", "--out", str(tmp_path / "out.csv")]) == 0
+    assert "6 row(s)" in capsys.readouterr().err
+    predictions = pd.read_csv(tmp_path / "out.csv").prediction
+    np.testing.assert_array_equal(predictions.isna(), holed.a.isna())
+    np.testing.assert_allclose(predictions[holed.notna().all(axis=1)], model.fitted_, atol=1e-9)
+
+
+def test_a_grid_is_a_row_for_each_cell(tmp_path):
+    a, b = np.linspace(0, 1, 30), np.arange(12)
+    grid = xr.Dataset({"y": (("a", "b"), np.add.outer(a**2, b) + RNG.normal(size=(30, 12)))}, {"a": a, "b": b})
+    grid.to_netcdf(tmp_path / "grid.nc", engine="h5netcdf")
+    assert main(["fit", str(tmp_path / "grid.nc"), "--target=y", "--out", str(tmp_path / "fit.zarr")]) == 0
+    rows = grid.to_dataframe().reset_index()
+    assert_certified(dcvx.load(tmp_path / "fit.zarr"), rows[["a", "b"]], rows.y)
+
+
+def test_a_workbook_needs_its_sheet_named_and_keeps_numbers_apart_from_text(tmp_path, capsys):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        TABLE.to_excel(book, sheet_name="first")
+        pd.DataFrame({"x": [1.125, "2,5", 1e-20], "y": [1, 2, "1.000,5"]}).to_excel(
+            book, sheet_name="mixed", index=False
+        )
+    words = ["fit", str(tmp_path / "t.xlsx"), "--target=y", "--out", str(tmp_path / "fit.zarr")]
+    assert main(words) == 2
+    assert "2 sheets with data: first, mixed. Say which with --sheet" in capsys.readouterr().err
+    assert main([*words, "--sheet=mixed"]) == 0
+    assert_certified(dcvx.load(tmp_path / "fit.zarr"), [[1.125], [2.5], [1e-20]], np.array([1, 2, 1000.5]))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,y\n1," + "2" * 2_000_000, "line of more than 1,000,000"),
+        ("c," * 30_000 + "y\n" + "1," * 30_000 + "1", "limit is 20,000"),
+    ],
+    ids=["line", "columns"],
+)
+def test_limits_are_stated(text, message, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text(text)
+    assert main(["fit", str(tmp_path / "t.csv"), "--target=y"]) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "extra"), [("t.parquet", "pyarrow.parquet", "parquet"), ("t.nc", "h5netcdf", "netcdf")]
+)
+def test_a_missing_extra_gives_its_install_command(name, module, extra, tmp_path, capsys, monkeypatch):
+    SAVERS[name](tmp_path / name)
+    monkeypatch.setitem(sys.modules, module, None)
+    assert main(["fit", str(tmp_path / name), "--target=y"]) == 2
+    assert f'pip install "dcvx[{extra}]"' in capsys.readouterr().err

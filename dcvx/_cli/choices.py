@@ -1,0 +1,91 @@
+"""From the flags of `dcvx fit` and a table's header to the columns to read and the estimator to fit."""
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+from dcvx._errors import listing
+from dcvx._estimators import ConvexRegressor, ConvexRegressorCV
+from dcvx._estimators.base import Regressor
+from dcvx._io.table import Note, Table
+
+_PASSED_ON = (
+    *("shape", "lipschitz", "homogeneous", "loss", "tau", "standardize", "method", "block_solver", "block_size"),
+    *("tol", "max_iter", "max_time", "max_points"),
+)
+_REASONS = {"text": "text", "empty": "empty", "index": "an index"}
+
+
+class Roles(NamedTuple):
+    """Columns, as the header spells them."""
+
+    features: list[str]  # with the linear ones last
+    linear: list[str]
+    target: str
+    weight: list[str]  # one or none
+
+
+def roles_of(arguments: Namespace, table: Table, note: Note) -> Roles:
+    target, linear = table.find(arguments.target), [table.find(name) for name in arguments.linear]
+    weight = [table.find(arguments.weight)] if arguments.weight is not None else []
+    convex = [table.find(name) for name in arguments.features] or _other_numbers(
+        table, [target, *weight, *linear], note
+    )
+    features = [name for name in convex if name not in linear] + linear
+    used = [*features, target, *weight]
+    if repeated := sorted({name for name in used if used.count(name) > 1}):
+        raise ValueError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
+    return Roles(features, linear, target, weight)
+
+
+def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
+    features, linear = roles.features, roles.linear
+    given: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(arguments, name)) is not None}
+    given |= {
+        "monotonic_cst": _directions(table, features, arguments),
+        "slope_bounds": _slope_bounds(table, [name for name in features if name not in linear], arguments.slope_bounds),
+        "linear_features": linear,
+        "method_options": dict(arguments.method_option),
+        "store": arguments.out,
+        "verbose": not arguments.quiet,
+    }
+    if arguments.gamma == "cv":
+        return ConvexRegressorCV(**given, gammas=arguments.gammas, cv=arguments.cv)
+    if arguments.gammas or arguments.cv:
+        raise ValueError("--gammas and --cv are for --gamma cv.")
+    return ConvexRegressor(**given, **{} if arguments.gamma is None else {"gamma": arguments.gamma})
+
+
+def _slope_bounds(table: Table, convex: list[str], given: list[tuple[str, Any, Any]]) -> tuple[dict[str, Any], ...]:
+    """A bound by name overrides one for all."""
+    lows, highs = {}, {}
+    for name, low, high in sorted(given, key=lambda bound: bool(bound[0])):
+        for feature in [table.find(name)] if name else convex:
+            lows[feature], highs[feature] = low, high
+    return lows, highs
+
+
+def _directions(table: Table, features: list[str], arguments: Namespace) -> dict[str, int]:
+    directions: dict[str, int] = {}
+    for flag, direction in (("increasing", 1), ("decreasing", -1)):
+        for name in map(table.find, getattr(arguments, flag)):
+            if name not in features:
+                raise ValueError(f"--{flag} names {name!r}, which is not among the features: {listing(features)}.")
+            if directions.setdefault(name, direction) != direction:
+                raise ValueError(f"Column {name!r} is in both --increasing and --decreasing.")
+    return directions
+
+
+def _other_numbers(table: Table, taken: list[str], note: Note) -> list[str]:
+    others = [(at, name, table.kind(at)) for at, name in enumerate(table.names) if name not in taken]
+    features = [table.find(name) for _, name, kind in others if kind == "numbers"]
+    if not features:
+        raise ValueError("The file has no other column of numbers to use as a feature.")
+    note(f"Features: {listing(features, most=100)}.")
+    left = [
+        f"{name or f'column {at + 1}'} ({_REASONS[kind]})"
+        for at, name, kind in others
+        if kind != "numbers" and (name or kind != "empty")
+    ]
+    if left:
+        note(f"Left out: {listing(left, most=100)}.")
+    return features

@@ -1,0 +1,108 @@
+"""zarr and NetCDF, through xarray. Variables on a grid are read as a row for each of its cells."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import fsspec
+import numpy as np
+import xarray as xr
+import zarr
+
+from dcvx._errors import cannot_read, optional_module
+from dcvx._ingest.rows import rows_per_batch
+from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, row_of
+
+Opener = Callable[[str], Any]  # of a path, a context with a lazy Dataset
+
+
+class LabelledTable(Table):
+    """The columns are the variables with the commonest dimensions, and the coordinates along those."""
+
+    def __init__(self, path: str, opener: Opener) -> None:
+        self.path, self._opener = path, opener
+        with cannot_read(path, ValueError), opener(path) as dataset:
+            counts = Counter(tuple(map(str, v.dims)) for v in dataset.data_vars.values() if v.ndim)
+            if not counts:
+                raise ValueError("it holds no arrays to take as columns")
+            self._sizes = {name: dataset.sizes[name] for name in max(counts, key=lambda dims: (counts[dims], dims))}
+            # A store lists its arrays in no fixed order, and the same command has to find the same features.
+            self._keys = sorted(str(name) for name in dataset.variables if self._is_column(dataset, name))
+            self._kinds = [self._kind(dataset, name) for name in self._keys]
+            first = next(iter(self._sizes))
+            self._chunk = max(dataset[key].encoding.get("preferred_chunks", {}).get(first, 1) for key in self._keys)
+        self.names = [key.strip() for key in self._keys]
+        self.is_large = 8 * math.prod(self._sizes.values()) * len(self.names) > PIECE_BYTES
+
+    def kind(self, position: int) -> Kind:
+        return self._kinds[position]
+
+    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
+        keys, (length, *others) = [self._keys[self.position(name)] for name in names], self._sizes.values()
+        slab = 8 * len(keys) * max(math.prod(others), 1)
+        step = self._chunk * max(1, PIECE_BYTES // (slab * self._chunk))
+        self.piece_bytes = slab * min(step, length)
+        read = partial(_read, self.path, self._opener, keys, self._sizes)
+        return [partial(read, start, min(start + step, length)) for start in range(0, length, step)]
+
+    def _is_column(self, dataset: xr.Dataset, name: Any) -> bool:
+        dimensions = set(dataset[name].dims)
+        return dimensions == set(self._sizes) or (name in dataset.coords and set() < dimensions < set(self._sizes))
+
+    def _kind(self, dataset: xr.Dataset, name: str) -> Kind:
+        if list(self._sizes) == [name]:
+            head = dataset[name][:1000].to_numpy()
+            if head.dtype.kind in "iu" and (name in ("index", "row") or np.array_equal(head, np.arange(len(head)))):
+                return "index"
+        return "numbers" if dataset[name].dtype.kind in "biuf" else "text"
+
+
+@contextmanager
+def open_zarr(path: str) -> Iterator[xr.Dataset]:
+    node = zarr.open(path, mode="r")
+    if isinstance(node, zarr.Array):
+        table = da.from_zarr(node) if node.ndim == 2 else np.zeros((0, 0))
+        yield xr.Dataset({f"x{at}": _along_rows(table[:, at]) for at in range(table.shape[1])})
+        return
+    try:  # xarray applies the scales and fill values that it stored
+        dataset = xr.open_zarr(path, chunks=None, consolidated=False)
+    except (KeyError, ValueError):  # the arrays have no names for their dimensions
+        dataset = xr.Dataset(
+            {name: _along_rows(da.from_zarr(array)) for name, array in node.arrays() if array.ndim == 1}
+        )
+    yield dataset
+
+
+@contextmanager
+def open_netcdf(path: str) -> Iterator[xr.Dataset]:
+    files, inner = fsspec.url_to_fs(path)
+    is_classic = files.cat_file(inner, 0, 3) == b"CDF"
+    if not is_classic:
+        for module in ("h5netcdf", "h5py"):
+            optional_module(module, "netcdf", "Reading NetCDF-4")
+    with files.open(inner, "rb") as file:
+        engine = "scipy" if is_classic else "h5netcdf"
+        with xr.open_dataset(file if "://" in path else path, engine=engine, cache=False) as dataset:
+            yield dataset
+
+
+def _along_rows(column: Any) -> xr.Variable:
+    dimension = f"{len(column)} rows"
+    return xr.Variable(dimension, column, encoding={"preferred_chunks": {dimension: column.chunksize[0]}})
+
+
+def _read(path: str, opener: Opener, keys: list[str], sizes: dict[str, int], start: int, stop: int) -> Iterator[Batch]:
+    first, *others = sizes
+    with cannot_read(path, ValueError), opener(path) as dataset:
+        parts = (dataset.variables[key].isel({first: slice(start, stop)}, missing_dims="ignore") for key in keys)
+        # Inside a task, a Dask array must not go back to the cluster.
+        loaded = (part.compute(scheduler=dask.get) for part in parts)
+        columns = [part.set_dims(sizes | {first: stop - start}).to_numpy().ravel() for part in loaded]
+    step, before = rows_per_batch(len(keys)), start * math.prod(sizes[name] for name in others)
+    for at in range(0, len(columns[0]), step):
+        yield Batch([column[at : at + step] for column in columns], partial(row_of, path, before + at))

@@ -1,0 +1,148 @@
+"""Pictures of a fitted model, drawn with matplotlib on the `ax` that you give, or on a new one.
+
+They show the data as the fit saw them: rows that it merged appear once, at their mean target, and any linear term
+is taken off. At most 5,000 points are drawn, so they stay quick at any size.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from dcvx._dataflow.placement import local_runner
+from dcvx._diagnostics.observed import Observed
+from dcvx._estimators.base import Regressor
+from dcvx._kernels.jit import Floats
+from dcvx._model import Model
+
+__all__ = ["convergence", "cv_curve", "fit", "residuals", "slices"]
+
+_MOST_POINTS, _STEPS = 5000, 200
+
+
+def fit(model: Regressor, ax: Axes | None = None) -> Axes:
+    """The fit over the data: a curve for one feature, and for two a map whose points have their target's colour."""
+    fitted = model._fitted_model()
+    labels, data = fitted.columns.convex_labels, Observed.of(fitted).sample(_MOST_POINTS)
+    if len(labels) > 2:
+        raise ValueError(f"This model has {len(labels)} features, and fit draws one or two. Use slices.")
+    ax = ax or _new_axes()[0]
+    if len(labels) == 1:
+        return slices(model, [ax])[0]
+    grid = np.stack(np.meshgrid(*(_span(column, _STEPS // 2) for column in data.X.T)), axis=-1)
+    heights = _convex_function(fitted, grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    # Far from the data the planes can run off, so the colours follow the targets.
+    levels = _span(data.target, 15)
+    colours = Normalize(levels[0], levels[-1])
+    surface = ax.contourf(grid[..., 0], grid[..., 1], heights, levels, norm=colours, extend="both", alpha=0.75)
+    few = data.sample(1000)
+    ax.scatter(
+        few.X[:, 0], few.X[:, 1], c=few.target, norm=colours, s=_marker_size(few), edgecolors="white", linewidths=0.3
+    )
+    ax.figure.colorbar(surface, ax=ax, format="{x:.3g}").set_label(_target_label(fitted), parse_math=False)
+    return _labelled(ax, *labels)
+
+
+def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> list[Axes]:
+    """The fit along each feature, with the others at their medians. `ax` has an Axes for each of the first features.
+
+    The points are the residuals added to the slice, which for one feature are the data themselves.
+    """
+    fitted = model._fitted_model()
+    labels, data = fitted.columns.convex_labels, Observed.of(fitted).sample(_MOST_POINTS)
+    axes = _new_axes(len(labels)) if ax is None else list(np.ravel(np.array(ax, object)))[: len(labels)]
+    middle = np.quantile(data.X, 0.5, axis=0, weights=data.weight, method="inverted_cdf")
+    for feature, one in enumerate(axes):
+        # With the points among the steps, a kink at one of them is not cut off.
+        steps = np.unique(np.r_[_span(data.X[:, feature], _STEPS), data.X[:500, feature]])
+        line = np.tile(middle, (len(steps), 1))
+        line[:, feature] = steps
+        heights = _convex_function(fitted, line)
+        on_line = data.fitted if len(labels) == 1 else np.interp(data.X[:, feature], steps, heights)
+        _scatter(one, data.X[:, feature], on_line + data.residual, data)
+        one.plot(steps, heights, color="tab:red", linewidth=2)
+        _labelled(one, labels[feature], _target_label(fitted))
+    return axes
+
+
+def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
+    """Each target less its fitted value, against that value."""
+    fitted, ax = model._fitted_model(), ax or _new_axes()[0]
+    data = Observed.of(fitted).sample(_MOST_POINTS)
+    _scatter(ax, data.fitted, data.residual, data)
+    ax.axhline(0, color="tab:red", linewidth=1)
+    return _labelled(ax, f"Fitted {_target_label(fitted)}", "Residual")
+
+
+def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
+    """The proved gap by iteration, against `tol`, and the iterates' infeasibility."""
+    fitted, ax = model._fitted_model(), ax or _new_axes()[0]
+    history, unit = fitted.history, fitted.data.problem.units.y
+    lines = {"Proved gap": history["gap"], "Mean violation / spread of y": history["normalized_infeasibility"] / unit}
+    for label, values in lines.items():
+        ax.plot(
+            np.arange(1, len(values) + 1),
+            np.where(values > 0, values, np.nan),
+            "." * (len(values) < 50) + "-",
+            label=label,
+        )
+    ax.axhline(fitted.options.tol, color="gray", linestyle="--", label="tol")
+    ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.legend()
+    return _labelled(ax, "Iteration", "")
+
+
+def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
+    """The held-out error of each γ, from a `ConvexRegressorCV`."""
+    fitted = model._fitted_model()
+    if not (search := fitted.identity["cross_validation"]):
+        raise ValueError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
+    ax, order, loss = ax or _new_axes()[0], np.argsort(search["gammas"]), fitted.options.loss
+    ax.semilogx(np.array(search["gammas"])[order], np.array(fitted.identity["cv_errors"])[order], "o-")
+    ax.axvline(fitted.options.gamma, color="tab:red", linewidth=1, label=f"Chosen: {fitted.options.gamma:g}")
+    ax.legend()
+    return _labelled(ax, "gamma", "Held-out mean " + ("squared error" if loss == "squared" else f"{loss} loss"))
+
+
+def _new_axes(count: int = 1) -> list[Axes]:
+    from matplotlib import pyplot  # it picks a backend, which a caller with an ax may not want
+
+    columns = min(count, 4)
+    size = (6.4, 4.8) if count == 1 else (3.6 * columns, 3.0 * math.ceil(count / columns))
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(math.ceil(count / columns), columns, at + 1) for at in range(count)]
+
+
+def _convex_function(model: Model, X: Floats) -> Floats:
+    no_terms = np.zeros((len(X), model.columns.width - X.shape[1]))
+    return model.surface.values(np.hstack([X, no_terms]), local_runner())
+
+
+def _span(values: Floats, count: int) -> Floats:
+    margin = 0.0 if np.ptp(values) > 1e-12 * np.abs(values).max() else max(1e-3 * abs(values[0]), 0.5)
+    return np.linspace(values.min() - margin, values.max() + margin, count)
+
+
+def _marker_size(data: Observed) -> Any:
+    return np.clip(300 / math.sqrt(len(data.weight)), 5, 25) * np.clip(
+        np.sqrt(data.weight / np.median(data.weight)), 0.3, 4
+    )
+
+
+def _scatter(ax: Axes, x: Floats, y: Floats, data: Observed) -> None:
+    ax.scatter(x, y, s=_marker_size(data), alpha=0.7 if len(x) < 500 else 0.3, linewidths=0)
+
+
+def _target_label(model: Model) -> str:
+    return str(model.identity["target_name"] or "y") + (" less the linear term" if model.columns.linear else "")
+
+
+def _labelled(ax: Axes, x: str, y: str) -> Axes:
+    """A dollar sign in a column's name must not start a formula."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    return ax
