@@ -144,7 +144,7 @@ class _Run:
     def _plan(self, runner: Runner, has_store: bool) -> Plan:
         points, n = self._grouped.X.shape
         plan = plan_fit(points, n, self._options, self._identity.get("block_size"), runner.room(), has_store)
-        self._audience.announce("planning", f"{points:,} points need at most about {plan.needs}")
+        self._audience.announce("planning", f"{points:,} points, with projected peaks of {plan.needs}")
         self._identity.setdefault("block_size", plan.block_size)
         return plan
 

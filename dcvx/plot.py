@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
 
 from dcvx._dataflow.placement import local_runner
 from dcvx._diagnostics.observed import Observed
@@ -35,14 +36,14 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     grid = np.stack(np.meshgrid(*(_span(column, _STEPS // 2) for column in data.X.T)), axis=-1)
     heights = _convex_function(fitted, grid.reshape(-1, 2)).reshape(grid.shape[:2])
     # Far from the data the planes can run off, so the colours follow the targets.
-    levels = _span(data.target, 15)
+    levels = np.array(MaxNLocator(14).tick_values(*_span(data.target, 2)))
     colours = Normalize(levels[0], levels[-1])
     surface = ax.contourf(grid[..., 0], grid[..., 1], heights, levels, norm=colours, extend="both", alpha=0.75)
     few = data.sample(1000)
     ax.scatter(
         few.X[:, 0], few.X[:, 1], c=few.target, norm=colours, s=_marker_size(few), edgecolors="white", linewidths=0.3
     )
-    ax.figure.colorbar(surface, ax=ax, format="{x:.3g}").set_label(_target_label(fitted), parse_math=False)
+    ax.figure.colorbar(surface, ax=ax).set_label(_target_label(fitted), parse_math=False)
     return _labelled(ax, *labels)
 
 
@@ -81,7 +82,10 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     """The proved gap by iteration, against `tol`, and the iterates' infeasibility."""
     fitted, ax = model._fitted_model(), ax or _new_axes()[0]
     history, unit = fitted.history, fitted.data.problem.units.y
-    lines = {"Proved gap": history["gap"], "Mean violation / spread of y": history["normalized_infeasibility"] / unit}
+    lines = {
+        "Proved gap": history["gap"],
+        "Normalised infeasibility / spread of y": history["normalized_infeasibility"] / unit,
+    }
     for label, values in lines.items():
         ax.plot(
             np.arange(1, len(values) + 1),
@@ -91,7 +95,7 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
         )
     ax.axhline(fitted.options.tol, color="gray", linestyle="--", label="tol")
     ax.set_yscale("log")
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return _labelled(ax, "Iteration", "")
 

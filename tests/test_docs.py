@@ -1,21 +1,48 @@
-"""The Python examples in the README and the docs run, each page from top to bottom."""
+"""The examples in the README and the docs run, each page from top to bottom, and their links lead somewhere."""
 
+import os
 import re
+import shlex
 import subprocess
 import sys
 
 import pytest
 
+from dcvx._cli import main
 from tests.reference import ROOT
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) if EXAMPLE.search(page.read_text("utf-8"))]
+PAGES = {page: page.read_text("utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(PAGES[page])], ids=lambda page: page.name)
+def test_examples_run(page, clone):
+    (clone / "example.py").write_text("\n".join(EXAMPLE.findall(PAGES[page])), "utf-8")
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    done = subprocess.run([sys.executable, "example.py"], env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "optimal" in done.stdout
+    assert "ConvergenceWarning" not in done.stderr
+
+
+def test_the_tutorials_commands_run(clone, capsys):
+    for line in re.findall(r"^dcvx (.*)", PAGES[ROOT / "docs" / "tutorial.md"], re.MULTILINE):
+        assert main(shlex.split(line)) == 0
+    assert "53,940 rows at 273 distinct points" in capsys.readouterr().out
+    assert (clone / "graded.html").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
-    (tmp_path / "data").symlink_to(ROOT / "data")
-    (tmp_path / "example.py").write_text("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), "utf-8")
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    assert "optimal" in done.stdout
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        target = (page.parent / file).resolve() if file else page
+        assert target.exists()
+        headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]

@@ -41,8 +41,10 @@ def _display() -> Iterator[Display]:
         def announce(phase: str, detail: str) -> None:
             if phase == "planning":  # it is over at once, and worth reading
                 console.print(f"{phase}: {detail}")
+            elif phase == "storing":  # the last iteration stays in view
+                bar.update(task, phase=phase)
             else:
-                bar.update(task, phase=phase, **{"detail": detail} if detail else {})  # type: ignore[arg-type]
+                bar.update(task, phase=phase, detail=detail)
 
         yield Display(lambda event: bar.update(task, completed=_share_done(event), detail=_describe(event)), announce)
         bar.update(task, phase="done")

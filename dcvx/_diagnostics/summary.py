@@ -9,7 +9,8 @@ from dcvx._errors import listing
 from dcvx._model import Model
 
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
-_INTERPOLATES, _FLAT = 0.995, 0.01  # shares of the target's variance
+_INTERPOLATES = 0.995  # R²
+_FLAT = 0.02  # what the fit gains on one plane, beside what it leaves unexplained
 _ENDINGS = {
     "max_iter": "It stopped at max_iter.",
     "max_time": "It stopped at max_time.",
@@ -69,7 +70,7 @@ def hints(model: Model) -> list[str]:
             found.append(
                 "The fit nearly interpolates. Unless the data are free of noise, raise --gamma or use --gamma cv."
             )
-    elif bend < _FLAT and not model.options.homogeneous:
+    elif bend < _FLAT * (1 - model.r_squared()) and not model.options.homogeneous:
         other = "concave" if model.options.shape == "convex" else "convex"
         causes = ["the data are linear", f"they are {other} (--shape {other})"]
         causes += ["gamma is too large (--gamma cv)"] if model.options.gamma > 0.01 and not search else []

@@ -101,7 +101,7 @@ def _read(path: str, opener: Opener, keys: list[str], sizes: dict[str, int], sta
     with cannot_read(path, ValueError), opener(path) as dataset:
         parts = (dataset.variables[key].isel({first: slice(start, stop)}, missing_dims="ignore") for key in keys)
         # Inside a task, a Dask array must not go back to the cluster.
-        loaded = (part.compute(scheduler=dask.get) for part in parts)
+        loaded = (part.to_base_variable().compute(scheduler=dask.get) for part in parts)
         columns = [part.set_dims(sizes | {first: stop - start}).to_numpy().ravel() for part in loaded]
     step, before = rows_per_batch(len(keys)), start * math.prod(sizes[name] for name in others)
     for at in range(0, len(columns[0]), step):

@@ -12,7 +12,7 @@ def test_the_library_is_silent_unless_asked(capfd):
 def test_a_pipe_gets_plain_lines(capsys):
     ConvexRegressor(verbose=True).fit(*bowl(30, 2))
     said = capsys.readouterr().err
-    assert re.match(r"planning: 30 points need .* for the driver", said)
+    assert re.match(r"planning: 30 points, with projected peaks of .* for the driver", said)
     assert not re.search("[\x1b\r]", said)
 
 
