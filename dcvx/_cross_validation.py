@@ -145,8 +145,8 @@ def _held_out_loss(test: Points, options: Options, frame: Frame, problem: Proble
         LOSSES[options.loss](options.tau),
         Surface(frame, problem.x, planes, iterate.coef).values(test.X),
     )
-    # The factor makes a sum of squared errors of the squared loss.
-    return loss.degree * float(test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum())
+    factor = 2 if options.loss == "squared" else 1  # for the mean squared error that users expect
+    return factor * float(test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum())
 
 
 def _is_settled(problem: Problem, iterate: Iterate, loss: float, before: float) -> bool:

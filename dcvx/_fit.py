@@ -52,8 +52,13 @@ def fit_model(
     found = None if location is None else Root.find(location, identity)
     if found:
         identity = dict(found.attributes["identity"])
-    elif search:
-        identity |= _chosen_gamma(rows, options, search, limits, audience)
+    if search and (not found or identity["cv_cut_short"]):
+        choice = _chosen_gamma(rows, options, search, limits, audience)
+        if found:  # its fit was for a γ that a hurried search gave
+            with Root.claim(found.url, identity) as root:
+                root.commit(identity=identity | choice, observations=None, checkpoint=None, result=None)
+            found = Root.open(found.url)
+        identity |= choice
     identity = {"target_name": rows.columns.target, "n_dropped": ingested.dropped} | identity
     run = _Run(rows, ingested, replace(options, gamma=identity["gamma"]), identity, limits, audience)
     return run.without_store() if location is None else run.with_store(location, found)
@@ -90,7 +95,8 @@ def _chosen_gamma(rows: Rows, options: Options, search: Search, limits: Limits, 
     if unsettled:
         message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-    return {"gamma": search.gammas[int(np.argmin(errors))], "cv_errors": errors}
+    is_cut_short = unsettled > 0 and time.time() >= limits.deadline
+    return {"gamma": search.gammas[int(np.argmin(errors))], "cv_errors": errors, "cv_cut_short": is_cut_short}
 
 
 class _Run:

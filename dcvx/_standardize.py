@@ -99,6 +99,9 @@ def _frame_of(grouped: Grouped, options: Options) -> Frame:
         # One factor for all columns keeps the paper's problem, if γ changes with it.
         scale.fill(x_unit := float(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2))))
     y_centre, y_spread = _target_moments(rows, weight, weight_scale)
+    # A column far from zero has fewer digits left for its variation.
+    rounding = 100 * np.finfo(float).eps * np.where(np.ptp(rows.X[:, n:], axis=0) > 0, abs(centre / spread)[n:], 0)
+    dependent = float(np.clip(rounding.max(initial=0), _DEPENDENT, 1e-3))
     if options.homogeneous:  # the origin has to stay where it is
         centre, y_centre = np.zeros(len(centre)), 0.0
     return Frame(
@@ -113,7 +116,7 @@ def _frame_of(grouped: Grouped, options: Options) -> Frame:
         degree=LOSSES[options.loss].degree,
         slope_limits=np.nan_to_num([low, high]),
         z_centre=centre[n:],
-        z_basis=_orthonormal_basis((rows.X[:, n:] - centre[n:]) / spread[n:], weight) / spread[n:, None],
+        z_basis=_orthonormal_basis((rows.X[:, n:] - centre[n:]) / spread[n:], weight, dependent) / spread[n:, None],
     )
 
 
@@ -128,12 +131,12 @@ def _target_moments(rows: Points, weight: Floats, weight_scale: float) -> tuple[
     return centre, spread
 
 
-def _orthonormal_basis(z: Floats, weight: Floats) -> Floats:
+def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
     """Dependent terms lose a direction, which gives them the least coefficients that fit."""
     if not z.size:
         return np.zeros((z.shape[1], 0))
     _, singular, axes = np.linalg.svd(np.sqrt(weight / weight.sum())[:, None] * z, full_matrices=False)
-    kept = singular > _DEPENDENT * singular[0]
+    kept = singular > dependent * singular[0]
     basis: Floats = axes[kept].T / singular[kept]
     return basis
 

@@ -20,12 +20,15 @@ class Roles(NamedTuple):
 
     features: list[str]  # with the linear ones last
     linear: list[str]
+    categorical: list[str]  # those of them that were said to be
     target: str
     weight: list[str]  # one or none
 
 
 def roles_of(arguments: Namespace, table: Table, note: Note) -> Roles:
     target, linear = table.find(arguments.target), [table.find(name) for name in arguments.linear]
+    categorical = [table.find(name) for name in arguments.categorical]
+    linear += [name for name in categorical if name not in linear]
     weight = [table.find(arguments.weight)] if arguments.weight is not None else []
     convex = [table.find(name) for name in arguments.features] or _other_numbers(
         table, [target, *weight, *linear], note
@@ -34,7 +37,7 @@ def roles_of(arguments: Namespace, table: Table, note: Note) -> Roles:
     used = [*features, target, *weight]
     if repeated := sorted({name for name in used if used.count(name) > 1}):
         raise ValueError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
-    return Roles(features, linear, target, weight)
+    return Roles(features, linear, categorical, target, weight)
 
 
 def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:

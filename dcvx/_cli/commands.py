@@ -29,11 +29,11 @@ _OPTIMAL, _STOPPED_EARLY = 0, 3
 
 def fit(arguments: Namespace) -> int:
     files = _open(arguments)
-    features, linear, target, weight = roles = roles_of(arguments, files.first, _say)
+    features, linear, categorical, target, weight = roles = roles_of(arguments, files.first, _say)
     estimator = estimator_of(arguments, files.first, roles)
 
     # Everything that can be refused is, before a cluster is started.
-    columns = files.columns(features, linear_positions(linear, len(features), features), target)
+    columns = files.columns(features, linear_positions(linear, len(features), features), target, categorical)
     estimator._options(columns)
     rows = files.rows(columns, target, weight)
     if arguments.out is not None:

@@ -42,6 +42,9 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--decreasing", **names, help="features in which it decreases")
     model.add_argument("--linear", **names, help="columns of a linear term beside the function; text is categorical")
     model.add_argument(
+        "--categorical", **names, help="more of them, that are categories even if they look like numbers"
+    )
+    model.add_argument(
         "--homogeneous", action="store_true", help="planes through the origin: constant returns to scale"
     )
     model.add_argument(

@@ -15,10 +15,11 @@ from dcvx._approximate import compressed, smoothed
 from dcvx._checks import checked_options, is_number, require
 from dcvx._columns import Columns
 from dcvx._cross_validation import Search
-from dcvx._dataflow.placement import local_runner
+from dcvx._dataflow.placement import current_runner, local_runner
 from dcvx._diagnostics.dashboard import dashboard_feed
 from dcvx._diagnostics.progress import progress_display
 from dcvx._fit import fit_model, save_model
+from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
 from dcvx._io.arrays import checked_features, matched_columns
 from dcvx._io.lazy import lazy_rows, map_rows, rows_of
@@ -55,6 +56,15 @@ class Regressor(RegressorMixin, BaseEstimator):
         """The slopes in the convex features at each row of X. Where planes meet, those of one of them."""
         model = self._fitted_model()
         return self._evaluate(model.surface.gradients, X, "gradient", len(model.columns.convex))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predictions. Lazy input is read a chunk at a time."""
+        model = self._fitted_model()
+        X = matched_columns(X, model.columns.names)
+        if lazy_rows(X, model.columns, type(self).__name__) is None:
+            return float(super().score(X, y, sample_weight))
+        with current_runner() as runner:
+            return r_squared_of(rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
 
     def planes(self) -> tuple[Floats, Floats]:
         """Intercepts a, of shape (K,), and slopes B, of shape (K, n), in the convex features.

@@ -1,4 +1,4 @@
-"""The fit at each of the user's rows."""
+"""The fit at each of the user's rows, and its score on them."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,6 +27,21 @@ def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runn
     waves = rows.each("fit-by-row", lambda: work, runner, 8 * width * max(1, *lengths))
     whole = np.concatenate([part for wave in waves for part in wave])
     return whole[:, 0].copy(), whole[:, 1:].copy()
+
+
+def r_squared_of(rows: Rows, surface: Surface, runner: Runner) -> float:
+    waves = rows.each("score", lambda: partial(_sums_of_squares, surface), runner, 32)
+    weight, offset, about_centre, residual = np.sum([sums for wave in waves for sums in wave], axis=0)
+    total = about_centre - offset**2 / weight
+    return float(1 - residual / total) if total > 0 else float(residual == 0)
+
+
+def _sums_of_squares(surface: Surface, samples: Iterator[Sample]) -> Floats:
+    sums = np.zeros(4)
+    for X, y, weight, _ in samples:
+        offsets = y - surface.frame.y_centre
+        sums += weight.sum(), weight @ offsets, weight @ offsets**2, weight @ (y - surface.values(X)) ** 2
+    return sums
 
 
 def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> Floats:

@@ -116,6 +116,8 @@ def in_memory(data: Any, label: str) -> Any:
     if np.ma.is_masked(data):
         return np.where(np.ma.getmaskarray(data), np.nan, data)
     try:
-        return np.asarray(data)
+        array = np.asarray(data)
+        # In a list of rows, one column of text would make text of all.
+        return np.asarray(data, object) if array.dtype.kind == "U" else array
     except ValueError as error:
         raise ValueError(f"The rows of {label} have unequal lengths.") from error

@@ -25,6 +25,10 @@ class OpenQuoteError(ValueError):
     """In a piece of a file, it may only mean that the cut fell inside a quoted cell."""
 
 
+class NoRowsError(ValueError):
+    """Among other files, such a one is only an empty part."""
+
+
 class TextFormat(NamedTuple):
     """What the user said of the file. None is to be worked out."""
 
@@ -63,7 +67,7 @@ class DelimitedTable(Table):
         self.names, self._header_line, self._head = rows[at], starts[at] + 1, rows[at + 1 :]
         check_column_count(self.path, len(self.names))
         if not self._head:
-            raise ValueError(f"{self.path} has a header but no rows.")
+            raise NoRowsError(f"{self.path} has a header but no rows.")
         if all(numerals.is_number(name) for name in self.names if name):
             raise ValueError(
                 f"{self.path} needs a header with column names, but line {self._header_line} has only numbers."

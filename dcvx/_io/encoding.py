@@ -29,9 +29,12 @@ def encoded(cells: Sequence[Any], columns: Columns, labels: Sequence[str], where
     return rows
 
 
-def is_categorical(column: Any) -> bool:
-    """Of an array or a series, which may be an empty stand-in for a lazy one."""
-    return pd.api.types.infer_dtype(column) in ("string", "categorical") or (column.dtype == object and not len(column))
+def is_categorical(column: Any, label: str) -> bool:
+    """Of a column, or of its first rows."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string" and len(column) and pd.to_numeric(pd.Series(column).dropna(), errors="coerce").notna().all():
+        raise ValueError(f'{label} holds numbers as text. Convert it to numbers, or to pandas\' type "category".')
+    return kind in ("string", "categorical")
 
 
 def levels_of(batches: Iterable[Any], label: str) -> list[str]:

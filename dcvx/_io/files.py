@@ -13,7 +13,7 @@ from dcvx._errors import cannot_read
 from dcvx._ingest.rows import Rows
 from dcvx._io import workbook
 from dcvx._io.cells import check_weights, numbers
-from dcvx._io.delimited import DelimitedTable, TextFormat
+from dcvx._io.delimited import DelimitedTable, NoRowsError, TextFormat
 from dcvx._io.encoding import encoded, levels_of
 from dcvx._io.labelled import LabelledTable, open_netcdf, open_zarr
 from dcvx._io.parquet import ParquetTable
@@ -40,13 +40,16 @@ class Files:
         self._drop_missing = drop_missing
         self.paths = [path for pattern in patterns for path in _expanded(pattern)]
         self._open = partial(_open_table, given=given, note=note_once)
-        self.first = self._open(self.paths[0])
+        self._note = note_once
+        self.first = next(self._opened(self.paths), None) or self._open(self.paths[0])
 
-    def columns(self, features: list[str], linear: list[int], target: str | None = None) -> Columns:
+    def columns(
+        self, features: list[str], linear: list[int], target: str | None = None, categorical: Sequence[str] = ()
+    ) -> Columns:
         """A linear column of text is categorical, and its levels take a pass over the files."""
         levels = {}
         for at in linear:
-            if self.first.kind(self.first.position(name := features[at])) == "text":
+            if (name := features[at]) in categorical or self.first.kind(self.first.position(name)) == "text":
                 levels[at] = levels_of(
                     (batch.columns[0] for batch in self._batches([name], [name])), f"Column {name!r}"
                 )
@@ -82,7 +85,15 @@ class Files:
 
     def _tables(self) -> Iterator[Table]:
         yield self.first
-        yield from map(self._open, self.paths[1:])
+        yield from self._opened(self.paths[self.paths.index(self.first.path) + 1 :])
+
+    def _opened(self, paths: list[str]) -> Iterator[Table]:
+        for path in paths:
+            try:
+                yield self._open(path)
+            except NoRowsError as error:
+                if len(self.paths) > 1:
+                    self._note(str(error))
 
 
 def _expanded(pattern: str) -> list[str]:
@@ -118,8 +129,8 @@ def _open_table(path: str, given: TextFormat, note: Note) -> Table:
             return LabelledTable(path, open_zarr)
         if (size := files.size(inner)) == 0:
             raise ValueError(f"{path} is empty, or is a pipe. dcvx reads a file more than once, so save it first.")
-        mark, name = files.cat_file(inner, 0, 4), path.lower()
-        if mark == b"PAR1" and (name.endswith(".parquet") or files.cat_file(inner, -4) == mark):
+        mark, name = files.cat_file(inner, start=0, end=4), path.lower()
+        if mark == b"PAR1" and (name.endswith(".parquet") or files.cat_file(inner, start=size - 4, end=size) == mark):
             return ParquetTable(path)
     if mark in _NETCDF_MARKS:
         return LabelledTable(path, open_netcdf)

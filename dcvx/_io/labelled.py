@@ -81,7 +81,7 @@ def open_zarr(path: str) -> Iterator[xr.Dataset]:
 @contextmanager
 def open_netcdf(path: str) -> Iterator[xr.Dataset]:
     files, inner = fsspec.url_to_fs(path)
-    is_classic = files.cat_file(inner, 0, 3) == b"CDF"
+    is_classic = files.cat_file(inner, start=0, end=3) == b"CDF"
     if not is_classic:
         for module in ("h5netcdf", "h5py"):
             optional_module(module, "netcdf", "Reading NetCDF-4")

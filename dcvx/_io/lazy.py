@@ -9,6 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import zarr
 from dask import delayed
 from dask.base import is_dask_collection
@@ -36,15 +37,15 @@ from dcvx._points import Sample
 _LABELS = ("X", "y", "sample_weight")
 
 
-def rows_of(X: Any, y: Any, weight: Any, linear_features: Any) -> Rows:
-    """Input in memory is checked now, and lazy input as it is read."""
+def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | None = None) -> Rows:
+    """Input in memory is checked now, and lazy input as it is read. A fit's columns may be `known`."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
     parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
     target = _name_of(y)
-    columns = replace(_columns_of(parts[0], column_names(X), linear_features), target=target)
+    columns = known or replace(_columns_of(parts[0], column_names(X), linear_features), target=target)
     if parts[1].ndim == 2 and parts[1].shape[1] == 1:
         message = "A column-vector y was passed when a 1d array was expected. It is taken as one number for each row."
         warnings.warn(message, DataConversionWarning, stacklevel=3)
@@ -95,12 +96,22 @@ def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Co
     check_table_shape(table.shape)
     linear, levels = linear_positions(linear_features, table.shape[1], names), {}
     for at in linear:
-        if is_categorical(column_at(table._meta if is_dask_collection(table) else table, at)):
-            column = column_at(table, at)
+        column, label = column_at(table, at), f"Column {names[at] if names else at!r} of X"
+        if is_categorical(_head(column), label):
+            distinct = column
             if is_dask_collection(column):
-                column = (da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates()).compute()
-            levels[at] = levels_of([column], f"Column {names[at] if names else at!r} of X")
+                distinct = (da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates()).compute()
+            levels[at] = levels_of([distinct], label)
     return Columns(table.shape[1], names, linear, levels)
+
+
+def _head(column: Any) -> Any:
+    """Enough of a column to tell its kind. Only text has to be read for that."""
+    if not is_dask_collection(column):
+        return column
+    if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series([], dtype=column.dtype)
+    return next((part for block in _blocks(column) if len(part := block.compute())), np.zeros(0))
 
 
 def _name_of(column: Any) -> str | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 _GROUPERS = " '\u2019\u00a0\u202f"
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -60,4 +61,4 @@ def parsed(cells: Sequence[str], decimal: str) -> np.ndarray:
 def _value(cell: str, decimal: str) -> float | str:
     if _NUMBER[decimal].fullmatch(cell) or _INFINITE.fullmatch(cell):
         return float(cell.translate(_TO_PLAIN[decimal]))
-    return np.nan if is_missing(cell) else cell
+    return np.nan if is_missing(cell) else _TRUTH_VALUES.get(cell.lower(), cell)

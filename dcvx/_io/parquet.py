@@ -20,10 +20,13 @@ class ParquetTable(Table):
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.path, self._fields = path, schema.names
         self.names = [name.strip() for name in schema.names]
-        is_row_number = [name in index and name.startswith("__") for name in schema.names]
-        self._kinds: list[Kind] = [
-            "index" if skip else _arrow_kind(field.type) for field, skip in zip(schema, is_row_number, strict=True)
-        ]
+        # Parquet itself keeps categories that are numbers as plain numbers.
+        described = (schema.pandas_metadata or {}).get("columns", [])
+        special: dict[Any, Kind] = {
+            c.get("field_name"): "text" for c in described if c.get("pandas_type") == "categorical"
+        }
+        special |= {name: "index" for name in index if isinstance(name, str)}
+        self._kinds = [special.get(field.name) or _arrow_kind(field.type) for field in schema]
         groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
         self._lengths = [group.num_rows for group in groups]
         self.is_large = 8 * metadata.num_rows * len(self.names) > PIECE_BYTES

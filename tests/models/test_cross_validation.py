@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, KFold
 
 import dcvx
@@ -54,3 +55,19 @@ def test_a_store_keeps_the_curve_and_spares_a_second_search(tmp_path, monkeypatc
 def test_a_bad_search_is_refused(options, rows, message):
     with pytest.raises(ValueError, match=message):
         ConvexRegressorCV(**options).fit(rows, Y)
+
+
+def test_a_search_that_ran_out_of_time_is_made_again(tmp_path):
+    with pytest.warns(ConvergenceWarning):
+        ConvexRegressorCV(gammas=GAMMAS, cv=2, store=tmp_path, max_time=1e-9).fit(X, Y)
+    ConvexRegressorCV(gammas=GAMMAS, cv=2, store=tmp_path).fit(X, Y)
+    resumed, unhurried = dcvx.load(tmp_path), ConvexRegressorCV(gammas=GAMMAS, cv=2).fit(X, Y)
+    np.testing.assert_array_equal(resumed.cv_errors_, unhurried.cv_errors_)
+    np.testing.assert_array_equal(resumed.fitted_, unhurried.fitted_)
+
+
+def test_the_error_of_an_expectile_is_its_mean_loss():
+    squared, expectile = (
+        ConvexRegressorCV(gammas=[0.1], cv=2, loss=loss).fit(X, Y) for loss in ("squared", "expectile")
+    )
+    np.testing.assert_allclose(expectile.cv_errors_, squared.cv_errors_ / 2, rtol=0.01)

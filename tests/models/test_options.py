@@ -2,7 +2,9 @@
 
 import io
 import pickle
+import re
 
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -168,3 +170,37 @@ def test_the_command_line_has_every_model(tmp_path, capsys):
     )
     assert main(["compress", store, "--max-error=0.1", "--out", str(tmp_path / "small.zarr")]) == 0
     assert dcvx.load(tmp_path / "small.zarr").report_.status == "compressed"
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda X: da.from_array(X, (40, 2)), lambda X: dd.from_array(X, 40), lambda X: X.tolist()],
+    ids=["array", "frame", "list"],
+)
+def test_lazy_numbers_have_a_linear_term_and_a_score(wrap):
+    X = np.c_[TABLE.a, TABLE.b, EFFECT]
+    model, weight = ConvexRegressor(linear_features=[1, 2]).fit(wrap(X), Y), np.linspace(0, 1, 90)
+    np.testing.assert_allclose(model.coef_, [0.5, 1], atol=0.01)
+    assert model.score(wrap(X), Y**2, weight) == pytest.approx(model.score(X, Y**2, weight))
+
+
+def test_numbers_are_never_taken_for_categories_unasked(tmp_path, capsys):
+    assert len(ConvexRegressor(linear_features=[1, 2]).fit(TABLE.to_numpy().tolist(), Y).coef_) == 3
+    for table in (TABLE.astype({"b": str}), dd.from_pandas(TABLE.astype({"b": object}), npartitions=2)):
+        with pytest.raises(ValueError, match="'b' of X holds numbers as text"):
+            ConvexRegressor(linear_features=["kind", "b"]).fit(table, Y)
+
+    coded = TABLE.assign(kind=EFFECT, y=Y, flag=TABLE.b > 0).rename_axis("id").sample(frac=1, random_state=0)
+    coded.astype({"kind": "category"}).to_parquet(tmp_path / "t.parquet")
+    coded.to_csv(tmp_path / "t.1.csv", index=False)
+    coded[:0].to_csv(tmp_path / "t.0.csv", index=False)
+    for file, flags in (("t.parquet", ["--linear=kind"]), ("t.*.csv", ["--categorical=kind", "--features=a,b,flag"])):
+        assert main(["fit", str(tmp_path / file), "--target=y", *flags]) == 0
+        assert re.search(r"convex in a, b, flag\nLinear +kind=0 \S+, kind=1 \S+\n", capsys.readouterr().out)
+
+
+def test_dependent_terms_far_from_zero_share_small_coefficients():
+    seconds = 1.7e9 + RNG.integers(0, 100, 90)
+    X = np.c_[TABLE.a, seconds, seconds / 60]
+    model = ConvexRegressor(linear_features=[1, 2]).fit(X, TABLE.a**2 + (seconds - 1.7e9) / 100)
+    np.testing.assert_allclose(model.coef_, [0.005, 0.3], rtol=0.01)
