@@ -79,7 +79,7 @@ def test_the_driver_killed_while_it_reads_the_rows_resumes(method, tmp_path):
 @pytest.mark.parametrize(("method", "sharded"), [("papg", False), ("alcc-newton", False), ("alcc-newton", True)])
 def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(client, method, sharded, in_shards, tmp_path, stored):
     in_shards(sharded)
-    client.wait_for_workers(2)
+    wait_until(lambda: len(client.nthreads()) == 2)  # a local cluster's own wait can miss a restarted worker
     before = client.run(os.getpid)
     victim = min(before.values())
     killer = threading.Timer(0.1 if sharded else 0.01, os.kill, (victim, signal.SIGKILL))

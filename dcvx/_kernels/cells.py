@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
+from dcvx._kernels.order import scatter
 
 
 class Cells(NamedTuple):
@@ -38,12 +39,12 @@ def _grow(points: Floats, cells: Cells, pending: Ints) -> None:
         node, count, first, last = pending[waiting, 0], pending[waiting, 1], pending[waiting, 2], pending[waiting, 3]
         if count == 1:
             continue
-        _, feature, mean = _scatter(points, first, last)
+        _, feature, mean = scatter(points, first, last)
         cut = _separate(points, first, last, feature, mean)
         if cut in (first, last):
             continue  # the points are equal to within rounding, so all rows go to the node's first cell
-        low = _scatter(points, first, cut)[0] ** (n / (n + 2))
-        high = _scatter(points, cut, last)[0] ** (n / (n + 2))
+        low = scatter(points, first, cut)[0] ** (n / (n + 2))
+        high = scatter(points, cut, last)[0] ** (n / (n + 2))
         by_scatter = low / (low + high) if low + high > 0.0 else 0.5
         left = int(0.5 * count * (by_scatter + (cut - first) / (last - first)) + 0.5)
         left = min(max(left, 1, count - (last - cut)), count - 1, cut - first)
@@ -60,23 +61,6 @@ def _grow(points: Floats, cells: Cells, pending: Ints) -> None:
 def _push(pending: Ints, waiting: int, node: int, count: int, first: int, last: int) -> int:
     pending[waiting, 0], pending[waiting, 1], pending[waiting, 2], pending[waiting, 3] = node, count, first, last
     return waiting + 1
-
-
-@helper
-def _scatter(points: Floats, first: int, last: int) -> tuple[float, int, float]:
-    """The sum of squares about the mean, the feature that has the most of it, and that feature's mean."""
-    total, most, widest, mean = 0.0, -1.0, 0, 0.0
-    for f in range(points.shape[1]):
-        sums = squares = 0.0
-        for i in range(first, last):
-            offset = points[i, f] - points[first, f]
-            sums += offset
-            squares += offset * offset
-        spread = max(squares - sums * sums / (last - first), 0.0)
-        total += spread
-        if spread > most:
-            most, widest, mean = spread, f, points[first, f] + sums / (last - first)
-    return total, widest, mean
 
 
 @helper

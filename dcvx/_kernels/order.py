@@ -26,7 +26,7 @@ def _split_all(points: Floats, order: Ints, block_size: int, pending: Ints) -> N
         first, last = pending[waiting, 0], pending[waiting, 1]
         cut = _roundest_middle(first, last, block_size)
         if cut > first:
-            _partition(points, order, first, last - 1, cut, _widest(points, first, last))
+            _partition(points, order, first, last - 1, cut, scatter(points, first, last)[1])
             pending[waiting, 0], pending[waiting, 1] = first, cut
             pending[waiting + 1, 0], pending[waiting + 1, 1] = cut, last
             waiting += 2
@@ -43,19 +43,20 @@ def _roundest_middle(first: int, last: int, block_size: int) -> int:
 
 
 @helper
-def _widest(points: Floats, first: int, last: int) -> int:
-    """The feature with the largest variance."""
-    best, widest = -1.0, 0
+def scatter(points: Floats, first: int, last: int) -> tuple[float, int, float]:
+    """The sum of squares about the mean, the feature that has the most of it, and that feature's mean."""
+    total, most, widest, mean = 0.0, -1.0, 0, 0.0
     for f in range(points.shape[1]):
         sums = squares = 0.0
         for i in range(first, last):
             offset = points[i, f] - points[first, f]
             sums += offset
             squares += offset * offset
-        spread = squares - sums * sums / (last - first)
-        if spread > best:
-            best, widest = spread, f
-    return widest
+        spread = max(squares - sums * sums / (last - first), 0.0)
+        total += spread
+        if spread > most:
+            most, widest, mean = spread, f, points[first, f] + sums / (last - first)
+    return total, widest, mean
 
 
 @helper

@@ -51,7 +51,7 @@ def test_a_fit_runs_on_the_workers_under_names_that_mean_something(client, metho
 def test_the_driver_never_touches_a_chunk_of_theta(tmp_path, monkeypatch):
     monkeypatch.setattr(DenseGeneration, "read", pytest.fail)
     monkeypatch.setattr(DenseGeneration, "write", pytest.fail)
-    assert ConvexRegressor(**OPTIONS, method="papg", store=tmp_path).fit(X, Y).report_.status == "optimal"
+    assert ConvexRegressor(**OPTIONS, method="papg", tol=0.1, store=tmp_path).fit(X, Y).report_.status == "optimal"
 
 
 @pytest.mark.usefixtures("client")

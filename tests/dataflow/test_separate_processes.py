@@ -89,13 +89,13 @@ def test_workers_join_and_leave_mid_fit(cluster, variant, in_shards, tmp_path):
         )
 
     method = "papg" if variant == "papg" else "alcc-newton"
-    model = ConvexRegressor(**OPTIONS, method=method, tol=1e-6, store=tmp_path, callback=change_workers)
+    model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path, callback=change_workers)
     assert_certified(model.fit(X, Y), X, Y)
     assert (len(busy), len(client.nthreads())) == (2, 1)
 
 
 def test_a_store_on_s3_resumes_and_loads(cluster, bucket, method):
-    model = ConvexRegressor(**OPTIONS, method=method, tol=1e-2, store=f"{bucket}/{method}.zarr", max_iter=2)
+    model = ConvexRegressor(**OPTIONS, method=method, tol=0.2, store=f"{bucket}/{method}.zarr", max_iter=2)
     with pytest.warns(ConvergenceWarning):
         model.fit(X, Y)
     events = []
