@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +23,6 @@ from dcvx._fit import fit_model, save_model
 from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
 from dcvx._io.arrays import checked_features, matched_columns
-from dcvx._io.lazy import lazy_rows, map_rows, rows_of
 from dcvx._kernels.jit import Floats
 from dcvx._model import Model
 from dcvx._options import Options
@@ -45,7 +45,7 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to X of shape (N, n) and y of shape (N,). A weight of 2 equals a repeated row."""
-        self._fit_rows(rows_of(X, y, sample_weight, self.linear_features))
+        self._fit_rows(_input().rows_of(X, y, sample_weight, self.linear_features))
         return self
 
     def predict(self, X: Any) -> Any:
@@ -61,10 +61,10 @@ class Regressor(RegressorMixin, BaseEstimator):
         """R² of the predictions. Lazy input is read a chunk at a time."""
         model = self._fitted_model()
         X = matched_columns(X, model.columns.names)
-        if lazy_rows(X, model.columns, type(self).__name__) is None:
+        if _input().lazy_rows(X, model.columns, type(self).__name__) is None:
             return float(super().score(X, y, sample_weight))
         with current_runner() as runner:
-            return r_squared_of(rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
+            return r_squared_of(_input().rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
 
     def planes(self) -> tuple[Floats, Floats]:
         """Intercepts a, of shape (K,), and slopes B, of shape (K, n), in the convex features.
@@ -163,6 +163,11 @@ class Regressor(RegressorMixin, BaseEstimator):
     def _evaluate(self, function: Callable[..., Any], X: Any, name: str, width: int | None) -> Any:
         columns = self._model.columns
         X = matched_columns(X, columns.names)
-        if (lazy := lazy_rows(X, columns, type(self).__name__)) is not None:
-            return map_rows(function, lazy, columns, name, width)
+        if (lazy := _input().lazy_rows(X, columns, type(self).__name__)) is not None:
+            return _input().map_rows(function, lazy, columns, name, width)
         return function(checked_features(X, columns, fitted_by=type(self).__name__), local_runner())
+
+
+def _input() -> Any:
+    """It imports Dask's arrays, which is slow, and the command line does without them."""
+    return import_module("dcvx._io.lazy")

@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn.model_selection import check_cv
 
 from dcvx._checks import checked_options, is_number, require
 from dcvx._columns import Columns
@@ -104,6 +103,8 @@ class ConvexRegressorCV(Regressor):
             return Search(self._gammas(), int(self.cv or 5))
         if rows.sample is None:
             raise ValueError("For lazy input, cv must be a number of folds.")
+        from sklearn.model_selection import check_cv  # slow, and most fits do without it
+
         every_row, splits = np.arange(len(rows.sample.y)), check_cv(self.cv).split(rows.sample.X, rows.sample.y)
         try:
             return Search(self._gammas(), [(every_row[train], every_row[test]) for train, test in splits])

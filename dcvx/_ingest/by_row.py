@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from dcvx._dataflow.graph import Runner
@@ -19,6 +18,8 @@ def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runn
     """Values and slopes, given the fit's points X. They are Dask arrays if the rows are lazy and many."""
     work, width = partial(_at_rows, Finder(X), surface), X.shape[1] + 1
     if rows.is_lazy and sum(lengths) > EXACT_POINTS:
+        import dask.array as da  # slow, and most commands do without it
+
         tasks = (rows.task("fit-by-row", work, piece) for piece in range(len(lengths)))
         table = da.concatenate(
             [da.from_delayed(task, (length, width), float) for task, length in zip(tasks, lengths, strict=True)]

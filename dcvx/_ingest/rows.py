@@ -60,6 +60,9 @@ class Rows:
 
         The first waves are small, so that bad input is found early.
         """
+        if self.sample is not None and len(self.pieces) == 1:  # Dask would take longer to start than the work
+            yield [work()(iter([self.sample]))]
+            return
         done = 0
         while done < len(self.pieces):
             slots = runner.slots

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import dask
-import dask.array as da
 import fsspec
 import numpy as np
 import xarray as xr
@@ -64,6 +63,8 @@ class LabelledTable(Table):
 
 @contextmanager
 def open_zarr(path: str) -> Iterator[xr.Dataset]:
+    import dask.array as da  # slow, and most commands do without it
+
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
         table = da.from_zarr(node) if node.ndim == 2 else np.zeros((0, 0))
