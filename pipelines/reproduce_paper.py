@@ -1,7 +1,7 @@
 """Rerun the numerical study of Aybat and Wang's paper. Run it with nothing else running.
 
     pip install ".[benchmark]"
-    python pipelines/reproduce_paper.py --out study                # about a quarter of an hour
+    python pipelines/reproduce_paper.py --out study                # about ten minutes
     python pipelines/reproduce_paper.py --out study --seconds 7200 # the paper's limit for a cell
     python pipelines/reproduce_paper.py --out study --quick        # tiny sizes, in under two minutes
 

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
@@ -45,7 +44,9 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to X of shape (N, n) and y of shape (N,). A weight of 2 equals a repeated row."""
-        self._fit_rows(_input().rows_of(X, y, sample_weight, self.linear_features))
+        from dcvx._io import lazy  # Dask's arrays are slow to import, and the command line does without them
+
+        self._fit_rows(lazy.rows_of(X, y, sample_weight, self.linear_features))
         return self
 
     def predict(self, X: Any) -> Any:
@@ -59,12 +60,14 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of the predictions. Lazy input is read a chunk at a time."""
+        from dcvx._io import lazy
+
         model = self._fitted_model()
         X = matched_columns(X, model.columns.names)
-        if _input().lazy_rows(X, model.columns, type(self).__name__) is None:
+        if lazy.lazy_rows(X, model.columns, type(self).__name__) is None:
             return float(super().score(X, y, sample_weight))
         with current_runner() as runner:
-            return r_squared_of(_input().rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
+            return r_squared_of(lazy.rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
 
     def planes(self) -> tuple[Floats, Floats]:
         """Intercepts a, of shape (K,), and slopes B, of shape (K, n), in the convex features.
@@ -161,13 +164,10 @@ class Regressor(RegressorMixin, BaseEstimator):
         return model
 
     def _evaluate(self, function: Callable[..., Any], X: Any, name: str, width: int | None) -> Any:
+        from dcvx._io import lazy
+
         columns = self._model.columns
         X = matched_columns(X, columns.names)
-        if (lazy := _input().lazy_rows(X, columns, type(self).__name__)) is not None:
-            return _input().map_rows(function, lazy, columns, name, width)
+        if (rows := lazy.lazy_rows(X, columns, type(self).__name__)) is not None:
+            return lazy.map_rows(function, rows, columns, name, width)
         return function(checked_features(X, columns, fitted_by=type(self).__name__), local_runner())
-
-
-def _input() -> Any:
-    """It imports Dask's arrays, which is slow, and the command line does without them."""
-    return import_module("dcvx._io.lazy")

@@ -15,6 +15,7 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.room import Needs, Room, Size, beyond
 from dcvx._dual_repair import repaired_dual
+from dcvx._kept_lists import KeptLists, Receipt
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.tree import Tree
 from dcvx._problem import Fit, Forces, Problem
@@ -22,15 +23,14 @@ from dcvx._solvers.base import MODELS, Iterate, Keeper, Snapshot, Solver
 from dcvx._solvers.fidelity import Memory
 from dcvx._solvers.line import solve_line
 from dcvx._solvers.measures import duality_gap, swept_infeasibility
+from dcvx._solvers.newton_needs import needs_in_one_task, needs_in_shards, projected_needs
 from dcvx._solvers.newton_round import State, cold_start, descend, first_penalty, minimise
 from dcvx._solvers.shards import ShardedTerms
 from dcvx._solvers.sweep import Swept, index_fit, sweep
 from dcvx._solvers.tuning import Tuning
-from dcvx._theta import KeptLists, ListedTheta, Receipt, Theta
+from dcvx._theta import ListedTheta, Theta
 from dcvx._working_set import WorkingSet
 
-_ENTRIES_PER_POINT = 28  # at the working set's largest; from 17 to 35 on the data measured
-_COUNTED_SHARE = 0.65  # of the entries, in the Hessian
 _SUPPLE_PENALTY = 0.3
 _SECONDS_FOR_WORKERS = 120.0
 
@@ -74,15 +74,7 @@ class AlccNewton(Solver):
 
     @classmethod
     def needs(cls, size: Size, room: Room, tuning: Tuning, on_disk: bool) -> Needs:
-        entries = (2 if size.n == 1 and size.is_plain else _ENTRIES_PER_POINT) * size.points
-        needs = _needs_in_one_task(size, entries, room)
-        if on_disk and room.is_remote and beyond(needs, room):
-            # The rounds before the working set outgrows a worker still run in one task.
-            while entries > size.points and beyond(needs, room):
-                entries = int(0.9 * entries)
-                needs = _needs_in_one_task(size, entries, room)
-            needs = Needs._make(map(max, needs, _needs_in_shards(size, _ENTRIES_PER_POINT * size.points, room)))
-        return needs._replace(disk=needs.disk * on_disk)
+        return projected_needs(size, room, on_disk)
 
     def step(self, deadline: float) -> Iterate:
         problem, runner = self._flow.problem, self._flow.runner
@@ -111,11 +103,11 @@ class AlccNewton(Solver):
         size, room = Size.of(self._flow.problem), self._flow.runner.room()
         # A sweep can add this many, and its results pass through the same workers.
         entries = len(self._lists) + min(size.n + 2, 21) * size.points
-        if not beyond(_needs_in_one_task(size, entries, room), room):
+        if not beyond(needs_in_one_task(size, entries, room), room):
             return False
         # A worker that has died is usually replaced.
         deadline = time.monotonic() + _SECONDS_FOR_WORKERS
-        while shortfall := beyond(_needs_in_shards(size, len(self._lists), room), room):
+        while shortfall := beyond(needs_in_shards(size, len(self._lists), room), room):
             if room.workers >= self._workers_at_start or time.monotonic() > deadline:
                 raise ValueError(
                     f"The working set has {len(self._lists):,} pairs by now, and needs {shortfall}. "
@@ -183,22 +175,6 @@ class AlccNewton(Solver):
         return Iterate(
             fit, theta, bound, float(worst), duality_gap(forces, fit), infeasibility, len(lists), self._memory.coef
         )
-
-
-def _needs_in_shards(size: Size, entries: int, room: Room) -> Needs:
-    """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
-    common = size.points * (130 + 7 * size.row)  # the problem, the fit and their search tree
-    shards = entries * (42 + _COUNTED_SHARE * (12 + size.row)) / room.workers
-    driver = size.points * (350 + 20 * size.row)
-    return Needs(common + shards / room.threads, common + shards, driver, entries * 13 * 4)
-
-
-def _needs_in_one_task(size: Size, entries: int, room: Room) -> Needs:
-    _, worker, driver, disk = _needs_in_shards(size, entries, room._replace(workers=1))
-    task = worker + entries * 33  # the lists before and after
-    if room.is_remote:  # they also travel, through the driver and the scheduler
-        return Needs(task, task + entries * 40, driver + entries * 170, disk)
-    return Needs(task, task, driver + entries * 26, disk)
 
 
 def _outcome(state: State) -> tuple[Floats, float, Memory]:

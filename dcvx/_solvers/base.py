@@ -6,10 +6,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.room import Needs, Room, Size
+from dcvx._kept_lists import KeptLists
 from dcvx._kernels.jit import Floats
 from dcvx._problem import NO_COEF, Fit
 from dcvx._solvers.tuning import Tuning
-from dcvx._theta import Generation, KeptLists, Theta
+from dcvx._theta import Generation, Theta
 
 # Names to arrays, numbers, values of θ, and further snapshots: all that a store has to keep.
 Snapshot = Mapping[str, Any]

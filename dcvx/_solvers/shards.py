@@ -10,13 +10,13 @@ import numpy as np
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
+from dcvx._kept_lists import KeptLists, Receipt
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._kernels.planes import Scratch
 from dcvx._problem import Problem
 from dcvx._solvers.newton_round import updated
 from dcvx._solvers.plane_group import Curvature, PlaneGroup
 from dcvx._solvers.terms import Terms
-from dcvx._theta import KeptLists, Receipt
 from dcvx._working_set import WorkingSet
 
 _FAN_IN = 8

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 import zarr
 
+from dcvx._kept_lists import KeptLists, Receipt
 from dcvx._store.arrays import COMPRESSOR, read_array, read_packed, reading, remove, write_array, write_packed, writing
-from dcvx._theta import EMPTY_TILE, Generation, KeptLists, Pair, Receipt, Theta, Tile
+from dcvx._theta import EMPTY_TILE, Generation, Pair, Theta, Tile
 from dcvx._working_set import WorkingSet
 
 FOLDER = "theta"

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from dcvx._dataflow.graph import Runner
 from dcvx._errors import StoreError
+from dcvx._kept_lists import KeptLists
 from dcvx._kernels.rows import pad_columns
 from dcvx._model import Model
 from dcvx._options import Options
@@ -18,7 +19,7 @@ from dcvx._store import checkpoints, generations
 from dcvx._store.arrays import read_array, write_array
 from dcvx._store.observations import read_observations, write_observations
 from dcvx._store.root import Root, remove_all_but, trouble_reading
-from dcvx._theta import AbsentTheta, Generation, KeptLists, Theta
+from dcvx._theta import AbsentTheta, Generation, Theta
 
 
 class Store:

@@ -9,11 +9,12 @@ import dask
 
 from dcvx._dataflow.graph import Runner
 from dcvx._errors import StoreError
+from dcvx._kept_lists import KeptLists
 from dcvx._problem import Problem
 from dcvx._store import generations
 from dcvx._store.checkpoints import flattened
 from dcvx._store.root import remove_all_but
-from dcvx._theta import AbsentTheta, Generation, KeptLists, MemoryGeneration, Theta
+from dcvx._theta import AbsentTheta, Generation, MemoryGeneration, Theta
 
 _KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
 
