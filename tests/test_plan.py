@@ -105,7 +105,7 @@ def test_several_hosts_need_a_shared_store(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "options", "status"),
-    [("dome:3000x8", {"method": "papg", "max_iter": 4}, "max_iter"), ("bowl:70000x4", {}, "optimal")],
+    [("dome:4000x4", {"method": "papg", "max_iter": 4}, "max_iter"), ("bowl:70000x4", {}, "optimal")],
 )
 def test_the_projection_holds_against_the_measured_peaks(case, options, status):
     """Neither θ nor the working set fits one of these workers."""
