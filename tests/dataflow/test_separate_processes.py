@@ -13,7 +13,6 @@ import pandas as pd
 import psutil
 import pytest
 from dask.distributed import Client
-from moto.server import ThreadedMotoServer
 from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
@@ -29,7 +28,8 @@ LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 
 @pytest.fixture(scope="module")
 def bucket():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    pytest.importorskip("s3fs")
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {
