@@ -4,34 +4,40 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import pandas as pd
 import pytest
+from dask.distributed import WorkerPlugin
 
 import dcvx
 from dcvx import ConvexRegressor, StoreError
 from dcvx._cli import main
-from tests.reference import assert_certified, bowl
+from tests.processes import Cluster, wait_until
+from tests.reference import FIRMS, assert_certified, bowl
 
 pytestmark = pytest.mark.slow
 X, Y = bowl(48, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
+INTERRUPTED = "dcvx: interrupted. The same command resumes the fit."
 
 
 @pytest.fixture(scope="module")
-def client():
-    with dcvx.local_cluster(2, threads_per_worker=1) as client:
-        yield client
+def cluster(tmp_path_factory):
+    with ExitStack() as stack:
+        yield Cluster(stack, tmp_path_factory.mktemp("cluster"))
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
+def start_command(words):
+    """As a terminal starts it: in a process group of its own, which hears Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        command = [sys.executable, "-m", "dcvx", *words]
+        return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
@@ -44,7 +50,7 @@ def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
         return set(store.glob("checkpoints/*/c"))
 
     def stop(stopping_signal, moment):
-        with subprocess.Popen([sys.executable, "-m", "dcvx", *words], stderr=subprocess.PIPE, text=True) as driver:
+        with start_command(words) as driver:
             wait_until(moment)
             time.sleep(rng.uniform(0, 0.02))
             driver.send_signal(stopping_signal)
@@ -54,7 +60,7 @@ def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
     assert stop(signal.SIGKILL, checkpoints)[1] == -signal.SIGKILL
     before = checkpoints()
     message, status = stop(signal.SIGINT, lambda: checkpoints() and not checkpoints() & before)
-    assert (status, message.splitlines()[-1]) == (130, "dcvx: interrupted. The same command resumes the fit.")
+    assert (status, message.splitlines()[-1]) == (130, INTERRUPTED)
 
     assert main(words) == 0
     assert "iteration 1 " not in capsys.readouterr().err
@@ -66,7 +72,7 @@ def test_the_driver_killed_while_it_reads_the_rows_resumes(method, tmp_path):
     for part in range(200):
         table.to_csv(tmp_path / f"{part}.csv", index=False)
     words = ["fit", str(tmp_path / "*.csv"), "--target=y", f"--out={tmp_path / 'fit.zarr'}", f"--method={method}"]
-    with subprocess.Popen([sys.executable, "-m", "dcvx", *words], stderr=subprocess.PIPE, text=True) as driver:
+    with start_command(words) as driver:
         next(line for line in driver.stderr if "reading rows" in line)
         driver.kill()
     assert driver.returncode == -signal.SIGKILL
@@ -75,26 +81,44 @@ def test_the_driver_killed_while_it_reads_the_rows_resumes(method, tmp_path):
     assert model.report_.objective == pytest.approx(200 * plain.report_.objective, rel=1e-4)
 
 
+def test_ctrl_c_in_a_terminal_is_left_to_the_driver(tmp_path):
+    words = ["fit", FIRMS, "--target=Energy", "--method=papg", "--block-size=30", "--tol=1e-12", "--workers=1"]
+    with start_command([*words, f"--out={tmp_path}"]) as driver:
+        next(line for line in driver.stderr if "iteration 1 " in line)
+        os.killpg(driver.pid, signal.SIGINT)
+        message = driver.stderr.read()
+    assert driver.returncode == 130
+    assert INTERRUPTED in message
+    assert "KeyboardInterrupt" not in message
+
+
 @pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize(("method", "sharded"), [("papg", False), ("alcc-newton", False), ("alcc-newton", True)])
-def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(client, method, sharded, in_shards, tmp_path, stored):
+def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(cluster, method, sharded, in_shards, tmp_path, stored):
     in_shards(sharded)
-    wait_until(lambda: len(client.nthreads()) == 2)  # a local cluster's own wait can miss a restarted worker
-    before = client.run(os.getpid)
-    victim = min(before.values())
-    killer = threading.Timer(0.1 if sharded else 0.01, os.kill, (victim, signal.SIGKILL))
+    cluster.grow_to(2)
+    workers, first_death = cluster.workers, tmp_path / "first death"
 
-    def kill_soon(event):
+    class KillOne(WorkerPlugin):
+        """It strikes when a task has done its writing and the scheduler has not heard, so that task runs twice."""
+
+        def transition(self, key, start, finish, **_):
+            if (start, finish) == ("executing", "memory"):
+                with suppress(FileExistsError):
+                    first_death.touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+    def arm(event):
         if event.iteration == 2:
-            killer.start()
+            cluster.client.run(lambda dask_worker: dask_worker.plugins.update(killer=KillOne()))
 
-    model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path if stored else None, callback=kill_soon)
+    model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path / "fit" if stored else None, callback=arm)
     assert_certified(model.fit(X, Y), X, Y)
-    assert killer.finished.is_set()
-    wait_until(lambda: len(set(client.nthreads()) - set(before)) == 1)
+    wait_until(lambda: len(cluster.workers) == 1)
+    assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
 
 
-@pytest.mark.usefixtures("client")
-def test_a_store_that_workers_cannot_see_is_found_before_the_first_iteration():
+def test_a_store_that_workers_cannot_see_is_found_before_the_first_iteration(cluster):
+    cluster.grow_to(1)
     with pytest.raises(StoreError, match=r"The worker tcp://127\.0\.0\.1:\d+ cannot see the store"):
         ConvexRegressor(**OPTIONS, store="memory://only-on-the-driver", callback=pytest.fail).fit(X, Y)

@@ -4,7 +4,7 @@ import re
 
 from tests.reference import ROOT
 
-SHARED = {"_errors", "_report"}
+SHARED = {"_errors", "_interrupts", "_report"}
 
 
 def test_no_module_imports_from_a_row_above_its_own():

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from dcvx._cli.parser import build_parser
+from dcvx._interrupts import interrupt_deferred
 
 _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -12,7 +13,8 @@ _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 def main(words: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(words)
     try:
-        from dcvx._cli import commands  # takes seconds, which --help should not wait for
+        with interrupt_deferred():  # some libraries turn Ctrl-C into an ImportError
+            from dcvx._cli import commands  # takes seconds, which --help should not wait for
 
         status: int = getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()

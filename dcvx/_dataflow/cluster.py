@@ -8,6 +8,8 @@ import dask
 import distributed
 from dask.system import CPU_COUNT
 
+from dcvx._interrupts import children_deaf_to_interrupts, interrupt_deferred
+
 
 @contextmanager
 def local_cluster(
@@ -30,16 +32,18 @@ def local_cluster(
             raise ValueError(f"{name} must be a positive whole number, not {count!r}.")
     with ExitStack() as stack:
         stack.enter_context(_environment_restored())
-        cluster = distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=threads_per_worker or max(1, CPU_COUNT // workers),
-            memory_limit=memory_limit,
-            processes=True,
-            host=host,
-            dashboard_address=f"{host}:{dashboard_port}",
-            worker_dashboard_address=f"{host}:0",
-        )
-        yield stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        with interrupt_deferred(), children_deaf_to_interrupts():  # a half-started cluster cannot be closed
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=threads_per_worker or max(1, CPU_COUNT // workers),
+                memory_limit=memory_limit,
+                processes=True,
+                host=host,
+                dashboard_address=f"{host}:{dashboard_port}",
+                worker_dashboard_address=f"{host}:0",
+            )
+            client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        yield client
 
 
 def connect(address: str) -> distributed.Client:

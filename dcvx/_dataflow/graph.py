@@ -3,6 +3,7 @@
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
@@ -67,7 +68,8 @@ class Runner:
         keys = [task.key for task in wanted]
         if self._threads == 1:
             return list(dask.get(graph.tasks, keys))
-        return list(dask.threaded.get(graph.tasks, keys, num_workers=self._threads))
+        with self._pool() as pool:
+            return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
     def fetch(self, held: Sequence[Any]) -> list[Any]:
         return list(held)
@@ -77,12 +79,18 @@ class Runner:
 
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         """Run tasks that may depend on a user's collections."""
-        scheduler = "threads" if self._threads > 1 and len(delayed) > 1 else "sync"
-        return list(dask.compute(*delayed, scheduler=scheduler, num_workers=self._threads))
+        if self._threads == 1 or len(delayed) <= 1:
+            return list(dask.compute(*delayed, scheduler="sync"))
+        with self._pool() as pool:
+            return list(dask.compute(*delayed, scheduler="threads", pool=pool))
 
     def run_groups(self, graph: Graph, *groups: list[TaskRef]) -> list[list[Any]]:
         results = iter(self.run(graph, [task for group in groups for task in group]))
         return [[next(results) for _ in group] for group in groups]
+
+    def _pool(self) -> ThreadPoolExecutor:
+        """Leaving it waits for running tasks. In Dask's own pool they would go on writing after an error or Ctrl-C."""
+        return ThreadPoolExecutor(self._threads)
 
 
 def split_evenly(count: int, parts: int) -> list[range]:

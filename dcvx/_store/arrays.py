@@ -11,6 +11,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from dcvx._errors import StoreError
+from dcvx._interrupts import interrupt_deferred
 
 _CHUNK_BYTES = 1 << 23
 _PACKED_CHUNK_BYTES = 1 << 25
@@ -99,7 +100,8 @@ def remove(url: str, path: str) -> None:
 def writing(url: str, what: str) -> Iterator[None]:
     """Name the part that could not be written. The error stays an OSError, as the input was not at fault."""
     try:
-        yield
+        with interrupt_deferred():
+            yield
     except OSError as error:
         reason = f"Cannot write {what} in the store {url}: {error.strerror or error}"
         raise OSError(error.errno, f"{reason}. The same fit resumes from its last commit") from error
@@ -109,7 +111,8 @@ def writing(url: str, what: str) -> Iterator[None]:
 def reading(url: str, what: str) -> Iterator[None]:
     """Name the damaged part in whatever zarr or a codec raises."""
     try:
-        yield
+        with interrupt_deferred():
+            yield
     except StoreError:
         raise
     except (OSError, ValueError, RuntimeError, KeyError) as error:

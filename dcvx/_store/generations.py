@@ -135,11 +135,11 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
     if isinstance(theta, Stored) and theta.url == url:
         # A later fit on the same store removes the generation that an earlier model points to.
         with reading(url, f"{FOLDER}/{theta.name}"):
-            if "pairs" in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
+            index = "runs" if isinstance(theta, ListGeneration) else "pairs"
+            if index in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
                 return theta.name
         if isinstance(theta, ListGeneration):
-            if "runs" not in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
-                write_array(url, f"{FOLDER}/{theta.name}/runs", theta.receipts, ["run", "_".join(Receipt._fields)])
+            write_array(url, f"{FOLDER}/{theta.name}/runs", theta.receipts, ["run", "_".join(Receipt._fields)])
             return theta.name
     if isinstance(theta, DenseGeneration):
         dense = theta

@@ -11,6 +11,7 @@ import fsspec
 import zarr
 
 from dcvx._errors import StoreError
+from dcvx._interrupts import interrupt_deferred
 from dcvx._store.arrays import reading, remove, writing
 from dcvx._store.ownership import LOCK_FILE, OWNER_GROUP, Ownership, take_ownership
 
@@ -54,17 +55,21 @@ class Root:
         cls.find(url, identity)  # what is refused gets not even a lock file
         with ExitStack() as stack:
             try:
-                ownership = take_ownership(url)
-                stack.callback(ownership.release)
-                root = cls.find(url, identity)  # the last owner may have written since
-                if root is None:
-                    root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
-                    zarr.create_group(url, attributes=root.attributes, zarr_format=3)
-                zarr.open_group(url, mode="r+").require_group(OWNER_GROUP)
+                with interrupt_deferred():
+                    ownership = take_ownership(url)
+                    stack.callback(ownership.release)
+                    root = cls.find(url, identity) or cls._start(url, identity)  # the last owner may have written since
+                    zarr.open_group(url, mode="r+").require_group(OWNER_GROUP)
             except OSError as error:
                 raise StoreError(f"Cannot write to the store {url}: {error}") from error
             root._ownership = ownership
             yield root
+
+    @classmethod
+    def _start(cls, url: str, identity: Mapping[str, Any]) -> Self:
+        root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
+        zarr.create_group(url, attributes=root.attributes, zarr_format=3)
+        return root
 
     def commit(self, **pointers: Any) -> None:
         """Change pointers in one atomic write."""

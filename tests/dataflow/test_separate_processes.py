@@ -1,8 +1,6 @@
 """A scheduler, workers and an S3 server that are started as users start them, all on loopback."""
 
 import os
-import subprocess
-import sys
 import threading
 from contextlib import ExitStack
 
@@ -12,18 +10,17 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from dask.distributed import Client
 from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._cli import main
+from tests.processes import Cluster
 from tests.reference import assert_certified, bowl
 
 pytestmark = pytest.mark.slow
 X, Y = bowl(48, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
-LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 
 
 @pytest.fixture(scope="module")
@@ -46,51 +43,33 @@ def bucket():
     server.stop()
 
 
-class Cluster:
-    def __init__(self, stack, folder):
-        self._stack, self._folder, self._file = stack, folder, str(folder / "scheduler.json")
-        self.scheduler = self._start("scheduler", "--port", "0")
-        self.client = stack.enter_context(Client(scheduler_file=self._file))
-        self.workers = []
-
-    def add_worker(self, name):
-        self.workers.append(self._start("worker", "--nthreads", "1", "--no-nanny", "--name", name))
-
-    def _start(self, *words):
-        command = [sys.executable, "-m", "dask", *words, "--scheduler-file", self._file, *LOOPBACK]
-        process = self._stack.enter_context(subprocess.Popen(command, cwd=self._folder, stderr=subprocess.DEVNULL))
-        self._stack.callback(process.kill)
-        return process
-
-
 @pytest.fixture(scope="module")
 def cluster(bucket, tmp_path_factory):
     with ExitStack() as stack:
         cluster = Cluster(stack, tmp_path_factory.mktemp("cluster"))
-        threading.Timer(1.0, cluster.add_worker, ["first"]).start()  # the first fit has to wait for it
+        threading.Timer(1.0, cluster.add_worker).start()  # the first fit has to wait for it
         yield cluster
 
 
 @pytest.mark.parametrize("variant", ["papg", "alcc-newton", "in shards"])
 def test_workers_join_and_leave_mid_fit(cluster, variant, in_shards, tmp_path):
-    client, busy = cluster.client, set()
+    client, busy, leavers = cluster.client, set(), []
     in_shards(variant == "in shards")
 
     def change_workers(event):
         if event.iteration == 2:
-            cluster.add_worker(variant)
-            client.wait_for_workers(2)
+            cluster.grow_to(2)
         if event.iteration == 4:
-            threading.Timer(0.02, cluster.workers.pop(0).terminate).start()
-        busy.update(
-            address
-            for address, count in client.run(lambda dask_worker: dask_worker.state.executed_count).items()
-            if count
-        )
+            leavers.append(cluster.workers[0])
+            threading.Timer(0.02, leavers[0].terminate).start()
+        counts = client.run(lambda dask_worker: dask_worker.state.executed_count, on_error="ignore")
+        busy.update(address for address, count in counts.items() if count)
 
     method = "papg" if variant == "papg" else "alcc-newton"
     model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path, callback=change_workers)
     assert_certified(model.fit(X, Y), X, Y)
+    leavers[0].wait()
+    cluster.settle()
     assert (len(busy), len(client.nthreads())) == (2, 1)
 
 
