@@ -1,5 +1,6 @@
 import hashlib
 
+import dask
 import pytest
 
 from dcvx._solvers.alcc_newton import AlccNewton
@@ -24,3 +25,10 @@ def contents():
 def in_shards(monkeypatch):
     """Call it to make ALCC-Newton treat its working set as too large for a worker."""
     return lambda outgrown=True: monkeypatch.setattr(AlccNewton, "_outgrows_a_worker", lambda _: outgrown)
+
+
+@pytest.fixture
+def one_thread():
+    """For many iterations on tiny blocks, where handing tasks to threads takes longer than the tasks."""
+    with dask.config.set(num_workers=1):
+        yield

@@ -15,6 +15,7 @@ from tests.paper.reference import Matrices, clustered
 from tests.problems import random_problem
 from tests.reference import Statement, assert_certified, bowl, constraint_matrix
 
+pytestmark = pytest.mark.usefixtures("one_thread")
 X, Y = bowl(14, 3)
 X[3] = X[9]
 W = np.linspace(0.5, 2, 14)

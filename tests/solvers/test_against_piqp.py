@@ -9,6 +9,7 @@ from tests.reference import FIRMS, Statement, assert_certified, bowl
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("monotonic_cst", [None, 1, -1, [1, 0, -1]])
 @pytest.mark.parametrize("shape", ["convex", "concave"])
+@pytest.mark.usefixtures("one_thread")
 def test_every_shape_agrees_with_piqp(method, shape, monotonic_cst, standardize):
     X, y = bowl(30, 3)
     y = (y if shape == "convex" else -y) + X @ [1, 0.2, -1]

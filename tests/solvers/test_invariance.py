@@ -8,7 +8,7 @@ from dcvx import ConvexRegressor
 from tests.reference import assert_certified, bowl
 
 TOL = 1e-5
-pytestmark = pytest.mark.parametrize("seed", range(3))
+pytestmark = [pytest.mark.parametrize("seed", range(3)), pytest.mark.usefixtures("one_thread")]
 
 
 @pytest.fixture
