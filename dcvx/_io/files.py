@@ -39,7 +39,8 @@ class Files:
 
         self._drop_missing = drop_missing
         self.paths = [path for pattern in patterns for path in _expanded(pattern)]
-        self._open = partial(_open_table, given=given, note=note_once)
+        named = set.intersection(*(set(fsspec.url_to_fs(pattern)[1].split("/")) for pattern in patterns))
+        self._open = partial(_open_table, given=given, note=note_once, named=named)
         self._note = note_once
         self.first = next(self._opened(self.paths), None) or self._open(self.paths[0])
 
@@ -121,7 +122,7 @@ def _naturally(path: str) -> list[str]:
     return [word.zfill(30) if word.isdigit() else word for word in re.split(r"(\d+)", path)]
 
 
-def _open_table(path: str, given: TextFormat, note: Note) -> Table:
+def _open_table(path: str, given: TextFormat, note: Note, named: set[str]) -> Table:
     """By its first bytes where those tell, and else by its name."""
     with cannot_read(path):
         files, inner = fsspec.url_to_fs(path)
@@ -131,7 +132,7 @@ def _open_table(path: str, given: TextFormat, note: Note) -> Table:
             raise ValueError(f"{path} is empty, or is a pipe. dcvx reads a file more than once, so save it first.")
         mark, name = files.cat_file(inner, start=0, end=4), path.lower()
         if mark == b"PAR1" and (name.endswith(".parquet") or files.cat_file(inner, start=size - 4, end=size) == mark):
-            return ParquetTable(path)
+            return ParquetTable(path, named)
     if mark in _NETCDF_MARKS:
         return LabelledTable(path, open_netcdf)
     if mark == _OLD_WORKBOOK_MARK or (mark.startswith(b"PK") and name.endswith(workbook.SUFFIXES)):

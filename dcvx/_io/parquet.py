@@ -4,22 +4,30 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
 import fsspec
+import numpy as np
+import pandas as pd
 
 from dcvx._errors import cannot_read, optional_module
 from dcvx._ingest.rows import rows_per_batch
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 
+_MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
 
 class ParquetTable(Table):
-    def __init__(self, path: str) -> None:
+    """A folder `year=2020` above the file is a column, unless it is one of the `named` ones that hold all the files."""
+
+    def __init__(self, path: str, named: Collection[str]) -> None:
         with _parquet(path) as file:
             schema, metadata = file.schema_arrow, file.metadata
         check_column_count(path, len(schema))
         index = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.path, self._fields = path, schema.names
-        self.names = [name.strip() for name in schema.names]
+        self._partition = {name: text for name, text in _partition(path, named) if name not in schema.names}
+        self.path, self._fields = path, [*schema.names, *self._partition]
+        self.names = [name.strip() for name in self._fields]
         # Parquet itself keeps categories that are numbers as plain numbers.
         described = (schema.pandas_metadata or {}).get("columns", [])
         special: dict[Any, Kind] = {
@@ -27,6 +35,7 @@ class ParquetTable(Table):
         }
         special |= {name: "index" for name in index if isinstance(name, str)}
         self._kinds = [special.get(field.name) or _arrow_kind(field.type) for field in schema]
+        self._kinds += ["text" if isinstance(_typed(text), str) else "numbers" for text in self._partition.values()]
         groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
         self._lengths = [group.num_rows for group in groups]
         self.is_large = 8 * metadata.num_rows * len(self.names) > PIECE_BYTES
@@ -36,11 +45,13 @@ class ParquetTable(Table):
 
     def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
         fields, pieces = [self._fields[self.position(name)] for name in names], list[Piece]()
+        kept_as_text = {self._fields[self.position(name)] for name in as_text}
+        constants = {name: text if name in kept_as_text else _typed(text) for name, text in self._partition.items()}
         groups, start, rows = list[int](), 0, 0
         for group, length in enumerate(self._lengths):
             groups, rows = [*groups, group], rows + length
             if 8 * rows * len(fields) >= PIECE_BYTES or group == len(self._lengths) - 1:
-                pieces.append(partial(_read_groups, self.path, fields, groups, start))
+                pieces.append(partial(_read_groups, self.path, fields, constants, groups, start))
                 groups, start, rows = [], start + rows, 0
         return pieces
 
@@ -61,8 +72,27 @@ def _arrow_kind(arrow_type: Any) -> Kind:
     return "empty" if types.is_null(arrow_type) else "numbers" if any(test(arrow_type) for test in tests) else "text"
 
 
-def _read_groups(path: str, fields: list[str], groups: list[int], start: int) -> Iterator[Batch]:
+def _partition(path: str, named: Collection[str]) -> Iterator[tuple[str, str | None]]:
+    for folder in path.split("/")[:-1]:
+        name, is_partition, text = folder.partition("=")
+        if is_partition and folder not in named:
+            yield unquote(name), None if text == _MISSING_PARTITION else unquote(text)
+
+
+def _typed(text: str | None) -> str | float:
+    try:
+        return float(pd.to_numeric(text))
+    except ValueError:
+        return str(text)
+
+
+def _read_groups(
+    path: str, fields: list[str], constants: dict[str, Any], groups: list[int], start: int
+) -> Iterator[Batch]:
+    stored = [field for field in fields if field not in constants]
     with _parquet(path) as file:
-        for batch in file.iter_batches(rows_per_batch(len(fields)), groups, fields, use_threads=False):
-            yield Batch([batch[field].to_numpy(zero_copy_only=False) for field in fields], partial(row_of, path, start))
+        for batch in file.iter_batches(rows_per_batch(len(fields)), groups, stored, use_threads=False):
+            columns = {field: batch[field].to_numpy(zero_copy_only=False) for field in stored}
+            columns |= {field: np.full(batch.num_rows, value) for field, value in constants.items()}
+            yield Batch([columns[field] for field in fields], partial(row_of, path, start))
             start += batch.num_rows

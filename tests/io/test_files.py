@@ -70,6 +70,28 @@ def test_a_file_in_pieces_gives_the_exact_fit_and_predictions_in_order(name, tmp
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv.gz").prediction, model.fitted_, atol=1e-9)
 
 
+@pytest.mark.parametrize("pattern", ["", "/b=*/*/*.parquet", "expanded by a shell"])
+def test_partition_folders_are_columns(pattern, tmp_path):
+    table, folder = TABLE.assign(site=np.tile(["07", "a/b", "é c"], 200)), tmp_path / "run=1"
+    table.to_parquet(folder, partition_cols=["b", "site"], index=False)
+    files = [str(file) for file in folder.rglob("*.parquet")] if " " in pattern else [f"{folder}{pattern}"]
+    store = str(tmp_path / "fit.zarr")
+    assert main(["fit", *files, "--target=y", "--linear=site", "--categorical=site", "--tol=1e-7", "--out", store]) == 0
+    model = dcvx.load(store)
+    assert sorted(model.feature_names_in_) == ["a", "b", "site"]
+    rows = table[list(model.feature_names_in_)]
+    expected = dcvx.ConvexRegressor(linear_features=["site"], tol=1e-7).fit(rows, table.y)
+    np.testing.assert_allclose(model.predict(rows), expected.fitted_, atol=1e-3)
+
+
+def test_a_partition_without_a_value_is_a_missing_value(tmp_path, capsys):
+    TABLE.assign(b=TABLE.b.mask(TABLE.index < 9)).to_parquet(tmp_path, partition_cols=["b"], index=False)
+    assert main(["fit", str(tmp_path), "--target=y"]) == 2
+    assert "Column 'b' has a missing value" in capsys.readouterr().err
+    assert main(["fit", str(tmp_path), "--target=y", "--drop-missing"]) == 0
+    assert "Dropped 9 row(s)" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("row", [0, 70, 71, 72, 73, 74, 599])
 def test_a_bad_cell_in_any_piece_is_named_by_its_line(row, tmp_path, capsys):
     TABLE.assign(b=TABLE.b.mask(TABLE.index == row)).to_csv(tmp_path / "t.csv", index=False)
