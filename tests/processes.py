@@ -1,5 +1,6 @@
 """A scheduler and workers that are started as users start them, all on loopback."""
 
+import os
 import subprocess
 import sys
 import time
@@ -7,6 +8,7 @@ import time
 from dask.distributed import Client
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s"}  # else a call to a dead worker waits for 30 s
 
 
 def wait_until(condition):
@@ -41,6 +43,7 @@ class Cluster:
 
     def _start(self, *words):
         command = [sys.executable, "-m", "dask", *words, "--scheduler-file", self._file, *LOOPBACK]
-        process = self._stack.enter_context(subprocess.Popen(command, cwd=self._folder, stderr=subprocess.DEVNULL))
+        process = subprocess.Popen(command, cwd=self._folder, env=os.environ | IMPATIENT, stderr=subprocess.DEVNULL)
+        self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
