@@ -51,7 +51,7 @@ class Model:
         constraints += [slopes[:, f] <= self.high[f] for f in range(n) if np.isfinite(self.high[f])]
         constraints += [cp.norm(slopes, axis=1) <= self.given.lipschitz] if self.given.lipschitz else []
         if theta is None:
-            constraints += [violations[~np.eye(len(points), dtype=bool)] <= 0]
+            constraints += [violations[~np.eye(len(points), dtype=bool)] <= 0] if len(points) > 1 else []
             constraints += [intercepts == 0] if self.given.homogeneous else []
         else:
             by_point = np.eye(len(points))[group]
