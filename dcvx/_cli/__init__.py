@@ -2,6 +2,7 @@
 
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from dcvx._cli.parser import build_parser
@@ -23,10 +24,17 @@ def main(words: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         return _PIPE_CLOSED
     except (ValueError, OSError) as error:
-        way_out = " --drop-missing leaves such rows out." if "has a missing value" in str(error) else ""
-        print(f"dcvx: error: {error}{way_out}", file=sys.stderr)
+        print(f"dcvx: error: {error}{_way_out(str(error), arguments)}", file=sys.stderr)
         return _BAD_INPUT if isinstance(error, ValueError) else _FAILED
     except KeyboardInterrupt:
         resumes = arguments.command == "fit" and arguments.out
         print("dcvx: interrupted." + (" The same command resumes the fit." if resumes else ""), file=sys.stderr)
         return _INTERRUPTED
+
+
+def _way_out(message: str, arguments: Namespace) -> str:
+    if "has a missing value" in message:
+        return " --drop-missing leaves such rows out."
+    if any(f"{name!r} has text".casefold() in message.casefold() for name in getattr(arguments, "linear", ())):
+        return " If it holds categories, name it in --categorical."
+    return ""

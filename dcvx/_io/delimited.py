@@ -57,10 +57,10 @@ class DelimitedTable(Table):
                 self._separator = given.separator or declared or dialect.likely_separator(lines[:_SAMPLE_LINES])
             except csv.Error as error:
                 raise ValueError(f"{path} is not a table of delimited text: {error}.") from None
-            starts, rows, _ = _rows(lines, source, self._separator, self._line)
-        self._take_header(starts, rows)
+            starts, rows, empty, _ = _rows(lines, source, self._separator, self._line)
+        self._take_header(starts, rows, empty)
 
-    def _take_header(self, starts: list[int], rows: list[list[str]]) -> None:
+    def _take_header(self, starts: list[int], rows: list[list[str]], empty: list[int]) -> None:
         if not rows:
             raise ValueError(f"{self.path} is empty.")
         at = dialect.header_position(rows[:_SAMPLE_LINES])
@@ -74,7 +74,7 @@ class DelimitedTable(Table):
             )
         if at:
             self._note(f"Taking line {self._header_line} as the header, and what is above it as a title.")
-        self._first_line = starts[at + 1]
+        self._first_line = min([starts[at + 1], *(line for line in empty if line > starts[at])])
         where = partial(_through, starts[at + 1 :], self._line)
         _check_widths(self._head, self.names, self._header_line, self._separator, where)
 
@@ -92,7 +92,10 @@ class DelimitedTable(Table):
 
     def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
         used = [self.position(name) for name in names]
-        words = [self.position(name) for name in as_text]
+        words = {
+            at: numerals.is_missing if self.kind(at) == "numbers" else numerals.is_missing_among_words
+            for at in map(self.position, as_text)
+        }
         layout = _Layout(
             self.path,
             self._content,
@@ -132,7 +135,7 @@ class _Layout:
     header_line: int
     first_line: int  # of the rows, counted from 0
     used: list[int]
-    words: list[int]  # those of them that stay text
+    words: dict[int, Callable[[str], bool]]  # those of them that stay text, and how to tell a missing cell
 
     def read_all(self) -> Iterator[Batch]:
         with text.opened(self.path, self.content) as file:
@@ -162,8 +165,8 @@ class _Layout:
                 yield Batch(list(plain.T), where)
                 done += len(lines)
             else:
-                starts, rows, count = _rows(lines, source, self.separator, where)
-                yield self._parsed(rows, partial(_through, starts, where))
+                starts, rows, empty, count = _rows(lines, source, self.separator, where)
+                yield self._parsed(rows, partial(_through, starts, where))._replace(n_empty=len(empty))
                 done += count
 
     def _plain_numbers(self, lines: list[str]) -> np.ndarray | None:
@@ -187,8 +190,8 @@ class _Layout:
         return Batch([self._column(at, [row[at] for row in rows], where) for at in self.used], where)
 
     def _column(self, at: int, cells: list[str], where: RowLabel) -> np.ndarray:
-        if at in self.words:  # "NA" and "None" can be categories, so only an empty cell is missing
-            return np.array([cell or None for cell in cells], object)
+        if is_missing := self.words.get(at):
+            return np.array([None if is_missing(cell) else cell for cell in cells], object)
         return self._numbers(self.names[at], cells, where)
 
     def _numbers(self, name: str, cells: list[str], where: RowLabel) -> np.ndarray:
@@ -232,13 +235,18 @@ def _likely_encoding(path: str, head: bytes, note: Note) -> str:
     return text.UTF8_OR_WINDOWS
 
 
-def _rows(
-    lines: list[str], more: Iterable[str], separator: str, where: RowLabel
-) -> tuple[list[int], list[list[str]], int]:
-    """The first lines and cells of the rows that are not blank, and the lines read: a quote may need `more`."""
+class _Rows(NamedTuple):
+    starts: list[int]  # the first line of each
+    cells: list[list[str]]
+    empty: list[int]  # lines that are not blank, but whose cells all are
+    lines_read: int
+
+
+def _rows(lines: list[str], more: Iterable[str], separator: str, where: RowLabel) -> _Rows:
+    """The rows that have something in them. A quote may need `more`."""
     source = (line + "\n" for line in itertools.chain(lines, more, [_END]))
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
-    starts, rows = [], []
+    starts, rows, empty = [], [], []
     while (start := reader.line_num) < len(lines):
         try:
             cells = next(reader)
@@ -249,4 +257,6 @@ def _rows(
         if any(row := [cell.strip() for cell in cells]):
             starts.append(start)
             rows.append(row)
-    return starts, rows, reader.line_num
+        elif lines[start].strip(" \r"):
+            empty.append(start)
+    return _Rows(starts, rows, empty, reader.line_num)

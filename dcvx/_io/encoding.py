@@ -1,5 +1,6 @@
 """A table's columns as rows of numbers: the convex features, then the linear terms, with categories as indicators."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,6 +13,9 @@ from dcvx._io.cells import RowLabel, bad_cell_message, numbers
 from dcvx._kernels.jit import Floats
 
 MOST_LEVELS = 500
+_WHOLE = re.compile(r"(-?\d+)[.,]00?")  # three zeros may be thousands
+_FRACTION = re.compile(r"-?\d+e-\d+")  # as a workbook's cells are passed on
+_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00")
 
 
 def encoded(cells: Sequence[Any], columns: Columns, labels: Sequence[str], where: RowLabel) -> Floats:
@@ -40,20 +44,32 @@ def is_categorical(column: Any, label: str) -> bool:
 def levels_of(batches: Iterable[Any], label: str) -> list[str]:
     levels: set[str] = set()
     for batch in batches:
-        levels.update(_factorized(batch)[1])
+        levels.update(_factorized(batch, label)[1])
         if len(levels) > MOST_LEVELS:
             raise ValueError(f"{label} is taken for categories, and has more than the {MOST_LEVELS} that are allowed.")
     return sorted(levels)
 
 
-def _factorized(column: Any) -> tuple[np.ndarray, list[str]]:
-    codes, values = pd.factorize(pd.Series(column, copy=False))
-    # A whole number is the same category once a conversion has made a float of it.
-    return codes, [str(int(value) if isinstance(value, float) and value.is_integer() else value) for value in values]
+def _factorized(column: Any, label: str) -> tuple[np.ndarray, list[str]]:
+    try:
+        codes, values = pd.factorize(pd.Series(column, copy=False))
+    except TypeError:
+        raise ValueError(f"{label} holds lists or records, which are neither numbers nor categories.") from None
+    return codes, [_spelling(value) for value in values]
+
+
+def _spelling(value: Any) -> str:
+    """One name for a category, whichever program or format it has been through."""
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+    if match := _WHOLE.fullmatch(text) or _MIDNIGHT.fullmatch(text):
+        return match[1]
+    if _FRACTION.fullmatch(text):
+        return str(float(text))
+    return text.capitalize() if text.lower() in ("true", "false") else text
 
 
 def _codes(column: Any, levels: list[str], label: str, where: RowLabel) -> np.ndarray:
-    codes, found = _factorized(column)
+    codes, found = _factorized(column, label)
     if (codes < 0).any():
         raise ValueError(bad_cell_message(label, np.nan, where(int(np.argmax(codes < 0)))))
     known = pd.Index(levels).get_indexer(pd.Index(found))

@@ -11,7 +11,7 @@ import pandas as pd
 from dcvx._columns import Columns
 from dcvx._errors import cannot_read
 from dcvx._ingest.rows import Rows
-from dcvx._io import workbook
+from dcvx._io import numerals, workbook
 from dcvx._io.cells import check_weights, numbers
 from dcvx._io.delimited import DelimitedTable, NoRowsError, TextFormat
 from dcvx._io.encoding import encoded, levels_of
@@ -54,6 +54,8 @@ class Files:
                 levels[at] = levels_of(
                     (batch.columns[0] for batch in self._batches([name], [name])), f"Column {name!r}"
                 )
+                for level in filter(numerals.is_missing, levels[at]):
+                    self._note(f"In column {name!r}, {level!r} is a category. If it means missing, empty those cells.")
         return Columns(len(features), features, linear, levels, target)
 
     def rows(self, columns: Columns, target: str, weight: list[str], cut: bool = True) -> Rows:
@@ -75,9 +77,13 @@ class Files:
 
     def features(self, columns: Columns) -> Iterator[tuple[Floats, Flags]]:
         """A batch at a time: the rows that are kept, and which those are."""
-        for batch in self._batches(columns.labels, _categorical(columns)):
-            batch, is_kept = _complete_rows(batch, self._drop_missing)
+        empty = 0
+        for whole in self._batches(columns.labels, _categorical(columns)):
+            batch, is_kept = _complete_rows(whole, self._drop_missing)
+            empty += whole.n_empty
             yield _encoded(batch, columns), is_kept
+        if empty:
+            self._note(f"Skipped {empty:,} row(s) whose cells are all empty. They have no line in the output.")
 
     def _batches(self, names: list[str], as_text: list[str]) -> Iterator[Batch]:
         for table in self._tables():

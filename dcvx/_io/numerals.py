@@ -7,6 +7,7 @@ import numpy as np
 
 _GROUPERS = " '\u2019\u00a0\u202f"
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
+_NEVER_A_NAME = {"", "nan", "NaN", "#N/A", "<NA>"}
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
@@ -25,6 +26,11 @@ _TO_PLAIN = {
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def is_missing_among_words(cell: str) -> bool:
+    """The other marks can be names, as NA is Namibia's."""
+    return cell in _NEVER_A_NAME
 
 
 def is_number(cell: str) -> bool:

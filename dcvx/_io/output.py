@@ -9,7 +9,10 @@ from typing import IO
 
 import fsspec
 
+from dcvx._io import workbook
 from dcvx._kernels.jit import Floats
+
+_OTHER_FORMATS = (*workbook.SUFFIXES, ".xls", ".parquet", ".pq", ".zarr", ".nc", ".npy", ".json")
 
 
 def write_predictions(batches: Iterable[Floats], out: str | None, inputs: Sequence[str]) -> None:
@@ -20,6 +23,8 @@ def write_predictions(batches: Iterable[Floats], out: str | None, inputs: Sequen
     target = Path(out).resolve()
     if target.exists() and any(Path(path).exists() and target.samefile(path) for path in inputs):
         raise ValueError(f"--out is the input file {out}, which would be lost.")
+    if target.suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(f"Predictions are written as CSV, so --out cannot be a {target.suffix} file.")
     try:
         if target.exists() and not target.is_file():  # such as a pipe, which must not be replaced
             with target.open("w") as file:

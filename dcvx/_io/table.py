@@ -17,6 +17,7 @@ Kind = Literal["numbers", "text", "empty", "index"]
 class Batch(NamedTuple):
     columns: Sequence[Any]  # not yet checked
     where: RowLabel
+    n_empty: int = 0  # rows of empty cells, which were skipped
 
 
 Piece = Callable[[], Iterator[Batch]]

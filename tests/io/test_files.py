@@ -116,6 +116,27 @@ def test_a_bad_row_leaves_old_predictions_as_they_were(tmp_path, capsys):
     assert (tmp_path / "out.csv").read_text() == "old"
 
 
+@pytest.mark.parametrize(
+    ("text", "skipped"), [('a\n""\n1\n""\n2\n', 2), ("a,z\n1,1\n,\n2,2\n", 1), (",\na,z\n\n1,1\n \n2,2\n\n", 0)]
+)
+def test_predict_counts_the_empty_rows_that_it_skips(text, skipped, tmp_path, capsys):
+    dcvx.ConvexRegressor(store=tmp_path / "fit.zarr").fit(TABLE[["a"]], TABLE.y)
+    (tmp_path / "t.csv").write_text(text)
+    assert main(["predict", str(tmp_path / "fit.zarr"), str(tmp_path / "t.csv")]) == 0
+    printed, said = capsys.readouterr()
+    assert len(printed.splitlines()) == 3
+    assert said.startswith(f"Skipped {skipped} row(s)") if skipped else not said
+
+
+@pytest.mark.parametrize("name", ["out.parquet", "out.XLSX"])
+def test_predictions_do_not_take_the_name_of_another_format(name, tmp_path, capsys):
+    dcvx.ConvexRegressor(store=tmp_path / "fit.zarr").fit(TABLE[["a"]], TABLE.y)
+    TABLE.to_csv(tmp_path / "t.csv")
+    assert main(["predict", str(tmp_path / "fit.zarr"), str(tmp_path / "t.csv"), f"--out={tmp_path / name}"]) == 2
+    assert "written as CSV" in capsys.readouterr().err
+    assert not (tmp_path / name).exists()
+
+
 def test_max_points_is_reported(tmp_path, capsys):
     TABLE.to_parquet(tmp_path / "t.parquet")
     words = ["fit", str(tmp_path / "t.parquet"), "--target=y", "--max-points=10", f"--out={tmp_path / 'fit.zarr'}"]
