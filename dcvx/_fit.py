@@ -28,10 +28,12 @@ from dcvx._report import Audience, Progress, Report
 from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.methods import METHODS
 from dcvx._standardize import Grouped, Standardized, standardized
+from dcvx._store.generations import is_gone
 from dcvx._store.observations import read_problem
 from dcvx._store.root import Location, Root, check_usable, url_of
 from dcvx._store.store import Store
 from dcvx._store.temporary import Temporary, temporary_parent
+from dcvx._theta import AbsentTheta
 from dcvx._warm_up import warm_up
 
 
@@ -67,6 +69,9 @@ def fit_model(
 def save_model(model: Model, location: Location) -> None:
     with Root.claim(location, model.identity) as root:
         store = Store(root)
+        if store.result is None and is_gone(model.theta):  # a result that is there is not replaced by a poorer one
+            warnings.warn("The store that held the multipliers has changed, so they are not saved.", stacklevel=3)
+            model = replace(model, theta=AbsentTheta())
         if not np.array_equal(store.keep_observations(model.data).X, model.data.X):
             raise StoreError(f"The store {store.url} holds these points in another order. Choose another path.")
         store.write_model(model)

@@ -96,10 +96,13 @@ class ListedTheta(Theta):
 
 
 class AbsentTheta(Theta):
-    """Multipliers that went with a temporary store."""
+    """Multipliers that went with their store."""
 
     def pairs(self) -> Iterable[Pair]:
-        raise ValueError("The multipliers were too many to keep in memory. To keep them, fit with a store.")
+        raise ValueError(
+            "The multipliers were too many to keep in memory, or their store was gone when the model was saved. "
+            "To keep them, fit with a store."
+        )
 
     def read(self, pair: Pair) -> Tile:
         return dict(self.tiles())[pair]

@@ -65,12 +65,13 @@ def hints(model: Model) -> list[str]:
     design = np.sqrt(weight)[:, None] * np.column_stack([np.ones(len(weight)), model.data.frame.points(observed.X)])
     fitted = np.sqrt(weight) * (observed.fitted - observed.fitted[0]) / spread
     bend = np.sum((fitted - design @ np.linalg.lstsq(design, fitted)[0]) ** 2) / weight.sum()
+    is_far_off = model.report.gap > _FLAT  # a fit starts flat
     if model.r_squared() > _INTERPOLATES:
         if not (search or model.report.reduced):
             found.append(
                 "The fit nearly interpolates. Unless the data are free of noise, raise --gamma or use --gamma cv."
             )
-    elif bend < _FLAT * (1 - model.r_squared()) and not model.options.homogeneous:
+    elif bend < _FLAT * (1 - model.r_squared()) and not model.options.homogeneous and not is_far_off:
         other = "concave" if model.options.shape == "convex" else "convex"
         causes = ["the data are linear", f"they are {other} (--shape {other})"]
         causes += ["gamma is too large (--gamma cv)"] if model.options.gamma > 0.01 and not search else []

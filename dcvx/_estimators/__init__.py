@@ -24,5 +24,4 @@ def load(path: Location) -> ConvexRegressor | ConvexRegressorCV:
     if not (search := model.identity["cross_validation"]):
         return ConvexRegressor(**parameters)._adopt(model)
     del parameters["gamma"]
-    folds = search["cv"] if isinstance(search["cv"], int) else 5  # a store keeps only a digest of given splits
-    return ConvexRegressorCV(**parameters, gammas=search["gammas"], cv=folds)._adopt(model)
+    return ConvexRegressorCV(**parameters, gammas=search["gammas"], cv=search["cv"])._adopt(model)

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 import xarray as xr
-from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from dcvx._approximate import compressed, smoothed
@@ -146,7 +147,7 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def _approximated(self, approximate: Callable[[Model, float], Model], max_error: float) -> Self:
         require(is_number(max_error) and max_error > 0, "max_error", max_error, "a positive number, in the units of y")
-        other: Self = clone(self).set_params(store=None)
+        other: Self = copy(self).set_params(store=None)  # a parameter may be a generator, which cannot be cloned
         return other._adopt(approximate(self._fitted_model(), float(max_error)))
 
     def _fitted_model(self) -> Model:

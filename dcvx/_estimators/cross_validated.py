@@ -101,15 +101,20 @@ class ConvexRegressorCV(Regressor):
         if self.cv is None or isinstance(self.cv, Integral):
             require(self.cv is None or int(self.cv) >= 2, "cv", self.cv, "at least 2")
             return Search(self._gammas(), int(self.cv or 5))
+        if isinstance(self.cv, str) and self.cv.startswith("splits "):
+            raise ValueError("A store keeps only a digest of the splits that cv gave. To fit again, set cv again.")
         if rows.sample is None:
             raise ValueError("For lazy input, cv must be a number of folds.")
         from sklearn.model_selection import check_cv  # slow, and most fits do without it
 
         every_row, splits = np.arange(len(rows.sample.y)), check_cv(self.cv).split(rows.sample.X, rows.sample.y)
         try:
-            return Search(self._gammas(), [(every_row[train], every_row[test]) for train, test in splits])
+            folds = [(every_row[train], every_row[test]) for train, test in splits]
         except IndexError as error:
             raise ValueError(f"cv names a row that X does not have: {error}.") from None
+        if not folds:
+            raise ValueError("cv has no splits. A generator is used up by one fit, so give a list.")
+        return Search(self._gammas(), folds)
 
     def _adopt(self, model: Model) -> Self:
         self.gamma_, self.cv_errors_ = model.options.gamma, np.array(model.identity["cv_errors"])

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
+import fsspec
 import numpy as np
 import zarr
 
@@ -128,6 +129,16 @@ class ListGeneration(KeptLists):
 
 
 Stored = DenseGeneration | SparseGeneration | ListGeneration
+
+
+def is_gone(theta: Theta) -> bool:
+    """Whether its store has been moved, or a later fit there has replaced it."""
+    if not isinstance(theta, Stored):
+        return False
+    with reading(theta.url, f"{FOLDER}/{theta.name}"):
+        files, root = fsspec.url_to_fs(theta.url)
+        files.invalidate_cache()
+        return not files.exists(f"{root}/{FOLDER}/{theta.name}")
 
 
 def seal(url: str, theta: Theta, n_blocks: int) -> str:

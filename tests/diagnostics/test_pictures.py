@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from sklearn.exceptions import ConvergenceWarning
 
 from dcvx import ConvexRegressor, ConvexRegressorCV, plot
 from dcvx._cli import main
@@ -47,6 +48,11 @@ def test_slices_residuals_convergence_and_the_curve_show_the_models_numbers():
         plot.fit(model)
     with pytest.raises(ValueError, match="no cross-validation curve"):
         plot.cv_curve(ConvexRegressor().fit(X, y))
+
+
+def test_a_fit_that_has_hardly_begun_is_not_called_flat():
+    with pytest.warns(ConvergenceWarning):
+        assert hints(ConvexRegressor(max_time=1e-9).fit(*bowl(300, 2))._model) == []
 
 
 def test_many_points_are_sampled():

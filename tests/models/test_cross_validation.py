@@ -71,3 +71,14 @@ def test_the_error_of_an_expectile_is_its_mean_loss():
         ConvexRegressorCV(gammas=[0.1], cv=2, loss=loss).fit(X, Y) for loss in ("squared", "expectile")
     )
     np.testing.assert_allclose(expectile.cv_errors_, squared.cv_errors_ / 2, rtol=0.01)
+
+
+def test_given_splits_are_never_replaced_by_others(tmp_path):
+    model = ConvexRegressorCV(gammas=GAMMAS, cv=KFold(2).split(X), store=tmp_path).fit(X, Y)
+    for derived in (model.smooth(0.1), model.compress(0.1)):
+        np.testing.assert_allclose(derived.predict(X), model.fitted_, atol=0.1)
+    assert model.store == tmp_path
+    with pytest.raises(ValueError, match="used up by one fit"):
+        model.fit(X, Y)
+    with pytest.raises(ValueError, match="set cv again"):
+        dcvx.load(tmp_path).fit(X, Y)

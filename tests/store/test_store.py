@@ -224,3 +224,16 @@ def test_a_loaded_model_can_be_saved_over_its_own_store(original, path):
     model.save(path)
     assert_equal_models(model, original)
     assert_equal_models(dcvx.load(path), original)
+
+
+@pytest.mark.parametrize("method", ["alcc-newton", "papg"])
+def test_a_loaded_model_can_be_saved_after_its_store_has_gone(method, tmp_path):
+    fitted = ConvexRegressor(**OPTIONS, method=method, store=tmp_path / "first").fit(X, Y)
+    model = dcvx.load(tmp_path / "first")
+    shutil.rmtree(tmp_path / "first")
+    with pytest.warns(UserWarning, match="multipliers has changed, so they are not saved"):
+        model.save(tmp_path / "second")
+    saved = dcvx.load(tmp_path / "second")
+    np.testing.assert_array_equal(saved.predict(X), fitted.predict(X))
+    with pytest.raises(ValueError, match="store was gone"):
+        _ = saved.multipliers_
