@@ -6,6 +6,8 @@ from scipy.optimize import brentq
 from dcvx._kernels.jit import Floats
 from dcvx._problem import Fit, Problem, squared_norms
 
+_ROUNDING = 1e-9
+
 
 def lift(problem: Problem, fit: Fit, cost: float) -> Fit:
     """The fit, with admissible slopes, moved towards a strictly convex one by about `cost` in the objective."""
@@ -31,7 +33,9 @@ def _change(problem: Problem, fit: Fit) -> Fit:
         reach = np.minimum(extent, (1 - np.sqrt(least**2 @ shape)) / np.sqrt(problem.n * shape))
     low, high = np.maximum(low, least - reach), np.minimum(high, least + reach)
     bowl = _bowl(problem, _ratio(high - low, extent, 0.0))
-    factor = _ratio(high - low, np.ptp(bowl.slopes, axis=0), np.inf).min()
+    width = np.ptp(bowl.slopes, axis=0)
+    width[width <= _ROUNDING * np.abs(bowl.slopes).max(axis=0)] = 0.0  # along one ray, a cone has one slope
+    factor = _ratio(high - low, width, np.inf).min()
     bowl = Fit._make(part * (factor if factor < np.inf else 0.0) for part in bowl)
     bowl = _tilted(problem, bowl, (low + high - bowl.slopes.min(axis=0) - bowl.slopes.max(axis=0)) / 2)
     return Fit(_centred(problem, bowl.values - fit.values), bowl.slopes - fit.slopes)

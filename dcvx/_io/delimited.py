@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
@@ -135,7 +135,7 @@ class _Layout:
     header_line: int
     first_line: int  # of the rows, counted from 0
     used: list[int]
-    words: dict[int, Callable[[str], bool]]  # those of them that stay text, and how to tell a missing cell
+    words: Mapping[int, Callable[[str], bool]]  # those of them that stay text, and how to tell a missing cell
 
     def read_all(self) -> Iterator[Batch]:
         with text.opened(self.path, self.content) as file:
