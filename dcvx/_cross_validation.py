@@ -151,5 +151,5 @@ def _held_out_loss(test: Points, options: Options, frame: Frame, problem: Proble
 
 def _is_settled(problem: Problem, iterate: Iterate, loss: float, before: float) -> bool:
     objective = problem.at(iterate.coef).objective(iterate.fit)
-    is_near_bound = abs(objective - iterate.lower_bound) <= 2 * _SETTLED * objective
+    is_near_bound = abs(objective - iterate.lower_bound) <= 2 * _SETTLED * objective * problem.ordinary_share(objective)
     return iterate.unrest == 0 or (is_near_bound and abs(loss - before) <= _SETTLED * loss)

@@ -13,6 +13,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints
 
 _DAMPING = 0.1
+_FAR = 10.0  # interquartile ranges from the median
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,19 @@ class RowLoss:
     def value(self, values: Floats) -> float:
         """At β = 0."""
         return float(self.weight @ self.loss.value(values[self.point] - self.target))
+
+    def ordinary_loss(self) -> float:
+        """A constant's loss with the far targets pulled in. It is infinite if there are none, or if they should count.
+
+        A quantile ignores how far they are, yet their loss can dwarf the rest, and so hide it within a relative gap.
+        """
+        if self.loss.degree == 2:
+            return np.inf
+        low, middle, high = np.quantile(np.unique(self.target), [0.25, 0.5, 0.75])
+        residual, reach = middle - self.target, _FAR * (high - low)
+        if np.abs(residual).max() <= reach:
+            return np.inf
+        return float(self.weight @ self.loss.value(np.clip(residual, -reach, reach)))
 
     def at(self, coef: Floats) -> "RowLoss":
         """With β fixed."""

@@ -154,6 +154,14 @@ class Problem:
         ends = self.row_loss.target.min(), self.row_loss.target.max()
         return float(minimize_scalar(lambda level: self.loss(np.full(self.size, level)), bounds=ends).fun)
 
+    def ordinary_share(self, objective: float) -> float:
+        """By which a relative tolerance has to shrink for the rows that are not far out to be fitted well."""
+        return self._ordinary_loss / objective if objective > self._ordinary_loss else 1.0
+
+    @cached_property
+    def _ordinary_loss(self) -> float:
+        return self.row_loss.ordinary_loss() if self.row_loss else np.inf
+
     def objective(self, fit: Fit) -> float:
         return self.loss(fit.values) + 0.5 * self.gamma * float(self.weight @ squared_norms(fit.slopes))
 

@@ -11,6 +11,7 @@ from dcvx._model import Model
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
 _INTERPOLATES = 0.995  # R²
 _FLAT = 0.02  # what the fit gains on one plane, beside what it leaves unexplained
+_ORDINARY = 0.1  # the share of the objective below which far targets dominate it
 _ENDINGS = {
     "max_iter": "It stopped at max_iter.",
     "max_time": "It stopped at max_time.",
@@ -19,6 +20,25 @@ _ENDINGS = {
     "compressed": "It was compressed from a fit with more planes.",
     "smoothed": "These figures are those of the fit that this model smooths.",
 }
+_WAYS_ON = {
+    "max_iter": "Raise max_iter to go further.",
+    "max_time": "Raise max_time to go further.",
+    "stalled": "The gap stopped falling; a larger tol or gamma is easier to reach.",
+    "paper_rule": "The paper's stopping rule is looser than the certificate.",
+}
+_FAR_TARGETS = "Some targets lie very far from the rest. Clip or remove them, which changes a quantile little."
+
+
+def shortfall(model: Model) -> str:
+    """Why a fit is not optimal, and the way on."""
+    report, options = model.report, model.options
+    goal, way_on = f"tol={options.tol:g}" if report.gap > options.tol else "gamma=0", _WAYS_ON[report.status]
+    if _has_far_targets(model):
+        goal, way_on = f"tol={options.tol:g} for the ordinary rows", f"{_FAR_TARGETS} {way_on}"
+    return (
+        f"The fit stopped ({report.status}) short of {goal}. It is feasible, with a proved gap of {report.gap:.1e} "
+        f"at gamma={report.gamma:g}. {way_on}"
+    )
 
 
 def summary(model: Model, location: str | None) -> str:
@@ -78,7 +98,12 @@ def hints(model: Model) -> list[str]:
         found.append(f"The fit is nearly flat, that is, one plane. Either {', or '.join(causes)}.")
     if search and len(search["gammas"]) > 1 and model.options.gamma in (min(search["gammas"]), max(search["gammas"])):
         found.append("The chosen gamma is at an end of the candidates, so try others with --gammas.")
-    return found
+    return [_FAR_TARGETS] if _has_far_targets(model) else found  # they distort the measures above
+
+
+def _has_far_targets(model: Model) -> bool:
+    problem = model.data.problem
+    return problem.ordinary_share(model.report.objective / problem.units.objective) < _ORDINARY
 
 
 def _description(model: Model) -> str:

@@ -19,6 +19,7 @@ from dcvx._cross_validation import Search
 from dcvx._dataflow.placement import current_runner, local_runner
 from dcvx._diagnostics.dashboard import dashboard_feed
 from dcvx._diagnostics.progress import progress_display
+from dcvx._diagnostics.summary import shortfall
 from dcvx._fit import fit_model, save_model
 from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
@@ -28,13 +29,6 @@ from dcvx._model import Model
 from dcvx._options import Options
 from dcvx._report import Audience, Listener
 from dcvx._store.root import Location
-
-_WAYS_ON = {
-    "max_iter": "Raise max_iter to go further.",
-    "max_time": "Raise max_time to go further.",
-    "stalled": "The gap stopped falling; a larger tol or gamma is easier to reach.",
-    "paper_rule": "The paper's stopping rule is looser than the certificate.",
-}
 
 
 class Regressor(RegressorMixin, BaseEstimator):
@@ -125,14 +119,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             )
             self._adopt(fit_model(rows, options, search, self.store, audience))
         if self.report_.status != "optimal":
-            status, gap = self.report_.status, self.report_.gap
-            goal = f"tol={options.tol:g}" if gap > options.tol else "gamma=0"
-            warnings.warn(
-                f"The fit stopped ({status}) short of {goal}. It is feasible, with a proved gap of {gap:.1e} "
-                f"at gamma={self.report_.gamma:g}. {_WAYS_ON[status]}",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+            warnings.warn(shortfall(self._model), ConvergenceWarning, stacklevel=3)
 
     def _adopt(self, model: Model) -> Self:
         self._model, columns = model, model.columns

@@ -75,7 +75,7 @@ class Loop:
             return self._solve(limits.tol, limits, after_iteration)
         while True:
             status = self._solve(path.ACCURACY * limits.tol, limits, after_iteration)
-            if status != "optimal" and not (status == "stalled" and self.bounds.gap <= limits.tol):
+            if status != "optimal" and not (status == "stalled" and self.bounds.gap <= self._goal(limits.tol)):
                 return status
             values = self.bounds.fit.values
             if self.bounds.objective == self._flow.problem.constant:
@@ -111,11 +111,11 @@ class Loop:
         self._flow = flow
         self._solver = self._method(flow, self._keeper, self._tuning, start)
 
-    def _solve(self, tol: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
+    def _solve(self, asked: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
         bounds, schedule = self.bounds, Schedule()
         best_gap, improved_at, first = bounds.gap, len(self.history), len(self.history)
         status = self._limit_reached(limits)
-        while bounds.gap > tol and not status:
+        while bounds.gap > (tol := self._goal(asked)) and not status:
             iterate, iteration = self._solver.step(limits.deadline), len(self.history) + 1
             rise = bounds.raise_lower(iterate)
             if self._method.has_long_iterations:
@@ -134,6 +134,9 @@ class Loop:
             self.history.append(self._record(iterate))
             after_iteration()
         return "optimal" if bounds.gap <= tol else status
+
+    def _goal(self, tol: float) -> float:
+        return tol * self._flow.problem.ordinary_share(self.bounds.objective)
 
     def _record(self, iterate: Iterate) -> Record:
         proved = self.bounds.objective, self.bounds.lower_bound, self.bounds.gap

@@ -3,6 +3,7 @@
 import io
 import pickle
 import re
+import warnings
 
 import dask.array as da
 import dask.dataframe as dd
@@ -72,6 +73,27 @@ def test_awkward_linear_terms(design, loss):
     y, w = (x - 2) ** 2 + z + np.random.default_rng(0).normal(size=24), np.ones(24)
     model = ConvexRegressor(loss=loss, linear_features=range(1, 1 + Z.shape[1]), tol=1e-7).fit(np.c_[X, Z], y)
     assert model.report_.objective == pytest.approx(Model(model, X, Z, y, w).optimum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("ray", [[1.0], [1.0, 3.0]])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_bounded_constant_returns_along_one_ray(ray, seed):
+    X = np.random.default_rng(seed).lognormal(0, 2, (300, 1)) * ray
+    model = ConvexRegressor(shape="concave", homogeneous=True, lipschitz=0.5).fit(X, X.sum(axis=1) ** 0.9 + 5)
+    assert model.report_.status == "optimal"
+    np.testing.assert_allclose(model.fitted_, 0.5 * np.linalg.norm(X, axis=1), rtol=1e-3)
+
+
+@pytest.mark.parametrize("far", [1e4, -1e5, 1e9, 1e15])
+def test_a_far_target_does_not_hide_a_bad_quantile(far):
+    rng = np.random.default_rng(1)
+    X = np.r_[[[0.0, 0.0]], rng.uniform(-1, 1, (59, 2))]
+    truth = (X**2).sum(axis=1)
+    y = np.r_[far, truth[1:] + 0.05 * rng.normal(size=59)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = ConvexRegressor(loss="quantile", max_iter=150).fit(X, y)
+    assert np.median(abs(model.fitted_ - truth)) < 0.1
+    assert ["far from the rest" in str(one.message) for one in caught] == [True] * (model.report_.status != "optimal")
 
 
 def test_a_quantile_has_its_share_of_rows_below_and_no_unit():
