@@ -92,6 +92,7 @@ def test_a_missing_model_is_named(run, tmp_path):
     assert run("info", tmp_path / "none") == (2, "", f"dcvx: error: There is no dcvx store at {tmp_path / 'none'}.\n")
 
 
+@pytest.mark.slow
 def test_workers_start_a_cluster_and_print_its_dashboard():
     words = [sys.executable, "-m", "dcvx", *FIT, "--workers", "2", "--block-size", "30", "--json"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)

@@ -22,7 +22,14 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(PAGES[page])], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if "local_cluster(" in "".join(examples) else [])
+        for page, text in PAGES.items()
+        if (examples := EXAMPLE.findall(text))
+    ],
+)
 def test_examples_run(page, clone):
     (clone / "example.py").write_text("\n".join(EXAMPLE.findall(PAGES[page])), "utf-8")
     environment = os.environ | {"MPLBACKEND": "agg"}

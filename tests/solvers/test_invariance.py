@@ -16,7 +16,7 @@ def case(seed, method):
     rng = np.random.default_rng(seed)
     X, y = bowl(int(rng.integers(30, 50)), int(rng.integers(4, 8)), seed)
     shape = rng.choice(["convex", "concave"])
-    options = {"shape": str(shape), "monotonic_cst": rng.integers(-1, 2, X.shape[1]).tolist(), "gamma": 0.05}
+    options = {"shape": str(shape), "monotonic_cst": rng.integers(-1, 2, X.shape[1]).tolist(), "gamma": 0.2}
 
     def fit(X, y, w=None, block_size=16):
         model = ConvexRegressor(**options, method=method, block_size=block_size, tol=TOL).fit(X, y, w)

@@ -17,7 +17,7 @@ from tests.reference import assert_certified, bowl
 X, Y = bowl(22, 3)
 X[5] = X[2]
 FRAME = pd.DataFrame(X, columns=["a", "b", "ç"])
-OPTIONS = {"gamma": 0.1, "monotonic_cst": [1, 0, 0], "block_size": 8, "tol": 1e-3}
+OPTIONS = {"gamma": 0.5, "monotonic_cst": [1, 0, 0], "block_size": 8, "tol": 1e-3}
 
 
 class InterruptionError(Exception):
@@ -157,7 +157,7 @@ def test_running_every_graph_twice_does_no_harm(original, tmp_path, monkeypatch)
         ({}, (FRAME, Y + 1), "the values of y differ"),
         ({}, (FRAME[::-1], Y), "the values of X differ"),
         ({}, (FRAME, Y, np.full(22, 2)), "the values of weights differ"),
-        ({"gamma": 0.2}, (FRAME, Y), "gamma is 0.1 there and 0.2 here"),
+        ({"gamma": 0.2}, (FRAME, Y), "gamma is 0.5 there and 0.2 here"),
         ({"shape": "concave"}, (FRAME, Y), "shape is 'convex' there"),
         ({"block_size": 5}, (FRAME, Y), "block_size is 8 there"),
     ],
