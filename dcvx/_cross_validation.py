@@ -36,6 +36,7 @@ from dcvx._standardize import Grouped, scaled_gamma, standardized
 from dcvx._store.temporary import Temporary
 from dcvx._surface import Surface
 
+DIGEST_PREFIX = "splits "  # of what a store keeps in the place of given splits
 _SETTLED = 0.01  # of the held-out loss and of the objective: what a further round may still change
 _MOST_ROUNDS = 60
 
@@ -49,7 +50,7 @@ class Search:
         if isinstance(self.folds, int):
             return {"gammas": self.gammas, "cv": self.folds}
         rows = np.concatenate([np.r_[train, -1, test, -1] for train, test in self.folds]).astype("<i8")
-        return {"gammas": self.gammas, "cv": f"splits {hashlib.sha256(rows.data).hexdigest()[:16]}"}
+        return {"gammas": self.gammas, "cv": f"{DIGEST_PREFIX}{hashlib.sha256(rows.data).hexdigest()[:16]}"}
 
 
 class Curve(NamedTuple):

@@ -11,6 +11,7 @@ from dcvx._model import Model
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
 _INTERPOLATES = 0.995  # R²
 _FLAT = 0.02  # what the fit gains on one plane, beside what it leaves unexplained
+_FAR_OFF = 0.02  # a fit starts flat, so above this gap its flatness says nothing
 _ORDINARY = 0.1  # the share of the objective below which far targets dominate it
 _ENDINGS = {
     "max_iter": "It stopped at max_iter.",
@@ -80,12 +81,14 @@ def certificate_in_words(model: Model) -> str:
 
 
 def hints(model: Model) -> list[str]:
+    if _has_far_targets(model):  # they distort the measures below
+        return [_FAR_TARGETS]
     found, observed, search = [], Observed.of(model).sample(100_000), model.identity["cross_validation"]
     spread, weight = abs(model.data.frame.y_scale), observed.weight
     design = np.sqrt(weight)[:, None] * np.column_stack([np.ones(len(weight)), model.data.frame.points(observed.X)])
     fitted = np.sqrt(weight) * (observed.fitted - observed.fitted[0]) / spread
     bend = np.sum((fitted - design @ np.linalg.lstsq(design, fitted)[0]) ** 2) / weight.sum()
-    is_far_off = model.report.gap > _FLAT  # a fit starts flat
+    is_far_off = model.report.gap > _FAR_OFF
     if model.r_squared() > _INTERPOLATES:
         if not (search or model.report.reduced):
             found.append(
@@ -98,7 +101,7 @@ def hints(model: Model) -> list[str]:
         found.append(f"The fit is nearly flat, that is, one plane. Either {', or '.join(causes)}.")
     if search and len(search["gammas"]) > 1 and model.options.gamma in (min(search["gammas"]), max(search["gammas"])):
         found.append("The chosen gamma is at an end of the candidates, so try others with --gammas.")
-    return [_FAR_TARGETS] if _has_far_targets(model) else found  # they distort the measures above
+    return found
 
 
 def _has_far_targets(model: Model) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcvx._checks import checked_options, is_number, require
 from dcvx._columns import Columns
-from dcvx._cross_validation import Search
+from dcvx._cross_validation import DIGEST_PREFIX, Search
 from dcvx._estimators.base import Regressor
 from dcvx._ingest.rows import Rows
 from dcvx._model import Model
@@ -101,7 +101,7 @@ class ConvexRegressorCV(Regressor):
         if self.cv is None or isinstance(self.cv, Integral):
             require(self.cv is None or int(self.cv) >= 2, "cv", self.cv, "at least 2")
             return Search(self._gammas(), int(self.cv or 5))
-        if isinstance(self.cv, str) and self.cv.startswith("splits "):
+        if isinstance(self.cv, str) and self.cv.startswith(DIGEST_PREFIX):
             raise ValueError("A store keeps only a digest of the splits that cv gave. To fit again, set cv again.")
         if rows.sample is None:
             raise ValueError("For lazy input, cv must be a number of folds.")

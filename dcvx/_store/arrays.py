@@ -88,9 +88,15 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
     return arrays
 
 
-def remove(url: str, path: str) -> None:
-    files, root = fsspec.url_to_fs(url)
+def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system and the path in it, without cached listings, as other processes write there too."""
+    files, path = fsspec.url_to_fs(url)
     files.invalidate_cache()
+    return files, path
+
+
+def remove(url: str, path: str) -> None:
+    files, root = current_files(url)
     # A repeated task may still be writing there. The next commit removes what it leaves.
     with suppress(OSError):
         files.rm(f"{root}/{path}", recursive=True)

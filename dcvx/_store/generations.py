@@ -6,12 +6,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
-import fsspec
 import numpy as np
 import zarr
 
 from dcvx._kept_lists import KeptLists, Receipt
-from dcvx._store.arrays import COMPRESSOR, read_array, read_packed, reading, remove, write_array, write_packed, writing
+from dcvx._store.arrays import (
+    COMPRESSOR,
+    current_files,
+    read_array,
+    read_packed,
+    reading,
+    remove,
+    write_array,
+    write_packed,
+    writing,
+)
 from dcvx._theta import EMPTY_TILE, Generation, Pair, Theta, Tile
 from dcvx._working_set import WorkingSet
 
@@ -136,8 +145,7 @@ def is_gone(theta: Theta) -> bool:
     if not isinstance(theta, Stored):
         return False
     with reading(theta.url, f"{FOLDER}/{theta.name}"):
-        files, root = fsspec.url_to_fs(theta.url)
-        files.invalidate_cache()
+        files, root = current_files(theta.url)
         return not files.exists(f"{root}/{FOLDER}/{theta.name}")
 
 

@@ -12,7 +12,7 @@ import zarr
 
 from dcvx._errors import StoreError
 from dcvx._interrupts import interrupt_deferred
-from dcvx._store.arrays import reading, remove, writing
+from dcvx._store.arrays import current_files, reading, remove, writing
 from dcvx._store.ownership import LOCK_FILE, OWNER_GROUP, Ownership, take_ownership
 
 FORMAT_VERSION = 1
@@ -80,8 +80,7 @@ class Root:
 
 
 def remove_all_but(url: str, folder: str, names: set[str]) -> None:
-    files, path = fsspec.url_to_fs(f"{url}/{folder}")
-    files.invalidate_cache()
+    files, path = current_files(f"{url}/{folder}")
     with suppress(OSError):
         for entry in files.ls(path, detail=False):
             if (name := entry.rstrip("/").rpartition("/")[2]) not in {*names, "zarr.json"}:
@@ -113,10 +112,9 @@ def url_of(location: Location) -> str:
 def _read_attributes(url: str) -> dict[str, Any] | None:
     """None where there is nothing. Anything other than a dcvx store that this version can read is refused."""
     try:
-        files, path = fsspec.url_to_fs(url)
+        files, path = current_files(url)
     except (ImportError, ValueError) as error:
         raise StoreError(f"Cannot open the store {url}: {error}") from error
-    files.invalidate_cache()
     foreign = StoreError(f"{url} exists and is not a dcvx store. It was left as it is.")
     if not files.exists(path):
         return None
