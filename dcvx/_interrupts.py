@@ -1,18 +1,64 @@
-"""Keeping Ctrl-C from work that it would leave half done, such as a write in zarr's own thread."""
+"""Ctrl-C: never lost, and kept from work that it would leave half done, such as a write in zarr's own thread."""
 
+import _thread
+import logging
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
 from types import FrameType
+from typing import Any
+
+
+@contextmanager
+def interrupt_enforced() -> Iterator[None]:
+    """After Ctrl-C the block ends in a KeyboardInterrupt, even if code in it drops that or raises something else.
+
+    Python itself drops one that lands in a destructor, or in one of the compiler's callbacks.
+    """
+    if not _is_main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    is_open, was_pressed, report = True, False, sys.unraisablehook
+
+    class Interrupt(KeyboardInterrupt):
+        def __del__(self) -> None:
+            # A repeat that is dropped in its turn, even in here, comes back the same way.
+            if is_open:
+                threading.Timer(0.01, repeat).start()
+
+    def repeat() -> None:
+        if is_open:
+            _thread.interrupt_main()
+
+    def interrupt(*_: object) -> None:
+        nonlocal was_pressed
+        was_pressed = True
+        logging.disable()  # Dask logs a traceback for each task that is cut off
+        raise Interrupt
+
+    def report_others(dropped: Any) -> None:
+        if dropped.exc_type is not Interrupt:
+            report(dropped)
+
+    try:
+        sys.unraisablehook = report_others
+        signal.signal(signal.SIGINT, interrupt)
+        yield
+    finally:
+        is_open, sys.unraisablehook = False, report
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if was_pressed:
+            raise KeyboardInterrupt
 
 
 @contextmanager
 def interrupt_deferred() -> Iterator[None]:
     """Ctrl-C takes effect at the end of the block. A second one does at once, as a store may never answer."""
     handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+    if not _is_main_thread() or not callable(handler):
         yield
         return
     held: list[tuple[int, FrameType | None]] = []
@@ -42,3 +88,7 @@ def children_deaf_to_interrupts() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

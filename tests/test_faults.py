@@ -23,6 +23,21 @@ X, Y = bowl(48, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
 INTERRUPTED = "dcvx: interrupted. The same command resumes the fit."
 
+# The command, held at its third commit, so that it cannot finish before the signal however late that comes.
+HELD_BACK = """
+import itertools, runpy, time
+from dcvx._store.store import Store
+
+def commit_twice(store, snapshot, commit=Store.commit, count=itertools.count(1)):
+    if next(count) > 2:
+        for _ in range(12_000):
+            time.sleep(0.01)
+    commit(store, snapshot)
+
+Store.commit = commit_twice
+runpy.run_module("dcvx", run_name="__main__")
+"""
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
@@ -34,7 +49,7 @@ def start_command(words):
     """As a terminal starts it: in a process group of its own, which hears Ctrl-C."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        command = [sys.executable, "-m", "dcvx", *words]
+        command = [sys.executable, "-c", HELD_BACK, *words]
         return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0)
     finally:
         signal.signal(signal.SIGINT, before)
@@ -60,7 +75,7 @@ def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
     assert stop(signal.SIGKILL, checkpoints)[1] == -signal.SIGKILL
     before = checkpoints()
     message, status = stop(signal.SIGINT, lambda: checkpoints() and not checkpoints() & before)
-    assert (status, message.splitlines()[-1]) == (130, INTERRUPTED)
+    assert (status, message.splitlines()[-1]) == (130, INTERRUPTED), message
 
     assert main(words) == 0
     assert "iteration 1 " not in capsys.readouterr().err

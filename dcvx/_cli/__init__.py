@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from dcvx._cli.parser import build_parser
-from dcvx._interrupts import interrupt_deferred
+from dcvx._interrupts import interrupt_deferred, interrupt_enforced
 
 _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -14,11 +14,12 @@ _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 def main(words: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(words)
     try:
-        with interrupt_deferred():  # some libraries turn Ctrl-C into an ImportError
-            from dcvx._cli import commands  # takes seconds, which --help should not wait for
+        with interrupt_enforced():
+            with interrupt_deferred():  # some libraries take Ctrl-C for a failed import
+                from dcvx._cli import commands  # takes seconds, which --help should not wait for
 
-        status: int = getattr(commands, arguments.command)(arguments)
-        sys.stdout.flush()
+            status: int = getattr(commands, arguments.command)(arguments)
+            sys.stdout.flush()
         return status
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
