@@ -16,7 +16,7 @@ from typing import Any
 def interrupt_enforced() -> Iterator[None]:
     """After Ctrl-C the block ends in a KeyboardInterrupt, even if code in it drops that or raises something else.
 
-    Python itself drops one that lands in a destructor, or in one of the compiler's callbacks.
+    Python itself drops one that lands in a destructor, or in a callback from C.
     """
     if not _is_main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

@@ -10,10 +10,12 @@ import dask
 import numpy as np
 import pytest
 import zarr
+from llvmlite.binding import ModuleRef
 
 from dcvx._cli import commands, main
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._interrupts import interrupt_deferred
+from dcvx._kernels.jit import kernel
 from dcvx._store.arrays import read_array, write_array
 
 
@@ -38,6 +40,19 @@ def test_a_write_that_has_begun_is_finished(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_array(str(tmp_path), "numbers", np.arange(3.0), ["row"])
     assert read_array(str(tmp_path), "numbers").tolist() == [0, 1, 2]
+
+
+def test_a_kernel_that_is_being_loaded_is_finished(monkeypatch):
+    def create_interrupted(*args, create=ModuleRef.__init__):
+        monkeypatch.undo()
+        create(*args)
+        press()
+
+    doubled = kernel(lambda number: 2 * number)
+    monkeypatch.setattr(ModuleRef, "__init__", create_interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        doubled(1)
+    assert len(doubled.signatures) == 1
 
 
 def test_a_second_interrupt_is_not_held_back():

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from dcvx._interrupts import interrupt_deferred
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
@@ -26,9 +28,13 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk if possible."""
     try:
-        return cast(_Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no cache folder is writable
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if compiled is not function:  # it is, under NUMBA_DISABLE_JIT
+        # Ctrl-C while LLVM loads or links can leave a module that is freed twice, which crashes the process.
+        compiled.compile = interrupt_deferred()(compiled.compile)
+    return cast(_Function, compiled)
 
 
 def helper(function: _Function) -> _Function:
