@@ -72,9 +72,11 @@ class Study:
         if (key := (solver, function, size, seed)) not in self._cells:
             seconds = self.seconds / (4 if briefly else 1)
             given = solver, f"{function}:{size}x{self.n}", seed, self.block_size, seconds
+            # An interior-point solve cannot be asked to stop, so there is a hard limit too.
+            # In quick mode a tight one would only catch a slow start.
+            limit = 1.25 * seconds + (30 if self.arguments.quick else 0)
             try:
-                # An interior-point solve cannot be asked to stop, so there is a hard limit too.
-                cell = isolated(1.25 * seconds, run_cell, *given, gigabytes=self.arguments.gigabytes)
+                cell = isolated(limit, run_cell, *given, gigabytes=self.arguments.gigabytes)
                 self._cells[key] = cell or UnfinishedError("refused for memory")
             except UnfinishedError as reason:
                 self._cells[key] = reason
