@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcvx import paper, plot
+    from dcvx._common.errors import StoreError
+    from dcvx._common.events import Progress
+    from dcvx._common.report import Report
     from dcvx._dataflow.cluster import local_cluster
-    from dcvx._errors import StoreError
     from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, load
-    from dcvx._report import Progress, Report
     from dcvx._store.inspect import read_multipliers
 
 __version__ = "0.1.0"
@@ -32,9 +33,9 @@ __all__ = [
 _HOMES = {
     "ConvexRegressor": "_estimators",
     "ConvexRegressorCV": "_estimators",
-    "Progress": "_report",
-    "Report": "_report",
-    "StoreError": "_errors",
+    "Progress": "_common.events",
+    "Report": "_common.report",
+    "StoreError": "_common.errors",
     "load": "_estimators",
     "local_cluster": "_dataflow.cluster",
     "read_multipliers": "_store.inspect",

@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple
 
 from dcvx._estimators.base import Regressor
-from dcvx._model import Model
-from dcvx._problem import squared_norms
-from dcvx._spectrum import squared_norm_of_c
+from dcvx._model.model import Model
+from dcvx._problem.problem import squared_norms
+from dcvx._solvers.paper.spectrum import squared_norm_of_c
 
 __all__ = ["Theorem2", "lemma1_bound", "sigma_max", "slope_norm", "theorem2_bounds"]
 
@@ -55,8 +55,8 @@ def theorem2_bounds(model: Regressor, b_xi: float) -> Theorem2:
 
 def _least_squares(model: Regressor) -> Model:
     fitted = model._fitted_model()
-    if beyond := [name for name in fitted.options.models if name != "slope_bounds"] + fitted.identity["derived_by"]:
-        raise ValueError(f"The paper's bounds are for its least-squares problem, and this fit has {beyond[0]}.")
+    if others := [name for name in fitted.options.models if name != "slope_bounds"] + fitted.identity["derived_by"]:
+        raise ValueError(f"The paper's bounds are for its least-squares problem, and this fit has {others[0]}.")
     return fitted
 
 

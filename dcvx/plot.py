@@ -17,7 +17,7 @@ from dcvx._dataflow.placement import local_runner
 from dcvx._diagnostics.observed import Observed
 from dcvx._estimators.base import Regressor
 from dcvx._kernels.jit import Floats
-from dcvx._model import Model
+from dcvx._model.model import Model
 
 __all__ = ["convergence", "cv_curve", "fit", "residuals", "slices"]
 

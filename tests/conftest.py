@@ -3,7 +3,7 @@ import hashlib
 import dask
 import pytest
 
-from dcvx._solvers.alcc_newton import AlccNewton
+from dcvx._solvers.newton.alcc_newton import AlccNewton
 
 
 @pytest.fixture(params=["alcc-newton", "papg"])

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dcvx._kernels.rows import pad_columns
-from dcvx._problem import Fit, Problem
-from dcvx._slopes import SlopeSet
-from dcvx._working_set import WorkingSet
+from dcvx._kernels.linalg import pad_columns
+from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.slopes import SlopeSet
+from dcvx._problem.working_set import WorkingSet
 
 
 def random_problem(rng, size, n, monotone=False, block_size=None):

@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from dcvx._cli.parser import build_parser
-from dcvx._interrupts import interrupt_deferred, interrupt_enforced
+from dcvx._common.interrupts import interrupt_deferred, interrupt_enforced
 
 _FAILED, _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 

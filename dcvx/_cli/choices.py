@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-from dcvx._errors import listing
+from dcvx._common.errors import listing
 from dcvx._estimators import ConvexRegressor, ConvexRegressorCV
 from dcvx._estimators.base import Regressor
 from dcvx._io.table import Note, Table

@@ -11,17 +11,17 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from dcvx._checks import linear_positions
 from dcvx._cli.choices import estimator_of, roles_of
+from dcvx._common.errors import listing
 from dcvx._dataflow.placement import local_runner
 from dcvx._diagnostics.summary import summary
-from dcvx._errors import listing
 from dcvx._estimators import load
-from dcvx._io.delimited import OpenQuoteError, TextFormat
+from dcvx._io.delimited.reader import OpenQuoteError, TextFormat
 from dcvx._io.files import Files
 from dcvx._io.output import write_page, write_planes, write_predictions
 from dcvx._kernels.jit import Flags, Floats
-from dcvx._model import Model
+from dcvx._model.model import Model
+from dcvx._problem.columns import linear_positions
 from dcvx._store.root import check_usable
 
 _OPTIMAL, _STOPPED_EARLY = 0, 3

@@ -1,1 +1,1 @@
-"""Task graphs over blocks and block pairs, and the places where they run."""
+"""Task graphs, the places where they run, and the memory that those have."""

@@ -8,7 +8,7 @@ import dask
 import distributed
 from dask.system import CPU_COUNT
 
-from dcvx._interrupts import children_deaf_to_interrupts, interrupt_deferred
+from dcvx._common.interrupts import children_deaf_to_interrupts, interrupt_deferred
 
 
 @contextmanager

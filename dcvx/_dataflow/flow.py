@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dcvx._dataflow.graph import Runner, split_evenly
-from dcvx._problem import Problem
+from dcvx._problem.problem import Problem
 
 _WORK_PER_STRIP = 20_000_000  # pairs times features; below this, a task costs more to schedule than to run
 

@@ -10,7 +10,7 @@ import dask
 import dask.threaded
 from dask.task_spec import List, Task, TaskRef
 
-from dcvx._dataflow.room import Room
+from dcvx._dataflow.resources import Resources
 
 
 class Graph:
@@ -52,8 +52,8 @@ class Runner:
         """A task argument that stands for `make(*args)`, made once for many graphs."""
         return make(*args)
 
-    def room(self) -> Room:
-        return Room(is_remote=False, workers=1, threads=self._threads, hosts=1, worker=float("inf"))
+    def resources(self) -> Resources:
+        return Resources(is_remote=False, workers=1, threads=self._threads, hosts=1, worker=float("inf"))
 
     def places(self) -> list[str | None]:
         """A worker for each slot, in turns."""

@@ -11,7 +11,7 @@ import distributed
 from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._dataflow.room import WORKER_LIBRARIES, Room
+from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 
@@ -33,13 +33,13 @@ class ClusterRunner(Runner):
         hosts = {worker["host"] for worker in workers}
         return min(sum(worker["nthreads"] for worker in workers if worker["host"] == host) for host in hosts)
 
-    def room(self) -> Room:
+    def resources(self) -> Resources:
         workers = self._workers().values()
         # A worker that passes this share of its limit stops taking tasks.
         share = dask.config.get("distributed.worker.memory.pause") or 0.9
         limit = min(worker["memory_limit"] or float("inf") for worker in workers)
         threads, hosts = max(worker["nthreads"] for worker in workers), {worker["host"] for worker in workers}
-        return Room(True, len(workers), threads, len(hosts), share * limit - WORKER_LIBRARIES)
+        return Resources(True, len(workers), threads, len(hosts), share * limit - WORKER_LIBRARIES)
 
     def places(self) -> list[str | None]:
         turns = zip_longest(*([address] * worker["nthreads"] for address, worker in self._workers().items()))

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dcvx._common.events import Listener, Progress
 from dcvx._dataflow.placement import current_client
-from dcvx._report import Listener, Progress
 
 TOPIC = "dcvx"
 _SECONDS_BETWEEN_EVENTS = 0.25  # a topic keeps only its last 1,000
@@ -42,7 +42,7 @@ def _install(dask_scheduler: Any) -> bool:
         return False
     from dcvx._diagnostics.dashboard_page import install  # only a scheduler needs bokeh
 
-    install(dask_scheduler)
+    install(dask_scheduler, TOPIC)
     return True
 
 

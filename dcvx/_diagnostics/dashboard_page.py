@@ -1,6 +1,7 @@
 """The dcvx page of Dask's dashboard, which shows the latest fit. This runs in the scheduler."""
 
 import math
+from functools import partial
 from typing import Any
 
 from bokeh.layouts import column, row
@@ -12,8 +13,6 @@ from distributed.dashboard.core import BokehApplication
 from distributed.dashboard.scheduler import template_variables
 from tornado.ioloop import IOLoop
 
-from dcvx._diagnostics.dashboard import TOPIC
-
 _PAGE, _REFRESH_MILLISECONDS = "dcvx", 500
 _PANELS = (
     ("Proved gap", "log", {"gap": "gap", "tol": "tol"}),
@@ -24,25 +23,25 @@ _PANELS = (
 _COLOURS = ("#1f77b4", "#ff7f0e")
 
 
-def install(scheduler: Any) -> None:
+def install(scheduler: Any, topic: str) -> None:
     variables = template_variables(scheduler)  # Dask's own pages build their navigation bar from this very dict
     if _PAGE in variables["pages"]:
         return
     prefix = next((app.prefix for app in scheduler.http_application.applications if hasattr(app, "app_paths")), "")
-    application = BokehApplication({f"/{_PAGE}": _document}, scheduler, prefix, variables)
+    application = BokehApplication({f"/{_PAGE}": partial(_document, topic)}, scheduler, prefix, variables)
     scheduler.http_application.add_application(application)
     application.initialize(IOLoop.current())
     application.start()
     variables["pages"].insert(1, _PAGE)
 
 
-def _document(scheduler: Any, extra: dict[str, Any], document: Any) -> None:
+def _document(topic: str, scheduler: Any, extra: dict[str, Any], document: Any) -> None:
     source, headline = ColumnDataSource(_columns([])), Div(text="No fit has run yet.", styles={"font-size": "15px"})
     shown = None
 
     def refresh() -> None:
         nonlocal shown
-        events = [event for _, event in scheduler.get_events(TOPIC)]
+        events = [event for _, event in scheduler.get_events(topic)]
         if events and events[-1] is not shown:
             shown = events[-1]
             source.data = _columns([event for event in events if event["fit"] == shown["fit"]])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._model import Model
+from dcvx._model.model import Model
 
 
 class Observed(NamedTuple):
@@ -18,13 +18,13 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Observed":
-        problem, frame = model.data.problem.at(model.coef), model.data.frame
+        problem, scaling = model.data.problem.at(model.coef), model.data.scaling
         rows = problem.row_loss
         point = rows.point if rows else np.arange(problem.size)
         target, weight = (rows.target, rows.weight) if rows else (problem.target, problem.weight)
         values = model.fit.values[point]
         return cls(
-            model.data.X[point], frame.convex_part(values, model.coef), frame.y_scale * (target - values), weight
+            model.data.X[point], scaling.convex_part(values, model.coef), scaling.y_scale * (target - values), weight
         )
 
     @property

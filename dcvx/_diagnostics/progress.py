@@ -9,8 +9,8 @@ from typing import NamedTuple
 from rich import progress as bars
 from rich.console import Console
 
+from dcvx._common.events import Announce, Listener, Progress
 from dcvx._diagnostics.compiling import compilation_notice
-from dcvx._report import Announce, Listener, Progress
 
 _SECONDS_BETWEEN_LINES = 5.0
 

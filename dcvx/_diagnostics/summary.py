@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from dcvx._common.errors import listing
 from dcvx._diagnostics.observed import Observed
-from dcvx._errors import listing
-from dcvx._model import Model
+from dcvx._model.model import Model
 
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
 _INTERPOLATES = 0.995  # R²
@@ -50,7 +50,7 @@ def summary(model: Model, location: str | None) -> str:
 def facts(model: Model) -> dict[str, str]:
     report, options = model.report, model.options
     verdict = "is within" if report.gap <= options.tol else "is above"
-    coef = zip(model.columns.term_labels, model.data.frame.user_coef(model.coef), strict=True)
+    coef = zip(model.columns.term_labels, model.data.scaling.user_coef(model.coef), strict=True)
     lines = {
         "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {options.tol:g}",
         "Objective": f"{report.objective:.9g}; no fit can be below {report.lower_bound:.9g}",
@@ -84,8 +84,8 @@ def hints(model: Model) -> list[str]:
     if _has_far_targets(model):  # they distort the measures below
         return [_FAR_TARGETS]
     found, observed, search = [], Observed.of(model).sample(100_000), model.identity["cross_validation"]
-    spread, weight = abs(model.data.frame.y_scale), observed.weight
-    design = np.sqrt(weight)[:, None] * np.column_stack([np.ones(len(weight)), model.data.frame.points(observed.X)])
+    spread, weight = abs(model.data.scaling.y_scale), observed.weight
+    design = np.sqrt(weight)[:, None] * np.column_stack([np.ones(len(weight)), model.data.scaling.points(observed.X)])
     fitted = np.sqrt(weight) * (observed.fitted - observed.fitted[0]) / spread
     bend = np.sum((fitted - design @ np.linalg.lstsq(design, fitted)[0]) ** 2) / weight.sum()
     is_far_off = model.report.gap > _FAR_OFF

@@ -12,22 +12,22 @@ import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from dcvx._approximate import compressed, smoothed
-from dcvx._checks import checked_options, is_number, require
-from dcvx._columns import Columns
-from dcvx._cross_validation import Search
+from dcvx._common.events import Listener, Observers
 from dcvx._dataflow.placement import current_runner, local_runner
 from dcvx._diagnostics.dashboard import dashboard_feed
 from dcvx._diagnostics.progress import progress_display
 from dcvx._diagnostics.summary import shortfall
-from dcvx._fit import fit_model, save_model
+from dcvx._estimators.checks import checked_options, is_number, require
+from dcvx._fitting.cross_validation import Search
+from dcvx._fitting.fit import fit_model, save_model
 from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
-from dcvx._io.arrays import checked_features, matched_columns
+from dcvx._io.in_memory import checked_features, matched_columns
 from dcvx._kernels.jit import Floats
-from dcvx._model import Model
-from dcvx._options import Options
-from dcvx._report import Audience, Listener
+from dcvx._model.approximate import compressed, smoothed
+from dcvx._model.model import Model
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
 from dcvx._store.root import Location
 
 
@@ -114,10 +114,10 @@ class Regressor(RegressorMixin, BaseEstimator):
         with ExitStack() as stack:
             displays = [stack.enter_context(progress_display())] if self.verbose else []
             listeners = [*(display.update for display in displays), *([self.callback] if self.callback else [])]
-            audience = Audience(
+            observers = Observers(
                 [*stack.enter_context(dashboard_feed()), *listeners], [display.announce for display in displays]
             )
-            self._adopt(fit_model(rows, options, search, self.store, audience))
+            self._adopt(fit_model(rows, options, search, self.store, observers))
         if self.report_.status != "optimal":
             warnings.warn(shortfall(self._model), ConvergenceWarning, stacklevel=3)
 
@@ -129,7 +129,10 @@ class Regressor(RegressorMixin, BaseEstimator):
         if columns.names:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
         if columns.linear:
-            self.coef_, self.coef_names_ = model.data.frame.user_coef(model.coef), np.array(columns.term_labels, object)
+            self.coef_, self.coef_names_ = (
+                model.data.scaling.user_coef(model.coef),
+                np.array(columns.term_labels, object),
+            )
         return self
 
     def _approximated(self, approximate: Callable[[Model, float], Model], max_error: float) -> Self:

@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcvx._checks import checked_options, is_number, require
-from dcvx._columns import Columns
-from dcvx._cross_validation import DIGEST_PREFIX, Search
+from dcvx._common.events import Listener
 from dcvx._estimators.base import Regressor
+from dcvx._estimators.checks import checked_options, is_number, require
+from dcvx._fitting.cross_validation import DIGEST_PREFIX, Search
 from dcvx._ingest.rows import Rows
-from dcvx._model import Model
-from dcvx._options import Options
-from dcvx._report import Listener
+from dcvx._model.model import Model
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
 from dcvx._store.root import Location
 
 _GAMMAS = [1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4]

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from dcvx._common.events import Listener
 from dcvx._estimators.base import Regressor
-from dcvx._report import Listener
 from dcvx._store.root import Location
 
 

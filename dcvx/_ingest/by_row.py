@@ -10,8 +10,8 @@ from dcvx._dataflow.graph import Runner
 from dcvx._ingest.reduce import EXACT_POINTS
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
-from dcvx._points import Finder, Sample
-from dcvx._surface import Surface
+from dcvx._model.surface import Surface
+from dcvx._problem.points import Finder, Sample
 
 
 def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runner: Runner) -> tuple[Any, Any]:
@@ -40,21 +40,21 @@ def r_squared_of(rows: Rows, surface: Surface, runner: Runner) -> float:
 def _sums_of_squares(surface: Surface, samples: Iterator[Sample]) -> Floats:
     sums = np.zeros(4)
     for X, y, weight, _ in samples:
-        offsets = y - surface.frame.y_centre
+        offsets = y - surface.scaling.y_centre
         sums += weight.sum(), weight @ offsets, weight @ offsets**2, weight @ (y - surface.values(X)) ** 2
     return sums
 
 
 def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> Floats:
-    frame = surface.frame
-    parts = [np.zeros((0, frame.n_features + 1))]
+    scaling = surface.scaling
+    parts = [np.zeros((0, scaling.n_features + 1))]
     for sample in samples:
         # A point has a plane of its own, whose slopes are the ones that the certificate is for.
-        plane = finder.find(sample.X[:, : frame.n_features])
+        plane = finder.find(sample.X[:, : scaling.n_features])
         elsewhere = np.flatnonzero(plane < 0)
         if len(elsewhere):
-            plane[elsewhere] = surface.highest(frame.points(sample.X[elsewhere]))
+            plane[elsewhere] = surface.highest(scaling.points(sample.X[elsewhere]))
         parts.append(
-            np.column_stack([surface.values_on(plane, sample.X), frame.user_slopes(surface.fit.slopes[plane])])
+            np.column_stack([surface.values_on(plane, sample.X), scaling.user_slopes(surface.fit.slopes[plane])])
         )
     return np.concatenate(parts)

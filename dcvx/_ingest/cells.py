@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvx._frame import mean_and_spread
-from dcvx._kernels.cells import Cells, find_cells, grow_cells
+from dcvx._kernels.cell_tree import Cells, find_cells, grow_cells
 from dcvx._kernels.jit import Floats
-from dcvx._points import Points, Sample, row_hashes
+from dcvx._problem.points import Points, Sample, row_hashes
+from dcvx._problem.scaling import mean_and_spread
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._points import Points, Sample, row_hashes
+from dcvx._problem.points import Points, Sample, row_hashes
 
 _MODULUS = 1 << 64
 _BASE = 0xD1342543DE82EF95

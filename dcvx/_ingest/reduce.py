@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
-from dcvx._dataflow.room import Needs, beyond
+from dcvx._dataflow.resources import Footprint, memory_shortfall
 from dcvx._ingest.cells import Partition
 from dcvx._ingest.census import Census, take_census
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._kernels.jit import Floats
-from dcvx._options import Options
-from dcvx._points import Points, Sample
-from dcvx._report import Announce
+from dcvx._problem.options import Options
+from dcvx._problem.points import Points, Sample
 
 EXACT_POINTS = 2_000_000  # the most that are fitted unasked
 _SAMPLED_PER_CELL, _LARGEST_SAMPLE = 8, 1_000_000
@@ -93,8 +93,8 @@ def _too_many(most: int, loss: str) -> str:
 
 def _check_pieces_fit(rows: Rows, runner: Runner) -> None:
     if rows.is_lazy:
-        room, task = runner.room(), 2 * rows.piece_bytes + 8 * BATCH_BYTES
-        if shortfall := beyond(Needs(task, room.threads * task, 0, 0), room):
+        resources, task = runner.resources(), 2 * rows.piece_bytes + 8 * BATCH_BYTES
+        if shortfall := memory_shortfall(Footprint(task, resources.threads * task, 0, 0), resources):
             raise ValueError(
                 f"Reading the rows needs {shortfall}. Use smaller chunks, or give the workers more memory."
             )

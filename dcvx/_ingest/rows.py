@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 from dask import delayed
 
-from dcvx._columns import Columns
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.jit import Ints
-from dcvx._points import Sample
+from dcvx._problem.columns import Columns
+from dcvx._problem.points import Sample
 
 _Result = TypeVar("_Result")
 Work = Callable[[Iterator[Sample]], _Result]

@@ -8,18 +8,19 @@ import fsspec
 import numpy as np
 import pandas as pd
 
-from dcvx._columns import Columns
-from dcvx._errors import cannot_read
+from dcvx._common.errors import cannot_read
 from dcvx._ingest.rows import Rows
-from dcvx._io import numerals, workbook
-from dcvx._io.cells import check_weights, numbers
-from dcvx._io.delimited import DelimitedTable, NoRowsError, TextFormat
-from dcvx._io.encoding import encoded, levels_of
+from dcvx._io import workbook
+from dcvx._io.categories import encoded, levels_of
+from dcvx._io.delimited import numerals
+from dcvx._io.delimited.reader import DelimitedTable, NoRowsError, TextFormat
 from dcvx._io.labelled import LabelledTable, open_netcdf, open_zarr
+from dcvx._io.numeric import check_weights, numbers
 from dcvx._io.parquet import ParquetTable
 from dcvx._io.table import Batch, Note, Piece, Table
 from dcvx._kernels.jit import Flags, Floats
-from dcvx._points import Sample
+from dcvx._problem.columns import Columns
+from dcvx._problem.points import Sample
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dcvx._errors import cannot_read, optional_module
+from dcvx._common.errors import cannot_read, optional_module
 from dcvx._ingest.rows import rows_per_batch
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, row_of
 

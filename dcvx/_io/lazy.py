@@ -15,10 +15,9 @@ from dask import delayed
 from dask.base import is_dask_collection
 from sklearn.exceptions import DataConversionWarning
 
-from dcvx._checks import linear_positions
-from dcvx._columns import Columns
 from dcvx._ingest.rows import BATCH_BYTES, Rows, rows_per_batch
-from dcvx._io.arrays import (
+from dcvx._io.categories import is_categorical, levels_of
+from dcvx._io.in_memory import (
     as_table,
     check_lengths,
     check_table_shape,
@@ -30,9 +29,9 @@ from dcvx._io.arrays import (
     column_names,
     in_memory,
 )
-from dcvx._io.encoding import is_categorical, levels_of
 from dcvx._kernels.jit import Floats
-from dcvx._points import Sample
+from dcvx._problem.columns import Columns, linear_positions
+from dcvx._problem.points import Sample
 
 _LABELS = ("X", "y", "sample_weight")
 

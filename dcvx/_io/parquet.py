@@ -10,7 +10,7 @@ import fsspec
 import numpy as np
 import pandas as pd
 
-from dcvx._errors import cannot_read, optional_module
+from dcvx._common.errors import cannot_read, optional_module
 from dcvx._ingest.rows import rows_per_batch
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from dcvx._errors import unknown
-from dcvx._io.cells import RowLabel
+from dcvx._common.errors import unknown
+from dcvx._io.numeric import RowLabel
 
 PIECE_BYTES = 1 << 25  # of a file, for one task
 MOST_COLUMNS = 20_000

@@ -8,7 +8,7 @@ from typing import Any
 import fsspec
 from python_calamine import CalamineWorkbook
 
-from dcvx._errors import cannot_read, listing, unknown
+from dcvx._common.errors import cannot_read, listing, unknown
 
 SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")
 SEPARATOR = "\t"

@@ -7,6 +7,7 @@ one without the ellipsoid, and μ is found by Newton's method on the reciprocal 
 import math
 
 from dcvx._kernels.jit import Floats, helper, kernel
+from dcvx._kernels.linalg import dot
 from dcvx._kernels.planes import (
     LEAST_RIDGE,
     Planes,
@@ -18,7 +19,6 @@ from dcvx._kernels.planes import (
     minimise,
     newton_direction,
 )
-from dcvx._kernels.rows import dot
 
 _MAX_STEPS = 60
 _ON_THE_EDGE = 1e-11
@@ -26,15 +26,15 @@ _ON_THE_EDGE = 1e-11
 
 @kernel
 def fit_slopes_in_ball(
-    planes: Planes, scaled: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, net: Floats
+    planes: Planes, scaled: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, grad_y: Floats
 ) -> float:
     """As `fit_slopes`, and move `planes.mu`. `scaled` is `planes` with bounds and tilts that may be overwritten."""
     bounded, value = has_bounds(planes), 0.0
     tightest = 0.0
     for f in range(planes.n):
         tightest = max(tightest, planes.shape[f])
-    for i in range(len(net)):
-        net[i] = 0.0
+    for i in range(len(grad_y)):
+        grad_y[i] = 0.0
     for p in range(len(planes.owner)):
         mu, below, above, square = planes.mu[p], -1.0, math.inf, 0.0
         for _ in range(_MAX_STEPS):
@@ -50,14 +50,14 @@ def fit_slopes_in_ball(
                 below = mu
             else:
                 above = mu
-            mu = max(mu + (norm - 1.0) * square / max(_give(planes, scratch, p, slopes, r), 1e-300), 0.0)
+            mu = max(mu + (norm - 1.0) * square / max(_norm_decrease(planes, scratch, p, slopes, r), 1e-300), 0.0)
             mu = min(mu, 1e3 * (planes.mu[p] + planes.ridge[p] / tightest))  # the norm may not give at all just here
             if not below < mu < above:
                 mu = 0.5 * (max(below, 0.0) + above)
                 if not below < mu < above:
                     break
         # For any μ this is the least value of a Lagrangian, so it is never above the true minimum.
-        value += add_plane(planes, p, slopes, r, net) + 0.5 * planes.mu[p] * (square - 1.0)
+        value += add_plane(planes, p, slopes, r, grad_y) + 0.5 * planes.mu[p] * (square - 1.0)
     return value
 
 
@@ -90,7 +90,7 @@ def _unscale(planes: Planes, scaled: Planes, scratch: Scratch, p: int, slopes: F
 
 
 @helper
-def _give(planes: Planes, scratch: Scratch, p: int, slopes: Floats, r: Floats) -> float:
+def _norm_decrease(planes: Planes, scratch: Scratch, p: int, slopes: Floats, r: Floats) -> float:
     """How fast half the squared norm falls as μ rises. The differences are still scaled."""
     width, first = planes.x.shape[1], planes.start[p]
     for f in range(width):

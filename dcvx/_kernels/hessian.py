@@ -12,8 +12,8 @@ import numpy as np
 
 from dcvx._kernels.jit import Flags, Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
+from dcvx._kernels.linalg import add_multiple, assign, dot, eliminate, factor_ridge, padded, subtract
 from dcvx._kernels.planes import LEAST_RIDGE, Planes, Scratch
-from dcvx._kernels.rows import add_multiple, assign, dot, eliminate, factor_ridge, padded, subtract
 
 
 class Hessian(NamedTuple):

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from dcvx._interrupts import interrupt_deferred
+from dcvx._common.interrupts import interrupt_deferred
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]

@@ -25,9 +25,9 @@ _INT32 = ir.IntType(32)
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
     """An array that starts on a cache line. A vector load that straddles two lines costs double."""
     size = math.prod(shape)
-    room: np.ndarray = np.zeros(size + 16, dtype)
-    skip = -room.ctypes.data % 64 // room.itemsize
-    return room[skip : skip + size].reshape(shape)
+    buffer: np.ndarray = np.zeros(size + 16, dtype)
+    skip = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[skip : skip + size].reshape(shape)
 
 
 class _Lanes(types.Type):

@@ -4,7 +4,7 @@ import math
 
 from dcvx._kernels.jit import Flags, Floats, Ints, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
-from dcvx._kernels.rows import squared_distance
+from dcvx._kernels.linalg import squared_distance
 
 
 @kernel
@@ -32,19 +32,21 @@ def measure_pairs(
 
 
 @kernel
-def add_forces(x: Floats, owner: Ints, start: Ints, point: Ints, theta: Floats, net: Floats, pull: Floats) -> None:
-    """Cᵀθ on the lists: add the multipliers' gradient in y to `net`, and that in ξ to `pull`."""
+def add_gradient(
+    x: Floats, owner: Ints, start: Ints, point: Ints, theta: Floats, grad_y: Floats, grad_xi: Floats
+) -> None:
+    """Cᵀθ on the lists: add the multipliers' gradient in y to `grad_y`, and that in ξ to `grad_xi`."""
     width = x.shape[1]
     for p in range(len(owner)):
         j = owner[p]
         for e in range(start[p], start[p + 1]):
             if theta[e] != 0.0:
                 i = point[e]
-                net[j] += theta[e]
-                net[i] -= theta[e]
+                grad_y[j] += theta[e]
+                grad_y[i] -= theta[e]
                 for f in range(0, width, ROW):
                     difference = load_row(x, i * width + f) - load_row(x, j * width + f)
-                    store(pull, j * width + f, load_row(pull, j * width + f) + theta[e] * difference)
+                    store(grad_xi, j * width + f, load_row(grad_xi, j * width + f) + theta[e] * difference)
 
 
 @kernel

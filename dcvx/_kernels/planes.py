@@ -15,7 +15,7 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import ROW, load_row, store
-from dcvx._kernels.rows import add_multiple, assign, dot, factor_ridge, padded, solve, subtract
+from dcvx._kernels.linalg import add_multiple, assign, dot, factor_ridge, padded, solve, subtract
 
 _MAX_STEPS = 200
 _NEGLIGIBLE_DECREASE = 1e-22  # as a share of the value
@@ -64,16 +64,16 @@ def scratch_for(planes: Planes) -> Scratch:
 
 @kernel
 def fit_slopes(
-    planes: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, net: Floats
+    planes: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, grad_y: Floats
 ) -> float:
-    """Move `slopes` to the minimisers and fill `r`. Return the sum of minima; `net` gets its gradient in y."""
+    """Move `slopes` to the minimisers and fill `r`. Return the sum of minima; `grad_y` gets its gradient in y."""
     bounded, value = has_bounds(planes), 0.0
-    for i in range(len(net)):
-        net[i] = 0.0
+    for i in range(len(grad_y)):
+        grad_y[i] = 0.0
     for p in range(len(planes.owner)):
         gather(planes, scratch, p, y, lam, slopes, r)
         minimise(planes, scratch, p, bounded, slopes, r)
-        value += add_plane(planes, p, slopes, r, net)
+        value += add_plane(planes, p, slopes, r, grad_y)
     return value
 
 
@@ -89,8 +89,8 @@ def gather(planes: Planes, scratch: Scratch, p: int, y: Floats, lam: Floats, slo
 
 
 @helper
-def add_plane(planes: Planes, p: int, slopes: Floats, r: Floats, net: Floats) -> float:
-    """Return a plane's value, and add its gradient in y to `net`."""
+def add_plane(planes: Planes, p: int, slopes: Floats, r: Floats, grad_y: Floats) -> float:
+    """Return a plane's value, and add its gradient in y to `grad_y`."""
     width, first = planes.x.shape[1], planes.start[p]
     value = 0.5 * planes.ridge[p] * dot(slopes, p * width, slopes, p * width, width)
     value += dot(planes.tilt, p * width, slopes, p * width, width)
@@ -99,8 +99,8 @@ def add_plane(planes: Planes, p: int, slopes: Floats, r: Floats, net: Floats) ->
         theta = planes.sigma[e] * max(r[e], floor_of(planes, e - first))
         value += 0.5 * theta * r[e]
         outflow += theta
-        net[planes.point[e]] -= theta
-    net[planes.owner[p]] += outflow
+        grad_y[planes.point[e]] -= theta
+    grad_y[planes.owner[p]] += outflow
     return value
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dcvx._kernels.jit import Floats, kernel
-from dcvx._kernels.rows import add_multiple, dot, subtract
+from dcvx._kernels.linalg import add_multiple, dot, subtract
 
 
 class Side(NamedTuple):
@@ -11,14 +11,14 @@ class Side(NamedTuple):
 
     x: Floats
     weight: Floats
-    net: Floats
+    grad_y: Floats
 
 
 @kernel
 def step_tile(
     points: Side,
     planes: Side,
-    pull: Floats,
+    grad_xi: Floats,
     tile: Floats,
     current: Floats,
     previous: Floats,
@@ -52,7 +52,7 @@ def step_tile(
             infeasibility += max(violation, 0.0) * violation
             size += theta * theta
             tile[i, j] = theta
-            planes.net[j] += theta
-            points.net[i] -= theta
-            add_multiple(pull, j * width, theta, difference, 0, width)
+            planes.grad_y[j] += theta
+            points.grad_y[i] -= theta
+            add_multiple(grad_xi, j * width, theta, difference, 0, width)
     return energy, alignment, infeasibility, size

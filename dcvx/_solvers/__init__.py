@@ -1,1 +1,1 @@
-"""One file an algorithm. The solvers know neither files nor printing."""
+"""The main loop and the methods that it can drive, none of which knows files or printing."""

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._certificate.bounds import Bounds, Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
-from dcvx._problem import Fit
-from dcvx._solvers import path
-from dcvx._solvers.base import Iterate, Keeper, Snapshot, Solver
-from dcvx._solvers.bounds import Bounds, Schedule
+from dcvx._problem.iterate import Iterate
+from dcvx._problem.problem import Fit
+from dcvx._solvers import gamma_path
+from dcvx._solvers.solver import Snapshot, Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
 _PAPER_INFEASIBILITY, _PAPER_GAP = 1e-1, 1e-6  # normalised
@@ -44,9 +45,9 @@ class Loop:
     """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the fit stops moving."""
 
     def __init__(
-        self, flow: Flow, method: type[Solver], keeper: Keeper, tuning: Tuning, start: Snapshot | None
+        self, flow: Flow, method: type[Solver], storage: Storage, tuning: Tuning, start: Snapshot | None
     ) -> None:
-        self._method, self._keeper, self._tuning = method, keeper, tuning
+        self._method, self._storage, self._tuning = method, storage, tuning
         self._on_path = flow.problem.gamma == 0
         self._anchor: Floats | None = None  # the fitted values at the γ before this one
         self.history: list[Record] = []
@@ -74,17 +75,17 @@ class Loop:
         if not self._on_path:
             return self._solve(limits.tol, limits, after_iteration)
         while True:
-            status = self._solve(path.ACCURACY * limits.tol, limits, after_iteration)
+            status = self._solve(gamma_path.ACCURACY * limits.tol, limits, after_iteration)
             if status != "optimal" and not (status == "stalled" and self.bounds.gap <= self._goal(limits.tol)):
                 return status
             values = self.bounds.fit.values
             if self.bounds.objective == self._flow.problem.constant:
                 return "optimal"  # a constant meets every target
-            if self._anchor is not None and path.has_settled(
+            if self._anchor is not None and gamma_path.has_settled(
                 self._flow.problem.at(self.bounds.coef), values, self._anchor, limits.tol
             ):
                 return "optimal"
-            if status := self._limit_reached(limits) or ("stalled" if self.gamma < 2 * path.LAST_GAMMA else ""):
+            if status := self._limit_reached(limits) or ("stalled" if self.gamma < 2 * gamma_path.LAST_GAMMA else ""):
                 return status
             self._anchor = values
             self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
@@ -109,7 +110,7 @@ class Loop:
 
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
         self._flow = flow
-        self._solver = self._method(flow, self._keeper, self._tuning, start)
+        self._solver = self._method(flow, self._storage, self._tuning, start)
 
     def _solve(self, asked: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
         bounds, schedule = self.bounds, Schedule()
@@ -121,9 +122,9 @@ class Loop:
             if self._method.has_long_iterations:
                 bounds.cut_upper(self._flow, iterate, tol)
                 self._make_the_most_of(iterate, tol)
-            elif aim := schedule.aim(iteration - first, iterate.unrest, rise, tol):
+            elif aim := schedule.aim(iteration - first, iterate.violation, rise, tol):
                 promised = bounds.cut_upper(self._flow, iterate, aim)
-                schedule.record(iteration - first, iterate.unrest, promised, aim)
+                schedule.record(iteration - first, iterate.violation, promised, aim)
             if bounds.gap < 0.95 * best_gap:
                 best_gap, improved_at = bounds.gap, iteration
             stalled = iteration - improved_at >= max(self._method.patience, (improved_at - first) // 2)

@@ -5,14 +5,14 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.tree import Tree, build_tree
 from dcvx._kernels.violations import add_squared_violations
-from dcvx._problem import Fit, Forces, Problem
-from dcvx._solvers.sweep import ROUNDING
+from dcvx._problem.problem import Fit, Gradient, Problem
+from dcvx._solvers.newton.sweep import ROUNDING
 
 _PAIRS, _LEAST_PLANES = 4_000_000, 32  # for an estimate, in each iteration
 
 
-def duality_gap(forces: Forces, fit: Fit) -> float:
-    return -float(forces.net @ fit.values + np.vdot(forces.pull, fit.slopes))
+def duality_gap(gradient: Gradient, fit: Fit) -> float:
+    return -float(gradient.grad_y @ fit.values + np.vdot(gradient.grad_xi, fit.slopes))
 
 
 def squared_infeasibility(problem: Problem, fit: Fit) -> float:

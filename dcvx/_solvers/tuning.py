@@ -1,6 +1,9 @@
 """What a user can set inside a method: the block solver, and the entries of `method_options`."""
 
 from dataclasses import dataclass
+from typing import Self
+
+from dcvx._problem.options import Options
 
 
 @dataclass(frozen=True)
@@ -19,3 +22,7 @@ class Tuning:
     c: float = 4.0
     kappa: float = 0.01
     step: float = 4.0  # t₁, in units of 1/N
+
+    @classmethod
+    def of(cls, options: Options) -> Self:
+        return cls(options.block_solver, **options.method_options)

@@ -10,8 +10,8 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from dcvx._errors import StoreError
-from dcvx._interrupts import interrupt_deferred
+from dcvx._common.errors import StoreError
+from dcvx._common.interrupts import interrupt_deferred
 
 _CHUNK_BYTES = 1 << 23
 _PACKED_CHUNK_BYTES = 1 << 25

@@ -4,8 +4,8 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from dcvx._problem.theta import Theta
 from dcvx._store.arrays import read_packed, write_packed
-from dcvx._theta import Theta
 
 FOLDER = "checkpoints"
 

@@ -9,7 +9,9 @@ from typing import Any, Self
 import numpy as np
 import zarr
 
-from dcvx._kept_lists import KeptLists, Receipt
+from dcvx._problem.stored_lists import Receipt, StoredLists
+from dcvx._problem.theta import EMPTY_TILE, Generation, Pair, Theta, Tile
+from dcvx._problem.working_set import WorkingSet
 from dcvx._store.arrays import (
     COMPRESSOR,
     current_files,
@@ -21,8 +23,6 @@ from dcvx._store.arrays import (
     write_packed,
     writing,
 )
-from dcvx._theta import EMPTY_TILE, Generation, Pair, Theta, Tile
-from dcvx._working_set import WorkingSet
 
 FOLDER = "theta"
 
@@ -111,7 +111,7 @@ class SparseGeneration(Theta):
         return Tile(*(read_array(self.url, f"{FOLDER}/{self.name}/{field}", span) for field in Tile._fields))
 
 
-class ListGeneration(KeptLists):
+class ListGeneration(StoredLists):
     """An array for each run of planes. A task that runs twice writes two, and its receipt names one."""
 
     def __init__(self, url: str, name: str, block_size: int, receipts: Sequence[Receipt]) -> None:

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from dcvx._model import user_multipliers
-from dcvx._report import Report
+from dcvx._common.report import Report
+from dcvx._model.model import user_multipliers
 from dcvx._store.arrays import read_array
-from dcvx._store.observations import FOLDER, read_frame
+from dcvx._store.observations import FOLDER, read_scaling
 from dcvx._store.root import Location, Root
 from dcvx._store.store import Store
 
@@ -25,4 +25,4 @@ def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
     if not all(isinstance(block, int | np.integer) and 0 <= block < n_blocks for block in (i, j)):
         raise ValueError(f"There is no block pair ({i}, {j}): the blocks are numbered 0 to {n_blocks - 1}.")
     theta, first_row = store.open_theta(result["theta"]), read_array(store.url, f"{FOLDER}/first_row")
-    return user_multipliers(theta, first_row, report, read_frame(store.facts).units.theta, (i, j))
+    return user_multipliers(theta, first_row, report, read_scaling(store.facts).units.theta, (i, j))

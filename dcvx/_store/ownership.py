@@ -14,7 +14,7 @@ import filelock
 import fsspec
 import psutil
 
-from dcvx._errors import StoreError
+from dcvx._common.errors import StoreError
 
 OWNER_GROUP = "owner"  # xarray would warn of a stray file in the root
 LOCK_FILE = f"{OWNER_GROUP}/lock"

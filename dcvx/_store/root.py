@@ -10,8 +10,8 @@ from typing import Any, Self
 import fsspec
 import zarr
 
-from dcvx._errors import StoreError
-from dcvx._interrupts import interrupt_deferred
+from dcvx._common.errors import StoreError
+from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.arrays import current_files, reading, remove, writing
 from dcvx._store.ownership import LOCK_FILE, OWNER_GROUP, Ownership, take_ownership
 

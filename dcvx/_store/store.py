@@ -6,20 +6,20 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from dcvx._common.errors import StoreError
+from dcvx._common.report import Report
 from dcvx._dataflow.graph import Runner
-from dcvx._errors import StoreError
-from dcvx._kept_lists import KeptLists
-from dcvx._kernels.rows import pad_columns
-from dcvx._model import Model
-from dcvx._options import Options
-from dcvx._problem import Fit
-from dcvx._report import Report
-from dcvx._standardize import Standardized
+from dcvx._kernels.linalg import pad_columns
+from dcvx._model.model import Model
+from dcvx._problem.options import Options
+from dcvx._problem.problem import Fit
+from dcvx._problem.standardize import Standardized
+from dcvx._problem.stored_lists import StoredLists
+from dcvx._problem.theta import AbsentTheta, Generation, Theta
 from dcvx._store import checkpoints, generations
 from dcvx._store.arrays import read_array, write_array
 from dcvx._store.observations import read_observations, write_observations
 from dcvx._store.root import Root, remove_all_but, trouble_reading
-from dcvx._theta import AbsentTheta, Generation, Theta
 
 
 class Store:
@@ -60,7 +60,7 @@ class Store:
     def new_generation(self) -> Generation:
         return generations.DenseGeneration.create(self.url, self._n_blocks, self.facts["block_size"])
 
-    def new_lists(self) -> KeptLists:
+    def new_lists(self) -> StoredLists:
         return generations.ListGeneration.create(self.url, self.facts["block_size"])
 
     def commit(self, snapshot: Mapping[str, Any]) -> None:

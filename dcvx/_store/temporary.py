@@ -7,14 +7,14 @@ from typing import Any
 
 import dask
 
+from dcvx._common.errors import StoreError
 from dcvx._dataflow.graph import Runner
-from dcvx._errors import StoreError
-from dcvx._kept_lists import KeptLists
-from dcvx._problem import Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.stored_lists import StoredLists
+from dcvx._problem.theta import AbsentTheta, Generation, MemoryGeneration, Theta
 from dcvx._store import generations
 from dcvx._store.checkpoints import flattened
 from dcvx._store.root import remove_all_but
-from dcvx._theta import AbsentTheta, Generation, MemoryGeneration, Theta
 
 _KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
 
@@ -39,7 +39,7 @@ class Temporary:
             return MemoryGeneration(self._problem.block_size, {})
         return generations.DenseGeneration.create(self._url(), self._problem.n_blocks, self._problem.block_size)
 
-    def new_lists(self) -> KeptLists:
+    def new_lists(self) -> StoredLists:
         return generations.ListGeneration.create(self._url(), self._problem.block_size)
 
     def commit(self, snapshot: Mapping[str, Any]) -> None:
@@ -47,7 +47,7 @@ class Temporary:
         names = {value.name for _, value in flattened(snapshot) if isinstance(value, generations.Stored)}
         remove_all_but(self._url(), generations.FOLDER, names)
 
-    def rescued(self, theta: Theta) -> Theta:
+    def in_memory(self, theta: Theta) -> Theta:
         """θ in a form that outlives the folder."""
         if not isinstance(theta, generations.Stored):
             return theta
@@ -63,7 +63,7 @@ class Temporary:
     def _url(self) -> str:
         if self._folder is None:
             refusal = "This fit's state is too large for memory, and {}. Give it a store that every worker can reach."
-            if (hosts := self._runner.room().hosts) > 1:
+            if (hosts := self._runner.resources().hosts) > 1:
                 raise StoreError(refusal.format(f"the workers' {hosts} hosts share no temporary folder"))
             Path(temporary_parent()).mkdir(parents=True, exist_ok=True)
             folder = tempfile.TemporaryDirectory(prefix="dcvx-", dir=temporary_parent(), ignore_cleanup_errors=True)

@@ -13,10 +13,10 @@ import psutil
 import dcvx
 from benchmarks.cases import make_case
 from benchmarks.isolation import peak_gigabytes
-from dcvx._columns import Columns
 from dcvx._dataflow.placement import current_runner
-from dcvx._dataflow.room import WORKER_LIBRARIES
-from dcvx._plan import plan_fit
+from dcvx._dataflow.resources import WORKER_LIBRARIES
+from dcvx._fitting.plan import plan_fit
+from dcvx._problem.columns import Columns
 
 
 class Peaks(NamedTuple):
@@ -45,7 +45,9 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
         dcvx.ConvexRegressor(method=model.method, block_size=50, tol=0.05).fit(X[:100], y[:100])
         with current_runner() as runner:
             checked = model._options(Columns(X.shape[1], None))
-            needs = plan_fit(len(X), X.shape[1], checked, checked.block_size, runner.room(), has_store=True).needs
+            footprint = plan_fit(
+                len(X), X.shape[1], checked, checked.block_size, runner.resources(), has_store=True
+            ).footprint
         sizes, done = [0], threading.Event()
 
         def watch_disk() -> None:
@@ -61,7 +63,7 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
         done.set()
         worker = 1e3 * max(client.run(peak_gigabytes).values())
         measured = Peaks(worker, 1e3 * peak_gigabytes() - before, max(sizes) / 1e6)
-        projected = Peaks((needs.worker + WORKER_LIBRARIES) / 1e6, needs.driver / 1e6, needs.disk / 1e6)
+        projected = Peaks((footprint.worker + WORKER_LIBRARIES) / 1e6, footprint.driver / 1e6, footprint.disk / 1e6)
         return Confined(seconds, model.report_, len(workers - set(client.nthreads())), measured, projected)
 
 

@@ -12,8 +12,8 @@ from dask.utils import key_split
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._store.generations import DenseGeneration
-from tests.models.reference import Model
-from tests.models.test_against_cvxpy import problem
+from tests.problem.reference import Model
+from tests.problem.test_against_cvxpy import problem
 from tests.reference import ROOT, assert_certified, bowl
 
 pytestmark = pytest.mark.slow

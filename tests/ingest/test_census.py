@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcvx import _points
 from dcvx._ingest.census import Census, take_census
-from dcvx._points import Finder, Points, Sample
+from dcvx._problem import points
+from dcvx._problem.points import Finder, Points, Sample
 
 
 def tied_rows(seed, rows=500):
@@ -46,7 +46,7 @@ def test_the_sample_and_the_digests_do_not_depend_on_the_cuts_but_the_digests_do
 
 
 def test_points_that_share_a_hash_stay_apart(monkeypatch):
-    monkeypatch.setattr(_points, "row_hashes", lambda X: np.zeros(len(X), np.uint64))
+    monkeypatch.setattr(points, "row_hashes", lambda X: np.zeros(len(X), np.uint64))
     X = np.array([[1.0], [2.0]])
-    assert Points.of(Sample(X, np.zeros(2), np.ones(2)), _points.row_hashes(X)).size == 2
+    assert Points.of(Sample(X, np.zeros(2), np.ones(2)), points.row_hashes(X)).size == 2
     assert Finder(X).find(np.array([[3.0]])) == -1

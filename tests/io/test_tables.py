@@ -4,7 +4,7 @@ import zipfile
 
 import pytest
 
-from dcvx._io.delimited import TextFormat
+from dcvx._io.delimited.reader import TextFormat
 from dcvx._io.files import Files
 
 PLAIN = "größe,cost\n1.5,1200\n-2.25,30\n3,4.5\n"

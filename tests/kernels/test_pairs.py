@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from dcvx._dataflow import dual_step
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._problem import Fit
-from dcvx._solvers.block import BlockSolution
-from dcvx._solvers.newton_round import State
-from dcvx._theta import ListedTheta, MemoryGeneration
+from dcvx._problem.problem import Fit
+from dcvx._problem.theta import ListedTheta, MemoryGeneration
+from dcvx._solvers.newton.descent import State
+from dcvx._solvers.paper import dual_step
+from dcvx._solvers.paper.block_solvers import BlockSolution
 from tests.problems import random_fit, random_lists, random_problem
 from tests.reference import constraint_matrix
 
@@ -24,7 +24,7 @@ def test_list_products_equal_the_explicit_matrix(n):
     plane = lists.by_entry(lists.owner)
     np.testing.assert_allclose(violation, (C @ flat(fit)).reshape(15, 15)[lists.point, plane], atol=1e-12)
     np.testing.assert_allclose(square, ((problem.x[lists.point] - problem.x[plane]) ** 2).sum(1))
-    np.testing.assert_allclose(flat(lists.forces(problem)), C.T @ theta.ravel(), atol=1e-12)
+    np.testing.assert_allclose(flat(lists.gradient(problem)), C.T @ theta.ravel(), atol=1e-12)
 
 
 def test_renewed_lists_keep_multipliers_and_list_no_point_twice():
@@ -62,7 +62,7 @@ def test_dual_step_equals_the_explicit_matrix(slots):
     theta = step.next.with_receipts(outcome.receipts).to_sparse(np.arange(size), size).toarray().ravel()
     np.testing.assert_allclose(theta[between], expected, atol=1e-13)
     assert not theta[~between].any()
-    np.testing.assert_allclose(flat(outcome.forces), C.T @ theta, atol=1e-11)
+    np.testing.assert_allclose(flat(outcome.gradient), C.T @ theta, atol=1e-11)
     change = expected - ahead
     sums = [metric @ change**2, metric @ (change * (expected - current)), (np.maximum(violation, 0) ** 2).sum()]
     np.testing.assert_allclose(outcome.sums, [*sums, expected @ expected])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dcvx._kernels.rows import pad_columns
-from dcvx._solvers.plane_group import PlaneGroup
+from dcvx._kernels.linalg import pad_columns
+from dcvx._solvers.newton.plane_group import PlaneGroup
 from tests.problems import random_fit, random_lists, random_problem
 from tests.reference import constraint_matrix
 
@@ -16,8 +16,8 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     problem = random_problem(rng, SIZE, n, monotone)
     fit, (lists, _) = random_fit(rng, problem), random_lists(rng, SIZE)
     tilt = pad_columns(0.1 * rng.normal(size=(SIZE, n)))
-    group, net = PlaneGroup(problem, tilt, fit.slopes, lists, lists.penalties(problem, 2.0)), np.empty(SIZE)
-    value = group.evaluate(fit.values, net)
+    group, grad_y = PlaneGroup(problem, tilt, fit.slopes, lists, lists.penalties(problem, 2.0)), np.empty(SIZE)
+    value = group.evaluate(fit.values, grad_y)
 
     C = constraint_matrix(problem.x)[lists.point * SIZE + lists.by_entry(lists.owner)].toarray()
     slopes, sigma = group.slopes.ravel(), lists.penalties(problem, 2.0)
@@ -27,7 +27,7 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     stationary = np.clip(-(C[:, SIZE:].T @ theta + tilt.ravel()) / ridge, low, high)
     np.testing.assert_allclose(slopes, stationary, atol=1e-7)
     np.testing.assert_allclose(value, 0.5 * ridge @ slopes**2 + tilt.ravel() @ slopes + 0.5 * theta @ (theta / sigma))
-    np.testing.assert_allclose(net, C[:, :SIZE].T @ theta, atol=1e-9)
+    np.testing.assert_allclose(grad_y, C[:, :SIZE].T @ theta, atol=1e-9)
     np.testing.assert_allclose(group.multipliers(), theta, atol=1e-9)
 
     diagonal, product, vector = np.empty(SIZE), np.empty(SIZE), rng.normal(size=SIZE)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from dcvx._kernels.linalg import pad_columns
 from dcvx._kernels.order import kd_order
-from dcvx._kernels.rows import pad_columns
 from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import build_plane_tree, build_tree
 

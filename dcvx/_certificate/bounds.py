@@ -1,0 +1,90 @@
+"""The best proof so far: a feasible fit above the optimum, and multipliers whose dual value is below it."""
+
+import math
+from dataclasses import dataclass, replace
+
+from dcvx._certificate.upper_bound import feasible_fit
+from dcvx._dataflow.flow import Flow
+from dcvx._kernels.jit import Floats
+from dcvx._problem.iterate import Iterate
+from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.theta import MemoryGeneration, Theta
+
+_LIFT_SHARE = 0.7  # of the gap that is aimed at
+_FAST_RISE = 0.05
+
+
+@dataclass
+class Bounds:
+    fit: Fit
+    coef: Floats
+    objective: float
+    theta: Theta
+    lower_bound: float
+
+    @classmethod
+    def initial(cls, problem: Problem, feasible: Fit, coef: Floats) -> "Bounds":
+        return cls(
+            feasible,
+            coef,
+            problem.at(coef).objective(feasible),
+            MemoryGeneration(problem.block_size, {}),
+            problem.dual_value(problem.zero_gradient()),
+        )
+
+    @property
+    def gap(self) -> float:
+        return self.gap_at(self.objective)
+
+    def gap_at(self, objective: float) -> float:
+        return max(objective - self.lower_bound, 0.0) / objective if objective > 0 else 0.0
+
+    def raise_lower(self, iterate: Iterate) -> float:
+        """Keep the iterate's θ if it is the best. Return the share of the bound that it added."""
+        before, value = self.lower_bound, iterate.lower_bound
+        if value <= before:
+            return 0.0
+        self.theta, self.lower_bound = iterate.theta, value
+        return 1 - before / value
+
+    def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
+        """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
+        repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
+        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
+        flow = replace(flow, problem=flow.problem.at(iterate.coef))
+        fit, ideal_objective = feasible_fit(flow, iterate.fit, lift_cost, repair_below)
+        objective = flow.problem.objective(fit)
+        if objective < self.objective:
+            self.fit, self.coef, self.objective = fit, iterate.coef, objective
+        return self.gap_at(objective if ideal_objective < repair_below else ideal_objective)
+
+
+class Schedule:
+    """When to look for a feasible fit, which costs a pass over the pairs.
+
+    It looks when the gap may have reached `tol`, supposing that it falls with the violations, and now and
+    then before that, so that the reported gap keeps up.
+    """
+
+    def __init__(self) -> None:
+        self._iteration, self._violation, self._excess = 0, math.inf, 0.0
+
+    def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
+        """The gap to try to prove now, or None to wait. `rise` is what `raise_lower` returned."""
+        if violation == 0:
+            return tol
+        waited = iteration - self._iteration
+        far_off = iteration == 1 or rise > max(_FAST_RISE, 10 * tol)
+        if far_off or waited < iteration // 50:
+            return None
+        fall = violation / self._violation if self._violation > 0 else 1.0
+        within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
+        if within_reach <= 2 * tol:
+            return tol
+        if fall <= 0.1 or waited >= 5 + iteration // 8:
+            return max(tol, min(within_reach, 0.1))
+        return None
+
+    def record(self, iteration: int, violation: float, gap: float, aim: float) -> None:
+        self._iteration, self._violation = iteration, violation
+        self._excess = max(gap - _LIFT_SHARE * aim, 0.1 * gap)

@@ -1,0 +1,87 @@
+"""The upper half of the certificate: turn any iterate into a fit that is feasible for every pair.
+
+The lower half is `Problem.dual_value`. Taking the maximum of the planes is enough for feasibility, but a
+point that changes plane pays a jump in the slope penalty, however small the violation was. So the fit is
+first lifted by a small convex function, and the points that still change plane get their slopes repaired.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.planes import scratch_for
+from dcvx._kernels.search import highest_planes, worst_points
+from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
+from dcvx._problem.problem import Fit, Problem, squared_norms
+from dcvx._problem.slopes import fit_planes
+from dcvx._problem.working_set import WorkingSet
+
+ROUNDING = 1e-11  # the violation that a feasible fit may have, in standard deviations of the target
+_REPAIR_ROUNDS = 12
+_REPAIR_PENALTY = 1e8
+
+
+class Indexed(NamedTuple):
+    fit: Fit
+    tree: Tree
+
+
+def index_points(problem: Problem, fit: Fit) -> Indexed:
+    return Indexed(fit, build_tree(problem.x, fit.values, fit.slopes, problem.n))
+
+
+def index_planes(problem: Problem, fit: Fit) -> Indexed:
+    return Indexed(fit, build_plane_tree(problem.x, fit.values, fit.slopes, problem.n))
+
+
+def higher_planes(problem: Problem, planes: Indexed, rows: slice) -> Ints:
+    """For each of these points, the highest plane: its own, unless another is higher beyond rounding."""
+    own = np.arange(rows.start, rows.stop)
+    higher = highest_planes(planes.tree, problem.x[rows], planes.fit.values[rows] + ROUNDING, own)
+    return np.where(higher < 0, own, higher)
+
+
+def envelope(problem: Problem, fit: Fit, plane: Ints) -> Fit:
+    """The feasible fit in which each point takes the given plane."""
+    slopes = fit.slopes[plane]
+    values = fit.values[plane] + np.einsum("ij,ij->i", slopes, problem.x - problem.x[plane])
+    return Fit(values if problem.row_loss else problem.levelled(values), slopes)
+
+
+def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Floats) -> Floats:
+    """For the `moved` points, the feasible slopes nearest to their own, or else the feasible `fallback`.
+
+    Each is a tiny QP, solved by adding violated points. A slope counts only once a search finds none.
+    """
+    values, wanted, best = points.fit.values, points.fit.slopes[moved], fallback.copy()
+    lists, slopes, open_rows = WorkingSet.empty(moved), wanted.copy(), np.arange(len(moved))
+    for _ in range(_REPAIR_ROUNDS):
+        owner = lists.owner
+        found = worst_points(points.tree, slopes, values[owner], problem.x[owner], owner, problem.n + 1, ROUNDING)
+        violated = found.deepest >= 0
+        better = squared_norms(slopes) < squared_norms(best[open_rows])
+        best[open_rows[better & ~violated]] = slopes[better & ~violated]
+        if not violated.any():
+            break
+        lists = lists.extended(found.offered()).take(np.flatnonzero(violated))
+        slopes, open_rows = slopes[violated], open_rows[violated]
+        lists = _project(problem, values, lists, wanted[open_rows], slopes)
+    return best
+
+
+def _project(problem: Problem, values: Floats, lists: WorkingSet, wanted: Floats, slopes: Floats) -> WorkingSet:
+    """Move `slopes` to the projections of `wanted` on the listed constraints, by a method of multipliers."""
+    _, square = lists.measure(problem.x, values, slopes)
+    sigma = _REPAIR_PENALTY / (square + ROUNDING**2)
+    ridge = np.ones(len(slopes))
+    planes = problem.slope_set.planes(
+        problem.x, problem.n, lists.owner, lists.start, lists.point, ridge, -wanted, sigma
+    )
+    scratch, r, grad_y, lam = scratch_for(planes), np.empty(len(lists)), np.empty(problem.size), lists.lam
+    for _ in range(3):
+        fit_planes(planes, scratch, values, lam, slopes, r, grad_y)
+        lam = sigma * np.maximum(r, 0.0)
+    slopes[:] = problem.slope_set.admitted(slopes)
+    return replace(lists, lam=lam)

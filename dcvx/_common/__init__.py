@@ -1,0 +1,1 @@
+"""What every layer may use: errors, the handling of Ctrl-C, and the events and report of a fit."""

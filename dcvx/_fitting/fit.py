@@ -1,0 +1,214 @@
+"""One fit from end to end: rows, points, plan, solver, certificate, model."""
+
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, closing
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from dcvx._common.errors import StoreError
+from dcvx._common.events import Observers, Progress
+from dcvx._common.report import Report
+from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.graph import Runner
+from dcvx._dataflow.placement import current_runner
+from dcvx._fitting.cross_validation import Search, cross_validate
+from dcvx._fitting.plan import Plan, check_disk, plan_fit
+from dcvx._fitting.warm_up import warm_up
+from dcvx._ingest.by_row import fit_by_row
+from dcvx._ingest.reduce import Ingested, ingest
+from dcvx._ingest.rows import Rows
+from dcvx._model.history import history_of, in_user_units
+from dcvx._model.model import Model
+from dcvx._problem.options import Options
+from dcvx._problem.standardize import Grouped, Standardized, standardized
+from dcvx._problem.theta import AbsentTheta
+from dcvx._solvers.loop import Limits, Loop
+from dcvx._solvers.methods import METHODS
+from dcvx._solvers.tuning import Tuning
+from dcvx._store.generations import is_gone
+from dcvx._store.observations import read_problem
+from dcvx._store.root import Location, Root, check_usable, url_of
+from dcvx._store.store import Store
+from dcvx._store.temporary import Temporary, temporary_parent
+
+
+def fit_model(
+    rows: Rows, options: Options, search: Search | None, location: Location | None, observers: Observers
+) -> Model:
+    """With a `search`, γ is the one that it finds."""
+    limits = Limits(options.tol, options.max_iter, time.time() + (options.max_time or math.inf))
+    if location is not None:
+        check_usable(location)
+    with current_runner(remote=rows.is_lazy) as runner:
+        ingested = ingest(rows, options, runner, observers.announce)
+    if not sum(ingested.lengths):
+        raise ValueError("X has no rows.")
+    if not ingested.points.size:
+        raise ValueError("All weights are zero, so there is nothing to fit.")
+    identity = _identity_of(rows, ingested, options, search)
+    found = None if location is None else Root.find(location, identity)
+    if found:
+        identity = dict(found.attributes["identity"])
+    if search and (not found or identity["cv_cut_short"]):
+        choice = _chosen_gamma(rows, options, search, limits, observers)
+        if found:  # its fit was for a γ that a hurried search gave
+            with Root.claim(found.url, identity) as root:
+                root.commit(identity=identity | choice, observations=None, checkpoint=None, result=None)
+            found = Root.open(found.url)
+        identity |= choice
+    identity = {"target_name": rows.columns.target, "n_dropped": ingested.dropped} | identity
+    run = _Run(rows, ingested, replace(options, gamma=identity["gamma"]), identity, limits, observers)
+    return run.without_store() if location is None else run.with_store(location, found)
+
+
+def save_model(model: Model, location: Location) -> None:
+    with Root.claim(location, model.identity) as root:
+        store = Store(root)
+        if store.result is None and is_gone(model.theta):  # a result that is there is not replaced by a poorer one
+            warnings.warn("The store that held the multipliers has changed, so they are not saved.", stacklevel=3)
+            model = replace(model, theta=AbsentTheta())
+        if not np.array_equal(store.keep_observations(model.data).X, model.data.X):
+            raise StoreError(f"The store {store.url} holds these points in another order. Choose another path.")
+        store.write_model(model)
+
+
+def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None) -> dict[str, Any]:
+    """What makes a fit the same fit, so that it may carry on from a store. What need not match is added later."""
+    identity: dict[str, Any] = {
+        "n_rows": sum(ingested.lengths),
+        **rows.columns.facts(),
+        **options.identity(),
+        **{f"digest_of_{of}": f"{d:016x}" for of, d in zip(("X", "y", "weights"), ingested.digests, strict=True)},
+        "max_points": options.max_points if ingested.is_reduced else None,
+        "cross_validation": search and search.identity(),
+        "derived_by": [],
+    }
+    if search:
+        del identity["gamma"]
+    if options.block_size:
+        identity["block_size"] = options.block_size
+    return identity
+
+
+def _chosen_gamma(rows: Rows, options: Options, search: Search, limits: Limits, observers: Observers) -> dict[str, Any]:
+    errors, unsettled = cross_validate(rows, options, search, limits.deadline, observers.announce)
+    if unsettled:
+        message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    is_cut_short = unsettled > 0 and time.time() >= limits.deadline
+    return {"gamma": search.gammas[int(np.argmin(errors))], "cv_errors": errors, "cv_cut_short": is_cut_short}
+
+
+class _Run:
+    def __init__(
+        self,
+        rows: Rows,
+        ingested: Ingested,
+        options: Options,
+        identity: dict[str, Any],
+        limits: Limits,
+        observers: Observers,
+    ) -> None:
+        self._rows, self._ingested, self._options, self._identity = rows, ingested, options, identity
+        self._limits, self._observers = limits, observers
+        self._grouped = Grouped.of(ingested.points, ingested.spread, options)
+
+    def without_store(self) -> Model:
+        with self._runner() as runner:
+            plan = self._plan(runner, has_store=False)
+            if plan.on_disk:
+                check_disk(plan.footprint, temporary_parent())
+            data = self._standardized(plan)
+            with closing(Temporary(data.problem, runner, plan.on_disk)) as storage:
+                model = self._solve(data, Flow.of(data.problem, runner), storage, None)
+                model = replace(model, theta=storage.in_memory(model.theta))
+        return self._with_rows(model)
+
+    def with_store(self, location: Location, found: Root | None) -> Model:
+        if found and (result := Store(found).result) and _already_answers(result, self._options):
+            return self._with_rows(Store(found).read_model())
+        with self._runner() as runner:
+            plan = self._plan(runner, has_store=True)
+            if not found:  # else most of the space is taken already
+                check_disk(plan.footprint, url_of(location))
+            data = self._standardized(plan)
+            with Root.claim(location, self._identity) as root:
+                store = Store(root)
+                data = store.keep_observations(data)
+                store.check_visible(runner)
+                flow = Flow.of(data.problem, runner, partial(read_problem, store.url, store.facts))
+                model = self._with_rows(self._solve(data, flow, store, store.last_snapshot()))
+                self._observers.announce("storing")
+                store.write_model(model)
+                return model
+
+    def _runner(self) -> AbstractContextManager[Runner]:
+        points, options = len(self._grouped.X), self._options
+        block_size = self._identity.get("block_size") or METHODS[options.method].block_size_for(
+            points, Tuning.of(options)
+        )
+        return current_runner(parallel=points > block_size)
+
+    def _plan(self, runner: Runner, has_store: bool) -> Plan:
+        points, n = self._grouped.X.shape
+        plan = plan_fit(points, n, self._options, self._identity.get("block_size"), runner.resources(), has_store)
+        self._observers.announce("planning", f"{points:,} points, with projected peaks of {plan.footprint}")
+        self._identity.setdefault("block_size", plan.block_size)
+        return plan
+
+    def _standardized(self, plan: Plan) -> Standardized:
+        data = standardized(self._grouped, self._options, plan.block_size)
+        return data._replace(first_row=np.arange(data.problem.size)) if self._ingested.is_reduced else data
+
+    def _solve(
+        self, data: Standardized, flow: Flow, storage: Store | Temporary, start: Mapping[str, Any] | None
+    ) -> Model:
+        options = self._options
+
+        def after_iteration() -> None:
+            if isinstance(storage, Store) or storage.is_in_use:
+                storage.commit(loop.snapshot())
+            record = in_user_units(loop.history[-1], data.problem, options.gamma)
+            self._observers.notify(Progress(iteration=len(loop.history), tol=options.tol, **record))
+
+        if flow.runner.is_remote:
+            warm_up(METHODS[options.method].is_decomposed)
+        self._observers.announce("fitting")
+        loop = Loop(flow, METHODS[options.method], storage, Tuning.of(options), start)
+        report = Report(
+            status=loop.run(self._limits, after_iteration),
+            n_iter=len(loop.history),
+            method=options.method,
+            n_rows=self._identity["n_rows"],
+            n_points=data.problem.size,
+            reduced=self._ingested.is_reduced,
+            block_size=data.problem.block_size,
+            objective=loop.bounds.objective * data.problem.units.objective,
+            lower_bound=loop.bounds.lower_bound * data.problem.units.objective,
+            gap=loop.bounds.gap,
+            gamma=options.gamma or loop.gamma,
+            seconds=loop.seconds,
+        )
+        bounds, history = loop.bounds, history_of(loop.history, data.problem, options.gamma)
+        return Model(self._identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
+
+    def _with_rows(self, model: Model) -> Model:
+        if model.fitted is not None:
+            return model
+        with current_runner(remote=self._rows.is_lazy) as runner:
+            fitted, slopes = fit_by_row(self._rows, self._ingested.lengths, model.data.X, model.surface, runner)
+        return replace(model, fitted=fitted, slopes=slopes)
+
+
+def _already_answers(result: Mapping[str, Any], options: Options) -> bool:
+    report = result["report"]
+    # How far γ is lowered towards zero depends on tol, so a small gap at the last γ is not enough.
+    reached = report["gap"] if options.gamma > 0 else result["options"]["tol"]
+    return bool(report["status"] == "optimal" and reached <= options.tol)

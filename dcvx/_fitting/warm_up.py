@@ -1,0 +1,35 @@
+"""Compile the kernels here before a cluster needs them, so that workers which share the cache only load them.
+
+Compiling leaves a process about 200 MB larger, which a small worker cannot spare.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.graph import Runner
+from dcvx._kernels.linalg import pad_columns
+from dcvx._problem.problem import Problem
+from dcvx._problem.slopes import SlopeSet
+from dcvx._solvers.loop import Limits, Loop
+from dcvx._solvers.newton.alcc_newton import AlccNewton
+from dcvx._solvers.paper.dense_papg import Papg
+from dcvx._solvers.tuning import Tuning
+from dcvx._store.temporary import Temporary
+
+
+@cache
+def warm_up(is_decomposed: bool) -> None:
+    rng, runner = np.random.default_rng(0), Runner(1)
+    x, limits = pad_columns(rng.normal(size=(12, 2))), SlopeSet.of_signs(np.zeros(2, int))
+    problem = Problem(x, 2, rng.normal(size=12), np.ones(12), limits, gamma=0.1, constant=0.0, block_size=6)
+    loop = Loop(
+        Flow.of(problem, runner),
+        Papg if is_decomposed else AlccNewton,
+        Temporary(problem, runner, on_disk=False),
+        Tuning(),
+        None,
+    )
+    loop.run(Limits(tol=1e-6, max_iter=3, deadline=math.inf), lambda: None)

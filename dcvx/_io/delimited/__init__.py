@@ -1,0 +1,1 @@
+"""Delimited text, such as CSV, in the dialects in which people save it."""

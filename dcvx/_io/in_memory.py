@@ -1,0 +1,123 @@
+"""Users' arrays and frames, checked and turned into float64."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from dcvx._common.errors import listing, unknown
+from dcvx._io.categories import encoded
+from dcvx._io.numeric import RowLabel, check_weights, numbers
+from dcvx._kernels.jit import Floats
+from dcvx._problem.columns import Columns
+from dcvx._problem.points import Sample
+
+
+def checked_sample(X: Any, y: Any, weight: Any, columns: Columns, row_label: RowLabel = "row {}".format) -> Sample:
+    features = checked_features(X, columns, row_label)
+    target = _checked_vector(y, "y", len(features), row_label)
+    if weight is None:
+        return Sample(features, target, np.ones(len(target)))
+    weights = _checked_vector(weight, "sample_weight", len(features), row_label)
+    check_weights(weights, "sample_weight", row_label)
+    return Sample(features, target, weights)
+
+
+def checked_features(X: Any, columns: Columns, row_label: RowLabel = "row {}".format, fitted_by: str = "") -> Floats:
+    table = in_memory(X, "X")
+    check_table_shape(table.shape)
+    check_width(table.shape[1], columns, fitted_by)
+    labels = [f"Column {label!r} of X" for label in columns.names or range(columns.count)]
+    return encoded([column_at(table, at) for at in range(columns.count)], columns, labels, row_label)
+
+
+def column_at(table: Any, at: int) -> Any:
+    return getattr(table, "iloc", table)[:, at]
+
+
+def check_width(width: int, columns: Columns, fitted_by: str) -> None:
+    if width != columns.count:
+        raise ValueError(f"X has {width} features, but {fitted_by} is expecting {columns.count} features as input.")
+
+
+def check_vector_shape(shape: Sequence[Any], label: str) -> None:
+    if not (len(shape) == 1 or (len(shape) == 2 and shape[1] == 1)):
+        raise ValueError(f"{label} must have one number for each row, but its shape is {tuple(shape)}.")
+
+
+def check_lengths(rows: int, length: int, label: str) -> None:
+    if length != rows:
+        raise ValueError(f"X has {rows} rows, but {label} has {length}.")
+
+
+def check_table_shape(shape: Sequence[Any]) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"X must be a table of rows and features, but it has {len(shape)} dimension(s). "
+            "Reshape your data: X.reshape(-1, 1) makes one feature, and X.reshape(1, -1) one row."
+        )
+    if shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required.")
+
+
+def column_names(X: Any) -> list[str] | None:
+    """The names of a table's columns, if they are all text."""
+    if isinstance(X, xr.Dataset):
+        labels = list(X.data_vars)
+    elif isinstance(X, xr.DataArray):
+        labels = X[X.dims[1]].to_numpy().tolist() if X.ndim == 2 else []
+    else:
+        labels = list(getattr(X, "columns", ()))
+    if not labels or not all(isinstance(label, str) for label in labels):
+        return None
+    names = [str(label) for label in labels]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(f"X has more than one column named {listing(repeated)}.")
+    return names
+
+
+def matched_columns(X: Any, wanted: list[str] | None) -> Any:
+    """The fit's columns in the fit's order, if both the fit and X have names."""
+    names = column_names(X)
+    if wanted is None or names is None or names == wanted:
+        return X
+    for name in wanted:
+        if name not in names:
+            raise ValueError(f"X lacks a column that the model was fitted on. {unknown('column', name, names)}")
+    return X.loc[:, wanted] if isinstance(X, xr.DataArray) else X[wanted]
+
+
+def as_table(X: Any) -> Any:
+    """The array inside an xarray object, with a column for each variable of a Dataset."""
+    if isinstance(X, xr.Dataset):
+        X = X.to_dataarray().transpose(..., "variable")
+    return X.data if isinstance(X, xr.DataArray) else X
+
+
+def _checked_vector(vector: Any, label: str, rows: int, row_label: RowLabel) -> Floats:
+    column = in_memory(vector, label)
+    check_vector_shape(column.shape, label)
+    check_lengths(rows, len(column), label)
+    if column.ndim == 2:
+        column = column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column[:, 0]
+    name = getattr(vector, "name", None) if isinstance(vector, pd.Series | xr.DataArray) else None
+    return numbers(column, label if name is None else f"{label} (column {name!r})", row_label)
+
+
+def in_memory(data: Any, label: str) -> Any:
+    data = as_table(data)
+    if scipy.sparse.issparse(data):
+        raise ValueError(f"{label} is sparse, which is not supported. Convert it with .toarray().")
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if np.ma.is_masked(data):
+        return np.where(np.ma.getmaskarray(data), np.nan, data)
+    try:
+        array = np.asarray(data)
+        # In a list of rows, one column of text would make text of all.
+        return np.asarray(data, object) if array.dtype.kind == "U" else array
+    except ValueError as error:
+        raise ValueError(f"The rows of {label} have unequal lengths.") from error

@@ -1,0 +1,1 @@
+"""A finished fit: its function, its history, and its smooth and compressed forms."""

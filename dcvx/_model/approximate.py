@@ -1,0 +1,65 @@
+"""Models that stay near a fit: one on fewer planes, and a smooth one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcvx._dataflow.placement import local_runner
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.model import Model
+from dcvx._model.surface import Surface
+from dcvx._problem.problem import Fit
+
+_NEAR, _FAR, _JUDGES = 128, 128, 1024  # candidates round a point and elsewhere, and the points that choose among them
+
+
+def smoothed(model: Model, max_error: float) -> Model:
+    return _derived(model, "smooth", max_error, smoothing=max_error, report=replace(model.report, status="smoothed"))
+
+
+def compressed(model: Model, max_error: float) -> Model:
+    """Fewer planes lie below the fit. If they may be raised, they can start twice as far below it."""
+    problem, surface = model.data.problem, model.surface
+    allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # the rest is for rounding
+    chosen = _covering_planes(surface, problem.x, model.fit.values, allowed * (1 if problem.is_homogeneous else 2))
+    few = replace(surface, anchors=surface.anchors[chosen], fit=Fit._make(part[chosen] for part in surface.fit))
+    plane, kept = few.highest(problem.x, local_runner()), chosen if model.kept is None else model.kept[chosen]
+    plane[kept] = np.arange(len(kept))  # where planes meet at its point, a kept one has to keep its own slopes
+    values = few.heights(plane, problem.x)
+    lift = 0.0 if problem.is_homogeneous else (model.fit.values - values).max() / 2
+    fit = Fit(values + lift, few.fit.slopes[plane])
+    # It is feasible too, so the same lower bound proves a gap for it.
+    objective = problem.at(model.coef).objective(fit) * problem.units.objective
+    gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
+    report = replace(model.report, status="compressed", objective=objective, gap=gap)
+    return _derived(model, "compress", max_error, fit=fit, kept=kept, report=report)
+
+
+def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
+    if model.smoothing is not None:
+        raise ValueError(f"This model is smooth already. Call {how} on the fit that it came from.")
+    identity = model.identity | {"derived_by": [*model.identity["derived_by"], f"{how}({max_error:g})"]}
+    return replace(model, identity=identity, fitted=None, slopes=None, **changes)
+
+
+def _covering_planes(surface: Surface, x: Floats, values: Floats, allowed: float) -> Ints:
+    """Greedily: of the planes near enough at the worst point, take the one that is near enough at the most others."""
+    slopes, intercepts, rng = surface.fit.slopes, surface.intercepts, np.random.default_rng(0)
+    own = np.arange(len(x)) if len(slopes) == len(x) else surface.highest(x)
+    shortfall, chosen = np.full(len(x), np.inf), []
+    while len(x):
+        worst = int(np.argmax(shortfall))
+        near = np.clip(own[worst] + np.arange(-_NEAR // 2, _NEAR // 2), 0, len(slopes) - 1)  # in k-d order
+        candidates = np.r_[near, rng.integers(len(slopes), size=_FAR)]
+        candidates = np.r_[
+            own[worst], candidates[values[worst] - slopes[candidates] @ x[worst] - intercepts[candidates] <= allowed]
+        ]
+        judges = slice(None, None, 1 + len(x) // _JUDGES)
+        covered = values[judges, None] - x[judges] @ slopes[candidates].T - intercepts[candidates] <= allowed
+        chosen.append(best := candidates[np.argmax(covered.sum(axis=0))])
+        shortfall = np.minimum(shortfall, values - x @ slopes[best] - intercepts[best])
+        shortfall[worst] = 0.0  # even if what is allowed is below rounding
+        left = np.flatnonzero(shortfall > allowed)
+        x, values, own, shortfall = x[left], values[left], own[left], shortfall[left]
+    return np.unique(chosen)

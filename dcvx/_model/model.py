@@ -1,0 +1,97 @@
+"""A finished fit: everything that the estimator shows and that a store keeps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from dcvx._common.report import Report
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.surface import SoftSurface, Surface
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
+from dcvx._problem.problem import Fit
+from dcvx._problem.standardize import Standardized
+from dcvx._problem.theta import Pair, Theta
+
+_MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
+
+
+@dataclass(frozen=True)
+class Model:
+    identity: dict[str, Any]
+    options: Options
+    data: Standardized
+    fit: Fit  # by point, in the solvers' units
+    coef: Floats
+    theta: Theta
+    report: Report
+    history: dict[str, Floats]
+    fitted: Any = None  # by row, in the user's units: a NumPy array, a Dask array, or None if it was not kept
+    slopes: Any = None
+    kept: Ints | None = None  # the points whose planes make the function, if not all do
+    smoothing: float | None = None  # the error that a soft maximum may have
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.from_facts(self.identity)
+
+    @property
+    def holds_rows(self) -> bool:
+        return isinstance(self.fitted, np.ndarray)
+
+    @cached_property
+    def surface(self) -> Surface:
+        kept = slice(None) if self.kept is None else self.kept
+        planes = self.data.scaling, self.data.problem.x[kept], Fit._make(part[kept] for part in self.fit), self.coef
+        return Surface(*planes) if self.smoothing is None else SoftSurface(*planes, self.smoothing)
+
+    def planes(self) -> tuple[Floats, Floats]:
+        """Intercepts and slopes, in the user's units."""
+        surface, scaling = self.surface, self.data.scaling
+        slopes = scaling.user_slopes(surface.fit.slopes)
+        intercepts = scaling.convex_part(surface.intercepts, self.coef) - slopes[:, scaling.varying] @ scaling.centre
+        return np.zeros(len(slopes)) if self.options.homogeneous else intercepts, slopes
+
+    def r_squared(self) -> float:
+        """The share of the loss that the fit saves, beside the best constant."""
+        problem = self.data.problem
+        total = problem.constant_loss()
+        return 1 - problem.at(self.coef).loss(self.fit.values) / total if total > 0 else 1.0
+
+    def multipliers(self) -> scipy.sparse.sparray:
+        return user_multipliers(self.theta, self.data.first_row, self.report, self.data.scaling.units.theta)
+
+    def to_xarray(self) -> xr.Dataset:
+        problem, scaling = self.data.problem, self.data.scaling
+        variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}
+        labels = {"feature": self.columns.convex_labels, "iteration": np.arange(1, self.report.n_iter + 1)}
+        if self.fitted is not None:
+            variables |= {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.slopes)}
+        if self.report.reduced or not self.holds_rows:
+            variables |= {
+                "point_x": (("point", "feature"), self.data.X),
+                "point_y": (("point",), scaling.user_values(problem.target)),
+                "point_weight": (("point",), problem.weight * scaling.weight_scale),
+                "point_fitted": (("point",), scaling.convex_part(self.fit.values, self.coef)),
+                "point_slopes": (("point", "feature"), scaling.user_slopes(self.fit.slopes)),
+            }
+        if self.columns.term_labels:
+            variables["coef"], labels["term"] = (("term",), scaling.user_coef(self.coef)), self.columns.term_labels
+        if search := self.identity["cross_validation"]:
+            variables["cv_error"] = (("candidate_gamma",), self.identity["cv_errors"])
+            labels["candidate_gamma"] = search["gammas"]
+        # NetCDF has no booleans.
+        return xr.Dataset(variables, labels, attrs=vars(self.report) | {"reduced": int(self.report.reduced)})
+
+
+def user_multipliers(
+    theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
+) -> scipy.sparse.sparray:
+    size = report.n_points if report.reduced else report.n_rows
+    entries = theta.to_sparse(first_row, size, only)
+    entries.data *= scale
+    return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries

@@ -1,0 +1,18 @@
+"""What an iteration of any method gives to the certificate."""
+
+from typing import NamedTuple
+
+from dcvx._kernels.jit import Floats
+from dcvx._problem.problem import NO_COEF, Fit
+from dcvx._problem.theta import Theta
+
+
+class Iterate(NamedTuple):
+    fit: Fit  # need not be feasible
+    theta: Theta
+    lower_bound: float  # that theta proves
+    violation: float  # any measure that falls in proportion to the violations; it times the certificates
+    duality_gap: float  # the paper's two measures
+    infeasibility: float
+    working_set: int  # the pairs that the method holds a multiplier for
+    coef: Floats = NO_COEF

@@ -1,0 +1,52 @@
+"""The estimator's parameters in one plain form, which JSON can hold."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats
+
+
+@dataclass(frozen=True)
+class Options:
+    shape: str
+    monotonic_cst: list[int]  # one for each convex feature
+    slope_bounds: list[list[float | None]] | None  # the lows and the highs, likewise; None is no bound
+    lipschitz: float | None
+    homogeneous: bool
+    loss: str
+    tau: float
+    linear_features: list[int]
+    gamma: float
+    standardize: bool
+    method: str  # never "auto"
+    block_solver: str
+    method_options: dict[str, Any]
+    block_size: int | None  # None to choose
+    tol: float
+    max_iter: int | None
+    max_time: float | None
+    max_points: int | None
+
+    @property
+    def models(self) -> list[str]:
+        """The options in use that go beyond monotone least squares."""
+        names = ("slope_bounds", "lipschitz", "homogeneous", "linear_features")
+        return [name for name in names if getattr(self, name)] + ["loss"] * (self.loss != "squared")
+
+    @property
+    def has_row_loss(self) -> bool:
+        return self.loss != "squared" or bool(self.linear_features)
+
+    def slope_limits(self) -> tuple[Floats, Floats]:
+        """What `slope_bounds` and `monotonic_cst` allow between them."""
+        signs = np.array(self.monotonic_cst)
+        low, high = np.array(self.slope_bounds or [[None] * len(signs)] * 2, float)
+        return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
+
+    def identity(self) -> dict[str, Any]:
+        """Those that make it another fit, which cannot carry on from this one's store."""
+        free = ("block_size", "tol", "max_iter", "max_time", "max_points")
+        tuning = {key: value for key, value in self.method_options.items() if key != "stop"}
+        return {name: value for name, value in vars(self).items() if name not in free} | {"method_options": tuning}

@@ -1,0 +1,147 @@
+"""From the user's merged rows and options to the solvers' problem: points, units, signs and order."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.order import kd_order
+from dcvx._problem.losses import LOSSES, RowLoss
+from dcvx._problem.options import Options
+from dcvx._problem.points import Points
+from dcvx._problem.problem import Problem
+from dcvx._problem.scaling import Scaling, mean_and_spread
+from dcvx._problem.slopes import SlopeSet
+
+_RANGE = 1e280  # of floating point, with room for sums
+_DEPENDENT = 1e-10  # a singular value of the standardised linear terms, beside the largest
+
+
+class Standardized(NamedTuple):
+    problem: Problem
+    scaling: Scaling
+    X: Floats  # the problem's points in the user's units
+    first_row: Ints  # of each
+
+
+class Grouped(NamedTuple):
+    """Rows that share their features are one point, even where a row loss has to keep them apart."""
+
+    rows: Points
+    X: Floats
+    point_of_row: Ints
+    spread: Floats | None  # stands in for the features' standard deviations
+
+    @classmethod
+    def of(cls, rows: Points, spread: Floats | None, options: Options) -> "Grouped":
+        if not options.has_row_loss:
+            return cls(rows, rows.X, np.arange(rows.size), spread)
+        X, point = np.unique(rows.X[:, : len(options.monotonic_cst)] + 0.0, axis=0, return_inverse=True)
+        return cls(rows, X, point.ravel(), spread)
+
+
+def standardized(grouped: Grouped, options: Options, block_size: int) -> Standardized:
+    """Change units, and put the points in k-d order."""
+    rows, X, point, _ = grouped
+    scaling = _scaling_of(grouped, options)
+    x, n = scaling.points(X), len(scaling.varying)
+    order = kd_order(x[:, :n], block_size)
+    point = np.argsort(order)[point]
+    target, weight = (rows.y - scaling.y_centre) / scaling.y_scale, rows.weight / scaling.weight_scale
+    mass, first_row = np.bincount(point, weight).astype(float, copy=False), np.full(len(X), np.iinfo(np.int64).max)
+    np.minimum.at(first_row, point, rows.first_row)
+    loss = LOSSES[options.loss](1 - options.tau if options.shape == "concave" else options.tau)
+    problem = Problem(
+        x=x[order],
+        n=n,
+        target=np.bincount(point, weight / mass[point] * target).astype(float, copy=False),
+        weight=mass,
+        slope_set=_slope_set(scaling, options),
+        gamma=scaled_gamma(options.gamma, scaling, options),
+        constant=float(0.5 * rows.squares.sum() / scaling.units.objective),
+        block_size=block_size,
+        units=scaling.units,
+        is_homogeneous=options.homogeneous,
+        row_loss=RowLoss(loss, point, target, weight, scaling.terms(rows.X)) if options.has_row_loss else None,
+    )
+    return Standardized(problem, scaling, X[order], first_row)
+
+
+def scaled_gamma(gamma: float, scaling: Scaling, options: Options) -> float:
+    # Standardised, the penalty of a quantile fit is divided by the spread of y, which leaves γ without a unit.
+    in_y = 1.0 if _standardizes(options) else abs(scaling.y_scale) ** (2 - scaling.degree)
+    scaled = gamma / scaling.x_unit / scaling.x_unit * in_y
+    if gamma > 0 and not _RANGE**-0.25 < scaled < _RANGE**0.25:
+        columns = "" if options.standardize else f" on columns of spread {scaling.x_unit:.1e} with standardize=False"
+        raise ValueError(f"gamma={gamma:g}{columns} is too extreme to compute with. For no penalty, use gamma=0.")
+    return scaled
+
+
+def _standardizes(options: Options) -> bool:
+    return options.standardize or options.gamma == 0  # without a penalty, nothing depends on units
+
+
+def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
+    rows, n = grouped.rows, grouped.X.shape[1]
+    if not np.isfinite(rows.weight).all():
+        raise ValueError("The weights add up to more than floating point can hold. Change their units.")
+    weight_scale = float(np.median(rows.weight))
+    weight = rows.weight / weight_scale
+    centre, spread = np.array([mean_and_spread(column, weight) for column in rows.X.T]).T
+    if grouped.spread is not None:
+        spread = grouped.spread
+    low, high = options.slope_limits()
+    has_slope = (spread[:n] > 0) | (low > 0) | (high < 0) | (options.homogeneous & (centre[:n] != 0))
+    varying, spread = np.flatnonzero(has_slope), np.where(spread > 0, spread, 1.0)
+    scale, x_unit = spread[varying], 1.0
+    if not _standardizes(options) and len(varying):
+        # One factor for all columns keeps the paper's problem, if γ changes with it.
+        scale.fill(x_unit := float(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2))))
+    y_centre, y_spread = _target_moments(rows, weight, weight_scale)
+    # A column far from zero has fewer digits left for its variation.
+    rounding = 100 * np.finfo(float).eps * np.where(np.ptp(rows.X[:, n:], axis=0) > 0, abs(centre / spread)[n:], 0)
+    dependent = float(np.clip(rounding.max(initial=0), _DEPENDENT, 1e-3))
+    if options.homogeneous:  # the origin has to stay where it is
+        centre, y_centre = np.zeros(len(centre)), 0.0
+    return Scaling(
+        varying=varying,
+        centre=centre[varying],
+        scale=scale,
+        n_features=n,
+        y_centre=y_centre,
+        y_scale=(y_spread or 1.0) * (-1 if options.shape == "concave" else 1),
+        weight_scale=weight_scale,
+        x_unit=x_unit,
+        degree=LOSSES[options.loss].degree,
+        slope_limits=np.nan_to_num([low, high]),
+        z_centre=centre[n:],
+        z_basis=_orthonormal_basis((rows.X[:, n:] - centre[n:]) / spread[n:], weight, dependent) / spread[n:, None],
+    )
+
+
+def _target_moments(rows: Points, weight: Floats, weight_scale: float) -> tuple[float, float]:
+    centre, between = mean_and_spread(rows.y, weight)
+    spread = math.hypot(between, math.sqrt(rows.squares.sum() / weight_scale / weight.sum()))
+    if spread and not 1 / _RANGE < spread * spread * weight_scale < _RANGE:
+        raise ValueError(
+            f"y has a spread of {spread:.1e} and the weights are about {weight_scale:.1e}, so their sum of "
+            "squares is beyond floating point. Change their units."
+        )
+    return centre, spread
+
+
+def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
+    """Dependent terms lose a direction, which gives them the least coefficients that fit."""
+    if not z.size:
+        return np.zeros((z.shape[1], 0))
+    _, singular, axes = np.linalg.svd(np.sqrt(weight / weight.sum())[:, None] * z, full_matrices=False)
+    kept = singular > dependent * singular[0]
+    basis: Floats = axes[kept].T / singular[kept]
+    return basis
+
+
+def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
+    unit = scaling.y_scale / scaling.scale  # of a slope
+    low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
+    return SlopeSet.of(low, high, (unit / options.lipschitz) ** 2 if options.lipschitz else None)

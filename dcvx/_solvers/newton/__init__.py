@@ -1,0 +1,1 @@
+"""ALCC with Newton steps on a working set of pairs."""

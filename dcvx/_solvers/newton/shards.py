@@ -1,0 +1,167 @@
+"""The terms of the augmented Lagrangian in shards that stay on the workers. Only N-vectors travel.
+
+Every task is a pure function of held results, so Dask can make a lost one again from the stored lists.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.graph import Graph
+from dcvx._kernels.jit import Flags, Floats
+from dcvx._kernels.planes import Scratch
+from dcvx._problem.problem import Problem
+from dcvx._problem.stored_lists import Receipt, StoredLists
+from dcvx._problem.working_set import WorkingSet
+from dcvx._solvers.newton.descent import updated
+from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup
+from dcvx._solvers.newton.terms import Terms
+
+_FAN_IN = 8
+
+
+class _Shard(NamedTuple):
+    lists: WorkingSet
+    penalties: Floats
+
+
+class _Position(NamedTuple):
+    slopes: Floats
+    mu: Floats
+    active: Flags
+    watched: Flags
+
+
+class Updated(NamedTuple):
+    """A shard after the update of λ."""
+
+    slopes: Floats
+    grad_xi: Floats
+    receipts: list[Receipt]
+
+
+class ShardedTerms(Terms):
+    def __init__(self, flow: Flow, slopes: Floats, lists: StoredLists, sigma: float) -> None:
+        self._flow, self._shards, self._curvatures = flow, [], list[Any]()
+        places = flow.runner.places()
+        self._runs = lists.balanced_runs(len(places))
+        for planes, place in zip(self._runs, places, strict=False):
+            graph = Graph()
+            task = graph.add("read-shard", _read, flow.shared, lists.part(planes), planes, sigma)
+            self._shards += flow.runner.hold(graph, [task], place)
+        self._positions = self._hold("start-shard", _start, self._shards, [slopes[planes] for planes in self._runs])
+
+    def evaluate(self, values: Floats) -> tuple[float, Floats]:
+        self._curvatures = []
+        self._positions, sums = self._hold_and_add("fit-slopes", _evaluate, values)
+        self._values, self._progress = values, float(sums[-1])
+        return float(sums[-2]), sums[:-2]
+
+    def progress(self) -> float:
+        return self._progress
+
+    def watch_active(self) -> None:
+        self._positions = self._hold("watch-pairs", _watch_active, self._positions)
+
+    def watch_none(self) -> None:
+        self._positions = self._hold("watch-pairs", _watch_none, self._positions)
+
+    def assemble(self) -> Floats:
+        self._curvatures, diagonal = self._hold_and_add("assemble-hessian", _assemble)
+        return diagonal
+
+    def multiply(self, vector: Floats) -> Floats:
+        graph = Graph()
+        tasks = [graph.add("newton-product", _multiply, curvature, vector) for curvature in self._curvatures]
+        return np.array(self._flow.runner.run(graph, _added(graph, tasks)))
+
+    def update(self, accepted: bool, into: StoredLists) -> tuple[list[Updated], Floats]:
+        """Update λ, and write the lists in parts. Also return the new multipliers' net force."""
+        strips = self._flow.strips()
+        held, grad_y = self._hold_and_add("update-multipliers", _update, self._values, accepted, into, tuple(strips))
+        return self._flow.runner.fetch(held), grad_y
+
+    def _hold(self, name: str, function: Callable[..., Any], *by_shard: Sequence[Any]) -> list[Any]:
+        graph = Graph()
+        return self._flow.runner.hold(graph, [graph.add(name, function, *args) for args in zip(*by_shard, strict=True)])
+
+    def _hold_and_add(self, name: str, function: Callable[..., Any], *args: Any) -> tuple[list[Any], Floats]:
+        """`function` gives a result that stays with its shard, and a vector. Return these, and their sum."""
+        graph, runner, count = Graph(), self._flow.runner, len(self._shards)
+        pairs = [
+            graph.add(name, function, self._flow.shared, shard, position, *args)
+            for shard, position in zip(self._shards, self._positions, strict=True)
+        ]
+        kept, vectors = ([graph.add("split-result", _item, pair, at) for pair in pairs] for at in (0, 1))
+        held = runner.hold(graph, kept + _added(graph, vectors))
+        return held[:count], np.sum(runner.fetch(held[count:]), axis=0)
+
+
+def _added(graph: Graph, vectors: list[Any]) -> list[Any]:
+    """A few tasks whose results add up to the vectors, so that the driver gets few however many workers there are."""
+    while len(vectors) > _FAN_IN:
+        vectors = [graph.add("add-shards", sum, vectors[at : at + _FAN_IN]) for at in range(0, len(vectors), _FAN_IN)]
+    return vectors
+
+
+def _item(pair: tuple[Any, Any], at: int) -> Any:
+    return pair[at]
+
+
+def _read(problem: Problem, kept: StoredLists, planes: slice, sigma: float) -> _Shard:
+    lists = kept.read_planes(planes)
+    return _Shard(lists, lists.penalties(problem, sigma))
+
+
+def _start(shard: _Shard, slopes: Floats) -> _Position:
+    return _Position(slopes, np.zeros(len(slopes)), shard.lists.lam > 0, shard.lists.lam > 0)
+
+
+def _watch_active(position: _Position) -> _Position:
+    return position._replace(watched=position.watched | position.active)
+
+
+def _watch_none(position: _Position) -> _Position:
+    return position._replace(watched=np.zeros_like(position.watched))
+
+
+def _group(problem: Problem, shard: _Shard, position: _Position) -> PlaneGroup:
+    group = PlaneGroup(problem, None, position.slopes.copy(), *shard)
+    group.mu[:] = position.mu[: len(group.mu)]
+    return group
+
+
+def _evaluate(problem: Problem, shard: _Shard, position: _Position, values: Floats) -> tuple[_Position, Floats]:
+    """The vector is the gradient, then the value and the progress."""
+    group, sums = _group(problem, shard, position), np.empty(problem.size + 2)
+    sums[-2:] = group.evaluate(values, sums[:-2]), group.progress()
+    return _Position(group.slopes, group.mu, group.active(), position.watched), sums
+
+
+def _assemble(problem: Problem, shard: _Shard, position: _Position) -> tuple[Curvature, Floats]:
+    group, diagonal = _group(problem, shard, position), np.empty(problem.size)
+    return group.curvature(position.watched | position.active, diagonal), diagonal
+
+
+def _multiply(curvature: Curvature, vector: Floats) -> Floats:
+    out = np.empty(len(vector))
+    curvature._replace(scratch=Scratch._make(map(np.copy, curvature.scratch))).multiply(vector, out)
+    return out
+
+
+def _update(
+    problem: Problem,
+    shard: _Shard,
+    position: _Position,
+    values: Floats,
+    accepted: bool,
+    into: StoredLists,
+    strips: Sequence[slice],
+) -> tuple[Updated, Floats]:
+    group = _group(problem, shard, position)
+    group.evaluate(values, np.empty(problem.size))
+    lists = updated(shard.lists, group.multipliers(), accepted)
+    gradient = lists.gradient(problem)
+    return Updated(group.slopes, gradient.grad_xi[lists.owner], into.write_strips(lists, strips)), gradient.grad_y

@@ -1,0 +1,72 @@
+"""The second half of a round of ALCC with Newton steps: check planes against all points, and renew their lists."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.search import worst_points
+from dcvx._kernels.tree import Tree, build_tree
+from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.working_set import WorkingSet
+from dcvx._solvers.newton.descent import State
+from dcvx._solvers.newton.plane_group import PlaneGroup
+
+_MAX_NEW_POINTS = 20
+_IDLE_ROUNDS = 3
+_SLACK_TO_DROP = 3.0  # times the mean worst violation
+_OUTLIER = 10.0  # likewise
+_REFIT_PASSES = 3
+ROUNDING = 1e-13
+
+
+class Swept(NamedTuple):
+    lists: WorkingSet
+    slopes: Floats
+    worst: Floats  # each plane's largest violation
+
+
+def index_fit(problem: Problem, fit: Fit) -> Tree:
+    return build_tree(problem.x, fit.values, fit.slopes, problem.n)
+
+
+def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None) -> Swept:
+    """List the worst violators of the planes in the state's lists, and drop the pairs that have long been slack."""
+    lists, slopes = state.lists, state.fit.slopes[state.lists.owner]
+    offered, worst = _violators(problem, state, tree, slopes, lists.owner)
+    violation, _ = lists.measure(problem.x, state.fit.values, slopes)
+    # Dropping by age alone cycles where the fit has large flat faces.
+    keep = (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * worst.mean())
+    if problem.is_homogeneous:
+        keep |= lists.pins()
+    swept = _with_outliers_refitted(problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst))
+    if not problem.is_homogeneous:
+        return swept
+    intercepts = state.fit.values[lists.owner] - np.einsum("ij,ij->i", swept.slopes, problem.x[lists.owner])
+    return swept._replace(worst=np.maximum(swept.worst, np.abs(intercepts)))
+
+
+def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swept: Swept) -> Swept:
+    """Refit and recheck the few planes that are far worse than the rest: one of them can spoil a whole round."""
+    lists, slopes, worst = swept
+    limit = _OUTLIER * worst.mean()
+    outliers = np.flatnonzero(worst > limit)
+    few = lists.take(outliers)
+    additions: list[Ints] = []
+    while len(outliers) and len(additions) < _REFIT_PASSES:
+        group = PlaneGroup(problem, tilt, state.fit.slopes[few.owner], few, few.penalties(problem, state.sigma))
+        group.evaluate(state.fit.values, np.empty(problem.size))
+        slopes[outliers] = group.slopes
+        offered, worst[outliers] = _violators(problem, state, tree, group.slopes, few.owner)
+        additions.append(np.full((len(worst), offered.shape[1]), -1, np.int32))
+        additions[-1][outliers] = offered
+        grown = few.extended(offered)
+        still = np.flatnonzero((worst[outliers] > limit) & (grown.lengths > few.lengths))
+        few, outliers = grown.take(still), outliers[still]
+    return Swept(lists.extended(np.hstack(additions)) if additions else lists, slopes, worst)
+
+
+def _violators(problem: Problem, state: State, tree: Tree, slopes: Floats, owner: Ints) -> tuple[Ints, Floats]:
+    count = min(problem.n + 1, _MAX_NEW_POINTS)
+    found = worst_points(tree, slopes, state.fit.values[owner], problem.x[owner], owner, count, ROUNDING)
+    return found.offered(), found.depth

@@ -1,0 +1,1 @@
+"""The methods as the paper prints them, with a multiplier for every pair."""

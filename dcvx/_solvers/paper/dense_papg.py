@@ -1,0 +1,157 @@
+"""P-APG: accelerated projected gradient ascent on the dual of the constraints between blocks.
+
+An iteration is one task graph: K block solves at the extrapolated θ, the step on every block pair, and the
+sums that make Cᵀθ. The driver holds Cᵀθ and never θ. `step_rules` decide how long a step is.
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.graph import Graph
+from dcvx._dataflow.resources import Footprint, Resources, Size
+from dcvx._problem.iterate import Iterate
+from dcvx._problem.problem import Fit, Gradient
+from dcvx._problem.theta import Generation
+from dcvx._solvers.measures import duality_gap
+from dcvx._solvers.newton.descent import State, cold_start
+from dcvx._solvers.paper import dual_step
+from dcvx._solvers.paper.apg import next_t
+from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS, BlockSolution, solve_block, write_multipliers
+from dcvx._solvers.paper.step_rules import AdaptiveRule, DualPoint, PrintedRule
+from dcvx._solvers.solver import Snapshot, Solver, Storage
+from dcvx._solvers.tuning import Tuning
+
+_KEYS = "theta", "scale", "net", "pull", "floor"
+_SMALLEST_BLOCK = 128
+_GENERATIONS = 4  # the last two, the one being written, and the best so far
+_DENSITY = 0.6  # over these, on data of the wrong shape; on other data θ is far sparser
+
+
+class _Attempt(NamedTuple):
+    blocks: list[BlockSolution]
+    theta: Generation
+    outcome: dual_step.Outcome
+
+
+class Papg(Solver):
+    patience = 2000
+    models = frozenset({"slope_bounds", "lipschitz", "homogeneous"})  # what a block can enforce by itself
+    is_decomposed = True
+    is_accelerated: ClassVar[bool] = True
+
+    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: Snapshot | None) -> None:
+        super().__init__(flow, storage, tuning, start)
+        problem = flow.problem
+        self._rule = PrintedRule(problem, tuning.b_theta) if tuning.as_printed else AdaptiveRule(problem, start)
+        if start is None:
+            origin = DualPoint(storage.new_generation(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
+            self._current = self._previous = origin
+            self._blocks = [cold_start(problem.block(k)) for k in range(problem.n_blocks)]
+            # `_t` is the last iteration's, and t₁ = 1 follows from zero.
+            self._t, self._gain = 0.0, 1e-3 * problem.objective(problem.flattest_fit())
+            return
+        self._current, self._previous = (
+            DualPoint(*(start[which][key] for key in _KEYS)) for which in ("current", "previous")
+        )
+        self._blocks = [State.from_arrays(start["blocks"][str(k)]) for k in range(problem.n_blocks)]
+        self._t, self._gain = float(start["t"]) if start["gamma"] == problem.gamma else 0.0, float(start["gain"])
+
+    @staticmethod
+    def block_size_for(points: int, tuning: Tuning) -> int:
+        largest = BLOCK_SOLVERS[tuning.block_solver].largest_block
+        return max(min(_SMALLEST_BLOCK, largest), math.ceil(points / max(2, math.ceil(points / largest))))
+
+    @classmethod
+    def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
+        multipliers = _GENERATIONS * _DENSITY * size.points**2 if size.points > size.block_size else 0
+        solve = BLOCK_SOLVERS[tuning.block_solver].task_bytes(size._replace(points=size.block_size))
+        task = solve + (80 * size.block_size**2 if multipliers else 0)  # a few tiles
+        entries = 30 if tuning.block_solver == "alcc-newton" else size.block_size
+        states = size.points * (110 + 13 * entries + 6 * size.row)
+        if on_disk:
+            return Footprint(task, resources.threads * task + states, 4 * states, 8 * multipliers)
+        # Each is a position and a value, and on a cluster they all pass through the driver and the scheduler.
+        held = 16 * multipliers
+        if not resources.is_remote:
+            return Footprint(task, resources.threads * task, states + held, 0)
+        return Footprint(
+            task, resources.threads * task + states + 2 * held / resources.workers, 4 * states + 3 * held, 0
+        )
+
+    def step(self, deadline: float) -> Iterate:
+        rule, momentum = self._rule, max(self._t - 1, 0.0) / next_t(self._t) if self.is_accelerated else 0.0
+        ahead = self._current.extrapolated(self._previous, momentum)
+
+        attempt = self._attempt(ahead, momentum, deadline, solved=None)
+        while not rule.accepts(attempt.outcome, ahead):
+            attempt.theta.discard()
+            attempt = self._attempt(ahead, momentum, deadline, solved=attempt.blocks)
+
+        blocks, theta, outcome = attempt
+        fit = Fit.joined([block.fit for block in blocks])
+        energy, alignment, between_blocks, _ = outcome.sums
+        self._blocks = [block.state for block in blocks]
+        self._t = 1.0 if rule.restarts and alignment < 0 else next_t(self._t)
+        self._gain = rule.lipschitz * energy if energy > 0 else self._gain / 10
+        self._previous, self._current = self._current, rule.next_point(theta, outcome, ahead, fit)
+
+        return Iterate(
+            fit,
+            theta,
+            self._flow.problem.dual_value(outcome.gradient.plus(Gradient.joined([block.gradient for block in blocks]))),
+            math.sqrt(between_blocks + sum(state.residual / state.sigma for state in self._blocks)),
+            duality_gap(self._current.gradient, fit) + rule.shift * float(self._current.floor.sum()),
+            math.sqrt(between_blocks + sum(block.squared_infeasibility for block in blocks)),
+            theta.count(),
+        )
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "current": dict(zip(_KEYS, self._current, strict=True)),
+            "previous": dict(zip(_KEYS, self._previous, strict=True)),
+            "blocks": {str(k): state.to_arrays() for k, state in enumerate(self._blocks)},
+            "t": self._t,
+            "lipschitz": self._rule.lipschitz,
+            "gain": self._gain,
+            "gamma": self._flow.problem.gamma,
+        }
+
+    def _attempt(
+        self, ahead: DualPoint, momentum: float, deadline: float, solved: list[BlockSolution] | None
+    ) -> _Attempt:
+        """Run one graph into a generation of its own. After a rejected step, the blocks are already `solved`."""
+        problem, shared, runner = self._flow.problem, self._flow.shared, self._flow.runner
+        generation, graph, outside = self._storage.new_generation(), Graph(), ahead.gradient
+        limits = self._rule.block_accuracy * self._gain / problem.n_blocks, self._tuning, deadline
+        blocks: list[Any] = solved or [
+            graph.add("alcc-block", solve_block, shared, k, outside.part(problem.block_rows(k)), state, *limits)
+            for k, state in enumerate(self._blocks)
+        ]
+        step = dual_step.Step(
+            self._current.theta,
+            self._previous.theta,
+            generation,
+            (float(self._current.scale), float(self._previous.scale)),
+            momentum,
+            self._rule.lipschitz,
+            self._rule.is_uniform,
+        )
+        sums = dual_step.add_dual_step(graph, problem, shared, blocks, step, runner.slots)
+        diagonal = [
+            graph.add("write-block-multipliers", write_multipliers, k, block, generation)
+            for k, block in enumerate(blocks)
+        ]
+
+        outcomes, own_receipts, new = runner.run_groups(graph, sums, diagonal, [] if solved else blocks)
+        outcome = dual_step.joined(outcomes)
+        receipts = outcome.receipts | {pair: receipt for own in own_receipts for pair, receipt in own.items()}
+        return _Attempt(solved or new, generation.with_receipts(receipts), outcome)
+
+
+class DualAscent(Papg):
+    """The same without momentum."""
+
+    is_accelerated = False

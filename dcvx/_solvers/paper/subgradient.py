@@ -1,0 +1,42 @@
+"""The projected subgradient method on the dual of the problem without the penalty on the slopes.
+
+That dual is finite only where each plane's multipliers pull in no direction: Σ_i θ_ij (x_i − x_j) = 0. The
+projection on that set is (θ + ξ·(x_i − x_j))₊ for the ξ that makes it shortest, which is the problem that
+ALCC-Newton solves for each plane. So the same kernel serves, and its ξ are the iterate's slopes.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dcvx._dataflow.resources import Size
+from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.working_set import WorkingSet
+from dcvx._solvers.newton.descent import State
+from dcvx._solvers.newton.plane_group import PlaneGroup
+from dcvx._solvers.paper.whole import WholeSolver
+from dcvx._solvers.tuning import Tuning
+
+_VANISHING_GAMMA = 1e-10  # picks the shortest of the slopes that give the projection
+
+
+class Subgradient(WholeSolver):
+    patience = 500
+    first_gamma = _VANISHING_GAMMA
+    most_iterations = 10_000  # its error falls like 1/√k, so it would neither finish nor stall
+
+    @staticmethod
+    def advance(problem: Problem, state: State, iteration: int, tuning: Tuning, deadline: float) -> State:
+        values = problem.target - state.lists.gradient(problem).grad_y / problem.weight
+        step = tuning.step * problem.weight.min() / problem.size / math.sqrt(iteration)
+        pairs = WorkingSet.of_dense(state.lists.dense(), every_pair=True)
+        unpenalised = replace(problem, gamma=_VANISHING_GAMMA)
+        group = PlaneGroup(unpenalised, None, state.fit.slopes.copy(), pairs, np.full(len(pairs), step))
+        group.evaluate(values, np.empty(problem.size))
+        lists = WorkingSet.of_dense(replace(pairs, lam=group.multipliers()).dense())
+        return replace(state, fit=Fit(values, group.slopes), lists=lists)
+
+    @staticmethod
+    def task_bytes(size: Size) -> float:
+        return 90 * size.points**2

@@ -1,0 +1,54 @@
+"""What the main loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Protocol
+
+from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.resources import Footprint, Resources, Size
+from dcvx._problem.iterate import Iterate
+from dcvx._problem.stored_lists import StoredLists
+from dcvx._problem.theta import Generation
+from dcvx._solvers.tuning import Tuning
+
+# Names to arrays, numbers, values of θ, and further snapshots: all that a store has to keep.
+Snapshot = Mapping[str, Any]
+
+MODELS = frozenset({"slope_bounds", "lipschitz", "homogeneous", "loss", "linear_features"})
+
+
+class Storage(Protocol):
+    """Where tasks put what is too large to pass through the driver."""
+
+    def new_generation(self) -> Generation: ...
+
+    def new_lists(self) -> StoredLists: ...
+
+
+class Solver(ABC):
+    patience: ClassVar[int]  # iterations without a better gap before the method counts as stalled
+    models: ClassVar[frozenset[str]] = frozenset({"slope_bounds"})  # the options that it can fit
+    is_decomposed: ClassVar[bool] = False  # whether it has a block solver
+    has_long_iterations: ClassVar[bool] = False  # beside which a certificate costs nothing
+    first_gamma: ClassVar[float] = 1e-2  # on the way to zero
+    most_iterations: ClassVar[int | None] = None  # where the user sets no limit
+
+    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: Snapshot | None) -> None:
+        """Begin cold, or from a snapshot, which may have been taken at another γ."""
+        self._flow, self._storage, self._tuning = flow, storage, tuning
+
+    @staticmethod
+    @abstractmethod
+    def block_size_for(points: int, tuning: Tuning) -> int: ...
+
+    @classmethod
+    @abstractmethod
+    def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
+        """The projected peaks, with or without a store to keep state in."""
+
+    @abstractmethod
+    def step(self, deadline: float) -> Iterate:
+        """An inner loop that has no end in sight gives up at the `deadline`, which is a `time.time()`."""
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot: ...
