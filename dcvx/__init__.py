@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dcvx import paper, plot
     from dcvx._common.errors import StoreError
     from dcvx._common.events import Progress
+    from dcvx._common.hints import FitWarning
     from dcvx._common.report import Report
     from dcvx._dataflow.cluster import local_cluster
     from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, load
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvexRegressor",
     "ConvexRegressorCV",
+    "FitWarning",
     "Progress",
     "Report",
     "StoreError",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "ConvexRegressor": "_estimators",
     "ConvexRegressorCV": "_estimators",
+    "FitWarning": "_common.hints",
     "Progress": "_common.events",
     "Report": "_common.report",
     "StoreError": "_common.errors",
