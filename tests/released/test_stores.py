@@ -1,0 +1,43 @@
+"""Stores of every format keep opening, are known for the same fit, and resume."""
+
+import shutil
+
+import pytest
+
+import dcvx
+from tests.released import cases
+from tests.released.fixtures import assert_answers
+
+
+@pytest.mark.parametrize("name", [*cases.FITS, "saved", "compressed", "smoothed", "by-point", "shards"])
+def test_a_store_gives_the_answers_that_it_gave_and_is_not_changed(written, answers, contents, name):
+    before = contents(written / "stores" / name)
+    assert_answers(dcvx.load(written / "stores" / name), answers["stores"][name])
+    assert contents(written / "stores" / name) == before
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+def test_the_same_fit_knows_its_store(written, answers, tmp_path, name):
+    model = cases.fit(name, store=shutil.copytree(written / "stores" / name, tmp_path / name))
+    assert model.report_.status == "optimal"
+    assert model.to_xarray().seconds[0] == answers["stores"][name]["xarray seconds"][0]
+
+
+@pytest.mark.usefixtures("one_thread")
+@pytest.mark.parametrize("name", cases.STOPPED)
+def test_a_stopped_fit_resumes(written, tmp_path, name):
+    store, events = shutil.copytree(written / "stopped" / name, tmp_path / name), []
+    with pytest.raises(dcvx.StoreError, match="has not finished"):
+        dcvx.load(store)
+    is_slow = cases.STOPPED[name].get("method") in ("papg", "alcc", "dual-ascent", "subgradient")
+    model = cases.estimator(cases.STOPPED[name], store=store, callback=events.append, max_iter=3 if is_slow else None)
+    with cases.ignoring_warnings():
+        model.fit(*cases.data_of_stopped(name))
+    assert [event.iteration for event in events] == list(range(2, model.n_iter_ + 1))
+    fresh = cases.estimator(cases.STOPPED[name], method="auto").fit(*cases.data_of_stopped(name)).report_
+    if is_slow or fresh.gamma == model.report_.gamma:  # the bounds of two fits to one problem overlap
+        assert model.report_.lower_bound <= fresh.objective * (1 + 1e-12)
+        assert fresh.lower_bound <= model.report_.objective * (1 + 1e-12)
+    if not is_slow:
+        assert model.report_.status == "optimal"
+        assert model.report_.objective == pytest.approx(fresh.objective, rel=2 * model.tol)

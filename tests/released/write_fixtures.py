@@ -1,0 +1,72 @@
+"""Write tests/fixtures/format-N.tar.xz with the dcvx that is imported: python -m tests.released.write_fixtures
+
+Run it before a release that has a new format. The file of a format that has been released is never written again.
+"""
+
+import json
+import pickle
+import tarfile
+import tempfile
+from pathlib import Path
+
+import fsspec
+
+import dcvx
+from dcvx._store.root import FORMAT_VERSION
+from tests.released import cases
+from tests.released.fixtures import LAST_RELEASED_FORMAT, PICKLED_STORES, archive_of
+
+
+def write_stores(folder):
+    for name in cases.FITS:
+        cases.fit(name, store=folder / name)
+    plain = cases.fit("plain")
+    saved = {"saved": plain, "compressed": plain.compress(0.5), "smoothed": plain.smooth(0.1)}
+    for name, model in (saved | {"by-point": cases.by_point()}).items():
+        model.save(folder / name)
+    cases.in_shards(folder / "shards")
+    return {store.name: cases.answers(dcvx.load(store)) for store in sorted(folder.iterdir())}
+
+
+def write_pickles(folder):
+    """Each model has been used, so that whatever it caches is inside."""
+    events, plain = [], cases.fit("plain")
+    models = {name: cases.fit(name) for name in cases.FITS}
+    models |= {"compressed": plain.compress(0.5), "smoothed": plain.smooth(0.1), "by-point": cases.by_point()}
+    cases.fit("plain", store=f"{PICKLED_STORES}/sparse", callback=events.append)
+    models["stored-sparse"] = dcvx.load(f"{PICKLED_STORES}/sparse")
+    models["stored-dense"] = cases.fit("papg", store=f"{PICKLED_STORES}/dense")
+    models["stored-shards"] = cases.in_shards(f"{PICKLED_STORES}/shards")
+    answers = {name: cases.answers(model) for name, model in models.items()}
+    others = {
+        "unfitted": dcvx.ConvexRegressor(shape="concave"),
+        "report": models["plain"].report_,
+        "progress": events[0],
+        "error": dcvx.StoreError("It is damaged."),
+    }
+    fsspec.filesystem("memory").get(PICKLED_STORES, str(folder), recursive=True)
+    for name, value in (models | others).items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+    return answers
+
+
+def anonymous(entry):
+    return entry.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
+
+
+def main():
+    target = archive_of(FORMAT_VERSION)
+    if FORMAT_VERSION <= LAST_RELEASED_FORMAT and target.exists():
+        raise SystemExit(f"Format {FORMAT_VERSION} is released, so {target.name} stays as it is.")
+    with tempfile.TemporaryDirectory() as name, cases.ignoring_warnings():
+        folder = Path(name)
+        answers = {"stores": write_stores(folder / "stores"), "pickles": write_pickles(folder / "pickles")}
+        for case in cases.STOPPED:
+            cases.stop(case, folder / "stopped" / case)
+        (folder / "answers.json").write_text(json.dumps(answers))
+        with tarfile.open(target, "w:xz") as archive:
+            archive.add(folder, ".", filter=anonymous)
+
+
+if __name__ == "__main__":
+    main()
