@@ -21,14 +21,19 @@ from dcvx._kernels.planes import (
 )
 
 _MAX_STEPS = 60
-_ON_THE_EDGE = 1e-11
+_NORM_TOLERANCE = 1e-11
+_MAX_GROWTH = 1e3  # of μ in a step: where the norm is flat in μ, Newton's step is infinite
 
 
 @kernel
 def fit_slopes_in_ball(
     planes: Planes, scaled: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, grad_y: Floats
 ) -> float:
-    """As `fit_slopes`, and move `planes.mu`. `scaled` is `planes` with bounds and tilts that may be overwritten."""
+    """As `fit_slopes`, with the same shapes, but within the ellipsoid.
+
+    It starts from the multipliers `planes.mu` (P,) and leaves the optimal ones there. `scaled` is working memory:
+    `planes` with copies of its `low`, `high` and `tilt`.
+    """
     bounded, value = has_bounds(planes), 0.0
     tightest = 0.0
     for f in range(planes.n):
@@ -44,14 +49,14 @@ def fit_slopes_in_ball(
             minimise(scaled, scratch, p, bounded, slopes, r)
             square = _unscale(planes, scaled, scratch, p, slopes)
             norm = math.sqrt(square)
-            if abs(norm - 1.0) <= _ON_THE_EDGE or (mu == 0.0 and norm < 1.0):
+            if abs(norm - 1.0) <= _NORM_TOLERANCE or (mu == 0.0 and norm < 1.0):
                 break
             if norm > 1.0:
                 below = mu
             else:
                 above = mu
             mu = max(mu + (norm - 1.0) * square / max(_norm_decrease(planes, scratch, p, slopes, r), 1e-300), 0.0)
-            mu = min(mu, 1e3 * (planes.mu[p] + planes.ridge[p] / tightest))  # the norm may not give at all just here
+            mu = min(mu, _MAX_GROWTH * (planes.mu[p] + planes.ridge[p] / tightest))
             if not below < mu < above:
                 mu = 0.5 * (max(below, 0.0) + above)
                 if not below < mu < above:
@@ -62,27 +67,29 @@ def fit_slopes_in_ball(
 
 
 @helper
-def _factor(planes: Planes, p: int, f: int) -> float:
+def _feature_scale(planes: Planes, p: int, f: int) -> float:
+    """The scale of feature f in which its ridge κ + μ·shape_f becomes κ."""
     return math.sqrt(planes.ridge[p] / (planes.ridge[p] + planes.mu[p] * planes.shape[f]))
 
 
 @helper
 def _scale(planes: Planes, scaled: Planes, scratch: Scratch, p: int, slopes: Floats) -> None:
+    """Put plane p's slope, bounds, linear term and differences into the scaled features."""
     for f in range(planes.n):
-        factor = _factor(planes, p, f)
-        slopes[p, f] /= factor
-        scaled.low[f], scaled.high[f] = planes.low[f] / factor, planes.high[f] / factor
-        scaled.tilt[p, f] = planes.tilt[p, f] * factor
+        scale = _feature_scale(planes, p, f)
+        slopes[p, f] /= scale
+        scaled.low[f], scaled.high[f] = planes.low[f] / scale, planes.high[f] / scale
+        scaled.tilt[p, f] = planes.tilt[p, f] * scale
         for k in range(planes.start[p + 1] - planes.start[p]):
-            scratch.differences[k, f] *= factor
+            scratch.differences[k, f] *= scale
 
 
 @helper
 def _unscale(planes: Planes, scaled: Planes, scratch: Scratch, p: int, slopes: Floats) -> float:
-    """Return the squared norm."""
+    """Put slopes[p] back into the plain features, and return Σ shape·ξ²."""
     square = 0.0
     for f in range(planes.n):
-        slope = min(max(slopes[p, f] * _factor(planes, p, f), planes.low[f]), planes.high[f])
+        slope = min(max(slopes[p, f] * _feature_scale(planes, p, f), planes.low[f]), planes.high[f])
         slope = planes.low[f] if slopes[p, f] <= scaled.low[f] else slope
         slopes[p, f] = planes.high[f] if slopes[p, f] >= scaled.high[f] else slope
         square += planes.shape[f] * slopes[p, f] * slopes[p, f]
@@ -95,15 +102,15 @@ def _norm_decrease(planes: Planes, scratch: Scratch, p: int, slopes: Floats, r: 
     width, first = planes.x.shape[1], planes.start[p]
     for f in range(width):
         scratch.free[f] = f < planes.n and planes.low[f] < slopes[p, f] < planes.high[f]
-        scratch.gradient[f] = scratch.free[f] * planes.shape[f] * slopes[p, f] * _factor(planes, p, f)
-    active, stiffness = 0, 0.0
+        scratch.gradient[f] = scratch.free[f] * planes.shape[f] * slopes[p, f] * _feature_scale(planes, p, f)
+    active, trace = 0, 0.0
     for k in range(planes.start[p + 1] - first):
         if r[first + k] > floor_of(planes, k):
             for f in range(width):
-                scratch.rows[active, f] = (
+                scratch.jacobian[active, f] = (
                     math.sqrt(planes.sigma[first + k]) * scratch.differences[k, f] * scratch.free[f]
                 )
-            stiffness += dot(scratch.rows, active * width, scratch.rows, active * width, width)
+            trace += dot(scratch.jacobian, active * width, scratch.jacobian, active * width, width)
             active += 1
-    newton_direction(scratch, active, planes.n, max(planes.ridge[p], LEAST_RIDGE * stiffness))
+    newton_direction(scratch, active, planes.n, max(planes.ridge[p], LEAST_RIDGE * trace))
     return -dot(scratch.gradient, 0, scratch.direction, 0, width)

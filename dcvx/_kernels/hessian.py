@@ -17,16 +17,21 @@ from dcvx._kernels.planes import LEAST_RIDGE, Planes, Scratch
 
 
 class Hessian(NamedTuple):
+    """The planes' lists, cut down to their active entries, with each plane's S."""
+
     n: int
-    owner: Ints
-    start: Ints
-    point: Ints
-    sigma: Floats  # zero where S is VVᵀ
-    factors: Floats  # the rows of every V, one after another
+    owner: Ints  # (P,)
+    start: Ints  # (P + 1,)
+    point: Ints  # (active entries,)
+    sigma: Floats  # (active entries,): zero where S is VVᵀ
+    factors: Floats  # flat: the padded rows of every V, one after another
 
 
 def assemble(planes: Planes, scratch: Scratch, slopes: Floats, active: Flags, diagonal: Floats) -> Hessian:
-    """The planes' share of the Hessian. Its diagonal is written to `diagonal`."""
+    """The planes' share of the Hessian at `slopes` (P, width), over the `active` (E,) entries.
+
+    Its diagonal is written to `diagonal` (N,).
+    """
     count = int(np.count_nonzero(active))
     hessian = Hessian(
         planes.n,
@@ -45,7 +50,9 @@ def assemble(planes: Planes, scratch: Scratch, slopes: Floats, active: Flags, di
 def _assemble(
     planes: Planes, scratch: Scratch, slopes: Floats, active: Flags, hessian: Hessian, diagonal: Floats
 ) -> None:
-    rows, factors, n = scratch.rows, hessian.factors, planes.n
+    """Fill in `hessian`, and add its diagonal to `diagonal`. The shapes are those of `assemble`."""
+    jacobian, factors, n = scratch.jacobian, hessian.factors, planes.n
+    normal, column_sums = scratch.gradient, scratch.coefficients
     width = planes.x.shape[1]
     first = at = 0
     for p in range(len(planes.owner)):
@@ -54,36 +61,36 @@ def _assemble(
         for f in range(n):
             scratch.free[f] = planes.low[f] < slopes[p, f] < planes.high[f]
         on_ball = len(planes.mu) > 0 and planes.mu[p] > 0.0
-        normal = _ball_normal(planes, scratch, slopes, p) if on_ball else 0.0
-        count, stiffness = 0, 0.0
+        normal_square = _ball_normal(planes, slopes, p, scratch.free, normal) if on_ball else 0.0
+        count, trace = 0, 0.0
         for e in range(planes.start[p], planes.start[p + 1]):
             if active[e]:
                 hessian.point[first + count] = planes.point[e]
                 hessian.sigma[first + count] = planes.sigma[e]
                 root = math.sqrt(planes.sigma[e])
-                subtract(rows, count * width, planes.x, planes.point[e], planes.x, j)
+                subtract(jacobian, count * width, planes.x, planes.point[e], planes.x, j)
                 for f in range(0, width, ROW):
-                    row = load_row(rows, count * width + f)
-                    store(rows, count * width + f, root * row * load_row(scratch.free, f))
-                if normal > 0.0:  # the slope can only slide along the ellipsoid
-                    across = dot(rows, count * width, scratch.gradient, 0, width) / normal
-                    add_multiple(rows, count * width, -across, scratch.gradient, 0, width)
-                stiffness += dot(rows, count * width, rows, count * width, width)
+                    row = load_row(jacobian, count * width + f)
+                    store(jacobian, count * width + f, root * row * load_row(scratch.free, f))
+                if normal_square > 0.0:  # the slope can only slide along the ellipsoid
+                    across = dot(jacobian, count * width, normal, 0, width) / normal_square
+                    add_multiple(jacobian, count * width, -across, normal, 0, width)
+                trace += dot(jacobian, count * width, jacobian, count * width, width)
                 count += 1
         if count == 0:
             continue
-        ridge = max(ridge, LEAST_RIDGE * stiffness)
-        size = factor_ridge(rows, count, n, ridge, scratch.factor, scratch.pivots)
+        ridge = max(ridge, LEAST_RIDGE * trace)
+        size = factor_ridge(jacobian, count, n, ridge, scratch.factor, scratch.pivots)
         stride = padded(size)
         sign = -1.0 if size == n else 1.0
         for f in range(stride):
             scratch.pivots[f] = math.sqrt(scratch.pivots[f]) if f < size else 0.0
-            scratch.small[f] = 0.0
-        own = 0.0
+            column_sums[f] = 0.0
+        sigma_sum = 0.0
         for k in range(count):
             sigma = hessian.sigma[first + k]
             if size == n:
-                assign(factors, at, math.sqrt(sigma), rows, k * width, stride)
+                assign(factors, at, math.sqrt(sigma), jacobian, k * width, stride)
             else:
                 for f in range(0, stride, ROW):
                     store(factors, at + f, fill_row(0.0))
@@ -92,31 +99,31 @@ def _assemble(
             eliminate(scratch.factor, size, factors, at)
             for f in range(0, stride, ROW):
                 store(factors, at + f, load_row(factors, at + f) * load_row(scratch.pivots, f))
-            add_multiple(scratch.small, 0, 1.0, factors, at, stride)
+            add_multiple(column_sums, 0, 1.0, factors, at, stride)
             entry = sigma + sign * dot(factors, at, factors, at, stride)
             diagonal[hessian.point[first + k]] += max(entry, 0.0)
-            own += sigma
+            sigma_sum += sigma
             at += stride
-        diagonal[j] += max(own + sign * dot(scratch.small, 0, scratch.small, 0, stride), 0.0)
+        diagonal[j] += max(sigma_sum + sign * dot(column_sums, 0, column_sums, 0, stride), 0.0)
         first += count
     hessian.start[len(planes.owner)] = first
 
 
 @helper
-def _ball_normal(planes: Planes, scratch: Scratch, slopes: Floats, p: int) -> float:
-    """Scale `scratch.free` as the ellipsoid's kernel does, put the normal in `gradient`, and return its square."""
+def _ball_normal(planes: Planes, slopes: Floats, p: int, free: Floats, normal: Floats) -> float:
+    """Scale `free` as `ball` scales the features, fill in the ellipsoid's `normal` there, and return its square."""
     square = 0.0
     for f in range(planes.n):
-        scratch.free[f] *= math.sqrt(planes.ridge[p] / (planes.ridge[p] + planes.mu[p] * planes.shape[f]))
-        scratch.gradient[f] = planes.shape[f] * slopes[p, f] * scratch.free[f]
-        square += scratch.gradient[f] * scratch.gradient[f]
+        free[f] *= math.sqrt(planes.ridge[p] / (planes.ridge[p] + planes.mu[p] * planes.shape[f]))
+        normal[f] = planes.shape[f] * slopes[p, f] * free[f]
+        square += normal[f] * normal[f]
     return square
 
 
 @kernel
 def multiply(hessian: Hessian, scratch: Scratch, vector: Floats, out: Floats) -> None:
-    """out = (the planes' share of the Hessian) · vector"""
-    point, factors, differences, small = hessian.point, hessian.factors, scratch.rates, scratch.small
+    """Write the product of the planes' share of the Hessian with `vector` (N,) to `out` (N,)."""
+    point, factors, differences, coefficients = hessian.point, hessian.factors, scratch.r_change, scratch.coefficients
     for i in range(len(out)):
         out[i] = 0.0
     at = 0
@@ -125,30 +132,30 @@ def multiply(hessian: Hessian, scratch: Scratch, vector: Floats, out: Floats) ->
         count = hessian.start[p + 1] - first
         stride = padded(min(count, hessian.n))
         sign = -1.0 if count >= hessian.n else 1.0
-        own = vector[j]
-        head = fill_row(0.0)
+        at_owner = vector[j]
+        first_coefficients = fill_row(0.0)  # these stay in a register
         for k in range(count):
-            difference = own - vector[point[first + k]]
+            difference = at_owner - vector[point[first + k]]
             differences[k] = difference
-            head = head + difference * load_row(factors, at + k * stride)
-        head = sign * head
+            first_coefficients = first_coefficients + difference * load_row(factors, at + k * stride)
+        first_coefficients = sign * first_coefficients
         for f in range(ROW, stride, ROW):
             sums = fill_row(0.0)
             for k in range(count):
                 sums = sums + differences[k] * load_row(factors, at + k * stride + f)
-            store(small, f, sign * sums)
-        outflow = 0.0
+            store(coefficients, f, sign * sums)
+        theta_sum = 0.0
         for k in range(count):
-            products = head * load_row(factors, at)
+            products = first_coefficients * load_row(factors, at)
             f = ROW
             while f < stride:
-                products = products + load_row(small, f) * load_row(factors, at + f)
+                products = products + load_row(coefficients, f) * load_row(factors, at + f)
                 f += ROW
-            flow = hessian.sigma[first + k] * differences[k] + total(products)
-            out[point[first + k]] -= flow
-            outflow += flow
+            theta_change = hessian.sigma[first + k] * differences[k] + total(products)
+            out[point[first + k]] -= theta_change
+            theta_sum += theta_change
             at += stride
-        out[j] += outflow
+        out[j] += theta_sum
 
 
 @kernel
@@ -159,11 +166,13 @@ def conjugate_step(
     solution: Floats,
     residual: Floats,
     direction: Floats,
-    energy: float,
+    square: float,
 ) -> float:
-    """One step of preconditioned CG, given the shares of the product with `direction` as rows.
+    """One step of conjugate gradients with a diagonal preconditioner, on the matrix diag(weight) + Σ H_k.
 
-    `energy` is the residual's squared norm in the preconditioner. Returns its new value.
+    Row k of `shares` (K, N) is H_k·direction, and is used as working memory. The other arrays are (N,), and
+    `solution`, `residual` and `direction` are updated in place. `square` is Σ residual²·inverse_diagonal. Returns
+    its new value, or zero if the matrix has no positive curvature along the direction.
     """
     for share in range(1, len(shares)):
         for i in range(len(weight)):
@@ -174,11 +183,11 @@ def conjugate_step(
         curvature += shares[0, i] * direction[i]
     if curvature <= 0.0:
         return 0.0
-    step, remaining = energy / curvature, 0.0
+    step, next_square = square / curvature, 0.0
     for i in range(len(weight)):
         solution[i] += step * direction[i]
         residual[i] -= step * shares[0, i]
-        remaining += residual[i] * residual[i] * inverse_diagonal[i]
+        next_square += residual[i] * residual[i] * inverse_diagonal[i]
     for i in range(len(weight)):
-        direction[i] = residual[i] * inverse_diagonal[i] + (remaining / energy) * direction[i]
-    return remaining
+        direction[i] = residual[i] * inverse_diagonal[i] + (next_square / square) * direction[i]
+    return next_square

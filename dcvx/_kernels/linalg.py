@@ -1,4 +1,7 @@
-"""Small dense linear algebra on rows that are padded with zeros to a multiple of ROW."""
+"""Small dense linear algebra on rows that are padded with zeros to a multiple of ROW.
+
+An array and an offset, as in `a, a_at`, stand for the `width` numbers that begin at that element of the flat array.
+"""
 
 import numpy as np
 
@@ -16,6 +19,7 @@ def pad_columns(array: Floats) -> Floats:
 
 @helper
 def padded(size: int) -> int:
+    """Round up to a multiple of ROW."""
     return (size + ROW - 1) & -ROW
 
 
@@ -62,6 +66,7 @@ def subtract(out: Floats, out_at: int, a: Floats, i: int, b: Floats, j: int) -> 
 
 @helper
 def squared_distance(x: Floats, i: int, j: int) -> float:
+    """‖x[i] − x[j]‖²"""
     width, squares = x.shape[1], fill_row(0.0)
     for f in range(0, width, ROW):
         difference = load_row(x, i * width + f) - load_row(x, j * width + f)
@@ -71,10 +76,10 @@ def squared_distance(x: Floats, i: int, j: int) -> float:
 
 @helper
 def factor_ridge(rows: Floats, count: int, n: int, ridge: float, factor: Floats, pivots: Floats) -> int:
-    """Factor the smaller of ridge·I + AᵀA and ridge·I + AAᵀ, where A is the first `count` rows.
+    """Factor the smaller of ridge·I + AᵀA and ridge·I + AAᵀ, where A is rows[:count, :n].
 
-    The matrix is RᵀDR with R unit upper triangular. `factor` gets R without its diagonal, and
-    `pivots` gets 1/D. Returns the size: n for the first matrix, `count` for the second.
+    The matrix is RᵀDR with R unit upper triangular. `factor` (width, width) gets R without its diagonal, and
+    `pivots` (width,) gets 1/D. Returns the size: n for the first matrix, `count` for the second.
     """
     width = rows.shape[1]
     size = min(count, n)

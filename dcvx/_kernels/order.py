@@ -5,35 +5,40 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import FAN
 
+_MAX_DEPTH = 256  # far more than that of any tree
+_FIRST, _LAST = range(2)  # the columns of the stack: a range of points that is still to be split
+
 
 def kd_order(points: Floats, block_size: int) -> Ints:
-    """The permutation that puts `points` in k-d order, cut first at multiples of `block_size`."""
+    """The permutation (N,) that puts `points` (N, n) in k-d order, cut first at multiples of `block_size`."""
     order = np.arange(len(points))
     if points.shape[1] == 1:
         return np.argsort(points[:, 0], kind="stable")
     if points.shape[1]:
-        pending = np.empty((256, 2), np.int64)  # far more than the depth of any tree
-        _split_all(np.array(points, order="C"), order, block_size, pending)
+        stack = np.empty((_MAX_DEPTH, 2), np.int64)
+        _split_all(np.array(points, order="C"), order, block_size, stack)
     return order
 
 
 @kernel
-def _split_all(points: Floats, order: Ints, block_size: int, pending: Ints) -> None:
-    pending[0, 0], pending[0, 1] = 0, len(order)
-    waiting = 1
-    while waiting:
-        waiting -= 1
-        first, last = pending[waiting, 0], pending[waiting, 1]
-        cut = _roundest_middle(first, last, block_size)
+def _split_all(points: Floats, order: Ints, block_size: int, stack: Ints) -> None:
+    """Permute `points` (N, n) and `order` (N,) alike, by halving each range along its feature of largest variance."""
+    stack[0, _FIRST], stack[0, _LAST] = 0, len(order)
+    top = 1
+    while top:
+        top -= 1
+        first, last = stack[top, _FIRST], stack[top, _LAST]
+        cut = _aligned_middle(first, last, block_size)
         if cut > first:
-            _partition(points, order, first, last - 1, cut, scatter(points, first, last)[1])
-            pending[waiting, 0], pending[waiting, 1] = first, cut
-            pending[waiting + 1, 0], pending[waiting + 1, 1] = cut, last
-            waiting += 2
+            _, widest, _ = scatter(points, first, last)
+            _partition(points, order, first, last - 1, cut, widest)
+            stack[top, _FIRST], stack[top, _LAST] = first, cut
+            stack[top + 1, _FIRST], stack[top + 1, _LAST] = cut, last
+            top += 2
 
 
 @helper
-def _roundest_middle(first: int, last: int, block_size: int) -> int:
+def _aligned_middle(first: int, last: int, block_size: int) -> int:
     """A cut near the middle, at the edge of a block or else of the largest node. `first` if there is none."""
     for unit in (block_size, FAN**3, FAN**2, FAN):
         low, high = first // unit + 1, (last - 1) // unit
@@ -44,7 +49,7 @@ def _roundest_middle(first: int, last: int, block_size: int) -> int:
 
 @helper
 def scatter(points: Floats, first: int, last: int) -> tuple[float, int, float]:
-    """The sum of squares about the mean, the feature that has the most of it, and that feature's mean."""
+    """Of points[first:last]: the sum of squares about the mean, the feature with most of it, and its mean."""
     total, most, widest, mean = 0.0, -1.0, 0, 0.0
     for f in range(points.shape[1]):
         sums = squares = 0.0

@@ -1,10 +1,17 @@
-"""Passes over sparse lists of pairs. Plane p belongs to point owner[p], and lists start[p]:start[p+1]."""
+"""Passes over sparse lists of pairs.
+
+Plane p belongs to point owner[p], and lists the points point[start[p]:start[p+1]]. The shapes are (P,) for `owner`,
+(P + 1,) for `start`, (E,) for `point` and (N, width) for `x`.
+"""
 
 import math
 
 from dcvx._kernels.jit import Flags, Floats, Ints, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
 from dcvx._kernels.linalg import squared_distance
+
+_PENALTY_PER_WEIGHT, _PENALTY_PER_MULTIPLIER = 0.3, 10.0
+_LEAST_SQUARE = 1e-3  # added to a pair's relative squared distance, so that its penalty stays bounded
 
 
 @kernel
@@ -18,7 +25,10 @@ def measure_pairs(
     violation: Floats,
     square: Floats,
 ) -> None:
-    """Cη on the lists: fill in each pair's violation and squared distance."""
+    """Cη on the lists, for the values `y` (N,) and `slopes` (P, width).
+
+    `violation` (E,) gets each pair's violation, and `square` (E,) its squared distance.
+    """
     width = x.shape[1]
     for p in range(len(owner)):
         j = owner[p]
@@ -35,7 +45,7 @@ def measure_pairs(
 def add_gradient(
     x: Floats, owner: Ints, start: Ints, point: Ints, theta: Floats, grad_y: Floats, grad_xi: Floats
 ) -> None:
-    """Cᵀθ on the lists: add the multipliers' gradient in y to `grad_y`, and that in ξ to `grad_xi`."""
+    """Cᵀθ on the lists, for `theta` (E,). Add its part in y to `grad_y` (N,), and in ξ to `grad_xi` (N, width)."""
     width = x.shape[1]
     for p in range(len(owner)):
         j = owner[p]
@@ -60,7 +70,11 @@ def merge_lists(
     new_point: Ints,
     source: Ints,
 ) -> None:
-    """Write the kept entries and the offered points that are new. `source` gets the old positions, or -1."""
+    """Write new lists: the entries that `keep` (E,) marks, then the points in `offered` (P, any) that are not listed.
+
+    An offer of -1 is none. `new_start` is (P + 1,), and `new_point` and `source` have room for every entry and offer.
+    `source` gets each new entry's old position, or -1.
+    """
     end = 0
     for p in range(len(owner)):
         new_start[p] = end
@@ -92,10 +106,15 @@ def fill_penalties(
     sigma: float,
     out: Floats,
 ) -> None:
-    """Each pair's σ_ij: larger for near points, and for large multipliers, which have further to go."""
+    """Write each pair's penalty parameter σ_ij, a multiple of `sigma`, to `out` (E,).
+
+    It grows with the harmonic mean of the two points' `weight` (N,) and with the multiplier `lam` (E,), as a large one
+    has further to go. It falls with the distance, relative to the √(2n) that is usual for standardised points.
+    """
     for p in range(len(owner)):
         j = owner[p]
         for e in range(start[p], start[p + 1]):
             i = point[e]
-            mass = 2.0 * weight[i] * weight[j] / (weight[i] + weight[j])
-            out[e] = sigma * (0.3 * mass + 10.0 * abs(lam[e])) / math.sqrt(squared_distance(x, i, j) / (2 * n) + 1e-3)
+            mean_weight = 2.0 * weight[i] * weight[j] / (weight[i] + weight[j])
+            scale = _PENALTY_PER_WEIGHT * mean_weight + _PENALTY_PER_MULTIPLIER * abs(lam[e])
+            out[e] = sigma * scale / math.sqrt(squared_distance(x, i, j) / (2 * n) + _LEAST_SQUARE)

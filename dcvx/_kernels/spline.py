@@ -2,10 +2,15 @@
 
 from dcvx._kernels.jit import Floats, Ints, kernel
 
+DIAGONAL, OFF_DIAGONAL, RIGHT_SIDE = range(3)  # the rows in which a symmetric tridiagonal system is kept
+
 
 @kernel
-def add_normal_equations(x: Floats, target: Floats, weight: Floats, knots: Ints, sums: Floats) -> None:
-    """Least squares in the values at the knots. The rows of `sums` get the diagonal, the band and the right side."""
+def add_normal_equations(x: Floats, target: Floats, weight: Floats, knots: Ints, system: Floats) -> None:
+    """Add to `system` (3, K) the normal equations of a linear spline's weighted least squares, in its K knots' values.
+
+    `x`, `target` and `weight` are (N,), and `knots` (K,) are positions in them.
+    """
     for p in range(len(knots) - 1):
         first, last = knots[p], knots[p + 1]
         inverse_length = 1.0 / (x[last] - x[first])
@@ -18,26 +23,27 @@ def add_normal_equations(x: Floats, target: Floats, weight: Floats, knots: Ints,
             right_right += weight[i] * right * right
             left_target += weight[i] * left * target[i]
             right_target += weight[i] * right * target[i]
-        sums[0, p] += left_left
-        sums[0, p + 1] += right_right
-        sums[1, p] += left_right
-        sums[2, p] += left_target
-        sums[2, p + 1] += right_target
+        system[DIAGONAL, p] += left_left
+        system[DIAGONAL, p + 1] += right_right
+        system[OFF_DIAGONAL, p] += left_right
+        system[RIGHT_SIDE, p] += left_target
+        system[RIGHT_SIDE, p + 1] += right_target
 
 
 @kernel
-def cut_into_layers(profile: Floats, left: Ints, right: Ints, thickness: Floats, open_gaps: Ints) -> None:
-    """Write a profile over the gaps between points as a sum of layers, each as wide as it can be.
+def cut_into_layers(profile: Floats, left: Ints, right: Ints, thickness: Floats, stack: Ints) -> None:
+    """Write `profile` (N − 1,), a height for each gap between points, as a sum of the widest rectangles.
 
-    Layer k runs from point left[k] to point right[k], and its top is at the height of gap k.
+    Rectangle k runs from point left[k] to point right[k], is thickness[k] high, and has its top at profile[k].
+    These three are (N − 1,), and `stack` (N,) is working memory.
     """
     count = 0
     for gap in range(len(profile) + 1):
         height = profile[gap] if gap < len(profile) else 0.0
-        while count and profile[open_gaps[count - 1]] >= height:
+        while count and profile[stack[count - 1]] >= height:
             count -= 1
-            k = open_gaps[count]
-            left[k], right[k] = open_gaps[count - 1] + 1 if count else 0, gap
-            thickness[k] = profile[k] - max(height, profile[open_gaps[count - 1]] if count else 0.0)
-        open_gaps[count] = gap
+            k = stack[count]
+            left[k], right[k] = stack[count - 1] + 1 if count else 0, gap
+            thickness[k] = profile[k] - max(height, profile[stack[count - 1]] if count else 0.0)
+        stack[count] = gap
         count += 1

@@ -8,7 +8,10 @@ _LEAVES_IN_CACHE = 32
 
 @kernel
 def add_squared_violations(leaves: Floats, slopes: Floats, intercepts: Floats, out: Floats) -> None:
-    """`leaves` are those of a search tree."""
+    """Add Σ_i (intercept + slope·x_i − y_i)₊² for each plane to `out` (P,).
+
+    `leaves` are those of a `Tree` of the points, `slopes` is (P, width) and `intercepts` is (P,).
+    """
     n = leaves.shape[1] - 1
     for first in range(0, len(leaves), _LEAVES_IN_CACHE):
         for p in range(len(out)):
