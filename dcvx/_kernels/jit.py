@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcvx._common.interrupts import interrupt_deferred
+from dcvx._kernels.cache import KernelCache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
@@ -26,14 +27,14 @@ _OPTIONS: dict[str, Any] = {
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk if possible."""
-    try:
-        compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no cache folder is writable
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    if compiled is not function:  # it is, under NUMBA_DISABLE_JIT
-        # Ctrl-C while LLVM loads or links can leave a module that is freed twice, which crashes the process.
-        compiled.compile = interrupt_deferred()(compiled.compile)
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk if it is in this package."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if compiled is function:  # under NUMBA_DISABLE_JIT
+        return function
+    if function.__module__.startswith(f"{__package__}."):
+        compiled._cache = KernelCache(f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
+    # Ctrl-C while LLVM loads or links can leave a module that is freed twice, which crashes the process.
+    compiled.compile = interrupt_deferred()(compiled.compile)
     return cast(_Function, compiled)
 
 
