@@ -2,16 +2,16 @@
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
-import fsspec
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
 from dcvx._common.errors import StoreError
 from dcvx._common.interrupts import interrupt_deferred
+from dcvx._store.files import network_errors, zarr_store
 
 _CHUNK_BYTES = 1 << 23
 _PACKED_CHUNK_BYTES = 1 << 25
@@ -30,7 +30,7 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
     rows = rows or max(1, min(len(data), _CHUNK_BYTES // (8 * int(np.prod(rest)))))
     with writing(url, path):
         array = zarr.create_array(
-            url,
+            zarr_store(url),
             name=path,
             shape=data.shape,
             dtype=str if is_text else data.dtype,
@@ -46,7 +46,7 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
 
 def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
     with reading(url, path):
-        array = zarr.open_array(url, path=path, mode="r")
+        array = zarr.open_array(zarr_store(url), path=path, mode="r")
         data = np.asarray(array[rows])
         missing = np.isnan(data) if data.dtype.kind == "f" else data == array.fill_value
         if missing.any():
@@ -62,7 +62,7 @@ def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
     contents = " ".join(f"{key}:{a.dtype.str}:{','.join(map(str, a.shape))}" for key, a in arrays.items())
     with writing(url, path):
         zarr.create_array(
-            url,
+            zarr_store(url),
             name=path,
             data=data,
             chunks=(min(len(data), _PACKED_CHUNK_BYTES),),
@@ -76,7 +76,7 @@ def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
 def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
     arrays = {}
     with reading(url, path):
-        array = zarr.open_array(url, path=path, mode="r")
+        array = zarr.open_array(zarr_store(url), path=path, mode="r")
         data, at = np.asarray(array[:]), 0
         if zlib.crc32(data.data) != checksum:
             raise ValueError("a chunk is missing or corrupt")
@@ -88,25 +88,11 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
     return arrays
 
 
-def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system and the path in it, without cached listings, as other processes write there too."""
-    files, path = fsspec.url_to_fs(url)
-    files.invalidate_cache()
-    return files, path
-
-
-def remove(url: str, path: str) -> None:
-    files, root = current_files(url)
-    # A repeated task may still be writing there. The next commit removes what it leaves.
-    with suppress(OSError):
-        files.rm(f"{root}/{path}", recursive=True)
-
-
 @contextmanager
 def writing(url: str, what: str) -> Iterator[None]:
     """Name the part that could not be written. The error stays an OSError, as the input was not at fault."""
     try:
-        with interrupt_deferred():
+        with interrupt_deferred(), network_errors(url):
             yield
     except OSError as error:
         reason = f"Cannot write {what} in the store {url}: {error.strerror or error}"
@@ -115,11 +101,11 @@ def writing(url: str, what: str) -> Iterator[None]:
 
 @contextmanager
 def reading(url: str, what: str) -> Iterator[None]:
-    """Name the damaged part in whatever zarr or a codec raises."""
+    """Name the damaged part in whatever zarr or a codec raises. A lost connection is not damage."""
     try:
-        with interrupt_deferred():
+        with interrupt_deferred(), network_errors(url):
             yield
-    except StoreError:
+    except (StoreError, ConnectionError, TimeoutError):
         raise
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise StoreError(f"Cannot read {what} in the store {url}: {error}") from error

@@ -14,15 +14,14 @@ from dcvx._problem.theta import EMPTY_TILE, Generation, Pair, Theta, Tile
 from dcvx._problem.working_set import WorkingSet
 from dcvx._store.arrays import (
     COMPRESSOR,
-    current_files,
     read_array,
     read_packed,
     reading,
-    remove,
     write_array,
     write_packed,
     writing,
 )
+from dcvx._store.files import current_files, remove, zarr_store
 
 FOLDER = "theta"
 
@@ -39,7 +38,7 @@ class DenseGeneration(Generation):
         name = uuid.uuid4().hex
         with writing(url, f"{FOLDER}/{name}"):
             zarr.create_array(
-                url,
+                zarr_store(url),
                 name=f"{FOLDER}/{name}/dense",
                 shape=(n_blocks, n_blocks, block_size, block_size),
                 chunks=(1, 1, block_size, block_size),
@@ -82,11 +81,11 @@ class DenseGeneration(Generation):
 
     @cached_property
     def _readable(self) -> zarr.Array:
-        return zarr.open_array(self.url, path=self._path, mode="r")
+        return zarr.open_array(zarr_store(self.url), path=self._path, mode="r")
 
     @cached_property
     def _writable(self) -> zarr.Array:
-        return zarr.open_array(self.url, path=self._path, mode="r+")
+        return zarr.open_array(zarr_store(self.url), path=self._path, mode="r+")
 
 
 class SparseGeneration(Theta):
@@ -122,7 +121,7 @@ class ListGeneration(StoredLists):
     def create(cls, url: str, block_size: int) -> Self:
         name = uuid.uuid4().hex
         with writing(url, f"{FOLDER}/{name}"):
-            zarr.create_group(url, path=f"{FOLDER}/{name}")
+            zarr.create_group(zarr_store(url), path=f"{FOLDER}/{name}")
         return cls(url, name, block_size, [])
 
     def with_receipts(self, receipts: Sequence[Receipt]) -> Self:
@@ -155,7 +154,7 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
         # A later fit on the same store removes the generation that an earlier model points to.
         with reading(url, f"{FOLDER}/{theta.name}"):
             index = "runs" if isinstance(theta, ListGeneration) else "pairs"
-            if index in zarr.open_group(url, path=f"{FOLDER}/{theta.name}", mode="r"):
+            if index in zarr.open_group(zarr_store(url), path=f"{FOLDER}/{theta.name}", mode="r"):
                 return theta.name
         if isinstance(theta, ListGeneration):
             write_array(url, f"{FOLDER}/{theta.name}/runs", theta.receipts, ["run", "_".join(Receipt._fields)])
@@ -179,7 +178,7 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
 
 def open_generation(url: str, name: str, block_size: int) -> Stored:
     with reading(url, f"{FOLDER}/{name}"):
-        group = zarr.open_group(url, path=f"{FOLDER}/{name}", mode="r")
+        group = zarr.open_group(zarr_store(url), path=f"{FOLDER}/{name}", mode="r")
         is_dense, is_lists = "dense" in group, "runs" in group
     if is_lists:
         receipts = [Receipt(*run) for run in read_array(url, f"{FOLDER}/{name}/runs").tolist()]

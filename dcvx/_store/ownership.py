@@ -2,6 +2,8 @@
 
 import json
 import socket
+import sys
+import tempfile
 import threading
 import time
 import uuid
@@ -11,13 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import fsspec
 import psutil
 
 from dcvx._common.errors import StoreError
+from dcvx._store.files import current_files, is_remote, network_errors
 
 OWNER_GROUP = "owner"  # xarray would warn of a stray file in the root
-LOCK_FILE = f"{OWNER_GROUP}/lock"
+OWNER_FILES = _LOCK, _FOLDER_LEASE = "lock", "lease"  # at a URL, the first is the lease
+_NOTE: dict[str, Any] = {"token": str, "host": str, "pid": int, "started": int | float, "renewed": int | float}
 _RENEWAL_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0
 
 
@@ -31,18 +34,38 @@ class Ownership(ABC):
 
 
 def take_ownership(url: str) -> Ownership:
-    return _Lease(url) if "://" in url else _FileLock(url)
+    lease = f"{url}/{OWNER_GROUP}/{_LOCK if is_remote(url) else _FOLDER_LEASE}"
+    if (owner := _read_note(lease)) and _is_alive(owner):
+        raise _in_use(url, f" (process {owner['pid']} on {owner['host']})")
+    if is_remote(url):
+        return _Lease(url, lease)
+    folder = Path(url, OWNER_GROUP)
+    folder.mkdir(parents=True, exist_ok=True)
+    return _FileLock(url) if _has_locks(folder) else _Lease(url, lease)
 
 
 def _in_use(url: str, detail: str) -> StoreError:
     return StoreError(f"The store {url} is in use by another fit{detail}. Wait for it, or choose another path.")
 
 
+def _has_locks(folder: Path) -> bool:
+    """Where there are none, filelock falls back on a file that outlives a killed owner."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder, suffix=".partial") as probe:
+            try:
+                fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True
+
+
 class _FileLock(Ownership):
     """The operating system releases it however its process ends."""
 
     def __init__(self, url: str) -> None:
-        self._lock = filelock.FileLock(Path(url) / LOCK_FILE, thread_local=False)
+        self._lock = filelock.FileLock(Path(url, OWNER_GROUP, _LOCK), thread_local=False)
         try:
             self._lock.acquire(blocking=False)
         except filelock.Timeout:
@@ -56,13 +79,11 @@ class _FileLock(Ownership):
 
 
 class _Lease(Ownership):
-    """Object stores have no locks. The owner keeps renewing a note, which lapses if it dies."""
+    """Object stores and some file systems have no locks. The owner keeps renewing a note, which lapses if it dies."""
 
-    def __init__(self, url: str) -> None:
-        self._url = url
-        self._files, self._path = fsspec.url_to_fs(f"{url}/{LOCK_FILE}")
-        if (owner := self._read()) and _is_alive(owner):
-            raise _in_use(url, f" (process {owner['pid']} on {owner['host']})")
+    def __init__(self, url: str, lease: str) -> None:
+        self._url, self._lease = url, lease
+        self._files, self._path = current_files(lease)
         process = psutil.Process()
         self._note = {
             "token": uuid.uuid4().hex,
@@ -82,27 +103,42 @@ class _Lease(Ownership):
     def release(self) -> None:
         self._released.set()
         self._renewer.join()
-        with suppress(OSError):  # it lapses anyway
+        with suppress(OSError), network_errors(self._url):  # it lapses anyway
             if self._is_ours():
                 self._files.rm_file(self._path)
 
     def _renew(self) -> None:
         while not self._released.wait(_RENEWAL_SECONDS):
-            with suppress(OSError):  # the next renewal may get through
+            with suppress(OSError), network_errors(self._url):  # the next renewal may get through
                 if self._is_ours():
                     self._write()
 
     def _is_ours(self) -> bool:
-        return self._read().get("token") == self._note["token"]
-
-    def _read(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads(self._files.cat_file(self._path)))
-        except FileNotFoundError:
-            return {}
+        """A damaged note names nobody else. A missing one was removed by another owner, when that had finished."""
+        note = _read_note(self._lease)
+        return note is not None and note.get("token") in (None, self._note["token"])
 
     def _write(self) -> None:
-        self._files.pipe_file(self._path, json.dumps(self._note | {"renewed": time.time()}).encode())
+        note = json.dumps(self._note | {"renewed": time.time()}).encode()
+        if is_remote(self._url):
+            self._files.pipe_file(self._path, note)
+        else:  # nobody must see half of it
+            partial = Path(f"{self._path}.{self._note['token']}.partial")
+            partial.write_bytes(note)
+            partial.replace(self._path)
+
+
+def _read_note(lease: str) -> dict[str, Any] | None:
+    """None if there is no lease, and empty if it is damaged."""
+    files, path = current_files(lease)
+    try:
+        note = json.loads(files.cat_file(path))
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        return {}
+    is_whole = isinstance(note, dict) and all(isinstance(note.get(key), kind) for key, kind in _NOTE.items())
+    return note if is_whole else {}
 
 
 def _is_alive(owner: dict[str, Any]) -> bool:

@@ -1,22 +1,20 @@
 """The root of a store. Its one metadata file says whose store it is and points to all that is committed."""
 
 import json
-import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from fnmatch import fnmatch
 from typing import Any, Self
 
-import fsspec
 import zarr
 
 from dcvx._common.errors import StoreError
 from dcvx._common.interrupts import interrupt_deferred
-from dcvx._store.arrays import current_files, reading, remove, writing
-from dcvx._store.ownership import LOCK_FILE, OWNER_GROUP, Ownership, take_ownership
+from dcvx._store.arrays import reading, writing
+from dcvx._store.files import Location, current_files, names_in, network_errors, url_of, zarr_store
+from dcvx._store.ownership import OWNER_FILES, OWNER_GROUP, Ownership, take_ownership
 
 FORMAT_VERSION = 1
-Location = str | os.PathLike[str]
 
 
 class Root:
@@ -55,11 +53,13 @@ class Root:
         cls.find(url, identity)  # what is refused gets not even a lock file
         with ExitStack() as stack:
             try:
-                with interrupt_deferred():
+                with interrupt_deferred(), network_errors(url):
                     ownership = take_ownership(url)
                     stack.callback(ownership.release)
                     root = cls.find(url, identity) or cls._start(url, identity)  # the last owner may have written since
-                    zarr.open_group(url, mode="r+").require_group(OWNER_GROUP)
+                    zarr.open_group(zarr_store(url), mode="r+").require_group(OWNER_GROUP)
+            except (ConnectionError, TimeoutError):
+                raise
             except OSError as error:
                 raise StoreError(f"Cannot write to the store {url}: {error}") from error
             root._ownership = ownership
@@ -68,23 +68,15 @@ class Root:
     @classmethod
     def _start(cls, url: str, identity: Mapping[str, Any]) -> Self:
         root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
-        zarr.create_group(url, attributes=root.attributes, zarr_format=3)
+        zarr.create_group(zarr_store(url), attributes=root.attributes, zarr_format=3)
         return root
 
     def commit(self, **pointers: Any) -> None:
         """Change pointers in one atomic write."""
-        self._ownership.confirm()
         with writing(self.url, "zarr.json"):
-            zarr.open_group(self.url, mode="r+").update_attributes(self.attributes | pointers)
+            self._ownership.confirm()
+            zarr.open_group(zarr_store(self.url), mode="r+").update_attributes(self.attributes | pointers)
         self.attributes |= pointers
-
-
-def remove_all_but(url: str, folder: str, names: set[str]) -> None:
-    files, path = current_files(f"{url}/{folder}")
-    with suppress(OSError):
-        for entry in files.ls(path, detail=False):
-            if (name := entry.rstrip("/").rpartition("/")[2]) not in {*names, "zarr.json"}:
-                remove(url, f"{folder}/{name}")
 
 
 def check_usable(location: Location) -> None:
@@ -100,15 +92,6 @@ def trouble_reading(url: str, token: str) -> str | None:
         return str(error)
 
 
-def url_of(location: Location) -> str:
-    text = os.fspath(location)
-    if not text:
-        raise StoreError("The path of the store is empty.")
-    text = text.removeprefix("file://")
-    # Workers need not share the driver's working directory, and one store should have one name.
-    return text.rstrip("/") if "://" in text else os.path.realpath(fsspec.url_to_fs(text)[1])
-
-
 def _read_attributes(url: str) -> dict[str, Any] | None:
     """None where there is nothing. Anything other than a dcvx store that this version can read is refused."""
     try:
@@ -116,16 +99,11 @@ def _read_attributes(url: str) -> dict[str, Any] | None:
     except (ImportError, ValueError) as error:
         raise StoreError(f"Cannot open the store {url}: {error}") from error
     foreign = StoreError(f"{url} exists and is not a dcvx store. It was left as it is.")
-    if not files.exists(path):
-        return None
-    if not files.exists(f"{path}/zarr.json"):
-        names = [entry.rpartition("/")[2] for entry in files.ls(path, detail=False)]
-        # These are all that a fit which was killed before its first write can have left.
-        if files.isfile(path) or not all(name == OWNER_GROUP or fnmatch(name, "zarr.*.partial") for name in names):
-            raise foreign
-        if OWNER_GROUP in names and set(files.find(f"{path}/{OWNER_GROUP}")) - {f"{path}/{LOCK_FILE}"}:
-            raise foreign
-        return None
+    with network_errors(url):
+        if not files.exists(f"{path}/zarr.json"):
+            if files.exists(path) and not _is_vacant(url):
+                raise foreign
+            return None
     with reading(url, "zarr.json"):
         metadata = json.loads(files.cat_file(f"{path}/zarr.json"))
     attributes = metadata.get("attributes") if isinstance(metadata, dict) else None
@@ -137,6 +115,15 @@ def _read_attributes(url: str) -> dict[str, Any] | None:
             f"{FORMAT_VERSION}. Upgrade dcvx to open it."
         )
     return attributes
+
+
+def _is_vacant(url: str) -> bool:
+    """Whether it is a folder with no more than a fit that was killed before its first write can have left."""
+    files, path = current_files(url)
+    names = {name for name in names_in(url) if not fnmatch(name, "zarr.*.partial")}
+    if names == {OWNER_GROUP} and files.isdir(f"{path}/{OWNER_GROUP}"):
+        return all(name in OWNER_FILES or name.endswith(".partial") for name in names_in(f"{url}/{OWNER_GROUP}"))
+    return not names and not files.isfile(path)
 
 
 def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:

@@ -18,8 +18,9 @@ from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, Theta
 from dcvx._store import checkpoints, generations
 from dcvx._store.arrays import read_array, write_array
+from dcvx._store.files import remove_all_but
 from dcvx._store.observations import read_observations, write_observations
-from dcvx._store.root import Root, remove_all_but, trouble_reading
+from dcvx._store.root import Root, trouble_reading
 
 
 class Store:

@@ -14,7 +14,7 @@ from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, MemoryGeneration, Theta
 from dcvx._store import generations
 from dcvx._store.checkpoints import flattened
-from dcvx._store.root import remove_all_but
+from dcvx._store.files import remove_all_but
 
 _KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
 

@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import socket
+import threading
 import time
 import uuid
 
@@ -12,6 +13,8 @@ from zarr.storage import LocalStore
 
 import dcvx
 from dcvx import ConvexRegressor, StoreError
+from dcvx._store import ownership
+from dcvx._store.root import Root
 from tests.reference import assert_certified, bowl
 
 X, Y = bowl(22, 5)
@@ -78,3 +81,55 @@ def test_a_full_disk_is_named_and_the_fit_resumes(method, tmp_path, monkeypatch,
             model.fit(X, Y)
     model.fit(X, Y)
     assert_certified(dcvx.load(tmp_path), X, Y)
+
+
+@pytest.mark.parametrize("note", [b"", b'{"token": "3f', b"\xff\xfe\xfd", b"[]", b'{"token": "3f", "renewed": "now"}'])
+def test_a_damaged_lease_blocks_nobody_and_stops_nobody(url, note):
+    def damage():
+        fsspec.filesystem("memory").pipe_file(f"{url}/owner/lock", note)
+
+    damage()
+    with Root.claim(url, {}) as root:
+        damage()
+        root.commit(run="mark")
+    assert Root.open(url).attributes["run"] == "mark"
+
+
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP], ids=errno.errorcode.get)
+def no_flock(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+
+
+@pytest.mark.usefixtures("no_flock")
+def test_without_flock_a_live_owner_blocks_and_a_dead_one_does_not(tmp_path):
+    with Root.claim(tmp_path, {}):
+        note = json.loads((tmp_path / "owner" / "lease").read_text())
+        with pytest.raises(StoreError, match="in use by another fit"), Root.claim(tmp_path, {}):
+            pass
+    (tmp_path / "owner" / "lock").write_text("what filelock leaves when its owner is killed")
+    (tmp_path / "owner" / "lease").write_text(json.dumps(note | {"started": 0}))
+    with Root.claim(tmp_path, {}) as root:
+        root.commit(run="mark")
+    assert Root.open(tmp_path).attributes["run"] == "mark"
+
+
+@pytest.mark.parametrize("library", ["builtins", "botocore.exceptions"])
+def test_a_failed_renewal_is_followed_by_the_next(url, monkeypatch, library):
+    error = OSError if library == "builtins" else type("EndpointConnectionError", (Exception,), {"__module__": library})
+    monkeypatch.setattr(ownership, "_RENEWAL_SECONDS", 0.001)
+    files, failures, renewed = type(fsspec.filesystem("memory")), [error()], threading.Event()
+    write = files.pipe_file
+
+    def flaky(*args, **kwargs):
+        if threading.current_thread().name == "dcvx-lease":
+            if failures:
+                raise failures.pop()
+            renewed.set()
+        write(*args, **kwargs)
+
+    monkeypatch.setattr(files, "pipe_file", flaky)
+    with Root.claim(url, {}):
+        assert renewed.wait(30)

@@ -1,0 +1,99 @@
+"""The files under a store, in a folder or at a URL. A path is always literal, and every failure is an OSError."""
+
+import errno
+import glob
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import fsspec
+from zarr.abc.store import Store
+from zarr.core.buffer import Buffer
+from zarr.storage import FsspecStore, LocalStore
+
+from dcvx._common.errors import StoreError
+
+Location = str | os.PathLike[str]
+_NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
+
+
+def url_of(location: Location) -> str:
+    text = os.fspath(location)
+    if not text:
+        raise StoreError("The path of the store is empty.")
+    text = text.removeprefix("file://").removeprefix("local://")
+    # Workers need not share the driver's working directory, and one store should have one name.
+    return text.rstrip("/") if is_remote(text) else os.path.realpath(fsspec.core.strip_protocol(text))
+
+
+def is_remote(url: str) -> bool:
+    return "://" in url
+
+
+def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system and the path in it, without cached listings, as other processes write there too."""
+    if not is_remote(url):  # fsspec would take "::" in a folder's name for a chain of URLs
+        return fsspec.filesystem("file"), url
+    files, path = fsspec.url_to_fs(url)
+    files.invalidate_cache()
+    return files, path.rstrip("/")
+
+
+def zarr_store(url: str) -> Store:
+    return _Remote.from_url(url) if is_remote(url) else _Folder(url)
+
+
+def names_in(url: str) -> list[str]:
+    """What a folder holds. The empty object that marks a folder on S3 is not among that."""
+    files, path = current_files(url)
+    entries = (entry.strip("/") for entry in files.ls(path, detail=False))
+    return [entry.rpartition("/")[2] for entry in entries if entry != path.strip("/")]
+
+
+def remove(url: str, path: str) -> None:
+    files, root = current_files(url)
+    # A repeated task may still be writing there. The next commit removes what it leaves.
+    with suppress(OSError), network_errors(url):
+        if is_remote(url) and glob.has_magic(f"{root}/{path}"):  # rm would remove the neighbours that match
+            for file in files.find(f"{root}/{path}"):
+                files.rm_file(file)
+        else:
+            files.rm(f"{root}/{path}", recursive=True)
+
+
+def remove_all_but(url: str, folder: str, names: set[str]) -> None:
+    with suppress(OSError), network_errors(url):
+        for name in set(names_in(f"{url}/{folder}")) - {*names, "zarr.json"}:
+            remove(url, f"{folder}/{name}")
+
+
+@contextmanager
+def network_errors(url: str) -> Iterator[None]:
+    """The clients of object stores have errors of their own, which callers should not have to know."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] not in _NETWORK_LIBRARIES:
+            raise
+        raise ConnectionError(errno.EIO, f"Cannot reach {url}: {str(error).rstrip('.')}") from error
+
+
+class _Folder(LocalStore):
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        """zarr's makes a hard link. This writes only empty groups, so it is harmless if two tasks both do."""
+        await Store.set_if_not_exists(self, key, value)
+
+
+class _Remote(FsspecStore):
+    """zarr's removes with `rm`, for which `fit[1].zarr` means `fit1.zarr`."""
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+        if await self.exists(key):
+            with suppress(FileNotFoundError):
+                await self.fs._rm_file(f"{self.path}/{key}")
+
+    async def delete_dir(self, prefix: str) -> None:
+        self._check_writable()
+        for file in await self.fs._find(f"{self.path}/{prefix}"):
+            await self.fs._rm_file(file)

@@ -1,0 +1,44 @@
+"""Paths are literal, and stores need little of a file system."""
+
+import errno
+import os
+import uuid
+
+import fsspec
+import numpy as np
+import pytest
+
+import dcvx
+from dcvx import ConvexRegressor
+from tests.reference import assert_certified, bowl
+
+X, Y = bowl(12, 2)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return ConvexRegressor(gamma=0.5, tol=1e-2).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    ("remote", "name"), [(True, "fit[1]"), (True, "fit*"), (True, "fit?"), (False, "fit[1]"), (False, "fit1::a")]
+)
+def test_a_path_that_looks_like_a_pattern_spares_its_neighbours(model, tmp_path, remote, name):
+    place = f"memory://{uuid.uuid4().hex}" if remote else str(tmp_path)
+    files = fsspec.filesystem("memory" if remote else "file")
+    model.save(f"{place}/fit1")
+    before = {path: files.cat_file(path) for path in files.find(f"{place}/fit1")}
+    other = ConvexRegressor(gamma=0.5, tol=1e-2, store=f"{place}/{name}").fit(X, 2 * Y)
+    other.save(other.store)
+    np.testing.assert_array_equal(dcvx.load(other.store).predict(X), other.predict(X))
+    assert {path: files.cat_file(path) for path in files.find(f"{place}/fit1")} == before
+    assert len(files.ls(f"{other.store}/checkpoints")) == 2  # its metadata, and the last checkpoint alone
+
+
+def test_a_store_needs_no_hard_links(method, tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.EPERM, os.strerror(errno.EPERM))
+
+    monkeypatch.setattr(os, "link", refuse)
+    ConvexRegressor(gamma=0.5, tol=1e-1, block_size=8, method=method, store=tmp_path).fit(X, Y)
+    assert_certified(dcvx.load(tmp_path), X, Y)
