@@ -31,8 +31,9 @@ def local_cluster(
         if count is not None and not (isinstance(count, int) and count > 0):
             raise ValueError(f"{name} must be a positive whole number, not {count!r}.")
     with ExitStack() as stack:
-        stack.enter_context(_environment_restored())
-        with interrupt_deferred(), children_deaf_to_interrupts():  # a half-started cluster cannot be closed
+        stack.enter_context(_environment_restored())  # after any worker that is restarted
+        # A half-started cluster cannot be closed.
+        with interrupt_deferred(), children_deaf_to_interrupts(), _environment_restored():
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=threads_per_worker or max(1, CPU_COUNT // workers),
@@ -55,7 +56,7 @@ def connect(address: str) -> distributed.Client:
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
-    """Dask sets its workers' variables, one BLAS thread among them, in the parent's environment."""
+    """Dask sets its workers' variables in the parent's environment. A BLAS loaded under them keeps one thread."""
     before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
     try:
         yield

@@ -3,15 +3,14 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cache
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from threadpoolctl import ThreadpoolController
 
+from dcvx._dataflow.blas import one_blas_thread
 from dcvx._dataflow.graph import Runner
 
 
@@ -30,8 +29,7 @@ def current_runner(parallel: bool = True, remote: bool = True) -> Iterator[Runne
         place = cluster.cluster_runner(client)
     else:
         place = nullcontext(local_runner())
-    # Dask supplies the threads; BLAS threads on top of them would only contend.
-    with _thread_pools().limit(limits=1, user_api="blas"), place as runner:
+    with one_blas_thread(), place as runner:
         yield runner
 
 
@@ -43,8 +41,3 @@ def current_client() -> Any:
 def _remote() -> ModuleType | None:
     """There is no client or worker unless `distributed` was imported, and importing it is slow."""
     return import_module("dcvx._dataflow.remote") if "distributed" in sys.modules else None
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

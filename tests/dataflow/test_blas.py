@@ -1,0 +1,50 @@
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from dcvx._dataflow.placement import current_runner
+
+LOADED_LATER = """
+import os, dcvx
+from threadpoolctl import threadpool_info
+from dcvx._dataflow.blas import one_blas_thread
+
+def show():
+    print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
+
+import numpy
+with one_blas_thread():
+    pass
+show()
+with dcvx.local_cluster(1):
+    import scipy.linalg  # which brings a BLAS of its own
+    with one_blas_thread():
+        show()
+show()
+"""
+
+
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_the_last_of_two_overlapping_fits_restores_the_threads():
+    with threadpool_limits(3, user_api="blas"), ExitStack() as first, ExitStack() as second:
+        first.enter_context(current_runner())
+        second.enter_context(current_runner())
+        first.close()
+        assert threads() == {1}
+        second.close()
+        assert threads() == {3}
+
+
+@pytest.mark.slow
+def test_a_library_that_is_loaded_later_is_limited_and_restored():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", LOADED_LATER], env=environment, capture_output=True, check=True)
+    before, during, after = done.stdout.splitlines()
+    assert (during, after) == (b"1", before)
