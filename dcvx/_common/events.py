@@ -23,6 +23,8 @@ class Progress:
     normalized_infeasibility: float
     working_set: int
     """The pairs that the method holds a multiplier for."""
+    block_seconds: tuple[float, ...] = ()
+    """The seconds that each block's task took in this iteration. Empty for a method without blocks."""
 
 
 Listener = Callable[[Progress], object]

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from dcvx._common.events import Listener, Progress
 from dcvx._dataflow.placement import current_client
 
@@ -60,6 +62,11 @@ class _Feed:
         progress, self._waiting, self._sent = self._waiting, None, time.monotonic()
         try:
             if progress:
-                self._client.log_event(TOPIC, {"fit": self._fit} | {k: float(v) for k, v in vars(progress).items()})
+                self._client.log_event(TOPIC, {"fit": self._fit} | _plain(progress))
         except Exception:
             _LOG.info("The dashboard missed an iteration.", exc_info=True)
+
+
+def _plain(progress: Progress) -> dict[str, Any]:
+    """An event can hold Python's numbers, but not numpy's."""
+    return {name: np.asarray(value, float).tolist() for name, value in vars(progress).items()}
