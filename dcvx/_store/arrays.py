@@ -24,6 +24,9 @@ _MISSING = {"f": np.nan, "i": np.iinfo(np.int64).min}
 def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows: int | None = None) -> None:
     """Write an array of numbers or text, chunked along its first axis."""
     data = np.asarray(data)
+    if isinstance(url, dict):
+        url[path] = data
+        return
     is_text = data.dtype.kind in "OUT"
     data = data.astype(object if is_text else np.float64 if data.dtype.kind == "f" else np.int64, copy=False)
     rest = [max(1, size) for size in data.shape[1:]]
@@ -45,6 +48,8 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
 
 
 def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
+    if isinstance(url, Mapping):
+        return url[path][rows]
     with reading(url, path):
         array = zarr.open_array(zarr_store(url), path=path, mode="r")
         data = np.asarray(array[rows])
@@ -55,17 +60,27 @@ def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
     return data
 
 
+class StoredArrays(dict[str, np.ndarray]):
+    """The arrays of a store by path, each read when it is first asked for."""
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+
+    def __missing__(self, path: str) -> np.ndarray:
+        return self.setdefault(path, read_array(self._url, path))
+
+
 def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
     """Write arrays as one of bytes with a table of contents, since each costs milliseconds. Return its checksum."""
     arrays = {key: np.asarray(value) for key, value in arrays.items()}
-    data = np.concatenate([array.ravel().view(np.uint8) for array in arrays.values()])
+    data = np.concatenate([np.zeros(0, np.uint8), *(array.ravel().view(np.uint8) for array in arrays.values())])
     contents = " ".join(f"{key}:{a.dtype.str}:{','.join(map(str, a.shape))}" for key, a in arrays.items())
     with writing(url, path):
         zarr.create_array(
             zarr_store(url),
             name=path,
             data=data,
-            chunks=(min(len(data), _PACKED_CHUNK_BYTES),),
+            chunks=(min(len(data), _PACKED_CHUNK_BYTES) or 1,),
             compressors=None,
             dimension_names=["byte"],
             attributes={"contents": contents},

@@ -22,8 +22,10 @@ from dcvx._store.arrays import (
     writing,
 )
 from dcvx._store.files import current_files, remove, zarr_store
+from dcvx._store.schema import theta as schema
+from dcvx._store.schema.theta import DENSE, DIMENSIONS, FOLDER, PAIRS, RUNS
 
-FOLDER = "theta"
+_ENTRIES_PER_CHUNK = 1 << 18
 
 
 class DenseGeneration(Generation):
@@ -39,13 +41,13 @@ class DenseGeneration(Generation):
         with writing(url, f"{FOLDER}/{name}"):
             zarr.create_array(
                 zarr_store(url),
-                name=f"{FOLDER}/{name}/dense",
+                name=f"{FOLDER}/{name}/{DENSE}",
                 shape=(n_blocks, n_blocks, block_size, block_size),
                 chunks=(1, 1, block_size, block_size),
                 dtype=np.float64,
                 fill_value=0.0,
                 compressors=COMPRESSOR,
-                dimension_names=("point_block", "plane_block", "point", "plane"),
+                dimension_names=DIMENSIONS[DENSE],
             )
         return cls(url, name, block_size, {})
 
@@ -77,7 +79,7 @@ class DenseGeneration(Generation):
 
     @property
     def _path(self) -> str:
-        return f"{FOLDER}/{self.name}/dense"
+        return f"{FOLDER}/{self.name}/{DENSE}"
 
     @cached_property
     def _readable(self) -> zarr.Array:
@@ -93,8 +95,7 @@ class SparseGeneration(Theta):
 
     def __init__(self, url: str, name: str, block_size: int, counts: Mapping[Pair, int]) -> None:
         self.url, self.name, self.block_size = url, name, block_size
-        ends = np.cumsum(list(counts.values()), dtype=np.int64).tolist()
-        self._spans = {pair: slice(end - count, end) for (pair, count), end in zip(counts.items(), ends, strict=True)}
+        self._spans = schema.spans_of(counts)
 
     def pairs(self) -> Iterable[Pair]:
         return self._spans.keys()
@@ -103,11 +104,14 @@ class SparseGeneration(Theta):
         return self._read(self._spans[pair]) if pair in self._spans else EMPTY_TILE
 
     def tiles(self) -> Iterable[tuple[Pair, Tile]]:
-        position, value = self._read(slice(None))
-        return ((pair, Tile(position[span], value[span])) for pair, span in self._spans.items())
+        entries = self._read(slice(None))
+        return ((pair, Tile._make(part[span] for part in entries)) for pair, span in self._spans.items())
 
     def _read(self, span: slice) -> Tile:
-        return Tile(*(read_array(self.url, f"{FOLDER}/{self.name}/{field}", span) for field in Tile._fields))
+        path = f"{FOLDER}/{self.name}"
+        return schema.ENTRIES.decode(
+            {name: read_array(self.url, f"{path}/{name}", span) for name in schema.ENTRIES.names}
+        )
 
 
 class ListGeneration(StoredLists):
@@ -129,14 +133,34 @@ class ListGeneration(StoredLists):
 
     def write(self, lists: WorkingSet) -> Receipt:
         run, start = secrets.randbits(62), int(lists.owner[0])
-        checksum = write_packed(self.url, f"{FOLDER}/{self.name}/{run}", vars(lists))
+        checksum = write_packed(self.url, f"{FOLDER}/{self.name}/{run}", schema.LISTS.encode(lists))
         return Receipt(start, start + len(lists.owner), len(lists), run, checksum)
 
     def read_run(self, receipt: Receipt) -> WorkingSet:
-        return WorkingSet(**read_packed(self.url, f"{FOLDER}/{self.name}/{receipt.name}", receipt.checksum))
+        return schema.LISTS.decode(read_packed(self.url, f"{FOLDER}/{self.name}/{receipt.name}", receipt.checksum))
 
 
-Stored = DenseGeneration | SparseGeneration | ListGeneration
+class Reference(Theta):
+    """A generation that a pickle names. Its store need not be there until θ is read."""
+
+    def __init__(self, url: str, name: str, block_size: int) -> None:
+        self.url, self.name, self.block_size = url, name, block_size
+
+    @cached_property
+    def opened(self) -> Theta:
+        return open_generation(self.url, self.name, self.block_size)
+
+    def pairs(self) -> Iterable[Pair]:
+        return self.opened.pairs()
+
+    def read(self, pair: Pair) -> Tile:
+        return self.opened.read(pair)
+
+    def tiles(self) -> Iterable[tuple[Pair, Tile]]:
+        return self.opened.tiles()
+
+
+Stored = DenseGeneration | SparseGeneration | ListGeneration | Reference
 
 
 def is_gone(theta: Theta) -> bool:
@@ -150,38 +174,37 @@ def is_gone(theta: Theta) -> bool:
 
 def seal(url: str, theta: Theta, n_blocks: int) -> str:
     """Make sure that θ is whole in this store, with the list of its pairs. Return its name there."""
+    theta = theta.opened if isinstance(theta, Reference) else theta
     if isinstance(theta, Stored) and theta.url == url:
         # A later fit on the same store removes the generation that an earlier model points to.
         with reading(url, f"{FOLDER}/{theta.name}"):
-            index = "runs" if isinstance(theta, ListGeneration) else "pairs"
+            index = RUNS if isinstance(theta, ListGeneration) else PAIRS
             if index in zarr.open_group(zarr_store(url), path=f"{FOLDER}/{theta.name}", mode="r"):
                 return theta.name
         if isinstance(theta, ListGeneration):
-            write_array(url, f"{FOLDER}/{theta.name}/runs", theta.receipts, ["run", "_".join(Receipt._fields)])
-            return theta.name
-    if isinstance(theta, DenseGeneration):
-        dense = theta
-        if theta.url != url:
-            dense = DenseGeneration.create(url, n_blocks, theta.block_size)
-            for pair, tile in theta.tiles():
-                dense.write(pair, tile)
-        name, counts = dense.name, theta.receipts
-    else:
-        name, tiles = uuid.uuid4().hex, dict(theta.tiles())
-        for field, parts in zip(Tile._fields, zip(EMPTY_TILE, *tiles.values(), strict=True), strict=True):
-            write_array(url, f"{FOLDER}/{name}/{field}", np.concatenate(parts), ["entry"], rows=1 << 18)
-        counts = {pair: len(tile.value) for pair, tile in tiles.items()}
-    table = np.array([(*pair, count) for pair, count in counts.items()], np.int64).reshape(-1, 3)
-    write_array(url, f"{FOLDER}/{name}/pairs", table, ["pair", "i_j_count"])
+            return _completed(url, theta.name, {RUNS: schema.encode_runs(theta.receipts)})
+    if not isinstance(theta, DenseGeneration):
+        return _completed(url, uuid.uuid4().hex, schema.encode_tiles(theta.tiles()))
+    dense = theta
+    if theta.url != url:
+        dense = DenseGeneration.create(url, n_blocks, theta.block_size)
+        for pair, tile in theta.tiles():
+            dense.write(pair, tile)
+    return _completed(url, dense.name, {PAIRS: schema.encode_pairs(theta.receipts)})
+
+
+def _completed(url: str, name: str, arrays: Mapping[str, np.ndarray]) -> str:
+    for path, array in arrays.items():
+        rows = _ENTRIES_PER_CHUNK if path in schema.ENTRIES.names else None
+        write_array(url, f"{FOLDER}/{name}/{path}", array, DIMENSIONS[path], rows)
     return name
 
 
 def open_generation(url: str, name: str, block_size: int) -> Stored:
     with reading(url, f"{FOLDER}/{name}"):
         group = zarr.open_group(zarr_store(url), path=f"{FOLDER}/{name}", mode="r")
-        is_dense, is_lists = "dense" in group, "runs" in group
+        is_dense, is_lists = DENSE in group, RUNS in group
     if is_lists:
-        receipts = [Receipt(*run) for run in read_array(url, f"{FOLDER}/{name}/runs").tolist()]
-        return ListGeneration(url, name, block_size, receipts)
-    counts = {(i, j): count for i, j, count in read_array(url, f"{FOLDER}/{name}/pairs").tolist()}
+        return ListGeneration(url, name, block_size, schema.decode_runs(read_array(url, f"{FOLDER}/{name}/{RUNS}")))
+    counts = schema.decode_pairs(read_array(url, f"{FOLDER}/{name}/{PAIRS}"))
     return (DenseGeneration if is_dense else SparseGeneration)(url, name, block_size, counts)

@@ -13,8 +13,8 @@ from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.arrays import reading, writing
 from dcvx._store.files import Location, current_files, names_in, network_errors, url_of, zarr_store
 from dcvx._store.ownership import OWNER_FILES, OWNER_GROUP, Ownership, take_ownership
-
-FORMAT_VERSION = 1
+from dcvx._store.schema import FORMAT_VERSION
+from dcvx._store.schema.identity import differences
 
 
 class Root:
@@ -38,9 +38,9 @@ class Root:
         attributes = _read_attributes(url)
         if attributes is None:
             return None
-        if differences := _differences(attributes["identity"], identity):
+        if found := differences(attributes["identity"], identity):
             raise StoreError(
-                f"The store {url} belongs to another fit: {'; '.join(differences)}. "
+                f"The store {url} belongs to another fit: {'; '.join(found)}. "
                 "It was left as it is. Choose another path, or remove it."
             )
         return cls(url, attributes)
@@ -72,11 +72,17 @@ class Root:
         return root
 
     def commit(self, **pointers: Any) -> None:
-        """Change pointers in one atomic write."""
+        """Change pointers in one atomic write. An older dcvx could misread what they point to."""
+        pointers |= {"format_version": FORMAT_VERSION}
         with writing(self.url, "zarr.json"):
             self._ownership.confirm()
             zarr.open_group(zarr_store(self.url), mode="r+").update_attributes(self.attributes | pointers)
         self.attributes |= pointers
+
+    def finished_result(self) -> dict[str, Any]:
+        if (result := self.attributes.get("result")) is None:
+            raise StoreError(f"The fit in {self.url} has not finished. Run the same fit again to resume it.")
+        return dict(result)
 
 
 def check_usable(location: Location) -> None:
@@ -124,13 +130,3 @@ def _is_vacant(url: str) -> bool:
     if names == {OWNER_GROUP} and files.isdir(f"{path}/{OWNER_GROUP}"):
         return all(name in OWNER_FILES or name.endswith(".partial") for name in names_in(f"{url}/{OWNER_GROUP}"))
     return not names and not files.isfile(path)
-
-
-def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    return [
-        f"the values of {key.removeprefix('digest_of_')} differ"
-        if key.startswith("digest_of_")
-        else f"{key} is {stored.get(key)!r} there and {value!r} here"
-        for key, value in given.items()
-        if stored.get(key) != value
-    ]

@@ -6,21 +6,22 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from dcvx._common.errors import StoreError
-from dcvx._common.report import Report
+from dcvx._common.hints import warn
 from dcvx._dataflow.graph import Runner
-from dcvx._kernels.linalg import pad_columns
 from dcvx._model.model import Model
-from dcvx._problem.options import Options
-from dcvx._problem.problem import Fit
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, Theta
-from dcvx._store import checkpoints, generations
-from dcvx._store.arrays import read_array, write_array
-from dcvx._store.files import remove_all_but
+from dcvx._store import checkpoints, generations, packed
+from dcvx._store.arrays import StoredArrays, write_array
+from dcvx._store.files import remove, remove_all_but
 from dcvx._store.observations import read_observations, write_observations
 from dcvx._store.root import Root, trouble_reading
+from dcvx._store.schema import certified
+from dcvx._store.schema.contents import Contents
 
 
 class Store:
@@ -72,49 +73,37 @@ class Store:
         pointer = self._root.attributes.get("checkpoint")
         return checkpoints.read_checkpoint(self.url, pointer, self.open_theta) if pointer else None
 
+    def save(self, model: Model) -> None:
+        """Write a model that was not fitted here."""
+        if self.result is None and generations.is_gone(model.theta):  # a result is not replaced by a poorer one
+            warn("The store that held the multipliers has changed, so they are not saved.", UserWarning)
+            model = replace(model, theta=AbsentTheta())
+        if not np.array_equal(self.keep_observations(model.data).X, model.data.X):
+            raise StoreError(f"The store {self.url} holds these points in another order. Choose another path.")
+        self.write_model(model)
+
     def write_model(self, model: Model) -> None:
-        theta, n = None if isinstance(model.theta, AbsentTheta) else self._sealed(model.theta), model.data.problem.n
-        kept = model if model.holds_rows else replace(model, fitted=None, slopes=None)
-        self._root.commit(result=None)  # xarray looks for these arrays by name, so they are replaced in place
-        for name, variable in kept.to_xarray().variables.items():
-            write_array(self.url, str(name), variable.to_numpy(), [str(dimension) for dimension in variable.dims])
-        write_array(self.url, "planes/values", model.fit.values, ["point"])
-        write_array(self.url, "planes/slopes", model.fit.slopes[:, :n], ["point", "varying_feature"])
-        write_array(self.url, "planes/coef", model.coef, ["direction"])
-        if model.kept is not None:
-            write_array(self.url, "planes/kept", model.kept, ["plane"])
-        result = {
-            "compressed": model.kept is not None,
-            "smoothing": model.smoothing,
-            "report": vars(model.report),
-            "options": vars(model.options),
-            "history": list(model.history),
-            "holds_rows": model.holds_rows,
-        }
-        self._root.commit(result=result | {"theta": theta})
+        attributes, arrays = certified.encode_result(model)
+        result = {**attributes, "theta": None if isinstance(model.theta, AbsentTheta) else self._sealed(model.theta)}
+        # xarray looks for the arrays by name, so they are replaced in place. Meanwhile a packed copy stands for them.
+        if self.result is not None:
+            self._root.commit(result=result | {"packed": packed.pack(self.url, arrays)})
+            for name in certified.AT_ROOT:  # so that xarray never finds parts of two models
+                remove(self.url, name)
+        shown = (model if model.holds_rows else replace(model, fitted=None, slopes=None)).to_xarray()
+        for name, variable in shown.variables.items():
+            if name not in arrays:
+                write_array(self.url, str(name), variable.to_numpy(), [str(dimension) for dimension in variable.dims])
+        for name, array in arrays.items():
+            write_array(self.url, name, array, certified.DIMENSIONS[name])
+        self._root.commit(result=result)
         self._remove_unreferenced()
 
     def read_model(self) -> Model:
-        result = self.finished_result()
-        return Model(
-            identity=self._root.attributes["identity"],
-            options=Options(**result["options"]),
-            data=read_observations(self.url, self.facts),
-            fit=Fit(read_array(self.url, "planes/values"), pad_columns(read_array(self.url, "planes/slopes"))),
-            coef=read_array(self.url, "planes/coef"),
-            kept=read_array(self.url, "planes/kept") if result["compressed"] else None,
-            smoothing=result["smoothing"],
-            theta=self.open_theta(result["theta"]),
-            fitted=read_array(self.url, "fitted") if result["holds_rows"] else None,
-            slopes=read_array(self.url, "slopes") if result["holds_rows"] else None,
-            report=Report(**result["report"]),
-            history={name: read_array(self.url, name) for name in result["history"]},
-        )
-
-    def finished_result(self) -> Mapping[str, Any]:
-        if self.result is None:
-            raise StoreError(f"The fit in {self.url} has not finished. Run the same fit again to resume it.")
-        return self.result
+        result = self._root.finished_result()
+        arrays = packed.unpack(self.url, result["packed"]) if "packed" in result else StoredArrays(self.url)
+        data, theta = read_observations(self.url, self.facts), self.open_theta(result["theta"])
+        return certified.decode_result(Contents(result, arrays), self._root.attributes["identity"], data, theta)
 
     def open_theta(self, name: str | None) -> Theta:
         if name is None:
@@ -133,3 +122,5 @@ class Store:
         thetas = {*checkpoint["theta"].values(), *([self.result["theta"]] if self.result else [])}
         remove_all_but(self.url, checkpoints.FOLDER, {checkpoint["name"]})
         remove_all_but(self.url, generations.FOLDER, thetas)
+        if self.result and "packed" not in self.result:
+            remove(self.url, packed.FOLDER)

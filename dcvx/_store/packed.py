@@ -1,0 +1,61 @@
+"""The store of a model that is not a certified fit. Its result, and each part to resume from, is one packed array."""
+
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dcvx._store.arrays import read_packed, write_packed
+from dcvx._store.files import remove_all_but
+from dcvx._store.root import Root
+from dcvx._store.schema.contents import Contents
+
+FOLDER = "packed"
+
+
+class PackedStore:
+    """To write, give it a root from `Root.claim`."""
+
+    def __init__(self, root: Root) -> None:
+        self._root = root
+
+    def parts(self) -> dict[str, Contents]:
+        """What an unfinished fit has committed."""
+        return {name: self._read(entry) for name, entry in self._parts.items()}
+
+    def commit_part(self, name: str, part: Contents) -> None:
+        """Add it, or replace the one of that name."""
+        self._commit(parts=self._parts | {name: self._write(part)})
+
+    def result(self) -> Contents:
+        return self._read(self._root.finished_result())
+
+    def commit_result(self, result: Contents, keep_parts: bool = False) -> None:
+        """Keep the parts if the fit was cut short, so that it can carry on."""
+        self._commit(result=self._write(result), parts=self._parts if keep_parts else {})
+
+    @property
+    def _parts(self) -> dict[str, Any]:
+        return dict(self._root.attributes.get("parts", {}))
+
+    def _write(self, contents: Contents) -> dict[str, Any]:
+        return {"attributes": contents.attributes, "packed": pack(self._root.url, contents.arrays)}
+
+    def _read(self, entry: Mapping[str, Any]) -> Contents:
+        return Contents(entry["attributes"], unpack(self._root.url, entry["packed"]))
+
+    def _commit(self, **pointers: Any) -> None:
+        self._root.commit(**pointers)
+        entries = [*self._parts.values(), self._root.attributes.get("result")]
+        remove_all_but(self._root.url, FOLDER, {entry["packed"]["name"] for entry in entries if entry})
+
+
+def pack(url: str, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Write under a new name, and return the pointer that commits it."""
+    name = uuid.uuid4().hex
+    return {"name": name, "crc32": write_packed(url, f"{FOLDER}/{name}", arrays)}
+
+
+def unpack(url: str, pointer: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return read_packed(url, f"{FOLDER}/{pointer['name']}", pointer["crc32"])

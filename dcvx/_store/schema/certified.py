@@ -1,0 +1,120 @@
+"""A certified fit: its points, its planes, its results by row, its history and θ."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dcvx._kernels.linalg import pad_columns
+from dcvx._model.model import Model
+from dcvx._problem.problem import Fit
+from dcvx._problem.standardize import Standardized
+from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
+from dcvx._store.generations import Reference, Stored
+from dcvx._store.observations import read_observations, write_observations
+from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.options import OPTIONS
+from dcvx._store.schema.report import REPORT
+from dcvx._store.schema.theta import decode_tiles, encode_tiles
+
+# These are public too, as variables of `to_xarray()`. A stored result lists those that it has.
+HISTORY = (
+    "seconds",
+    "gamma",
+    "objective",
+    "lower_bound",
+    "gap",
+    "loss",
+    "duality_gap",
+    "infeasibility",
+    "working_set",
+    "normalized_duality_gap",
+    "normalized_infeasibility",
+)
+DIMENSIONS = {
+    "planes/values": ["point"],
+    "planes/slopes": ["point", "varying_feature"],
+    "planes/coef": ["direction"],
+    "planes/kept": ["plane"],
+    "fitted": ["row"],
+    "slopes": ["row", "feature"],
+    **{name: ["iteration"] for name in HISTORY},
+}
+AT_ROOT = (
+    "fitted",
+    "slopes",
+    "point_x",
+    "point_y",
+    "point_weight",
+    "point_fitted",
+    "point_slopes",
+    "coef",
+    "iteration",
+    *HISTORY,
+)
+
+
+def encode(model: Model) -> Contents:
+    result, arrays = encode_result(model)
+    facts = write_observations(arrays, model.data)  # type: ignore[arg-type]
+    attributes = {"identity": model.identity, "observations": facts, "result": result}
+    return Contents(attributes, arrays).including("theta", _encode_theta(model.theta))
+
+
+def decode(contents: Contents) -> Model:
+    attributes, arrays = contents
+    data = read_observations(arrays, attributes["observations"])  # type: ignore[arg-type]
+    theta = _decode_theta(contents.included("theta"), data.problem.block_size)
+    return decode_result(Contents(attributes["result"], arrays), attributes["identity"], data, theta)
+
+
+def encode_result(model: Model) -> Contents:
+    """All but the observations and θ, which a store holds from early in the fit."""
+    arrays = {
+        "planes/values": model.fit.values,
+        "planes/slopes": model.fit.slopes[:, : model.data.problem.n],
+        "planes/coef": model.coef,
+    }
+    history = {name: model.history[name] for name in HISTORY if name in model.history}
+    if model.kept is not None:
+        arrays["planes/kept"] = model.kept
+    if model.holds_rows:
+        arrays |= {"fitted": model.fitted, "slopes": model.slopes}
+    attributes = {
+        "compressed": model.kept is not None,
+        "smoothing": model.smoothing,
+        "report": REPORT.encode(model.report),
+        "options": OPTIONS.encode(model.options),
+        "history": list(history),
+        "holds_rows": model.holds_rows,
+    }
+    return Contents(attributes, arrays | history)
+
+
+def decode_result(contents: Contents, identity: Mapping[str, Any], data: Standardized, theta: Theta) -> Model:
+    result, arrays = contents
+    return Model(
+        identity=dict(identity),
+        options=OPTIONS.decode(result["options"]),
+        data=data,
+        fit=Fit(arrays["planes/values"], pad_columns(arrays["planes/slopes"])),
+        coef=arrays["planes/coef"],
+        kept=arrays["planes/kept"] if result["compressed"] else None,
+        smoothing=result["smoothing"],
+        theta=theta,
+        fitted=arrays["fitted"] if result["holds_rows"] else None,
+        slopes=arrays["slopes"] if result["holds_rows"] else None,
+        report=REPORT.decode(result["report"]),
+        history={name: arrays[name] for name in result["history"]},
+    )
+
+
+def _encode_theta(theta: Theta) -> Contents:
+    """One that is in a store may be larger than memory, so it stays there."""
+    if isinstance(theta, Stored):
+        return Contents({"store": theta.url, "name": theta.name}, {})
+    return Contents({}, {} if isinstance(theta, AbsentTheta) else encode_tiles(theta.tiles()))
+
+
+def _decode_theta(contents: Contents, block_size: int) -> Theta:
+    if place := contents.attributes:
+        return Reference(place["store"], place["name"], block_size)
+    return MemoryGeneration(block_size, decode_tiles(contents.arrays)) if contents.arrays else AbsentTheta()

@@ -1,0 +1,56 @@
+"""What makes a fit the same fit, so that it may carry on from a store.
+
+A store's identity also holds what need not match: `target_name`, `n_dropped`, and what cross-validation found
+(`gamma`, `cv_errors` and `cv_cut_short`).
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
+from dcvx._store.schema.options import OPTIONS
+
+_MAY_CHANGE = ("block_size", "tol", "max_iter", "max_time", "max_points")
+_DIGESTS = {"digest_of_X": "X", "digest_of_y": "y", "digest_of_weights": "weights"}
+
+
+def identity_of_data(columns: Columns, n_rows: int, digests: Sequence[int]) -> dict[str, Any]:
+    named = {key: f"{digest:016x}" for key, digest in zip(_DIGESTS, digests, strict=True)}
+    return {"n_rows": n_rows, **columns.facts(), **named}
+
+
+def identity_of_options(options: Options, is_reduced: bool, search: Mapping[str, Any] | None) -> dict[str, Any]:
+    identity = {name: value for name, value in OPTIONS.encode(options).items() if name not in _MAY_CHANGE} | {
+        "method_options": {key: value for key, value in options.method_options.items() if key != "stop"},
+        "max_points": options.max_points if is_reduced else None,
+        "cross_validation": search,
+        "derived_by": [],
+    }
+    if search:
+        del identity["gamma"]
+    if options.block_size:
+        identity["block_size"] = options.block_size
+    return identity
+
+
+def kind_in(identity: Mapping[str, Any]) -> str:
+    return str(identity.get("kind", "certified"))
+
+
+def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """In words. What `given` leaves open is none."""
+    if kind_in(stored) != kind_in(given):
+        return [f"the kind of model is {kind_in(stored)!r} there and {kind_in(given)!r} here"]
+    there, here = ({**OPTIONS.defaults, **json.loads(json.dumps(identity))} for identity in (stored, given))
+    keys = [key for key in here if there.get(key) != here[key]]
+    # X is digested as the fit sees it: with its linear terms last, and with y if the loss is not the squared one.
+    also_in_x = {"linear_features", "loss"} | ({"digest_of_y"} if here.get("loss", "squared") != "squared" else set())
+    return [
+        f"the values of {_DIGESTS[key]} differ"
+        if key in _DIGESTS
+        else f"{key} is {there.get(key)!r} there and {here[key]!r} here"
+        for key in keys
+        if key != "digest_of_X" or not also_in_x.intersection(keys)
+    ]
