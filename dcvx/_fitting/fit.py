@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from dcvx._common.errors import StoreError
 from dcvx._common.events import Observers, Progress
 from dcvx._common.report import Report
 from dcvx._dataflow.flow import Flow
@@ -28,13 +27,14 @@ from dcvx._model.history import history_of, in_user_units
 from dcvx._model.model import Model
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
-from dcvx._problem.theta import AbsentTheta
 from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.methods import METHODS
 from dcvx._solvers.tuning import Tuning
-from dcvx._store.generations import is_gone
+from dcvx._store.files import Location, url_of
+from dcvx._store.models import save_model as save_model
 from dcvx._store.observations import read_problem
-from dcvx._store.root import Location, Root, check_usable, url_of
+from dcvx._store.root import Root, check_usable
+from dcvx._store.schema.identity import identity_of_data, identity_of_options
 from dcvx._store.store import Store
 from dcvx._store.temporary import Temporary, temporary_parent
 
@@ -68,33 +68,9 @@ def fit_model(
     return run.without_store() if location is None else run.with_store(location, found)
 
 
-def save_model(model: Model, location: Location) -> None:
-    with Root.claim(location, model.identity) as root:
-        store = Store(root)
-        if store.result is None and is_gone(model.theta):  # a result that is there is not replaced by a poorer one
-            warnings.warn("The store that held the multipliers has changed, so they are not saved.", stacklevel=3)
-            model = replace(model, theta=AbsentTheta())
-        if not np.array_equal(store.keep_observations(model.data).X, model.data.X):
-            raise StoreError(f"The store {store.url} holds these points in another order. Choose another path.")
-        store.write_model(model)
-
-
 def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None) -> dict[str, Any]:
-    """What makes a fit the same fit, so that it may carry on from a store. What need not match is added later."""
-    identity: dict[str, Any] = {
-        "n_rows": sum(ingested.lengths),
-        **rows.columns.facts(),
-        **options.identity(),
-        **{f"digest_of_{of}": f"{d:016x}" for of, d in zip(("X", "y", "weights"), ingested.digests, strict=True)},
-        "max_points": options.max_points if ingested.is_reduced else None,
-        "cross_validation": search and search.identity(),
-        "derived_by": [],
-    }
-    if search:
-        del identity["gamma"]
-    if options.block_size:
-        identity["block_size"] = options.block_size
-    return identity
+    of_data = identity_of_data(rows.columns, sum(ingested.lengths), ingested.digests)
+    return of_data | identity_of_options(options, ingested.is_reduced, search.identity() if search else None)
 
 
 def _chosen_gamma(rows: Rows, options: Options, search: Search, limits: Limits, observers: Observers) -> dict[str, Any]:

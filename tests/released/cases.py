@@ -1,4 +1,4 @@
-"""The models in the fixtures. Every release can run this file, so each can write them in its own format."""
+"""The models in the fixtures. Each release writes them in its own format."""
 
 import warnings
 from contextlib import contextmanager, suppress

@@ -1,10 +1,12 @@
 """Stores of every format keep opening, are known for the same fit, and resume."""
 
+import json
 import shutil
 
 import pytest
 
 import dcvx
+from dcvx._store.schema import FORMAT_VERSION
 from tests.released import cases
 from tests.released.fixtures import assert_answers
 
@@ -33,6 +35,7 @@ def test_a_stopped_fit_resumes(written, tmp_path, name):
     model = cases.estimator(cases.STOPPED[name], store=store, callback=events.append, max_iter=3 if is_slow else None)
     with cases.ignoring_warnings():
         model.fit(*cases.data_of_stopped(name))
+    assert json.loads((store / "zarr.json").read_text())["attributes"]["format_version"] == FORMAT_VERSION
     assert [event.iteration for event in events] == list(range(2, model.n_iter_ + 1))
     fresh = cases.estimator(cases.STOPPED[name], method="auto").fit(*cases.data_of_stopped(name)).report_
     if is_slow or fresh.gamma == model.report_.gamma:  # the bounds of two fits to one problem overlap

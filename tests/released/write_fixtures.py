@@ -12,7 +12,7 @@ from pathlib import Path
 import fsspec
 
 import dcvx
-from dcvx._store.root import FORMAT_VERSION
+from dcvx._store.schema import FORMAT_VERSION
 from tests.released import cases
 from tests.released.fixtures import LAST_RELEASED_FORMAT, PICKLED_STORES, archive_of
 

@@ -1,14 +1,12 @@
-"""Stores of every format version keep opening. Never rewrite a released version's fixture."""
+"""More stores of format 1, whose certificates are checked anew. Never rewrite a released version's fixture."""
 
 import shutil
-from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._store.root import FORMAT_VERSION
 from tests.reference import ROOT, assert_certified
 
 X = np.array([[i % 4, (i * i) % 7] for i in range(12)], float)
@@ -30,9 +28,9 @@ def reduced(store):
 MODELS = {"searched": searched, "reduced": reduced, "derived": lambda _: reduced(None).compress(1e-3).smooth(0.1)}
 
 
-@pytest.fixture(params=product(range(1, FORMAT_VERSION + 1), ["alcc-newton", "papg", "shards"]), ids=str)
+@pytest.fixture(params=["alcc-newton", "papg", "shards"])
 def store(request, tmp_path):
-    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-{}-{}.zip".format(*request.param), tmp_path)
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"format-1-{request.param}.zip", tmp_path)
     return tmp_path
 
 
@@ -43,10 +41,9 @@ def test_a_stored_fit_opens_whole(store):
     assert model.to_xarray().gap[-1] == model.report_.gap
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", MODELS)
-def test_stores_of_the_other_models_open_whole_and_are_recognised(name, version, tmp_path):
-    shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"format-{version}-{name}.zip", tmp_path)
+def test_stores_of_the_other_models_open_whole_and_are_recognised(name, tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"format-1-{name}.zip", tmp_path)
     stored, fresh = dcvx.load(tmp_path), MODELS[name](None)
     assert type(stored) is type(fresh)
     assert stored.report_.objective == pytest.approx(fresh.report_.objective, rel=1e-3)

@@ -237,3 +237,16 @@ def test_a_loaded_model_can_be_saved_after_its_store_has_gone(method, tmp_path):
     np.testing.assert_array_equal(saved.predict(X), fitted.predict(X))
     with pytest.raises(ValueError, match="store was gone"):
         _ = saved.multipliers_
+
+
+@pytest.mark.parametrize("loss", ["squared", "quantile", "expectile"])
+def test_what_has_changed_is_named_and_nothing_else(loss, tmp_path):
+    with pytest.raises(InterruptionError):
+        ConvexRegressor(loss=loss, store=tmp_path, callback=stop_at(1)).fit(X, Y)
+    for changes, data, named in (
+        ({}, (X, Y + 1), "the values of y differ"),
+        ({}, (X + 1, Y), "the values of X differ"),
+        ({"loss": "quantile" if loss == "squared" else "squared"}, (X, Y), "loss is [^;]* here"),
+    ):
+        with pytest.raises(StoreError, match=rf"another fit: {named}\. It was left"):
+            ConvexRegressor(**{"loss": loss} | changes, store=tmp_path).fit(*data)
