@@ -3,15 +3,18 @@
 import numpy as np
 
 from dcvx._kernels.linalg import pad_columns
-from dcvx._problem.problem import Fit, Problem
-from dcvx._problem.slopes import SlopeSet
+from dcvx._problem.datafits import PointSquares
+from dcvx._problem.problem import Problem
+from dcvx._problem.slopes import slope_set_of
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 
 
 def random_problem(rng, size, n, monotone=False, block_size=None):
-    limits = SlopeSet.of_signs(rng.integers(-1, 2, n) * monotone)
+    signs = rng.integers(-1, 2, n) * monotone
+    limits = slope_set_of(np.where(signs > 0, 0.0, -np.inf), np.where(signs < 0, 0.0, np.inf))
     x, target, weight = rng.normal(size=(size, n)), rng.normal(size=size), rng.uniform(0.5, 2, size)
-    return Problem(pad_columns(x), n, target, weight, limits, 0.05, 0.0, block_size or size)
+    return Problem(pad_columns(x), n, weight, PointSquares(target, weight), limits, 0.05, block_size or size)
 
 
 def random_fit(rng, problem):

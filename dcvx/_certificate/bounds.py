@@ -7,8 +7,9 @@ from dcvx._certificate.upper_bound import feasible_fit
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.problem import Problem
 from dcvx._problem.theta import MemoryGeneration, Theta
+from dcvx._problem.variables import Fit
 
 _LIFT_SHARE = 0.7  # of the gap that is aimed at
 _FAST_RISE = 0.05

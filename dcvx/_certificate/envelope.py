@@ -1,6 +1,6 @@
 """The upper half of the certificate: turn any iterate into a fit that is feasible for every pair.
 
-The lower half is `Problem.dual_value`. Taking the maximum of the planes is enough for feasibility, but a
+Taking the maximum of the planes is enough for feasibility, but a
 point that changes plane pays a jump in the slope penalty, however small the violation was. So the fit is
 first lifted by a small convex function, and the points that still change plane get their slopes repaired.
 """
@@ -14,8 +14,8 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.planes import scratch_for
 from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
-from dcvx._problem.problem import Fit, Problem, squared_norms
-from dcvx._problem.slopes import fit_planes
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit, squared_norms
 from dcvx._problem.working_set import WorkingSet
 
 ROUNDING = 1e-11  # the violation that a feasible fit may have, in standard deviations of the target
@@ -47,7 +47,7 @@ def envelope(problem: Problem, fit: Fit, plane: Ints) -> Fit:
     """The feasible fit in which each point takes the given plane."""
     slopes = fit.slopes[plane]
     values = fit.values[plane] + np.einsum("ij,ij->i", slopes, problem.x - problem.x[plane])
-    return Fit(values if problem.row_loss else problem.levelled(values), slopes)
+    return Fit(problem.datafit.levelled(values) if problem.has_free_level else values, slopes)
 
 
 def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Floats) -> Floats:
@@ -76,12 +76,10 @@ def _project(problem: Problem, values: Floats, lists: WorkingSet, wanted: Floats
     _, square = lists.measure(problem.x, values, slopes)
     sigma = _REPAIR_PENALTY / (square + ROUNDING**2)
     ridge = np.ones(len(slopes))
-    planes = problem.slope_set.planes(
-        problem.x, problem.n, lists.owner, lists.start, lists.point, ridge, -wanted, sigma
-    )
+    planes = problem.slope_set.planes(problem.x, problem.n, lists, ridge, -wanted, sigma)
     scratch, r, grad_y, lam = scratch_for(planes), np.empty(len(lists)), np.empty(problem.size), lists.lam
     for _ in range(3):
-        fit_planes(planes, scratch, values, lam, slopes, r, grad_y)
+        problem.slope_set.minimise(planes, scratch, values, lam, slopes, r, grad_y)
         lam = sigma * np.maximum(r, 0.0)
     slopes[:] = problem.slope_set.admitted(slopes)
     return replace(lists, lam=lam)

@@ -6,7 +6,7 @@ from dcvx._certificate.envelope import envelope, higher_planes, index_planes, in
 from dcvx._certificate.lift import lift
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
-from dcvx._problem.problem import Fit
+from dcvx._problem.variables import Fit
 
 _SLOPES_PER_TASK = 500
 
@@ -25,7 +25,7 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
     plane = np.concatenate(flow.runner.run(graph, tasks))
     feasible = envelope(problem, lifted, plane)
 
-    if problem.is_homogeneous:  # a repaired plane would miss the origin
+    if any(constraint.binds_slopes for constraint in problem.constraints):  # a repaired slope could break it
         return feasible, problem.objective(feasible)
     ideal_objective = problem.objective(Fit(feasible.values, lifted.slopes))
     moved = np.flatnonzero(plane != np.arange(problem.size))

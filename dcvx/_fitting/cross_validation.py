@@ -25,12 +25,12 @@ from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.surface import Surface
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample, row_hashes
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.standardize import Grouped, scaled_gamma, standardized
+from dcvx._problem.variables import Fit
 from dcvx._solvers.methods import AUTOMATIC_METHOD
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.tuning import Tuning
@@ -132,8 +132,7 @@ def _path(
             solver, loss = AlccNewton(flow, storage, Tuning(), start), math.inf
             for _round in range(_MOST_ROUNDS):
                 iterate, start = solver.step(deadline), solver.snapshot()
-                if storage.is_in_use:
-                    storage.commit(start)
+                storage.keep_only([start.lists])
                 before, loss = loss, _held_out_loss(fold.test, options, scaling, problem, iterate)
                 if (is_settled := _is_settled(flow.problem, iterate, loss, before)) or time.time() >= deadline:
                     break
@@ -145,7 +144,7 @@ def _held_out_loss(test: Points, options: Options, scaling: Scaling, problem: Pr
     """The maximum of an iterate's planes is a function of the right shape, feasible or not."""
     planes = Fit(iterate.fit.values, problem.slope_set.admitted(iterate.fit.slopes))
     loss, predictions = (
-        LOSSES[options.loss](options.tau),
+        options.loss_function,
         Surface(scaling, problem.x, planes, iterate.coef).values(test.X),
     )
     factor = 2 if options.loss == "squared" else 1  # for the mean squared error that users expect
@@ -154,5 +153,7 @@ def _held_out_loss(test: Points, options: Options, scaling: Scaling, problem: Pr
 
 def _is_settled(problem: Problem, iterate: Iterate, loss: float, before: float) -> bool:
     objective = problem.at(iterate.coef).objective(iterate.fit)
-    is_near_bound = abs(objective - iterate.lower_bound) <= 2 * _SETTLED * objective * problem.ordinary_share(objective)
+    is_near_bound = abs(objective - iterate.lower_bound) <= 2 * _SETTLED * objective * problem.datafit.ordinary_share(
+        objective
+    )
     return iterate.violation == 0 or (is_near_bound and abs(loss - before) <= _SETTLED * loss)

@@ -11,8 +11,9 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.linalg import pad_columns
+from dcvx._problem.datafits import PointSquares
 from dcvx._problem.problem import Problem
-from dcvx._problem.slopes import SlopeSet
+from dcvx._problem.slopes import slope_set_of
 from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.paper.dense_papg import Papg
@@ -23,8 +24,8 @@ from dcvx._store.temporary import Temporary
 @cache
 def warm_up(is_decomposed: bool) -> None:
     rng, runner = np.random.default_rng(0), Runner(1)
-    x, limits = pad_columns(rng.normal(size=(12, 2))), SlopeSet.of_signs(np.zeros(2, int))
-    problem = Problem(x, 2, rng.normal(size=12), np.ones(12), limits, gamma=0.1, constant=0.0, block_size=6)
+    x, weight, free = pad_columns(rng.normal(size=(12, 2))), np.ones(12), np.full(2, np.inf)
+    problem = Problem(x, 2, weight, PointSquares(rng.normal(size=12), weight), slope_set_of(-free, free), 0.1, 6)
     loop = Loop(
         Flow.of(problem, runner),
         Papg if is_decomposed else AlccNewton,

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from dcvx._kernels.jit import Floats
-from dcvx._problem.problem import NO_COEF, Fit
 from dcvx._problem.theta import Theta
+from dcvx._problem.variables import NO_COEF, Fit
 
 
 class Iterate(NamedTuple):

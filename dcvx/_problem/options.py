@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from dcvx._kernels.jit import Floats
+from dcvx._problem.constraints import CONSTRAINTS, Constraint, constraints_of
+from dcvx._problem.losses import LOSSES, Loss
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,23 @@ class Options:
     max_points: int | None
 
     @property
-    def models(self) -> list[str]:
-        """The options in use that go beyond monotone least squares."""
-        names = ("slope_bounds", "lipschitz", "homogeneous", "linear_features")
-        return [name for name in names if getattr(self, name)] + ["loss"] * (self.loss != "squared")
+    def loss_function(self) -> Loss:
+        return LOSSES[self.loss].of(vars(self))
 
     @property
-    def has_row_loss(self) -> bool:
-        return self.loss != "squared" or bool(self.linear_features)
+    def constraints(self) -> tuple[Constraint, ...]:
+        return constraints_of(vars(self))
+
+    @property
+    def models(self) -> list[str]:
+        """The options in use that go beyond monotone least squares."""
+        names = ("slope_bounds", "lipschitz", *(kind.name for kind in CONSTRAINTS), "linear_features")
+        return [name for name in names if getattr(self, name)] + ["loss"] * (not self.loss_function.needs_only_means)
+
+    @property
+    def keeps_rows_apart(self) -> bool:
+        """Whether the objective needs more of the rows at a point than their mean."""
+        return not self.loss_function.needs_only_means or bool(self.linear_features)
 
     def slope_limits(self) -> tuple[Floats, Floats]:
         """What `slope_bounds` and `monotonic_cst` allow between them."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
-from dcvx._problem.problem import Units
+from dcvx._problem.variables import Units
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
-from dcvx._problem.losses import LOSSES, RowLoss
+from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling, mean_and_spread
-from dcvx._problem.slopes import SlopeSet
+from dcvx._problem.slopes import SlopeSet, slope_set_of
 
 _RANGE = 1e280  # of floating point, with room for sums
 _DEPENDENT = 1e-10  # a singular value of the standardised linear terms, beside the largest
@@ -35,7 +35,7 @@ class Grouped(NamedTuple):
 
     @classmethod
     def of(cls, rows: Points, spread: Floats | None, options: Options) -> "Grouped":
-        if not options.has_row_loss:
+        if not options.keeps_rows_apart:
             return cls(rows, rows.X, np.arange(rows.size), spread)
         X, point = np.unique(rows.X[:, : len(options.monotonic_cst)] + 0.0, axis=0, return_inverse=True)
         return cls(rows, X, point.ravel(), spread)
@@ -51,19 +51,22 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
     target, weight = (rows.y - scaling.y_centre) / scaling.y_scale, rows.weight / scaling.weight_scale
     mass, first_row = np.bincount(point, weight).astype(float, copy=False), np.full(len(X), np.iinfo(np.int64).max)
     np.minimum.at(first_row, point, rows.first_row)
-    loss = LOSSES[options.loss](1 - options.tau if options.shape == "concave" else options.tau)
+    mean = np.bincount(point, weight / mass[point] * target).astype(float, copy=False)
+    constant = float(0.5 * rows.squares.sum() / scaling.units.objective)
+    datafit: Datafit = PointSquares(mean, mass, constant)
+    if options.keeps_rows_apart:
+        loss = options.loss_function.mirrored() if options.shape == "concave" else options.loss_function
+        datafit = RowLoss(loss, LossRows(point, target, weight, scaling.terms(rows.X)), mean, constant)
     problem = Problem(
         x=x[order],
         n=n,
-        target=np.bincount(point, weight / mass[point] * target).astype(float, copy=False),
         weight=mass,
+        datafit=datafit,
         slope_set=_slope_set(scaling, options),
         gamma=scaled_gamma(options.gamma, scaling, options),
-        constant=float(0.5 * rows.squares.sum() / scaling.units.objective),
         block_size=block_size,
+        constraints=options.constraints,
         units=scaling.units,
-        is_homogeneous=options.homogeneous,
-        row_loss=RowLoss(loss, point, target, weight, scaling.terms(rows.X)) if options.has_row_loss else None,
     )
     return Standardized(problem, scaling, X[order], first_row)
 
@@ -92,7 +95,8 @@ def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
     if grouped.spread is not None:
         spread = grouped.spread
     low, high = options.slope_limits()
-    has_slope = (spread[:n] > 0) | (low > 0) | (high < 0) | (options.homogeneous & (centre[:n] != 0))
+    keeps_origin = any(constraint.fixes_origin for constraint in options.constraints)
+    has_slope = (spread[:n] > 0) | (low > 0) | (high < 0) | (keeps_origin & (centre[:n] != 0))
     varying, spread = np.flatnonzero(has_slope), np.where(spread > 0, spread, 1.0)
     scale, x_unit = spread[varying], 1.0
     if not _standardizes(options) and len(varying):
@@ -102,7 +106,7 @@ def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
     # A column far from zero has fewer digits left for its variation.
     rounding = 100 * np.finfo(float).eps * np.where(np.ptp(rows.X[:, n:], axis=0) > 0, abs(centre / spread)[n:], 0)
     dependent = float(np.clip(rounding.max(initial=0), _DEPENDENT, 1e-3))
-    if options.homogeneous:  # the origin has to stay where it is
+    if keeps_origin:
         centre, y_centre = np.zeros(len(centre)), 0.0
     return Scaling(
         varying=varying,
@@ -113,7 +117,7 @@ def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
         y_scale=(y_spread or 1.0) * (-1 if options.shape == "concave" else 1),
         weight_scale=weight_scale,
         x_unit=x_unit,
-        degree=LOSSES[options.loss].degree,
+        degree=options.loss_function.degree,
         slope_limits=np.nan_to_num([low, high]),
         z_centre=centre[n:],
         z_basis=_orthonormal_basis((rows.X[:, n:] - centre[n:]) / spread[n:], weight, dependent) / spread[n:, None],
@@ -144,4 +148,4 @@ def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
 def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
     unit = scaling.y_scale / scaling.scale  # of a slope
     low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
-    return SlopeSet.of(low, high, (unit / options.lipschitz) ** 2 if options.lipschitz else None)
+    return slope_set_of(low, high, (unit / options.lipschitz) ** 2 if options.lipschitz else 0.0)

@@ -8,14 +8,14 @@ import scipy.sparse
 
 from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._kernels.pairs import add_gradient, fill_penalties, measure_pairs, merge_lists
-from dcvx._problem.problem import Gradient, Problem
+from dcvx._problem.variables import Gradient
 
 
 @dataclass(frozen=True)
 class WorkingSet:
     """Plane p belongs to point owner[p], and has the entries start[p]:start[p+1].
 
-    A plane that lists its own point is pinned to the origin by that entry, which comes first.
+    An entry for a plane's own point belongs to an equation on that plane, and comes first in its list.
     """
 
     owner: Ints
@@ -28,13 +28,6 @@ class WorkingSet:
     def empty(cls, owner: Ints) -> "WorkingSet":
         start = np.zeros(len(owner) + 1, np.int64)
         return cls(owner.astype(np.int32), start, np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.int8))
-
-    @classmethod
-    def first(cls, problem: Problem) -> "WorkingSet":
-        own = np.arange(problem.size)
-        return (
-            cls.of_entries(problem.size, own, own, np.zeros(problem.size)) if problem.is_homogeneous else cls.empty(own)
-        )
 
     @classmethod
     def of_entries(cls, size: int, plane: Ints, point: Ints, lam: Floats) -> "WorkingSet":
@@ -84,7 +77,7 @@ class WorkingSet:
         entries = np.arange(start[-1]) + np.repeat(self.start[planes] - start[:-1], lengths)
         return WorkingSet(self.owner[planes], start, self.point[entries], self.lam[entries], self.idle[entries])
 
-    def pins(self) -> Flags:
+    def equations(self) -> Flags:
         return self.point == self.by_entry(self.owner)
 
     def nonzero(self) -> "WorkingSet":
@@ -104,20 +97,15 @@ class WorkingSet:
         measure_pairs(x, values, slopes, self.owner, self.start, self.point, violation, square)
         return violation, square
 
-    def penalties(self, problem: Problem, sigma: float) -> Floats:
+    def penalties(self, x: Floats, n: int, weight: Floats, sigma: float) -> Floats:
+        """Each entry's σ_ij in the augmented Lagrangian."""
         out = np.empty(len(self))
-        fill_penalties(problem.x, problem.n, problem.weight, self.owner, self.start, self.point, self.lam, sigma, out)
+        fill_penalties(x, n, weight, self.owner, self.start, self.point, self.lam, sigma, out)
         return out
 
-    def gradient(self, problem: Problem) -> Gradient:
-        gradient = problem.zero_gradient()
-        add_gradient(problem.x, self.owner, self.start, self.point, self.lam, *gradient)
-        if problem.is_homogeneous:
-            pins = self.pins()
-            pinned, lam = self.point[pins], self.lam[pins]
-            gradient.grad_y[pinned] += lam
-            gradient.grad_xi[pinned] -= lam[:, None] * problem.x[pinned]
-        return gradient
+    def add_gradient(self, x: Floats, gradient: Gradient) -> None:
+        """Add that of the pairs' constraints, times their multipliers."""
+        add_gradient(x, self.owner, self.start, self.point, self.lam, *gradient)
 
     def extended(self, offered: Ints) -> "WorkingSet":
         return self.renewed(np.ones(len(self), bool), offered)

@@ -15,8 +15,10 @@ def has_settled(problem: Problem, values: Floats, values_before: Floats, tol: fl
     movement = problem.weight @ (values - values_before) ** 2
     # On noise-free data the sum of squares falls with γ. A median keeps one far target from setting their scale.
     spread = np.median(np.abs(problem.target - np.median(problem.target))) or 1.0
-    loss = problem.loss(values)
-    at_rest = movement <= 0.2 * tol * loss * problem.ordinary_share(loss) + (tol * spread) ** 2 * problem.weight.sum()
+    loss = problem.datafit.value(values)
+    at_rest = (
+        movement <= 0.2 * tol * loss * problem.datafit.ordinary_share(loss) + (tol * spread) ** 2 * problem.weight.sum()
+    )
     # Slopes across a distance d stay near zero until γ falls to d², so a fit can rest and then move again.
     return bool(at_rest and problem.gamma <= 0.1 * _spacing(problem) ** 2)
 

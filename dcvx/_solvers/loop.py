@@ -12,7 +12,6 @@ from dcvx._certificate.bounds import Bounds, Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.problem import Fit
 from dcvx._solvers import gamma_path
 from dcvx._solvers.solver import Snapshot, Solver, Storage
 from dcvx._solvers.tuning import Tuning
@@ -34,6 +33,16 @@ class Record(NamedTuple):
     working_set: int
 
 
+class Checkpoint(NamedTuple):
+    """All that a fit needs to carry on."""
+
+    gamma: float
+    solver: Snapshot
+    bounds: Bounds
+    history: list[Record]
+    anchor: Floats | None  # on the way to γ = 0, the fitted values at the γ before this one
+
+
 @dataclass(frozen=True)
 class Limits:
     tol: float
@@ -45,7 +54,7 @@ class Loop:
     """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the fit stops moving."""
 
     def __init__(
-        self, flow: Flow, method: type[Solver], storage: Storage, tuning: Tuning, start: Snapshot | None
+        self, flow: Flow, method: type[Solver], storage: Storage, tuning: Tuning, start: Checkpoint | None
     ) -> None:
         self._method, self._storage, self._tuning = method, storage, tuning
         self._on_path = flow.problem.gamma == 0
@@ -54,16 +63,11 @@ class Loop:
         if start is None:
             self._enter(flow.with_gamma(flow.problem.gamma or method.first_gamma), None)
             self.bounds = Bounds.initial(
-                self._flow.problem, flow.problem.flattest_fit(), np.zeros(flow.problem.n_terms)
+                self._flow.problem, flow.problem.flattest_fit(), np.zeros(flow.problem.datafit.n_terms)
             )
         else:
-            self._enter(flow.with_gamma(float(start["gamma"])), start["solver"])
-            fit = Fit(start["values"], start["slopes"])
-            self.bounds = Bounds(
-                fit, start["coef"], float(start["objective"]), start["theta"], float(start["lower_bound"])
-            )
-            self._anchor = start.get("anchor")
-            self.history = [Record(*row) for row in start["history"].tolist()]
+            self._enter(flow.with_gamma(start.gamma), start.solver)
+            self.bounds, self.history, self._anchor = start.bounds, start.history, start.anchor
         self._began = time.monotonic() - (self.history[-1].seconds if self.history else 0.0)
 
     @property
@@ -79,7 +83,7 @@ class Loop:
             if status != "optimal" and not (status == "stalled" and self.bounds.gap <= self._goal(limits.tol)):
                 return status
             values = self.bounds.fit.values
-            if self.bounds.objective == self._flow.problem.constant:
+            if self.bounds.objective == self._flow.problem.datafit.constant:
                 return "optimal"  # a constant meets every target
             if self._anchor is not None and gamma_path.has_settled(
                 self._flow.problem.at(self.bounds.coef), values, self._anchor, limits.tol
@@ -95,18 +99,10 @@ class Loop:
     def seconds(self) -> float:
         return time.monotonic() - self._began
 
-    def snapshot(self) -> Snapshot:
-        return {
-            "gamma": self.gamma,
-            "solver": self._solver.snapshot(),
-            **self.bounds.fit._asdict(),
-            "coef": self.bounds.coef,
-            "objective": self.bounds.objective,
-            "theta": self.bounds.theta,
-            "lower_bound": self.bounds.lower_bound,
-            "history": np.array(self.history),
-            **({} if self._anchor is None else {"anchor": self._anchor}),
-        }
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(self.gamma, self._solver.snapshot(), self.bounds, self.history, self._anchor)
+
+    snapshot = checkpoint
 
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
         self._flow = flow
@@ -137,11 +133,11 @@ class Loop:
         return "optimal" if bounds.gap <= tol else status
 
     def _goal(self, tol: float) -> float:
-        return tol * self._flow.problem.ordinary_share(self.bounds.objective)
+        return tol * self._flow.problem.datafit.ordinary_share(self.bounds.objective)
 
     def _record(self, iterate: Iterate) -> Record:
         proved = self.bounds.objective, self.bounds.lower_bound, self.bounds.gap
-        loss = self._flow.problem.at(iterate.coef).loss(iterate.fit.values)
+        loss = self._flow.problem.datafit.at(iterate.coef).value(iterate.fit.values)
         return Record(
             self.seconds, self.gamma, *proved, loss, iterate.duality_gap, iterate.infeasibility, iterate.working_set
         )

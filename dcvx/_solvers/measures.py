@@ -5,7 +5,8 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.tree import Tree, build_tree
 from dcvx._kernels.violations import add_squared_violations
-from dcvx._problem.problem import Fit, Gradient, Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit, Gradient
 from dcvx._solvers.newton.sweep import ROUNDING
 
 _PAIRS, _LEAST_PLANES = 4_000_000, 32  # for an estimate, in each iteration

@@ -1,20 +1,19 @@
 """What the main loop asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
+from dcvx._problem.constraints import CONSTRAINTS
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import Generation
 from dcvx._solvers.tuning import Tuning
 
-# Names to arrays, numbers, values of θ, and further snapshots: all that a store has to keep.
-Snapshot = Mapping[str, Any]
+Snapshot = Any  # all that a method needs to carry on: a record of its own, which the store's schema lays out
 
-MODELS = frozenset({"slope_bounds", "lipschitz", "homogeneous", "loss", "linear_features"})
+MODELS = frozenset({"slope_bounds", "lipschitz", "loss", "linear_features", *(kind.name for kind in CONSTRAINTS)})
 
 
 class Storage(Protocol):

@@ -1,76 +1,121 @@
 """The observations in a store: the distinct points in the solvers' order, a chunk for each block."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dcvx._problem.losses import LOSSES, RowLoss
+from dcvx._problem.constraints import CONSTRAINTS, constraints_of
+from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
+from dcvx._problem.losses import LOSSES
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling
-from dcvx._problem.slopes import SlopeSet
+from dcvx._problem.slopes import slope_set_of
 from dcvx._problem.standardize import Standardized
 from dcvx._store.arrays import read_array, write_array
 
 FOLDER = "observations"
-_ROW_ARRAYS = {"point": ["kept_row"], "target": ["kept_row"], "weight": ["kept_row"], "z": ["kept_row", "direction"]}
+Reader = Callable[[str], np.ndarray]  # of the array at a path
 
 
-def write_observations(url: str, data: Standardized) -> dict[str, Any]:
-    """Write the arrays, and return the small facts that go with them."""
-    problem, rows = data.problem, data.problem.row_loss
-    write_array(url, f"{FOLDER}/x", data.X, ["point", "feature"], problem.block_size)
-    write_array(url, f"{FOLDER}/y", problem.target, ["point"], problem.block_size)
-    write_array(url, f"{FOLDER}/weight", problem.weight, ["point"], problem.block_size)
-    write_array(url, f"{FOLDER}/first_row", data.first_row, ["point"])
-    for name, dimensions in _ROW_ARRAYS.items() if rows else ():
-        write_array(url, f"{FOLDER}/rows/{name}", getattr(rows, name), dimensions)
+def arrays_of(data: Standardized) -> dict[str, tuple[np.ndarray, list[str]]]:
+    """Each array with its dimensions, by path."""
+    arrays = {
+        "x": (data.X, ["point", "feature"]),
+        "y": (data.problem.target, ["point"]),
+        "weight": (data.problem.weight, ["point"]),
+        "first_row": (data.first_row, ["point"]),
+    }
+    if rows := data.problem.datafit.stored_rows():
+        arrays |= {
+            "rows/point": (rows.point, ["kept_row"]),
+            "rows/target": (rows.target, ["kept_row"]),
+            "rows/weight": (rows.weight, ["kept_row"]),
+            "rows/z": (rows.z, ["kept_row", "direction"]),
+        }
+    return {f"{FOLDER}/{name}": array for name, array in arrays.items()}
+
+
+def facts_of(data: Standardized) -> dict[str, Any]:
+    """What goes with the arrays, as JSON can hold it."""
+    problem, scaling, loss = data.problem, data.scaling, data.problem.datafit.loss
     return {
-        "frame": {name: np.asarray(value).tolist() for name, value in vars(data.scaling).items()},
+        "frame": {
+            "varying": scaling.varying.tolist(),
+            "centre": scaling.centre.tolist(),
+            "scale": scaling.scale.tolist(),
+            "n_features": scaling.n_features,
+            "y_centre": scaling.y_centre,
+            "y_scale": scaling.y_scale,
+            "weight_scale": scaling.weight_scale,
+            "x_unit": scaling.x_unit,
+            "degree": scaling.degree,
+            "slope_limits": scaling.slope_limits.tolist(),
+            "z_centre": scaling.z_centre.tolist(),
+            "z_basis": scaling.z_basis.tolist(),
+        },
         # As text, since JSON has no infinity.
-        "slope_set": [[repr(value) for value in part[: problem.n].tolist()] for part in problem.slope_set],
-        "homogeneous": problem.is_homogeneous,
-        "row_loss": rows and {"kind": type(rows.loss).__name__.lower(), "tau": rows.loss.tau},
+        "slope_set": [[repr(value) for value in part.tolist()] for part in problem.slope_set.stored(problem.n)],
+        **{kind.name: None for kind in CONSTRAINTS},
+        **{constraint.name: constraint.stored() for constraint in problem.constraints},
+        "row_loss": problem.datafit.stored_rows() and {"kind": loss.name, **loss.parameters},
         "gamma": problem.gamma,
-        "constant": problem.constant,
+        "constant": problem.datafit.constant,
         "block_size": problem.block_size,
     }
 
 
-def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:
-    return _problem_on(read_array(url, f"{FOLDER}/x"), url, facts)
-
-
 def read_scaling(facts: Mapping[str, Any]) -> Scaling:
-    scaling = dict(facts["frame"])
-    scaling |= {
-        name: np.array(scaling[name], float) for name in ("centre", "scale", "slope_limits", "z_centre", "z_basis")
-    }
-    scaling["z_basis"] = scaling["z_basis"] if scaling["z_basis"].ndim == 2 else np.zeros((0, 0))
-    scaling["varying"] = np.array(scaling["varying"], np.int64)
-    return Scaling(**scaling)
+    stored = facts["frame"]
+    return Scaling(
+        varying=np.array(stored["varying"], np.int64),
+        centre=np.array(stored["centre"], float),
+        scale=np.array(stored["scale"], float),
+        n_features=stored["n_features"],
+        y_centre=stored["y_centre"],
+        y_scale=stored["y_scale"],
+        weight_scale=stored["weight_scale"],
+        x_unit=stored["x_unit"],
+        degree=stored["degree"],
+        slope_limits=np.array(stored["slope_limits"], float),
+        z_centre=np.array(stored["z_centre"], float),
+        z_basis=np.array(stored["z_basis"], float) if stored["z_basis"] else np.zeros((0, 0)),
+    )
+
+
+def observations_from(facts: Mapping[str, Any], read: Reader) -> Standardized:
+    X, target, weight, first_row = (read(f"{FOLDER}/{name}") for name in ("x", "y", "weight", "first_row"))
+    datafit: Datafit = PointSquares(target, weight, facts["constant"])
+    if loss := facts["row_loss"]:
+        rows = LossRows(*(read(f"{FOLDER}/rows/{name}") for name in ("point", "target", "weight", "z")))
+        datafit = RowLoss(LOSSES[loss["kind"]].of(loss), rows, target, facts["constant"])
+    scaling = read_scaling(facts)
+    problem = Problem(
+        x=scaling.points(X),
+        n=len(scaling.varying),
+        weight=weight,
+        datafit=datafit,
+        slope_set=slope_set_of(*np.array(facts["slope_set"], float)),
+        gamma=facts["gamma"],
+        block_size=facts["block_size"],
+        constraints=constraints_of(facts),
+        units=scaling.units,
+    )
+    return Standardized(problem, scaling, X, first_row)
+
+
+def write_observations(url: str, data: Standardized) -> dict[str, Any]:
+    """Write the arrays, and return the facts."""
+    for path, (array, dimensions) in arrays_of(data).items():
+        is_by_block = path.removeprefix(f"{FOLDER}/") in ("x", "y", "weight")
+        write_array(url, path, array, dimensions, data.problem.block_size if is_by_block else None)
+    return facts_of(data)
 
 
 def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:
-    X, first_row = (read_array(url, f"{FOLDER}/{name}") for name in ("x", "first_row"))
-    return Standardized(_problem_on(X, url, facts), read_scaling(facts), X, first_row)
+    return observations_from(facts, partial(read_array, url))
 
 
-def _problem_on(X: np.ndarray, url: str, facts: Mapping[str, Any]) -> Problem:
-    scaling, row_loss = read_scaling(facts), None
-    if loss := facts["row_loss"]:
-        arrays = (read_array(url, f"{FOLDER}/rows/{name}") for name in _ROW_ARRAYS)
-        row_loss = RowLoss(LOSSES[loss["kind"]](loss["tau"]), *arrays)
-    return Problem(
-        x=scaling.points(X),
-        n=len(scaling.varying),
-        target=read_array(url, f"{FOLDER}/y"),
-        weight=read_array(url, f"{FOLDER}/weight"),
-        slope_set=SlopeSet.of(*np.array(facts["slope_set"], float)),
-        gamma=facts["gamma"],
-        constant=facts["constant"],
-        block_size=facts["block_size"],
-        units=scaling.units,
-        is_homogeneous=facts["homogeneous"],
-        row_loss=row_loss,
-    )
+def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:
+    return read_observations(url, facts).problem

@@ -1,9 +1,8 @@
-"""The keeper of a fit that has no store: memory, and a temporary folder for what would not fit there."""
+"""The storage of a fit that has no store: memory, and a temporary folder for what would not fit there."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import dask
 
@@ -12,8 +11,9 @@ from dcvx._dataflow.graph import Runner
 from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, MemoryGeneration, Theta
+from dcvx._solvers.loop import Checkpoint
 from dcvx._store import generations
-from dcvx._store.checkpoints import flattened
+from dcvx._store.checkpoints import thetas_of
 from dcvx._store.files import remove_all_but
 
 _KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
@@ -42,10 +42,15 @@ class Temporary:
     def new_lists(self) -> StoredLists:
         return generations.ListGeneration.create(self._url(), self._problem.block_size)
 
-    def commit(self, snapshot: Mapping[str, Any]) -> None:
-        """Nothing resumes from here, so this only frees what the snapshot does not use."""
-        names = {value.name for _, value in flattened(snapshot) if isinstance(value, generations.Stored)}
-        remove_all_but(self._url(), generations.FOLDER, names)
+    def commit(self, checkpoint: Checkpoint) -> None:
+        """Nothing resumes from here, so this only frees what the checkpoint does not use."""
+        if self.is_in_use:
+            self.keep_only(thetas_of(checkpoint))
+
+    def keep_only(self, wanted: Iterable[object]) -> None:
+        if self.is_in_use:
+            names = {theta.name for theta in wanted if isinstance(theta, generations.Stored)}
+            remove_all_but(self._url(), generations.FOLDER, names)
 
     def in_memory(self, theta: Theta) -> Theta:
         """θ in a form that outlives the folder."""

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._problem.problem import Fit
 from dcvx._problem.theta import ListedTheta, MemoryGeneration
+from dcvx._problem.variables import Fit
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper import dual_step
 from dcvx._solvers.paper.block_solvers import BlockSolution
@@ -24,7 +24,7 @@ def test_list_products_equal_the_explicit_matrix(n):
     plane = lists.by_entry(lists.owner)
     np.testing.assert_allclose(violation, (C @ flat(fit)).reshape(15, 15)[lists.point, plane], atol=1e-12)
     np.testing.assert_allclose(square, ((problem.x[lists.point] - problem.x[plane]) ** 2).sum(1))
-    np.testing.assert_allclose(flat(lists.gradient(problem)), C.T @ theta.ravel(), atol=1e-12)
+    np.testing.assert_allclose(flat(problem.gradient(lists)), C.T @ theta.ravel(), atol=1e-12)
 
 
 def test_renewed_lists_keep_multipliers_and_list_no_point_twice():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dcvx._kernels.linalg import pad_columns
-from dcvx._solvers.newton.plane_group import PlaneGroup
+from dcvx._solvers.newton.plane_group import PlaneGroup, penalties
 from tests.problems import random_fit, random_lists, random_problem
 from tests.reference import constraint_matrix
 
@@ -16,11 +16,11 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     problem = random_problem(rng, SIZE, n, monotone)
     fit, (lists, _) = random_fit(rng, problem), random_lists(rng, SIZE)
     tilt = pad_columns(0.1 * rng.normal(size=(SIZE, n)))
-    group, grad_y = PlaneGroup(problem, tilt, fit.slopes, lists, lists.penalties(problem, 2.0)), np.empty(SIZE)
+    group, grad_y = PlaneGroup(problem, tilt, fit.slopes, lists, penalties(problem, lists, 2.0)), np.empty(SIZE)
     value = group.evaluate(fit.values, grad_y)
 
     C = constraint_matrix(problem.x)[lists.point * SIZE + lists.by_entry(lists.owner)].toarray()
-    slopes, sigma = group.slopes.ravel(), lists.penalties(problem, 2.0)
+    slopes, sigma = group.slopes.ravel(), penalties(problem, lists, 2.0)
     ridge = problem.gamma * np.repeat(problem.weight, problem.x.shape[1])
     theta = np.maximum(lists.lam + sigma * (C @ np.r_[fit.values, slopes]), 0)
     low, high = np.tile(problem.slope_set.low, SIZE), np.tile(problem.slope_set.high, SIZE)

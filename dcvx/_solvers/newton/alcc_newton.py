@@ -11,25 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._certificate.lower_bound import repaired_dual
+from dcvx._certificate.lower_bound import lower_bound
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size, memory_shortfall
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.tree import Tree
+from dcvx._problem.datafits import LossState
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.problem import Fit, Gradient, Problem
+from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import ListedTheta, Theta
+from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.measures import duality_gap, swept_infeasibility
 from dcvx._solvers.newton.descent import State, cold_start, descend, first_penalty, minimise
 from dcvx._solvers.newton.footprint import footprint_in_one_task, footprint_in_shards, projected_footprint
-from dcvx._solvers.newton.loss_term import LossState
 from dcvx._solvers.newton.one_feature import solve_line
 from dcvx._solvers.newton.shards import ShardedTerms
 from dcvx._solvers.newton.sweep import Swept, index_fit, sweep
-from dcvx._solvers.solver import MODELS, Snapshot, Solver, Storage
+from dcvx._solvers.solver import MODELS, Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
 _RESTART_PENALTY = 0.3
@@ -47,24 +48,27 @@ class _Strip(NamedTuple):
     squared_infeasibility: float
 
 
+class NewtonSnapshot(NamedTuple):
+    gamma: float
+    fit: Fit
+    lists: WorkingSet | StoredLists
+    sigma: float
+    loss_state: LossState
+
+
 class AlccNewton(Solver):
     patience = 40
     models = MODELS
 
-    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: Snapshot | None) -> None:
+    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: NewtonSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
         problem = flow.problem
         self._try_line, self._workers_at_start = problem.n == 1 and problem.is_plain, flow.runner.resources().workers
-        self._lists: WorkingSet | StoredLists
-        if start is not None and "lists" in start:
-            self._fit, self._lists = Fit(start["values"], start["slopes"]), start["lists"]
-            self._sigma = float(start["sigma"])
-            self._loss_state = LossState(start["coef"], start["loss_slopes"])
-        else:
-            state = cold_start(problem) if start is None else State.from_arrays(start)
-            self._fit, self._lists, self._sigma = state.fit, state.lists, state.sigma
-            self._loss_state = state.loss_state
-        if start is not None and start["gamma"] != problem.gamma:
+        if start is None:
+            cold = cold_start(problem)
+            start = NewtonSnapshot(problem.gamma, cold.fit, cold.lists, cold.sigma, cold.loss_state)
+        gamma, self._fit, self._lists, self._sigma, self._loss_state = start
+        if gamma != problem.gamma:
             # The active pairs are about to change, which Newton's method does badly under a stiff penalty.
             self._sigma = max(self._sigma * 1e-3, min(self._sigma / 2, _RESTART_PENALTY), first_penalty(problem))
 
@@ -84,21 +88,14 @@ class AlccNewton(Solver):
             self._try_line, graph = False, Graph()
             if exact := runner.run(graph, [graph.add("solve-line", solve_line, self._flow.shared)])[0]:
                 fit, lists = exact
-                gradient, theta = lists.gradient(problem), ListedTheta(lists, problem.block_size)
+                gradient, theta = problem.gradient(lists), ListedTheta(lists, problem.block_size)
                 return Iterate(
                     fit, theta, problem.dual_value(gradient), 0.0, duality_gap(gradient, fit), 0.0, len(lists)
                 )
         return self._round_in_shards() if self._outgrows_a_worker() else self._round_in_one_task()
 
-    def snapshot(self) -> Snapshot:
-        lists = {"lists": self._lists} if isinstance(self._lists, StoredLists) else vars(self._lists)
-        return {
-            **self._fit._asdict(),
-            **lists,
-            **self._loss_state._asdict(),
-            "sigma": self._sigma,
-            "gamma": self._flow.problem.gamma,
-        }
+    def snapshot(self) -> NewtonSnapshot:
+        return NewtonSnapshot(self._flow.problem.gamma, self._fit, self._lists, self._sigma, self._loss_state)
 
     def _outgrows_a_worker(self) -> bool:
         if not self._flow.runner.is_remote:
@@ -136,7 +133,7 @@ class AlccNewton(Solver):
         )
 
         self._lists = lists = WorkingSet.joined([strip.swept.lists for strip in swept])
-        return self._adopt(values, swept, ListedTheta(lists, problem.block_size), lists.gradient(problem))
+        return self._adopt(values, swept, ListedTheta(lists, problem.block_size), problem.gradient(lists))
 
     def _round_in_shards(self) -> Iterate:
         flow, graph = self._flow, Graph()
@@ -169,12 +166,8 @@ class AlccNewton(Solver):
         worst = np.average(np.concatenate([strip.swept.worst for strip in strips]), weights=self._flow.problem.weight)
         infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
         problem, lists = self._flow.problem, self._lists
-        if problem.row_loss:
-            nonzero = lists.nonzero() if isinstance(lists, WorkingSet) else lists.read_nonzero()
-            amended, bound = repaired_dual(problem, problem.row_loss, nonzero, self._loss_state.loss_slopes)
-            theta = ListedTheta(amended, problem.block_size)
-        else:
-            bound = problem.dual_value(gradient)
+        nonzeros = lists.nonzero if isinstance(lists, WorkingSet) else lists.read_nonzero
+        theta, bound = lower_bound(problem, theta, gradient, nonzeros, self._loss_state.loss_slopes)
         return Iterate(
             fit,
             theta,

@@ -1,18 +1,18 @@
 """The first half of a round of ALCC with Newton steps: minimise on the working set, and update λ."""
 
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dcvx._kernels.jit import Floats
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.datafits import LossState
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.lagrangian import AugmentedLagrangian
-from dcvx._solvers.newton.loss_term import LossState, first_guess, loss_term_of
 from dcvx._solvers.newton.terms import Terms, ThreadedTerms
 
 _EASY_STEPS = 2
@@ -32,19 +32,6 @@ class State:
     def __sizeof__(self) -> int:
         return self.fit.values.nbytes + self.fit.slopes.nbytes + self.lists.__sizeof__()
 
-    def to_arrays(self) -> dict[str, Any]:
-        return self.fit._asdict() | vars(self.lists) | self.loss_state._asdict() | {"sigma": self.sigma}
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> "State":
-        lists = WorkingSet(*(arrays[field.name] for field in fields(WorkingSet)))
-        return cls(
-            Fit(arrays["values"], arrays["slopes"]),
-            lists,
-            float(arrays["sigma"]),
-            loss_state=LossState(arrays["coef"], arrays["loss_slopes"]),
-        )
-
 
 class Descent(NamedTuple):
     values: Floats
@@ -59,10 +46,10 @@ def first_penalty(problem: Problem) -> float:
 
 
 def cold_start(problem: Problem) -> State:
-    values, loss_state = first_guess(problem)
+    values, loss_state = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_free_level)
     return State(
         Fit(values, problem.flattest_fit().slopes),
-        WorkingSet.first(problem),
+        problem.first_lists(),
         first_penalty(problem),
         loss_state=loss_state,
     )
@@ -87,7 +74,7 @@ def descend(
 def minimise(
     problem: Problem, terms: Terms, values: Floats, loss_state: LossState, sigma: float, max_sigma: float = _MAX_PENALTY
 ) -> Descent:
-    loss_term = loss_term_of(problem, loss_state, sigma)
+    loss_term = problem.datafit.newton_term(loss_state, sigma)
     lagrangian = AugmentedLagrangian(loss_term, terms, values)
     steps, moved, error, progress = 0, True, np.inf, 0.0
     while moved and error > loss_term.effort.accurate * progress and steps < loss_term.effort.steps:
@@ -96,7 +83,7 @@ def minimise(
     accepted = error <= loss_term.effort.acceptable * progress
     if accepted:
         sigma = min(sigma * (_EASY_GROWTH if steps <= _EASY_STEPS else _HARD_GROWTH), max_sigma)
-    return Descent(lagrangian.values, accepted, sigma, error + progress, loss_term.loss_state(accepted))
+    return Descent(lagrangian.values, accepted, sigma, error + progress, loss_term.state(accepted))
 
 
 def updated(lists: WorkingSet, lam: Floats, accepted: bool) -> WorkingSet:

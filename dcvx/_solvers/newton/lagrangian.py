@@ -4,7 +4,7 @@ import numpy as np
 
 from dcvx._kernels.hessian import conjugate_step
 from dcvx._kernels.jit import Floats
-from dcvx._solvers.newton.loss_term import LossTerm
+from dcvx._problem.datafits import NewtonTerm
 from dcvx._solvers.newton.terms import Terms
 
 _CG_REDUCTION = 0.1
@@ -16,7 +16,7 @@ _SHORTEST_STEP = 1e-6
 class AugmentedLagrangian:
     """The loss plus the planes' terms, at the current unknowns."""
 
-    def __init__(self, loss_term: LossTerm, terms: Terms, values: Floats) -> None:
+    def __init__(self, loss_term: NewtonTerm, terms: Terms, values: Floats) -> None:
         self._loss_term, self._terms, self._size = loss_term, terms, len(values)
         self._move_to(loss_term.unknowns(values))
 

@@ -13,7 +13,8 @@ from scipy.linalg import LinAlgError, solveh_banded
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
 from dcvx._kernels.spline import add_normal_equations, cut_into_layers
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 
 _MAX_ROUNDS = 200

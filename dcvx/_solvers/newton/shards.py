@@ -16,7 +16,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import updated
-from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup
+from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup, penalties
 from dcvx._solvers.newton.terms import Terms
 
 _FAN_IN = 8
@@ -78,7 +78,7 @@ class ShardedTerms(Terms):
         return np.array(self._flow.runner.run(graph, _added(graph, tasks)))
 
     def update(self, accepted: bool, into: StoredLists) -> tuple[list[Updated], Floats]:
-        """Update λ, and write the lists in parts. Also return the new multipliers' net force."""
+        """Update λ, and write the lists in parts. Also return the new multipliers' gradient in y."""
         strips = self._flow.strips()
         held, grad_y = self._hold_and_add("update-multipliers", _update, self._values, accepted, into, tuple(strips))
         return self._flow.runner.fetch(held), grad_y
@@ -112,7 +112,7 @@ def _item(pair: tuple[Any, Any], at: int) -> Any:
 
 def _read(problem: Problem, kept: StoredLists, planes: slice, sigma: float) -> _Shard:
     lists = kept.read_planes(planes)
-    return _Shard(lists, lists.penalties(problem, sigma))
+    return _Shard(lists, penalties(problem, lists, sigma))
 
 
 def _start(shard: _Shard, slopes: Floats) -> _Position:
@@ -163,5 +163,5 @@ def _update(
     group = _group(problem, shard, position)
     group.evaluate(values, np.empty(problem.size))
     lists = updated(shard.lists, group.multipliers(), accepted)
-    gradient = lists.gradient(problem)
+    gradient = problem.gradient(lists)
     return Updated(group.slopes, gradient.grad_xi[lists.owner], into.write_strips(lists, strips)), gradient.grad_y

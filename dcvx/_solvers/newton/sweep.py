@@ -7,10 +7,11 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import worst_points
 from dcvx._kernels.tree import Tree, build_tree
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
-from dcvx._solvers.newton.plane_group import PlaneGroup
+from dcvx._solvers.newton.plane_group import PlaneGroup, penalties
 
 _MAX_NEW_POINTS = 20
 _IDLE_ROUNDS = 3
@@ -37,13 +38,14 @@ def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None
     violation, _ = lists.measure(problem.x, state.fit.values, slopes)
     # Dropping by age alone cycles where the fit has large flat faces.
     keep = (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * worst.mean())
-    if problem.is_homogeneous:
-        keep |= lists.pins()
-    swept = _with_outliers_refitted(problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst))
-    if not problem.is_homogeneous:
-        return swept
-    intercepts = state.fit.values[lists.owner] - np.einsum("ij,ij->i", swept.slopes, problem.x[lists.owner])
-    return swept._replace(worst=np.maximum(swept.worst, np.abs(intercepts)))
+    lists, slopes, worst = _with_outliers_refitted(
+        problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst)
+    )
+    for constraint in problem.constraints:
+        worst = np.maximum(
+            worst, constraint.violation(problem.x[lists.owner], Fit(state.fit.values[lists.owner], slopes))
+        )
+    return Swept(lists, slopes, worst)
 
 
 def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swept: Swept) -> Swept:
@@ -54,7 +56,7 @@ def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Fl
     few = lists.take(outliers)
     additions: list[Ints] = []
     while len(outliers) and len(additions) < _REFIT_PASSES:
-        group = PlaneGroup(problem, tilt, state.fit.slopes[few.owner], few, few.penalties(problem, state.sigma))
+        group = PlaneGroup(problem, tilt, state.fit.slopes[few.owner], few, penalties(problem, few, state.sigma))
         group.evaluate(state.fit.values, np.empty(problem.size))
         slopes[outliers] = group.slopes
         offered, worst[outliers] = _violators(problem, state, tree, group.slopes, few.owner)

@@ -10,7 +10,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 from dcvx._problem.working_set import WorkingSet
-from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup
+from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup, penalties
 
 _Result = TypeVar("_Result")
 
@@ -59,7 +59,7 @@ class ThreadedTerms(Terms):
         self._pool = pool
         self._shares = np.empty((len(parts), problem.size))
         self._groups = self._in_parallel(
-            lambda k: PlaneGroup(problem, tilt, slopes[parts[k].owner], parts[k], parts[k].penalties(problem, sigma))
+            lambda k: PlaneGroup(problem, tilt, slopes[parts[k].owner], parts[k], penalties(problem, parts[k], sigma))
         )
         self._watched = [part.lam > 0 for part in parts]
         self._curvatures: list[Curvature] = []

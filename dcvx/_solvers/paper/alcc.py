@@ -13,7 +13,8 @@ import numpy as np
 
 from dcvx._dataflow.resources import Size
 from dcvx._kernels.jit import Floats
-from dcvx._problem.problem import Fit, Gradient, Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper.apg import ByBlock, apg, mapg
@@ -38,7 +39,7 @@ class Subproblems:
     def __init__(self, problem: Problem, tilt: Floats | None, tuning: Tuning, accuracy: float | None = None) -> None:
         self._problem, self._tuning, self._accuracy = problem, tuning, accuracy
         self._ridge = problem.gamma * problem.weight[:, None]
-        # A tilt moves the centre of Q_ξ. In a block of P-APG, the forces have moved the target likewise.
+        # A tilt moves the centre of Q_ξ. In a block of P-APG, the other blocks have moved the target likewise.
         self._centre = Fit(problem.target, np.zeros(problem.x.shape) if tilt is None else -tilt / self._ridge)
         feasible = problem.flattest_fit()
         spare = problem.weight @ (feasible.values - problem.target) ** 2

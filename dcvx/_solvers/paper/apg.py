@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._problem.problem import Fit
+from dcvx._problem.variables import Fit
 
 
 class ByBlock(NamedTuple):

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from dcvx._dataflow.resources import Size
 from dcvx._kernels.jit import Floats
-from dcvx._problem.problem import Fit, Gradient, Problem
+from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Generation, ListedTheta, Pair
+from dcvx._problem.variables import Fit, Gradient
 from dcvx._solvers.measures import squared_infeasibility
 from dcvx._solvers.newton.descent import State, descend
 from dcvx._solvers.newton.sweep import index_fit, sweep
@@ -37,11 +38,10 @@ class BlockSolver(NamedTuple):
 def solve_block(
     problem: Problem, block: int, outside: Gradient, state: State, accuracy: float, tuning: Tuning, deadline: float
 ) -> BlockSolution:
-    """Solve to about `accuracy` in the objective, under the forces of the other blocks' constraints."""
-    own = problem.block(block)
-    own = replace(own, target=own.target - outside.grad_y / own.weight)
+    """Solve to about `accuracy` in the objective, given the gradient of the other blocks' constraints."""
+    own = problem.block(block, outside.grad_y)
     state = BLOCK_SOLVERS[tuning.block_solver].solve(own, outside.grad_xi, state, accuracy, tuning, deadline)
-    return BlockSolution(state, state.lists.gradient(own), squared_infeasibility(own, state.fit))
+    return BlockSolution(state, own.gradient(state.lists), squared_infeasibility(own, state.fit))
 
 
 def write_multipliers(block: int, solution: BlockSolution, generation: Generation) -> dict[Pair, Any]:

@@ -13,21 +13,30 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.problem import Fit, Gradient
 from dcvx._problem.theta import Generation
+from dcvx._problem.variables import Fit, Gradient
 from dcvx._solvers.measures import duality_gap
 from dcvx._solvers.newton.descent import State, cold_start
 from dcvx._solvers.paper import dual_step
 from dcvx._solvers.paper.apg import next_t
 from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS, BlockSolution, solve_block, write_multipliers
 from dcvx._solvers.paper.step_rules import AdaptiveRule, DualPoint, PrintedRule
-from dcvx._solvers.solver import Snapshot, Solver, Storage
+from dcvx._solvers.solver import Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
-_KEYS = "theta", "scale", "net", "pull", "floor"
 _SMALLEST_BLOCK = 128
 _GENERATIONS = 4  # the last two, the one being written, and the best so far
 _DENSITY = 0.6  # over these, on data of the wrong shape; on other data θ is far sparser
+
+
+class DenseSnapshot(NamedTuple):
+    gamma: float
+    current: DualPoint
+    previous: DualPoint
+    blocks: list[State]
+    t: float
+    lipschitz: float
+    gain: float
 
 
 class _Attempt(NamedTuple):
@@ -42,10 +51,14 @@ class Papg(Solver):
     is_decomposed = True
     is_accelerated: ClassVar[bool] = True
 
-    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: Snapshot | None) -> None:
+    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: DenseSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
         problem = flow.problem
-        self._rule = PrintedRule(problem, tuning.b_theta) if tuning.as_printed else AdaptiveRule(problem, start)
+        self._rule = (
+            PrintedRule(problem, tuning.b_theta)
+            if tuning.as_printed
+            else AdaptiveRule(problem, start and start.lipschitz)
+        )
         if start is None:
             origin = DualPoint(storage.new_generation(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
             self._current = self._previous = origin
@@ -53,11 +66,8 @@ class Papg(Solver):
             # `_t` is the last iteration's, and t₁ = 1 follows from zero.
             self._t, self._gain = 0.0, 1e-3 * problem.objective(problem.flattest_fit())
             return
-        self._current, self._previous = (
-            DualPoint(*(start[which][key] for key in _KEYS)) for which in ("current", "previous")
-        )
-        self._blocks = [State.from_arrays(start["blocks"][str(k)]) for k in range(problem.n_blocks)]
-        self._t, self._gain = float(start["t"]) if start["gamma"] == problem.gamma else 0.0, float(start["gain"])
+        self._current, self._previous, self._blocks = start.current, start.previous, start.blocks
+        self._t, self._gain = start.t if start.gamma == problem.gamma else 0.0, start.gain
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning) -> int:
@@ -108,16 +118,9 @@ class Papg(Solver):
             theta.count(),
         )
 
-    def snapshot(self) -> Snapshot:
-        return {
-            "current": dict(zip(_KEYS, self._current, strict=True)),
-            "previous": dict(zip(_KEYS, self._previous, strict=True)),
-            "blocks": {str(k): state.to_arrays() for k, state in enumerate(self._blocks)},
-            "t": self._t,
-            "lipschitz": self._rule.lipschitz,
-            "gain": self._gain,
-            "gamma": self._flow.problem.gamma,
-        }
+    def snapshot(self) -> DenseSnapshot:
+        points, steps = (self._current, self._previous), (self._t, self._rule.lipschitz, self._gain)
+        return DenseSnapshot(self._flow.problem.gamma, *points, self._blocks, *steps)
 
     def _attempt(
         self, ahead: DualPoint, momentum: float, deadline: float, solved: list[BlockSolution] | None

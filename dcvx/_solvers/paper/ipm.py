@@ -10,7 +10,8 @@ from dcvx._common.errors import optional_module
 from dcvx._dataflow.resources import Size
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper.whole import WholeSolver

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats
-from dcvx._problem.problem import Fit, Gradient, Problem, squared_norms
+from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Generation
+from dcvx._problem.variables import Fit, Gradient, squared_norms
 from dcvx._solvers.paper.dual_step import Outcome
 from dcvx._solvers.paper.spectrum import squared_norm_of_c
-from dcvx._solvers.solver import Snapshot
 
 _SHRINK = 0.9
 
@@ -18,7 +18,7 @@ _SHRINK = 0.9
 class DualPoint(NamedTuple):
     theta: Generation
     scale: float  # the point is this multiple of `theta`, whose norm is known only once it is written
-    grad_y: Floats  # the forces of the point's pairs between blocks
+    grad_y: Floats  # the gradient of the point's pairs between blocks
     grad_xi: Floats
     floor: Floats  # the multipliers of the rows y ≥ 0
 
@@ -40,9 +40,9 @@ class AdaptiveRule:
     is_uniform, restarts, shift = False, True, 0.0
     block_accuracy = 1.0  # as a share of the last step's gain
 
-    def __init__(self, problem: Problem, start: Snapshot | None) -> None:
+    def __init__(self, problem: Problem, lipschitz: float | None) -> None:
         self._problem = problem
-        self.lipschitz = problem.size / 4 if start is None else float(start["lipschitz"])
+        self.lipschitz = lipschitz or problem.size / 4
 
     def accepts(self, outcome: Outcome, ahead: DualPoint) -> bool:
         """Whether ‖CᵀΔ‖² in the objective's inverse metric is within L‖Δ‖² in the steps'. If not, L is raised."""

@@ -1,6 +1,6 @@
 """The projected subgradient method on the dual of the problem without the penalty on the slopes.
 
-That dual is finite only where each plane's multipliers pull in no direction: Σ_i θ_ij (x_i − x_j) = 0. The
+That dual is finite only where each plane's multipliers have no gradient in its slope: Σ_i θ_ij (x_i − x_j) = 0. The
 projection on that set is (θ + ξ·(x_i − x_j))₊ for the ξ that makes it shortest, which is the problem that
 ALCC-Newton solves for each plane. So the same kernel serves, and its ξ are the iterate's slopes.
 """
@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from dcvx._dataflow.resources import Size
-from dcvx._problem.problem import Fit, Problem
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.newton.plane_group import PlaneGroup
@@ -28,7 +29,7 @@ class Subgradient(WholeSolver):
 
     @staticmethod
     def advance(problem: Problem, state: State, iteration: int, tuning: Tuning, deadline: float) -> State:
-        values = problem.target - state.lists.gradient(problem).grad_y / problem.weight
+        values = problem.target - problem.gradient(state.lists).grad_y / problem.weight
         step = tuning.step * problem.weight.min() / problem.size / math.sqrt(iteration)
         pairs = WorkingSet.of_dense(state.lists.dense(), every_pair=True)
         unpenalised = replace(problem, gamma=_VANISHING_GAMMA)

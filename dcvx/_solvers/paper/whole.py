@@ -2,26 +2,33 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.problem import Gradient, Problem
+from dcvx._problem.problem import Problem
 from dcvx._problem.theta import ListedTheta
+from dcvx._problem.variables import Gradient
 from dcvx._solvers.measures import duality_gap, squared_infeasibility
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.newton.descent import State, cold_start
-from dcvx._solvers.solver import Snapshot, Solver, Storage
+from dcvx._solvers.solver import Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
 
+class WholeSnapshot(NamedTuple):
+    gamma: float
+    state: State
+    done: int  # iterations at this γ
+
+
 class WholeSolver(Solver):
-    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: Snapshot | None) -> None:
+    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: WholeSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
-        self._state = cold_start(flow.problem) if start is None else State.from_arrays(start)
-        self._done = int(start["done"]) if start is not None and start["gamma"] == flow.problem.gamma else 0
+        self._state = cold_start(flow.problem) if start is None else start.state
+        self._done = start.done if start is not None and start.gamma == flow.problem.gamma else 0
 
     @staticmethod
     @abstractmethod
@@ -58,10 +65,10 @@ class WholeSolver(Solver):
             len(self._state.lists),
         )
 
-    def snapshot(self) -> Snapshot:
-        return self._state.to_arrays() | {"done": self._done, "gamma": self._flow.problem.gamma}
+    def snapshot(self) -> WholeSnapshot:
+        return WholeSnapshot(self._flow.problem.gamma, self._state, self._done)
 
 
 def _measured(advance: Any, problem: Problem, *given: Any) -> tuple[State, Gradient, float]:
     state: State = advance(problem, *given)
-    return state, state.lists.gradient(problem), math.sqrt(squared_infeasibility(problem, state.fit))
+    return state, problem.gradient(state.lists), math.sqrt(squared_infeasibility(problem, state.fit))

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._problem.problem import Fit
+from dcvx._problem.variables import Fit
 from dcvx._solvers.paper.alcc import Subproblems
 from dcvx._solvers.paper.apg import ByBlock, apg, mapg
 from dcvx._solvers.tuning import Tuning

@@ -1,0 +1,7 @@
+"""A loss summed over the data: the first term of the objective."""
+
+from dcvx._problem.datafits.datafit import Datafit, LossRows, LossState, NewtonTerm
+from dcvx._problem.datafits.point_squares import PointSquares
+from dcvx._problem.datafits.row_loss import RowLoss
+
+__all__ = ["Datafit", "LossRows", "LossState", "NewtonTerm", "PointSquares", "RowLoss"]

@@ -1,0 +1,130 @@
+"""Any loss, with or without a linear term. Rows stay apart unless they are alike in all that the loss sees."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from dcvx._kernels.jit import Floats
+from dcvx._problem.datafits.datafit import Datafit, LossRows, LossState, NewtonTerm
+from dcvx._problem.losses import Loss
+from dcvx._problem.variables import NO_COEF
+
+_FAR = 10.0  # interquartile ranges from the median
+_KINK_PENALTY = 50.0  # times √σ
+
+
+class RowLoss(Datafit):
+    def __init__(self, loss: Loss, rows: LossRows, target: Floats, constant: float) -> None:
+        self.loss, self.rows, self.target, self.constant, self.n_terms = loss, rows, target, constant, rows.z.shape[1]
+
+    def value(self, values: Floats) -> float:
+        return float(self.rows.weight @ self.loss.value(values[self.rows.point] - self.rows.target)) + self.constant
+
+    def at(self, coef: Floats) -> Self:
+        rows = self.rows._replace(target=self.rows.target - self.rows.z @ coef, z=self.rows.z[:, :0])
+        return type(self)(self.loss, rows, self.target, self.constant)
+
+    def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
+        """β is taken from a regression beside a rough bowl."""
+        rows, coef = self.rows, NO_COEF
+        if self.n_terms:
+            x, root = x[rows.point], np.sqrt(rows.weight)
+            design = np.column_stack([rows.z, x, x**2, np.ones(len(x))] if has_intercept else [rows.z, x])
+            coef = np.linalg.lstsq(root[:, None] * design, root * rows.target)[0][: self.n_terms]
+        values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
+        return values, LossState(coef, np.zeros(len(rows.target)))
+
+    def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
+        return _Term(self, state, _KINK_PENALTY * sigma**0.5)
+
+    def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
+        slopes = loss_slopes if len(loss_slopes) else np.zeros(len(self.rows.target))
+        return conjugate_value(self, row_multipliers(self, slopes, grad_y))
+
+    def constant_loss(self) -> float:
+        ends = self.rows.target.min(), self.rows.target.max()
+        return float(minimize_scalar(lambda level: self.value(np.full(len(self.target), level)), bounds=ends).fun)
+
+    def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
+        def excess(log_step: float) -> float:
+            return rise(np.exp(log_step)) - cost
+
+        ends = np.log(quadratic_step) + np.array([-20.0, 20.0])
+        return float(np.exp(brentq(excess, *ends, xtol=0.01))) if excess(ends[0]) < 0 < excess(ends[1]) else 0.0
+
+    def ordinary_share(self, objective: float) -> float:
+        return self._ordinary_loss / objective if objective > self._ordinary_loss else 1.0
+
+    @cached_property
+    def _ordinary_loss(self) -> float:
+        """A constant's loss with the far targets clipped. It is infinite if there are none, or if they should count.
+
+        A loss of degree one ignores how far they are, yet they can dwarf the rest, and hide it within a relative gap.
+        """
+        if self.loss.degree > 1:
+            return np.inf
+        low, middle, high = np.quantile(np.unique(self.rows.target), [0.25, 0.5, 0.75])
+        residual, reach = middle - self.rows.target, _FAR * (high - low)
+        if np.abs(residual).max() <= reach:
+            return np.inf
+        return float(self.rows.weight @ self.loss.value(np.clip(residual, -reach, reach)))
+
+
+def row_multipliers(datafit: Datafit, slopes: Floats, grad_y: Floats) -> Floats:
+    """u near w·slopes, whose sum at each point is −grad_y. The rows of a tie share out the difference."""
+    rows, (low, high) = datafit.rows, datafit.loss.slope_range
+    u = rows.weight * slopes
+    missing = (-grad_y - rows.by_point(u))[rows.point]
+    spare = rows.weight * (np.where(missing > 0, high - slopes, slopes - low) + 1e-9 if np.isfinite(low) else 1.0)
+    return u + missing * spare / rows.by_point(spare)[rows.point]
+
+
+def conjugate_value(datafit: Datafit, u: Floats) -> float:
+    """The datafit's share of the dual bound, for multipliers u of the rows: constant − Σ u·ȳ + w·loss*(u/w)."""
+    rows = datafit.rows
+    return datafit.constant - float(u @ rows.target + rows.weight @ datafit.loss.conjugate(u / rows.weight))
+
+
+class _Term(NewtonTerm):
+    def __init__(self, datafit: RowLoss, state: LossState, penalty: float) -> None:
+        self._loss, self._rows, self._size = datafit.loss, datafit.rows, len(datafit.target)
+        self._before, self._penalty, self.effort = state, penalty, datafit.loss.effort
+        weight = self._rows.by_point(self._rows.weight)
+        self.metric = np.r_[weight, np.full(datafit.n_terms, weight.sum())]
+
+    def unknowns(self, values: Floats) -> Floats:
+        return np.r_[values, self._before.coef]
+
+    def evaluate(self, unknowns: Floats) -> tuple[float, Floats]:
+        rows, (values, self._coef) = self._rows, np.split(unknowns, [self._size])
+        residual = rows.residual(values, self._coef)
+        value, self._slopes, self._curvature = self._loss.newton_terms(
+            residual, self._before.loss_slopes, self._penalty
+        )
+        weighted = rows.weight * self._slopes
+        return float(rows.weight @ value), np.r_[rows.by_point(weighted), weighted @ rows.z]
+
+    def diagonal(self) -> Floats:
+        rows, curvature = self._rows, self._rows.weight * self._curvature
+        weighted = curvature[:, None] * rows.z
+        self._cross, among_terms = rows.by_point(weighted), weighted.T @ rows.z
+        self._among_terms = among_terms - np.diag(among_terms.diagonal())
+        return np.r_[rows.by_point(curvature), among_terms.diagonal()]
+
+    def coupled(self, vector: Floats, shares: Floats) -> Floats:
+        if len(vector) == self._size:
+            return shares
+        values, coef = vector[: self._size], vector[self._size :]
+        in_y, in_coef = shares.sum(axis=0) + self._cross @ coef, values @ self._cross + self._among_terms @ coef
+        return np.concatenate([in_y, in_coef])[None]
+
+    def progress(self) -> float:
+        return float(
+            np.sum(self._rows.weight * self._loss.progress(self._slopes, self._before.loss_slopes, self._penalty))
+        )
+
+    def state(self, accepted: bool) -> LossState:
+        return LossState(self._coef.copy(), self._slopes if accepted else self._before.loss_slopes)

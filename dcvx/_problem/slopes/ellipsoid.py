@@ -1,0 +1,40 @@
+"""Slopes in a box that is cut by an ellipsoid, which is a bound on their norm in the user's units."""
+
+import numpy as np
+
+from dcvx._kernels.ball import fit_slopes_in_ball
+from dcvx._kernels.jit import Floats
+from dcvx._kernels.planes import Planes, Scratch, scratch_for
+from dcvx._problem.slopes.box import Box
+from dcvx._problem.variables import ratio
+from dcvx._problem.working_set import WorkingSet
+
+
+class Ellipsoid(Box):
+    def admitted(self, slopes: Floats) -> Floats:
+        slopes, least = super().admitted(slopes), self.least()
+        over = np.maximum(self._norm(slopes) - 1.0, 0.0)
+        share = over / (over + 1.0 - self._norm(least))
+        return super().admitted(slopes + share[:, None] * (least - slopes))
+
+    def dual_value(self, ridge: Floats, grad_xi: Floats) -> float:
+        """These are the planes' small problems with empty lists."""
+        slopes, nothing = np.clip(grad_xi / -ridge[:, None], self.low, self.high), np.zeros(0)
+        planes = self.planes(
+            slopes, slopes.shape[1], WorkingSet.empty(np.zeros(len(ridge), int)), ridge, grad_xi, nothing
+        )
+        return self.minimise(planes, scratch_for(planes), np.zeros(1), nothing, slopes, nothing, np.zeros(1))
+
+    def planes(self, x: Floats, n: int, lists: WorkingSet, ridge: Floats, tilt: Floats, sigma: Floats) -> Planes:
+        return super().planes(x, n, lists, ridge, tilt, sigma)._replace(mu=np.zeros(len(lists.owner)))
+
+    def minimise(self, planes: Planes, scratch: Scratch, *arrays: Floats) -> float:
+        scaled = planes._replace(low=planes.low.copy(), high=planes.high.copy(), tilt=planes.tilt.copy())
+        return fit_slopes_in_ball(planes, scaled, scratch, *arrays)
+
+    def _norm(self, slopes: Floats) -> Floats:
+        return np.sqrt(slopes**2 @ self.shape)
+
+    def _reach(self) -> Floats:
+        spare = np.full(len(self.shape), 1 - self._norm(self.least()))
+        return ratio(spare, np.sqrt(np.count_nonzero(self.shape) * self.shape), np.inf)

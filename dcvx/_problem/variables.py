@@ -1,0 +1,71 @@
+"""The unknowns of the program, the gradient of its constraints, and the units of both."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats
+
+NO_COEF: Floats = np.zeros(0)
+
+
+class Fit(NamedTuple):
+    """The paper's η."""
+
+    values: Floats  # y, (N,)
+    slopes: Floats  # ξ, (N, width)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Fit"]) -> "Fit":
+        return cls(np.concatenate([part.values for part in parts]), np.concatenate([part.slopes for part in parts]))
+
+    def plus(self, other: "Fit", factor: float) -> "Fit":
+        return Fit(self.values + factor * other.values, self.slopes + factor * other.slopes)
+
+
+class Gradient(NamedTuple):
+    """The gradient of Σ θ_ij v_ij, which is the paper's −Cᵀθ."""
+
+    grad_y: Floats  # in y: Σ_i θ_ij − Σ_k θ_jk
+    grad_xi: Floats  # in ξ: Σ_i θ_ij (x_i − x_j)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Gradient"]) -> "Gradient":
+        return cls(np.concatenate([part.grad_y for part in parts]), np.concatenate([part.grad_xi for part in parts]))
+
+    def plus(self, other: "Gradient", factor: float = 1.0) -> "Gradient":
+        return Gradient(self.grad_y + factor * other.grad_y, self.grad_xi + factor * other.grad_xi)
+
+    def part(self, rows: slice) -> "Gradient":
+        return Gradient(self.grad_y[rows], self.grad_xi[rows])
+
+
+class Units(NamedTuple):
+    """What one of the solvers' units is in the problem as the user stated it."""
+
+    x: float = 1.0  # of x/s
+    y: float = 1.0
+    weight: float = 1.0
+    degree: int = 2  # of the loss
+
+    @property
+    def theta(self) -> float:
+        return self.weight * self.y ** (self.degree - 1)
+
+    @property
+    def objective(self) -> float:
+        return self.theta * self.y
+
+
+def squared_norms(rows: Floats) -> Floats:
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def row_dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->i", left, right)
+
+
+def ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
+    """`otherwise` stands where the divisor is not positive."""
+    return np.divide(above, below, out=np.full(above.shape, otherwise), where=below > 0)
