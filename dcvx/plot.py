@@ -14,9 +14,9 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from dcvx._dataflow.placement import local_runner
-from dcvx._diagnostics.observed import Observed
 from dcvx._estimators.base import Regressor
 from dcvx._kernels.jit import Floats
+from dcvx._model.interface import FittedModel, Observed
 from dcvx._model.model import Model
 
 __all__ = ["convergence", "cv_curve", "fit", "residuals", "slices"]
@@ -27,7 +27,7 @@ _MOST_POINTS, _STEPS = 5000, 200
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     """The fit over the data: a curve for one feature, and for two a map whose points have their target's colour."""
     fitted = model._fitted_model()
-    labels, data = fitted.columns.convex_labels, Observed.of(fitted).sample(_MOST_POINTS)
+    labels, data = fitted.columns.convex_labels, fitted.observed().sample(_MOST_POINTS)
     if len(labels) > 2:
         raise ValueError(f"This model has {len(labels)} features, and fit draws one or two. Use slices.")
     ax = ax or _new_axes()[0]
@@ -53,7 +53,7 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     The points are the residuals added to the slice, which for one feature are the data themselves.
     """
     fitted = model._fitted_model()
-    labels, data = fitted.columns.convex_labels, Observed.of(fitted).sample(_MOST_POINTS)
+    labels, data = fitted.columns.convex_labels, fitted.observed().sample(_MOST_POINTS)
     axes = _new_axes(len(labels)) if ax is None else list(np.ravel(np.array(ax, object)))[: len(labels)]
     middle = np.quantile(data.X, 0.5, axis=0, weights=data.weight, method="inverted_cdf")
     for feature, one in enumerate(axes):
@@ -72,7 +72,7 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
 def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
     """Each target less its fitted value, against that value."""
     fitted, ax = model._fitted_model(), ax or _new_axes()[0]
-    data = Observed.of(fitted).sample(_MOST_POINTS)
+    data = fitted.observed().sample(_MOST_POINTS)
     _scatter(ax, data.fitted, data.residual, data)
     ax.axhline(0, color="tab:red", linewidth=1)
     return _labelled(ax, f"Fitted {_target_label(fitted)}", "Residual")
@@ -80,8 +80,9 @@ def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
 
 def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     """The proved gap by iteration, against `tol`, and the iterates' infeasibility."""
-    fitted, ax = model._fitted_model(), ax or _new_axes()[0]
-    history, unit = fitted.history, fitted.data.problem.units.y
+    if not isinstance(fitted := model._fitted_model(), Model):
+        raise ValueError(f"A {type(model).__name__} proves no gap, so it has no convergence to draw.")
+    ax, history, unit = ax or _new_axes()[0], fitted.history, fitted.data.problem.units.y
     lines = {
         "Proved gap": history["gap"],
         "Normalised infeasibility / spread of y": history["normalized_infeasibility"] / unit,
@@ -103,7 +104,7 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
 def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     """The held-out error of each γ, from a `ConvexRegressorCV`."""
     fitted = model._fitted_model()
-    if not (search := fitted.identity["cross_validation"]):
+    if not isinstance(fitted, Model) or not (search := fitted.identity["cross_validation"]):
         raise ValueError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
     ax, order, loss = ax or _new_axes()[0], np.argsort(search["gammas"]), fitted.options.loss
     ax.semilogx(np.array(search["gammas"])[order], np.array(fitted.identity["cv_errors"])[order], "o-")
@@ -121,7 +122,7 @@ def _new_axes(count: int = 1) -> list[Axes]:
     return [figure.add_subplot(math.ceil(count / columns), columns, at + 1) for at in range(count)]
 
 
-def _convex_function(model: Model, X: Floats) -> Floats:
+def _convex_function(model: FittedModel, X: Floats) -> Floats:
     no_terms = np.zeros((len(X), model.columns.width - X.shape[1]))
     return model.surface.values(np.hstack([X, no_terms]), local_runner())
 
@@ -141,8 +142,8 @@ def _scatter(ax: Axes, x: Floats, y: Floats, data: Observed) -> None:
     ax.scatter(x, y, s=_marker_size(data), alpha=0.7 if len(x) < 500 else 0.3, linewidths=0)
 
 
-def _target_label(model: Model) -> str:
-    return str(model.identity["target_name"] or "y") + (" less the linear term" if model.columns.linear else "")
+def _target_label(model: FittedModel) -> str:
+    return str(model.columns.target or "y") + (" less the linear term" if model.columns.linear else "")
 
 
 def _labelled(ax: Axes, x: str, y: str) -> Axes:

@@ -14,13 +14,13 @@ from sklearn.exceptions import ConvergenceWarning
 from dcvx._cli.choices import estimator_of, roles_of
 from dcvx._common.errors import listing
 from dcvx._dataflow.placement import local_runner
-from dcvx._diagnostics.summary import summary
+from dcvx._diagnostics.summary import Summary
 from dcvx._estimators import load
 from dcvx._io.delimited.reader import OpenQuoteError, TextFormat
 from dcvx._io.files import Files
 from dcvx._io.output import write_page, write_planes, write_predictions
 from dcvx._kernels.jit import Flags, Floats
-from dcvx._model.model import Model
+from dcvx._model.interface import FittedModel
 from dcvx._problem.columns import linear_positions
 from dcvx._store.root import check_usable
 
@@ -49,6 +49,8 @@ def fit(arguments: Namespace) -> int:
             estimator._fit_rows(files.rows(columns, target, weight, cut=False))
     if arguments.drop_missing:
         _say(f"Dropped {estimator._model.identity['n_dropped']:,} row(s) with missing values.")
+    for hint in estimator._model.hints() if arguments.json else ():  # the summary has them otherwise
+        _say(f"dcvx: warning: {hint.worded(for_command=True)}")
     _print_result(estimator._model, arguments.out, arguments.json)
     return _OPTIMAL if estimator.report_.status == "optimal" else _STOPPED_EARLY
 
@@ -98,7 +100,7 @@ def _open(arguments: Namespace) -> Files:
     return Files(arguments.files, given, _say, arguments.drop_missing)
 
 
-def _predictions(model: Model, batches: Iterator[tuple[Floats, Flags]]) -> Iterator[Floats]:
+def _predictions(model: FittedModel, batches: Iterator[tuple[Floats, Flags]]) -> Iterator[Floats]:
     """A row that is dropped keeps its place, so that the output lines up with the input."""
     dropped = 0
     for X, is_kept in batches:
@@ -123,8 +125,8 @@ def _cluster(arguments: Namespace) -> Iterator[None]:
         yield
 
 
-def _print_result(model: Model, location: str | None, as_json: bool) -> None:
-    print(json.dumps(vars(model.report)) if as_json else summary(model, location))
+def _print_result(model: FittedModel, location: str | None, as_json: bool) -> None:
+    print(json.dumps(model.as_json()) if as_json else Summary.of(model, location, for_command=True))
 
 
 def _say(message: str) -> None:

@@ -1,146 +1,34 @@
-"""A fit in a few plain lines."""
+"""A model of any kind in a few plain lines."""
 
-import math
+from html import escape
+from typing import Self
 
-import numpy as np
-
-from dcvx._common.errors import listing
-from dcvx._diagnostics.observed import Observed
-from dcvx._model.model import Model
-
-_DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
-_INTERPOLATES = 0.995  # R²
-_FLAT = 0.02  # what the fit gains on one plane, beside what it leaves unexplained
-_FAR_OFF = 0.02  # a fit starts flat, so above this gap its flatness says nothing
-_ORDINARY = 0.1  # the share of the objective below which far targets dominate it
-_ENDINGS = {
-    "max_iter": "It stopped at max_iter.",
-    "max_time": "It stopped at max_time.",
-    "stalled": "It stopped because the gap no longer fell.",
-    "paper_rule": "It stopped by the paper's rule.",
-    "compressed": "It was compressed from a fit with more planes.",
-    "smoothed": "These figures are those of the fit that this model smooths.",
-}
-_WAYS_ON = {
-    "max_iter": "Raise max_iter to go further.",
-    "max_time": "Raise max_time to go further.",
-    "stalled": "The gap stopped falling; a larger tol or gamma is easier to reach.",
-    "paper_rule": "The paper's stopping rule is looser than the certificate.",
-}
-_FAR_TARGETS = "Some targets lie very far from the rest. Clip or remove them, which changes a quantile little."
+from dcvx._model.interface import FittedModel
 
 
-def shortfall(model: Model) -> str:
-    """Why a fit is not optimal, and the way on."""
-    report, options = model.report, model.options
-    goal, way_on = f"tol={options.tol:g}" if report.gap > options.tol else "gamma=0", _WAYS_ON[report.status]
-    if _has_far_targets(model):
-        goal, way_on = f"tol={options.tol:g} for the ordinary rows", f"{_FAR_TARGETS} {way_on}"
-    return (
-        f"The fit stopped ({report.status}) short of {goal}. It is feasible, with a proved gap of {report.gap:.1e} "
-        f"at gamma={report.gamma:g}. {way_on}"
-    )
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as a table in a notebook."""
+
+    __slots__ = ("lines",)
+    lines: list[tuple[str, str]]
+
+    @classmethod
+    def of(cls, model: FittedModel, location: str | None = None, for_command: bool = False) -> Self:
+        lines = list(model.facts().items())
+        if location or for_command:
+            lines.append(("Store", location or "none; --out keeps the model"))
+        lines += [("Hint", hint.worded(for_command)) for hint in model.hints()]
+        summary = cls("\n".join(f"{label:<10} {text}" for label, text in lines))
+        summary.lines = lines
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return html_table(self.lines)
 
 
-def summary(model: Model, location: str | None) -> str:
-    lines = [*facts(model).items(), ("Store", location or "none; --out keeps the model")]
-    return "\n".join(f"{label:<10} {text}" for label, text in [*lines, *(("Hint", hint) for hint in hints(model))])
-
-
-def facts(model: Model) -> dict[str, str]:
-    report, options = model.report, model.options
-    verdict = "is within" if report.gap <= options.tol else "is above"
-    coef = zip(model.columns.term_labels, model.data.scaling.user_coef(model.coef), strict=True)
-    lines = {
-        "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {options.tol:g}",
-        "Objective": f"{report.objective:.9g}; no fit can be below {report.lower_bound:.9g}",
-        "Model": _description(model),
-        "Linear": listing([f"{label} {value:.6g}" for label, value in coef], most=40),
-        "Gamma": f"{report.gamma:g}{_origin_of_gamma(model)}",
-        "Data": _data(model),
-        "Quality": _quality(model),
-        "Solver": f"{report.method}, {report.n_iter:,} iterations in {report.seconds:.1f} s, "
-        f"blocks of {report.block_size:,}",
-    }
-    return {label: text for label, text in lines.items() if text}
-
-
-def certificate_in_words(model: Model) -> str:
-    report, other = model.report, "below" if model.options.shape == "convex" else "above"
-    rows = "cell" if report.reduced else "row"
-    sentences = [
-        f"The fit is {model.options.shape}: at every {rows}, all of its planes lie on or {other} it.",
-        f"Its objective is {report.objective:.9g}, and its multipliers prove that no such fit is below "
-        f"{report.lower_bound:.9g}. So it is within {100 * report.gap:.2g}% of the best possible, where "
-        f"{100 * model.options.tol:.2g}% was asked for.",
-        _ENDINGS.get(report.status, ""),
-        "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
-        "This shows that the problem was solved, not that the shape or gamma suits the data.",
-    ]
-    return " ".join(filter(None, sentences))
-
-
-def hints(model: Model) -> list[str]:
-    if _has_far_targets(model):  # they distort the measures below
-        return [_FAR_TARGETS]
-    found, observed, search = [], Observed.of(model).sample(100_000), model.identity["cross_validation"]
-    spread, weight = abs(model.data.scaling.y_scale), observed.weight
-    design = np.sqrt(weight)[:, None] * np.column_stack([np.ones(len(weight)), model.data.scaling.points(observed.X)])
-    fitted = np.sqrt(weight) * (observed.fitted - observed.fitted[0]) / spread
-    bend = np.sum((fitted - design @ np.linalg.lstsq(design, fitted)[0]) ** 2) / weight.sum()
-    is_far_off = model.report.gap > _FAR_OFF
-    if model.r_squared() > _INTERPOLATES:
-        if not (search or model.report.reduced):
-            found.append(
-                "The fit nearly interpolates. Unless the data are free of noise, raise --gamma or use --gamma cv."
-            )
-    elif bend < _FLAT * (1 - model.r_squared()) and not model.options.homogeneous and not is_far_off:
-        other = "concave" if model.options.shape == "convex" else "convex"
-        causes = ["the data are linear", f"they are {other} (--shape {other})"]
-        causes += ["gamma is too large (--gamma cv)"] if model.options.gamma > 0.01 and not search else []
-        found.append(f"The fit is nearly flat, that is, one plane. Either {', or '.join(causes)}.")
-    if search and len(search["gammas"]) > 1 and model.options.gamma in (min(search["gammas"]), max(search["gammas"])):
-        found.append("The chosen gamma is at an end of the candidates, so try others with --gammas.")
-    return found
-
-
-def _has_far_targets(model: Model) -> bool:
-    problem = model.data.problem
-    return problem.ordinary_share(model.report.objective / problem.units.objective) < _ORDINARY
-
-
-def _description(model: Model) -> str:
-    options, labels = model.options, model.columns.convex_labels
-    features = [name + _DIRECTIONS[sign] for name, sign in zip(labels, options.monotonic_cst, strict=True)]
-    parts = [
-        f"{options.shape} in {listing(features)}",
-        options.loss != "squared" and f"{options.loss} at {options.tau:g}",
-        options.homogeneous and "homogeneous",
-        options.slope_bounds and "bounded slopes",
-        options.lipschitz and f"slopes of norm at most {options.lipschitz:g}",
-        model.kept is not None and f"{len(model.kept):,} planes",
-        *model.identity["derived_by"],
-    ]
-    return "; ".join(str(part) for part in parts if part)
-
-
-def _origin_of_gamma(model: Model) -> str:
-    if model.identity["cross_validation"]:
-        return ", by cross-validation"
-    return ", the last on the way to 0" if model.options.gamma == 0 else ""
-
-
-def _data(model: Model) -> str:
-    report, dropped = model.report, model.identity["n_dropped"]
-    rows = f"{report.n_rows:,} rows" + (f" (after dropping {dropped:,} with missing values)" if dropped else "")
-    if report.reduced:
-        return f"{rows} reduced to {report.n_points:,} weighted cells; the proof is for this reduced problem"
-    return f"{rows} at {report.n_points:,} distinct points"
-
-
-def _quality(model: Model) -> str:
-    problem, rows = model.data.problem, "cells" if model.report.reduced else "rows"
-    if model.options.loss != "squared":
-        return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on these {rows}"
-    error = problem.units.y * math.sqrt(2 * problem.at(model.coef).loss(model.fit.values) / problem.weight.sum())
-    return f"R-squared {model.r_squared():.4f} and root mean squared error {error:.4g}, on these {rows}"
+def html_table(lines: list[tuple[str, str]]) -> str:
+    row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
+    return f"<table>{''.join(row.format(escape(label), escape(text)) for label, text in lines)}</table>"

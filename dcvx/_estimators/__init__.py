@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dcvx._estimators.base import Regressor
 from dcvx._estimators.cross_validated import ConvexRegressorCV
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._store.root import Location, Root
@@ -9,19 +10,12 @@ from dcvx._store.store import Store
 
 __all__ = ["ConvexRegressor", "ConvexRegressorCV", "load"]
 
+ESTIMATORS: list[type[Regressor[Any]]] = [ConvexRegressor, ConvexRegressorCV]
 
-def load(path: Location) -> ConvexRegressor | ConvexRegressorCV:
+
+def load(path: Location) -> Any:
     """Open what `save` wrote, or the `store` of a finished fit. The multipliers stay there until asked for."""
     model = Store(Root.open(path)).read_model()
-    options, names = model.options, model.columns.names
-    parameters: dict[str, Any] = vars(options) | {
-        "block_size": options.block_size or "auto",
-        "method_options": options.method_options or None,
-        "monotonic_cst": options.monotonic_cst if any(options.monotonic_cst) else None,
-        "slope_bounds": options.slope_bounds and tuple(options.slope_bounds),
-        "linear_features": [names[at] if names else at for at in options.linear_features] or None,
-    }
-    if not (search := model.identity["cross_validation"]):
-        return ConvexRegressor(**parameters)._adopt(model)
-    del parameters["gamma"]
-    return ConvexRegressorCV(**parameters, gammas=search["gammas"], cv=search["cv"])._adopt(model)
+    estimator = next(kind(**given) for kind in ESTIMATORS if (given := kind._parameters_of(model)) is not None)
+    estimator._location = str(path)
+    return estimator._adopt(model)

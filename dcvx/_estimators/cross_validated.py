@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from dcvx._common.events import Listener
-from dcvx._estimators.base import Regressor
-from dcvx._estimators.checks import checked_options, is_number, require
+from dcvx._estimators.certified import CertifiedRegressor
+from dcvx._estimators.certified_options import checked_options, parameters_of
+from dcvx._estimators.checks import is_number, require
 from dcvx._fitting.cross_validation import DIGEST_PREFIX, Search
 from dcvx._ingest.rows import Rows
 from dcvx._model.model import Model
@@ -18,7 +19,7 @@ from dcvx._store.root import Location
 _GAMMAS = [1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4]
 
 
-class ConvexRegressorCV(Regressor):
+class ConvexRegressorCV(CertifiedRegressor):
     """A `ConvexRegressor` whose γ has the least error on held-out rows. It is then fitted to all rows.
 
     Parameters
@@ -38,6 +39,9 @@ class ConvexRegressorCV(Regressor):
 
     The other attributes are those of `ConvexRegressor`.
     """
+
+    gammas: Any
+    cv: Any
 
     def __init__(
         self,
@@ -65,28 +69,15 @@ class ConvexRegressorCV(Regressor):
         verbose: bool = False,
         callback: Listener | None = None,
     ) -> None:
-        self.gammas = gammas
-        self.cv = cv
-        self.shape = shape
-        self.monotonic_cst = monotonic_cst
-        self.slope_bounds = slope_bounds
-        self.lipschitz = lipschitz
-        self.homogeneous = homogeneous
-        self.loss = loss
-        self.tau = tau
-        self.linear_features = linear_features
-        self.standardize = standardize
-        self.method = method
-        self.block_solver = block_solver
-        self.method_options = method_options
-        self.block_size = block_size
-        self.tol = tol
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.max_points = max_points
-        self.store = store
-        self.verbose = verbose
-        self.callback = callback
+        self._keep_parameters(locals())
+
+    @classmethod
+    def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
+        if not isinstance(model, Model) or not (search := model.identity["cross_validation"]):
+            return None
+        parameters = parameters_of(model) | {"gammas": search["gammas"], "cv": search["cv"]}
+        del parameters["gamma"]
+        return parameters
 
     def _gammas(self) -> list[float]:
         gammas = _GAMMAS if self.gammas is None else self.gammas

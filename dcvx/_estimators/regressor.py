@@ -3,11 +3,13 @@
 from typing import Any
 
 from dcvx._common.events import Listener
-from dcvx._estimators.base import Regressor
+from dcvx._estimators.certified import CertifiedRegressor
+from dcvx._estimators.certified_options import parameters_of
+from dcvx._model.model import Model
 from dcvx._store.root import Location
 
 
-class ConvexRegressor(Regressor):
+class ConvexRegressor(CertifiedRegressor):
     """Fit a convex or concave function by least squares, and prove how near optimal the fit is.
 
     Finds a value y_i and slopes ξ_i at each row x_i of X that solve
@@ -104,24 +106,8 @@ class ConvexRegressor(Regressor):
         verbose: bool = False,
         callback: Listener | None = None,
     ) -> None:
-        self.shape = shape
-        self.monotonic_cst = monotonic_cst
-        self.slope_bounds = slope_bounds
-        self.lipschitz = lipschitz
-        self.homogeneous = homogeneous
-        self.loss = loss
-        self.tau = tau
-        self.linear_features = linear_features
-        self.gamma = gamma
-        self.standardize = standardize
-        self.method = method
-        self.block_solver = block_solver
-        self.method_options = method_options
-        self.block_size = block_size
-        self.tol = tol
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.max_points = max_points
-        self.store = store
-        self.verbose = verbose
-        self.callback = callback
+        self._keep_parameters(locals())
+
+    @classmethod
+    def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
+        return parameters_of(model) if isinstance(model, Model) and not model.identity["cross_validation"] else None

@@ -1,1 +1,1 @@
-"""A finished fit: its function, its history, and its smooth and compressed forms."""
+"""A finished fit: what every kind offers, and the certified kind with its history, hints and approximations."""

@@ -1,6 +1,6 @@
-"""A finished fit: everything that the estimator shows and that a store keeps."""
+"""A certified fit: everything that the estimator shows and that a store keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +8,12 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
+from dcvx._common.hints import Hint
 from dcvx._common.report import Report
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._model import facts
+from dcvx._model.advice import hints_for
+from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
@@ -18,10 +22,14 @@ from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import Pair, Theta
 
 _MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
+_CV_CURVE = Picture(
+    "cv_curve", "The choice of gamma", "To the left the fit follows the noise, and to the right it is too flat."
+)
+_CONVERGENCE = Picture("convergence", "Convergence", "The gap is proved only now and then, so it falls in steps.")
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(FittedModel):
     identity: dict[str, Any]
     options: Options
     data: Standardized
@@ -37,7 +45,7 @@ class Model:
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns.from_facts(self.identity)
+        return replace(Columns.from_facts(self.identity), target=self.identity["target_name"])
 
     @property
     def holds_rows(self) -> bool:
@@ -48,6 +56,47 @@ class Model:
         kept = slice(None) if self.kept is None else self.kept
         planes = self.data.scaling, self.data.problem.x[kept], Fit._make(part[kept] for part in self.fit), self.coef
         return Surface(*planes) if self.smoothing is None else SoftSurface(*planes, self.smoothing)
+
+    @property
+    def title(self) -> str:
+        return f"{self.options.shape.capitalize()} fit"
+
+    @property
+    def merges_rows(self) -> bool:
+        return self.report.n_points < self.report.n_rows
+
+    def observed(self) -> Observed:
+        """Rows that the fit merged appear once, with their mean target."""
+        problem, scaling = self.data.problem.at(self.coef), self.data.scaling
+        rows = problem.row_loss
+        point = rows.point if rows else np.arange(problem.size)
+        target, weight = (rows.target, rows.weight) if rows else (problem.target, problem.weight)
+        values = self.fit.values[point]
+        return Observed(
+            self.data.X[point], scaling.convex_part(values, self.coef), scaling.y_scale * (target - values), weight
+        )
+
+    def facts(self) -> dict[str, str]:
+        return facts.facts(self)
+
+    def as_json(self) -> dict[str, Any]:
+        return vars(self.report)
+
+    def shortfall(self) -> str | None:
+        return facts.shortfall(self)
+
+    def hints(self) -> list[Hint]:
+        return self._hints
+
+    @cached_property
+    def _hints(self) -> list[Hint]:
+        return hints_for(self)
+
+    def explanations(self) -> dict[str, str]:
+        return {"What was proved": facts.certificate_in_words(self)}
+
+    def pictures(self) -> list[Picture]:
+        return [_CV_CURVE] * bool(self.identity["cross_validation"]) + [_CONVERGENCE] * bool(self.report.n_iter)
 
     def planes(self) -> tuple[Floats, Floats]:
         """Intercepts and slopes, in the user's units."""

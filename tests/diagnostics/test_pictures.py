@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from sklearn.exceptions import ConvergenceWarning
 
 from dcvx import ConvexRegressor, ConvexRegressorCV, plot
 from dcvx._cli import main
-from dcvx._diagnostics.summary import hints
 from tests.reference import bowl
 
 matplotlib.use("agg")
@@ -50,31 +48,11 @@ def test_slices_residuals_convergence_and_the_curve_show_the_models_numbers():
         plot.cv_curve(ConvexRegressor().fit(X, y))
 
 
-def test_a_fit_that_has_hardly_begun_is_not_called_flat():
-    with pytest.warns(ConvergenceWarning):
-        assert hints(ConvexRegressor(max_time=1e-9).fit(*bowl(300, 2))._model) == []
-
-
 def test_many_points_are_sampled():
     assert len(drawn(plot.fit(ConvexRegressor().fit(*bowl(20_000, 1))))) == 5000
 
 
-@pytest.mark.parametrize(
-    ("data", "options", "expected"),
-    [
-        (bowl(300, 2), {}, []),
-        (bowl(100, 20), {}, ["nearly interpolates"]),
-        (bowl(2000, 2), {"shape": "concave"}, ["nearly flat.*--shape convex"]),
-        (bowl(300, 2), {"gamma": 100}, ["nearly flat.*gamma is too large"]),
-    ],
-)
-def test_hints(data, options, expected):
-    found = hints(ConvexRegressor(**options).fit(*data)._model)
-    assert len(found) == len(expected)
-    assert all(map(re.search, expected, found))
-
-
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::dcvx.FitWarning")
 @pytest.mark.parametrize(("rows", "n", "pictures"), [(40, 1, 3), (40, 2, 4), (40, 14, 3), (1, 2, 3)])
 def test_a_report_is_self_contained_and_keeps_names_as_text(rows, n, pictures, tmp_path):
     X, y = bowl(rows, n)

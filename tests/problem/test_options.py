@@ -93,7 +93,7 @@ def test_a_far_target_does_not_hide_a_bad_quantile(far):
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = ConvexRegressor(loss="quantile", max_iter=150).fit(X, y)
     assert np.median(abs(model.fitted_ - truth)) < 0.1
-    assert ["far from the rest" in str(one.message) for one in caught] == [True] * (model.report_.status != "optimal")
+    assert ["far from the rest" in str(one.message) for one in caught] == [True]
 
 
 def test_a_quantile_has_its_share_of_rows_below_and_no_unit():

@@ -1,0 +1,103 @@
+"""What the estimators with a certified optimum do, apart from choosing γ."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from dcvx._common.events import Observers
+from dcvx._common.hints import warn
+from dcvx._estimators.base import Regressor
+from dcvx._estimators.certified_options import checked_options
+from dcvx._estimators.checks import is_number, require
+from dcvx._fitting.cross_validation import Search
+from dcvx._fitting.fit import fit_model, save_model
+from dcvx._ingest.rows import Rows
+from dcvx._kernels.jit import Floats
+from dcvx._model.approximate import compressed, smoothed
+from dcvx._model.model import Model
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
+from dcvx._store.root import Location
+
+
+class CertifiedRegressor(Regressor[Model]):
+    def planes(self) -> tuple[Floats, Floats]:
+        """Intercepts a, of shape (K,), and slopes B, of shape (K, n), in the convex features.
+
+        The fitted function is max(a + B·x), or the minimum for a concave fit, plus any linear term.
+        """
+        model = self._fitted_model()
+        if model.smoothing is not None:
+            warn(
+                "These planes are not the smooth model: they are those of the fit that it smooths, and their "
+                f"maximum or minimum differs from predict by up to {model.smoothing:g}."
+            )
+        return model.planes()
+
+    def compress(self, max_error: float) -> Self:
+        """A model on fewer planes, within `max_error` of this one at every training point."""
+        return self._approximated(compressed, max_error)
+
+    def smooth(self, max_error: float) -> Self:
+        """A differentiable model with the same shape and slope bounds, within `max_error` of this one everywhere."""
+        return self._approximated(smoothed, max_error)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The fit by row and the history by iteration, with the report as attributes."""
+        return self._fitted_model().to_xarray()
+
+    @property
+    def fitted_(self) -> Any:
+        return self._by_row().fitted
+
+    @property
+    def slopes_(self) -> Any:
+        return self._by_row().slopes
+
+    @property
+    def multipliers_(self) -> scipy.sparse.sparray:
+        """θ as an N×N sparse array, with entry (i, j) for point i against plane j. Built on each access.
+
+        The first row of a tie stands for all of it. For a concave fit, these belong to the convex fit to −y.
+        """
+        return self._fitted_model().multipliers()
+
+    def _options(self, columns: Columns) -> Options:
+        return checked_options(self.get_params(deep=False), columns)
+
+    def _search(self, rows: Rows) -> Search | None:
+        return None
+
+    def _fit_model(self, rows: Rows, options: Options, observers: Observers) -> Model:
+        return fit_model(rows, options, self._search(rows), self.store, observers)
+
+    def _save_model(self, model: Model, path: Location) -> None:
+        save_model(model, path)
+
+    def _adopt(self, model: Model) -> Self:
+        self.report_, self.n_iter_ = model.report, model.report.n_iter
+        for name in ("coef_", "coef_names_"):
+            vars(self).pop(name, None)
+        if model.columns.linear:
+            self.coef_ = model.data.scaling.user_coef(model.coef)
+            self.coef_names_ = np.array(model.columns.term_labels, object)
+        return super()._adopt(model)
+
+    def _approximated(self, approximate: Callable[[Model, float], Model], max_error: float) -> Self:
+        require(is_number(max_error) and max_error > 0, "max_error", max_error, "a positive number, in the units of y")
+        other: Self = copy(self).set_params(store=None)  # a parameter may be a generator, which cannot be cloned
+        other._location = None
+        return other._adopt(approximate(self._fitted_model(), float(max_error)))
+
+    def _by_row(self) -> Model:
+        model = self._fitted_model()
+        if model.fitted is None:
+            raise AttributeError(
+                "A compressed or smoothed model, or one loaded from a fit to millions of lazy rows, has no results "
+                "by row. Use predict(X) and gradient(X), or to_xarray() for the fit by point."
+            )
+        return model

@@ -1,0 +1,125 @@
+"""From the parameters of a certified fit to `Options`, or to an error that names the one at fault, and back."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dcvx._common.errors import unknown
+from dcvx._estimators.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
+from dcvx._estimators.shape import Shape
+from dcvx._model.model import Model
+from dcvx._problem.columns import Columns
+from dcvx._problem.losses import LOSSES
+from dcvx._problem.options import Options
+from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
+from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS
+from dcvx._solvers.paper.ipm import piqp
+
+_FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
+_ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]
+_WORDS = {"stop": ("certificate", "paper"), "inner": ("mapg", "apg")}
+
+
+_RULES: dict[str, Rule] = {
+    **dict.fromkeys(("standardize", "homogeneous"), (is_flag, "True or False")),
+    **dict.fromkeys(
+        ("max_iter", "max_points"), (lambda v: v is None or is_count(v), "None or a positive whole number")
+    ),
+    "gamma": (lambda v: is_number(v) and v >= 0, "a finite number, zero or more"),
+    "tol": (lambda v: is_number(v) and _FINEST_TOL <= v < 1, f"a number from {_FINEST_TOL} to below 1"),
+    "tau": (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "lipschitz": (lambda v: v is None or (is_number(v) and v > 0), "None or a positive number"),
+    "block_size": (lambda v: is_count(v) or (isinstance(v, str) and v == "auto"), '"auto" or a positive whole number'),
+    "method_options": (lambda v: v is None or isinstance(v, Mapping), "None or a dict"),
+}
+
+
+def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
+    shape = Shape.checked(given, columns)
+    check_choice("loss", given["loss"], LOSSES)
+    check_choice("method", given["method"], ("auto", *METHODS))
+    check_choice("block_solver", given["block_solver"], BLOCK_SOLVERS)
+    check_rules(given, _RULES)
+    if given["loss"] == "squared" and given["tau"] != 0.5:
+        raise ValueError('tau is the level of loss="quantile" or loss="expectile", and the loss is "squared".')
+    method = AUTOMATIC_METHOD if given["method"] == "auto" else given["method"]
+
+    def optional(kind: Callable[[Any], Any], name: str) -> Any:
+        return None if given[name] is None or isinstance(given[name], str) else kind(given[name])
+
+    options = Options(
+        shape=shape.shape,
+        monotonic_cst=shape.monotonic_cst,
+        slope_bounds=shape.slope_bounds,
+        lipschitz=optional(float, "lipschitz"),
+        homogeneous=bool(given["homogeneous"]),
+        loss=given["loss"],
+        tau=float(given["tau"]),
+        linear_features=columns.linear,
+        gamma=float(given["gamma"]),
+        standardize=bool(given["standardize"]),
+        method=method,
+        block_solver=given["block_solver"],
+        method_options=_method_options(given, method),
+        block_size=optional(int, "block_size"),
+        tol=float(given["tol"]),
+        max_iter=optional(int, "max_iter"),
+        max_time=optional(float, "max_time"),
+        max_points=optional(int, "max_points"),
+    )
+    if options.lipschitz and (norm := math.hypot(*np.clip(0.0, *shape.slope_limits()))) >= options.lipschitz:
+        raise ValueError(f"lipschitz must be above {norm:g}, the least norm of a slope within slope_bounds.")
+    _check_method_can(options)
+    return options
+
+
+def parameters_of(model: Model) -> dict[str, Any]:
+    options = model.options
+    return (
+        vars(options)
+        | Shape(options.shape, options.monotonic_cst, options.slope_bounds).parameters(model.columns)
+        | {"block_size": options.block_size or "auto", "method_options": options.method_options or None}
+    )
+
+
+def _check_method_can(options: Options) -> None:
+    solvers = {"method": options.method}
+    if METHODS[options.method].is_decomposed:
+        solvers["block_solver"] = options.block_solver
+    elif options.block_solver != AUTOMATIC_METHOD:
+        raise ValueError(
+            f'method={options.method!r} has no blocks to solve. block_solver is for "papg" and "dual-ascent".'
+        )
+    for role, solver in solvers.items():
+        for model in options.models:
+            if model not in METHODS[solver].models:
+                what = f"loss={options.loss!r}" if model == "loss" else model
+                raise ValueError(f"{role}={solver!r} cannot fit with {what}. The default {role} can.")
+        if solver == "ipm":
+            piqp()
+
+
+def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:
+    options, known = dict(given["method_options"] or {}), ["stop"]
+    known += ["as_printed", "b_theta"] if METHODS[method].is_decomposed else []
+    known += _ALCC_OPTIONS if "alcc" in (method, given["block_solver"]) else []
+    known += ["step"] if method == "subgradient" else []
+    for name, value in options.items():
+        if name not in known:
+            raise ValueError(unknown(f"entry in the method_options of {method!r}:", name, known))
+        if name in _WORDS:
+            check_choice(name, value, _WORDS[name])
+        elif name == "as_printed":
+            require(is_flag(value), name, value, "True or False")
+            options[name] = bool(value)
+        else:
+            least = 1 if name == "c" else 0
+            require(is_number(value) and value > least, name, value, f"a finite number above {least}")
+            options[name] = float(value)
+    if "b_theta" in options and not options.get("as_printed"):
+        raise ValueError("b_theta is the radius of Q₂, which only as_printed=True has.")
+    if options.get("stop") == "paper" and given["gamma"] == 0:
+        raise ValueError("The paper's stopping rule is for a fixed gamma above zero.")
+    return options

@@ -1,0 +1,90 @@
+"""The parameters that say what shape a function has: `shape`, `monotonic_cst` and `slope_bounds`."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from dcvx._estimators.checks import check_choice, is_number, require
+from dcvx._kernels.jit import Floats
+from dcvx._problem.columns import Columns, position_of
+
+
+class Shape(NamedTuple):
+    """In a plain form, which JSON can hold."""
+
+    shape: str
+    monotonic_cst: list[int]  # one for each convex feature
+    slope_bounds: list[list[float | None]] | None  # the lows and the highs, likewise; None is no bound
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], columns: Columns) -> Self:
+        """From an estimator's parameters, of which only `shape` is required. `columns` knows the linear features."""
+        check_choice("shape", given["shape"], ("convex", "concave"))
+        directions = _directions(given.get("monotonic_cst"), columns)
+        shape = cls(given["shape"], directions, _slope_bounds(given.get("slope_bounds"), columns))
+        for label, least, most in zip(columns.convex_labels, *shape.slope_limits(), strict=True):
+            if least > most:
+                raise ValueError(
+                    f"slope_bounds and monotonic_cst leave {label!r} no slope: at least {least:g} and at most {most:g}."
+                )
+        return shape
+
+    def slope_limits(self) -> tuple[Floats, Floats]:
+        """What `slope_bounds` and `monotonic_cst` allow between them."""
+        signs = np.array(self.monotonic_cst)
+        low, high = np.array(self.slope_bounds or [[None] * len(signs)] * 2, float)
+        return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
+
+    def parameters(self, columns: Columns) -> dict[str, Any]:
+        """As a user would give them, with `linear_features`."""
+        return {
+            "shape": self.shape,
+            "monotonic_cst": self.monotonic_cst if any(self.monotonic_cst) else None,
+            "slope_bounds": self.slope_bounds and tuple(self.slope_bounds),
+            "linear_features": [columns.names[at] if columns.names else at for at in columns.linear] or None,
+        }
+
+
+def _by_convex_feature(given: Any, columns: Columns, option: str, is_free: Callable[[Any], bool]) -> list[Any]:
+    """From one value for all, a dict by name, or a list for all columns or for the convex ones. None is unset."""
+    if isinstance(given, pd.Series) and not pd.api.types.is_integer_dtype(given.index):
+        given = given.to_dict()
+    if isinstance(given, Mapping):
+        by_position = {position_of(name, columns.names, option): value for name, value in given.items()}
+        values = [by_position.get(at) for at in range(columns.count)]
+    elif np.ndim(np.asarray(given, object)) == 0:
+        return [given] * len(columns.convex)
+    elif len(values := list(given)) == len(columns.convex):
+        return values
+    if len(values) != columns.count:
+        raise ValueError(f"{option} has {len(values)} entries, but X has {columns.count} features.")
+    for at in columns.linear:
+        if values[at] is not None and not is_free(values[at]):
+            raise ValueError(f"{option} cannot constrain {columns.labels[at]!r}, which is among the linear_features.")
+    return [values[at] for at in columns.convex]
+
+
+def _directions(given: Any, columns: Columns) -> list[int]:
+    directions = _by_convex_feature(given, columns, "monotonic_cst", lambda direction: direction == 0)
+    for direction in directions:
+        if not (direction is None or (is_number(direction) and direction in (-1, 0, 1))):
+            raise ValueError(f"monotonic_cst takes -1, 0 or 1 for a feature, not {direction!r}.")
+    return [int(direction or 0) for direction in directions]
+
+
+def _slope_bounds(given: Any, columns: Columns) -> list[list[float | None]] | None:
+    if given is None:
+        return None
+    require(isinstance(given, tuple | list | np.ndarray) and len(given) == 2, "slope_bounds", given, "(low, high)")
+    sides: list[list[float | None]] = []
+    for side, free in zip(given, (-math.inf, math.inf), strict=True):
+        bounds = _by_convex_feature(side, columns, "slope_bounds", lambda bound: bound in (-math.inf, math.inf))
+        for bound in bounds:
+            if not (bound is None or is_number(bound) or (isinstance(bound, Real) and bound == free)):
+                raise ValueError(f"slope_bounds takes numbers, or None for no bound, not {bound!r}.")
+        sides.append([float(bound) if is_number(bound) else None for bound in bounds])
+    return sides if any(bound is not None for side in sides for bound in side) else None

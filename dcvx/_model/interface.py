@@ -1,0 +1,99 @@
+"""What every kind of model offers. Prediction, summaries, pictures and the report ask for nothing else."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dcvx._common.hints import Hint
+from dcvx._dataflow.graph import Runner
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._problem.columns import Columns
+
+
+class Function(Protocol):
+    """A fitted function, in the user's units. It is sent to the workers, so it holds no training data.
+
+    A row of X is its convex features and then its linear terms, `Columns.width` numbers in all.
+    """
+
+    def values(self, X: Floats, runner: Runner | None = None) -> Floats:
+        """Of shape (rows,), with the linear term."""
+
+    def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
+        """Of shape (rows, convex features)."""
+
+
+class Observed(NamedTuple):
+    """Training data beside the fit, in the user's units."""
+
+    X: Floats  # the convex features
+    fitted: Floats  # by the convex function alone
+    residual: Floats
+    weight: Floats
+
+    @property
+    def target(self) -> Floats:
+        """Less any linear term."""
+        return self.fitted + self.residual
+
+    def take(self, rows: Ints) -> "Observed":
+        return Observed._make(part[rows] for part in self)
+
+    def sample(self, most: int) -> "Observed":
+        if len(self.weight) <= most:
+            return self
+        return self.take(np.random.default_rng(0).choice(len(self.weight), most, replace=False))
+
+
+class Picture(NamedTuple):
+    function: str  # its name in dcvx.plot
+    heading: str
+    caption: str
+
+
+class FittedModel(ABC):
+    @property
+    @abstractmethod
+    def columns(self) -> Columns: ...
+
+    @property
+    @abstractmethod
+    def surface(self) -> Function: ...
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """Such as "Convex fit"."""
+
+    @abstractmethod
+    def observed(self) -> Observed:
+        """The training data, or a sample of them."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, str]:
+        """The lines of the summary, by label. A score on held-out rows stands first."""
+
+    @abstractmethod
+    def as_json(self) -> dict[str, Any]:
+        """What `--json` prints."""
+
+    @property
+    def merges_rows(self) -> bool:
+        """Whether one observation can stand for several rows."""
+        return False
+
+    def shortfall(self) -> str | None:
+        """Why the fit stopped before its goal, if it did."""
+        return None
+
+    def hints(self) -> list[Hint]:
+        return []
+
+    def explanations(self) -> dict[str, str]:
+        """Paragraphs for the report, by heading."""
+        return {}
+
+    def pictures(self) -> list[Picture]:
+        """Those that the report has beside the fit and its residuals."""
+        return []

@@ -1,0 +1,100 @@
+"""Evidence, from the observations alone, that a model does not suit them."""
+
+import math
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from dcvx._common.hints import Hint
+from dcvx._kernels.jit import Floats
+from dcvx._model.interface import Observed
+
+_MOST_ROWS, _MOST_WORK = 20_000, 2e7  # for a regression, which costs rows × features²
+_LEAST_GAIN = 0.05  # of a plane's squared error
+_FLAT = 0.25  # the fit's departure from a plane, beside that gain
+_SCORE = 3  # standard errors
+_MOST_PROBES = 200
+_MANY_VERTICES = 1 / 3  # of the points. The test finds about half of the true vertices
+
+
+class Linear:
+    """Weighted least squares on the features, for a sample of the observations."""
+
+    def __init__(self, observed: Observed) -> None:
+        n = observed.X.shape[1]
+        self.data = data = observed.sample(int(np.clip(_MOST_WORK / n**2, _MOST_PROBES, _MOST_ROWS)))
+        self.x = standard_scores(data.X)
+        self._root_weight = np.sqrt(data.weight / data.weight.max())
+        self._basis = _orthonormal(self._root_weight[:, None] * np.c_[np.ones(len(self.x)), self.x])
+        self.leverage = np.sum(self._basis**2, axis=1)
+        self.unit = float(np.ptp(data.target)) or 1.0
+        self.target = (data.target - data.target[0]) / self.unit
+
+    def weighted(self, values: Floats) -> Floats:
+        """Times the roots of the weights. `values` may have several columns."""
+        return (self._root_weight * values.T).T
+
+    def left_of(self, values: Floats) -> Floats:
+        """The weighted residuals of a plane."""
+        weighted = self.weighted(values)
+        return weighted - self._basis @ (self._basis.T @ weighted)
+
+
+def wrong_shape(linear: Linear, shape: str) -> Hint | None:
+    """A fit of the wrong shape is nearly a plane. So is a fit to linear data, but those do not bend the other way."""
+    x, left = linear.x, linear.left_of(linear.target)
+    if len(x) < 4 * (x.shape[1] + 1) or left @ left < 1e-20 * len(x):
+        return None
+    other, sign = ("concave", -1) if shape == "convex" else ("convex", 1)
+    trend = standard_scores((x @ np.linalg.lstsq(x, linear.target - linear.target.mean())[0])[:, None])
+    parabolas = _without_rounding(linear.left_of(sign * np.c_[x, trend] ** 2))
+    curve = parabolas @ lsq_linear(parabolas, left, (0, np.inf), method="bvls").x
+    gain, bend = curve @ curve, np.sum(linear.left_of((linear.data.fitted - linear.data.fitted[0]) / linear.unit) ** 2)
+    if not (gain > _LEAST_GAIN * (left @ left) and bend < _FLAT * gain):
+        return None
+    # Two t-tests that allow for uneven noise: Wald's with the jackknife's variance (HC3) is the sharper, and the
+    # score test cannot be passed by a few far rows.
+    errors = (left - curve) / np.maximum(1 - linear.leverage - curve**2 / gain, 1e-6)
+    needed = (16 + 2 * x.shape[1]) * (1 + 20 / len(x))
+    if gain**2 < max(needed * np.sum((curve * errors) ** 2), _SCORE**2 * np.sum((curve * left) ** 2)):
+        return None
+    return Hint(
+        f"The {shape} fit is nearly flat, that is, one plane, because the data bend the other way: a {other} "
+        f"quadratic has {math.floor(100 * gain / (left @ left))}% less squared error than a plane.",
+        f'Try shape="{other}".',
+        f"Try --shape {other}.",
+    )
+
+
+def follows_noise(linear: Linear) -> bool:
+    """Whether a fit that is very near its data owes that to having too few points for its features."""
+    left = linear.left_of(linear.target)
+    error = np.sum(linear.weighted(linear.data.residual / linear.unit) ** 2)
+    is_owed_to_a_plane = len(left) > 2 * linear.x.shape[1] and error > 0.25 * (left @ left)
+    return not is_owed_to_a_plane and _has_many_vertices(linear)
+
+
+def _has_many_vertices(linear: Linear) -> bool:
+    """A convex function can take any values at the vertices of the points' convex hull.
+
+    A point is a vertex if, in its own direction from the centre, no other lies as far out.
+    """
+    x = _orthonormal(linear.x)
+    probes = np.arange(0, len(x), max(len(x) // _MOST_PROBES, 1))
+    return x.shape[1] > 1 and bool(np.mean((x[probes] @ x.T).argmax(axis=1) == probes) > _MANY_VERTICES)
+
+
+def standard_scores(X: Floats) -> Floats:
+    """A constant column becomes zeros."""
+    unit: Floats = (X - X[0]) / np.where((span := np.ptp(X, axis=0)) > 0, span, 1.0)
+    return (unit - unit.mean(axis=0)) / np.where(span > 0, unit.std(axis=0), 1.0)
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    basis, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, singular > 1e-10 * singular[0]]
+
+
+def _without_rounding(columns: Floats) -> Floats:
+    """The square of a feature that takes two values is linear in it, and only rounding is left of it."""
+    return columns * (np.abs(columns).max(axis=0) > 1e-8)

@@ -1,0 +1,115 @@
+"""An estimator that says only how it fits and what it stores gets all the rest."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from sklearn.base import clone
+
+import dcvx
+from dcvx._cli import main
+from dcvx._cli.html_report import html_report
+from dcvx._common.hints import Hint
+from dcvx._estimators.base import Regressor
+from dcvx._estimators.shape import Shape
+from dcvx._model.interface import FittedModel, Observed
+from dcvx._problem.columns import Columns
+from tests.reference import bowl
+
+X, Y = bowl(60, 2)
+FRAME, TARGET = pd.DataFrame(X, columns=["a", "b"]), pd.Series(Y, name="cost")
+COEF = np.linalg.lstsq(np.c_[np.ones(60), X], Y)[0]
+
+
+@dataclass
+class Plane:
+    coef: np.ndarray
+
+    def values(self, X, runner=None):
+        return self.coef[0] + X @ self.coef[1:]
+
+    def gradients(self, X, runner=None):
+        return np.tile(self.coef[1:], (len(X), 1))
+
+
+@dataclass
+class PlaneModel(FittedModel):
+    columns: Columns = None
+    surface: Plane = None
+    X: np.ndarray = None
+    y: np.ndarray = None
+    title = "Plane"
+
+    def observed(self):
+        fitted = self.surface.values(self.X)
+        return Observed(self.X, fitted, self.y - fitted, np.ones(len(fitted)))
+
+    def facts(self):
+        return {"Model": f"a plane through <{len(self.y)}> rows"}
+
+    def as_json(self):
+        return {"n_rows": len(self.y)}
+
+    def hints(self):
+        return [Hint("It is flat.", "Use a curve.", "Use --curve.")]
+
+
+class PlaneRegressor(Regressor):
+    def __init__(self, *, shape="convex", monotonic_cst=None):
+        self._keep_parameters(locals())
+
+    def _options(self, columns):
+        return Shape.checked(self.get_params(), columns)
+
+    def _fit_model(self, rows, options, observers):
+        X, y = rows.sample.X, rows.sample.y
+        return PlaneModel(rows.columns, Plane(np.linalg.lstsq(np.c_[np.ones(len(y)), X], y)[0]), X, y)
+
+    def _save_model(self, model, path):
+        raise NotImplementedError
+
+    @classmethod
+    def _parameters_of(cls, model):
+        return {} if isinstance(model, PlaneModel) else None
+
+
+@pytest.fixture
+def plane():
+    with pytest.warns(dcvx.FitWarning, match="It is flat. Use a curve."):
+        return clone(PlaneRegressor()).fit(FRAME, TARGET)
+
+
+def test_names_checks_and_lazy_prediction(plane):
+    expected = COEF[0] + X @ COEF[1:]
+    np.testing.assert_allclose(plane.predict(FRAME[["b", "a"]]), expected)
+    np.testing.assert_allclose(plane.predict(da.from_array(X, (25, 2))).compute(), expected)
+    np.testing.assert_allclose(plane.gradient(FRAME)[7], COEF[1:])
+    assert plane.score(FRAME, TARGET) == pytest.approx(1 - np.var(Y - expected) / np.var(Y))
+    assert list(plane.feature_names_in_) == ["a", "b"]
+    with pytest.raises(ValueError, match="Unknown column in monotonic_cst 'c'"):
+        PlaneRegressor(monotonic_cst={"c": 1}).fit(FRAME, TARGET)
+
+
+def test_summary_notebook_pictures_and_report(plane):
+    assert repr(plane.summary()) == "Model      a plane through <60> rows\nHint       It is flat. Use a curve."
+    assert "&lt;60&gt;" in plane._repr_mimebundle_()["text/html"] == plane._repr_html_()
+    assert "PlaneRegressor" in PlaneRegressor()._repr_mimebundle_()["text/html"]
+    steps, heights = dcvx.plot.slices(plane, Figure().subplots(2))[1].lines[0].get_data()
+    assert np.polyfit(steps, heights, 1)[0] == pytest.approx(COEF[2])
+    page = html_report(plane)
+    assert ("<h1>Plane of cost</h1>" in page, page.count("<img"), "Use --curve." in page) == (True, 3, True)
+    with pytest.raises(ValueError, match="proves no gap"):
+        dcvx.plot.convergence(plane)
+
+
+def test_a_summary_is_what_info_prints_with_the_held_out_score_first(tmp_path, capsys):
+    model = dcvx.ConvexRegressorCV(gammas=[0.01], cv=2).fit(X, Y, weight := np.arange(1.0, 61))
+    variance = np.cov(Y, aweights=weight, bias=True)
+    assert model.summary().startswith(f"Held out   R-squared {1 - model.cv_errors_[0] / variance:.4f}")
+    assert f"R-squared {model.score(X, Y, weight):.4f}" in model.summary().split("on the training rows")[0]
+    model.save(tmp_path)
+    main(["info", str(tmp_path)])
+    assert capsys.readouterr().out == f"{dcvx.load(tmp_path).summary()}\n"
