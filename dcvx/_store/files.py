@@ -43,9 +43,10 @@ def zarr_store(url: str) -> Store:
     return _Remote.from_url(url) if is_remote(url) else _Folder(url)
 
 
-def names_in(url: str) -> list[str]:
+def names_in(url: str, folder: str = "") -> list[str]:
     """What a folder holds. The empty object that marks a folder on S3 is not among that."""
-    files, path = current_files(url)
+    files, root = current_files(url)
+    path = f"{root}/{folder}" if folder else root
     entries = (entry.strip("/") for entry in files.ls(path, detail=False))
     return [entry.rpartition("/")[2] for entry in entries if entry != path.strip("/")]
 
@@ -63,7 +64,7 @@ def remove(url: str, path: str) -> None:
 
 def remove_all_but(url: str, folder: str, names: set[str]) -> None:
     with suppress(OSError), network_errors(url):
-        for name in set(names_in(f"{url}/{folder}")) - {*names, "zarr.json"}:
+        for name in set(names_in(url, folder)) - {*names, "zarr.json"}:
             remove(url, f"{folder}/{name}")
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import filelock
 import psutil
+from fsspec import AbstractFileSystem
 
 from dcvx._common.errors import StoreError
 from dcvx._store.files import current_files, is_remote, network_errors
@@ -34,14 +35,13 @@ class Ownership(ABC):
 
 
 def take_ownership(url: str) -> Ownership:
-    lease = f"{url}/{OWNER_GROUP}/{_LOCK if is_remote(url) else _FOLDER_LEASE}"
-    if (owner := _read_note(lease)) and _is_alive(owner):
+    if (owner := _read_note(url)) and _is_alive(owner):
         raise _in_use(url, f" (process {owner['pid']} on {owner['host']})")
     if is_remote(url):
-        return _Lease(url, lease)
+        return _Lease(url)
     folder = Path(url, OWNER_GROUP)
     folder.mkdir(parents=True, exist_ok=True)
-    return _FileLock(url) if _has_locks(folder) else _Lease(url, lease)
+    return _FileLock(url) if _has_locks(folder) else _Lease(url)
 
 
 def _in_use(url: str, detail: str) -> StoreError:
@@ -81,9 +81,9 @@ class _FileLock(Ownership):
 class _Lease(Ownership):
     """Object stores and some file systems have no locks. The owner keeps renewing a note, which lapses if it dies."""
 
-    def __init__(self, url: str, lease: str) -> None:
-        self._url, self._lease = url, lease
-        self._files, self._path = current_files(lease)
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._files, self._path = _lease_of(url)
         process = psutil.Process()
         self._note = {
             "token": uuid.uuid4().hex,
@@ -115,7 +115,7 @@ class _Lease(Ownership):
 
     def _is_ours(self) -> bool:
         """A damaged note names nobody else. A missing one was removed by another owner, when that had finished."""
-        note = _read_note(self._lease)
+        note = _read_note(self._url)
         return note is not None and note.get("token") in (None, self._note["token"])
 
     def _write(self) -> None:
@@ -128,9 +128,14 @@ class _Lease(Ownership):
             partial.replace(self._path)
 
 
-def _read_note(lease: str) -> dict[str, Any] | None:
+def _lease_of(url: str) -> tuple[AbstractFileSystem, str]:
+    files, root = current_files(url)
+    return files, f"{root}/{OWNER_GROUP}/{_LOCK if is_remote(url) else _FOLDER_LEASE}"
+
+
+def _read_note(url: str) -> dict[str, Any] | None:
     """None if there is no lease, and empty if it is damaged."""
-    files, path = current_files(lease)
+    files, path = _lease_of(url)
     try:
         note = json.loads(files.cat_file(path))
     except FileNotFoundError:

@@ -58,9 +58,9 @@ class Root:
                     stack.callback(ownership.release)
                     root = cls.find(url, identity) or cls._start(url, identity)  # the last owner may have written since
                     zarr.open_group(zarr_store(url), mode="r+").require_group(OWNER_GROUP)
-            except (ConnectionError, TimeoutError):
+            except (StoreError, ConnectionError, TimeoutError):
                 raise
-            except OSError as error:
+            except (OSError, ValueError, NotImplementedError) as error:  # the last two from what can only be read
                 raise StoreError(f"Cannot write to the store {url}: {error}") from error
             root._ownership = ownership
             yield root
@@ -128,5 +128,5 @@ def _is_vacant(url: str) -> bool:
     files, path = current_files(url)
     names = {name for name in names_in(url) if not fnmatch(name, "zarr.*.partial")}
     if names == {OWNER_GROUP} and files.isdir(f"{path}/{OWNER_GROUP}"):
-        return all(name in OWNER_FILES or name.endswith(".partial") for name in names_in(f"{url}/{OWNER_GROUP}"))
+        return all(name in OWNER_FILES or name.endswith(".partial") for name in names_in(url, OWNER_GROUP))
     return not names and not files.isfile(path)

@@ -94,8 +94,8 @@ class Store:
         for name, variable in shown.variables.items():
             if name not in arrays:
                 write_array(self.url, str(name), variable.to_numpy(), [str(dimension) for dimension in variable.dims])
-        for name, array in arrays.items():
-            write_array(self.url, name, array, certified.DIMENSIONS[name])
+        for path, array in arrays.items():
+            write_array(self.url, path, array, certified.DIMENSIONS[path])
         self._root.commit(result=result)
         self._remove_unreferenced()
 

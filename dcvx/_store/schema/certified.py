@@ -68,7 +68,7 @@ def decode(contents: Contents) -> Model:
 
 def encode_result(model: Model) -> Contents:
     """All but the observations and θ, which a store holds from early in the fit."""
-    arrays = {
+    arrays: dict[str, np.ndarray] = {
         "planes/values": model.fit.values,
         "planes/slopes": model.fit.slopes[:, : model.data.problem.n],
         "planes/coef": model.coef,

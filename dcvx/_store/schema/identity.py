@@ -22,7 +22,8 @@ def identity_of_data(columns: Columns, n_rows: int, digests: Sequence[int]) -> d
 
 
 def identity_of_options(options: Options, is_reduced: bool, search: Mapping[str, Any] | None) -> dict[str, Any]:
-    identity = {name: value for name, value in OPTIONS.encode(options).items() if name not in _MAY_CHANGE} | {
+    identity = {name: value for name, value in OPTIONS.encode(options).items() if name not in _MAY_CHANGE}
+    identity |= {
         "method_options": {key: value for key, value in options.method_options.items() if key != "stop"},
         "max_points": options.max_points if is_reduced else None,
         "cross_validation": search,
