@@ -7,6 +7,8 @@ from dataclasses import dataclass
 class Report:
     """What was proved about a fit, in the user's units. The optimum lies between the two bounds."""
 
+    __module__ = "dcvx"  # pickles name it by its public path
+
     status: str
     """It is "optimal" if `gap <= tol` was proved; otherwise "max_iter", "max_time", "stalled" or "paper_rule"."""
     objective: float

@@ -55,9 +55,3 @@ class Options:
         signs = np.array(self.monotonic_cst)
         low, high = np.array(self.slope_bounds or [[None] * len(signs)] * 2, float)
         return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
-
-    def identity(self) -> dict[str, Any]:
-        """Those that make it another fit, which cannot carry on from this one's store."""
-        free = ("block_size", "tol", "max_iter", "max_time", "max_points")
-        tuning = {key: value for key, value in self.method_options.items() if key != "stop"}
-        return {name: value for name, value in vars(self).items() if name not in free} | {"method_options": tuning}
