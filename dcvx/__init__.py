@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcvx import paper, plot
-    from dcvx._common.errors import StoreError
+    from dcvx._common.errors import ClusterError, StoreError
     from dcvx._common.events import Progress
     from dcvx._common.hints import FitWarning
     from dcvx._common.report import Report
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "ClusterError",
     "ConvexRegressor",
     "ConvexRegressorCV",
     "FitWarning",
@@ -33,6 +34,7 @@ __all__ = [
 
 # Importing the stack takes seconds, which `dcvx --help` should not wait for.
 _HOMES = {
+    "ClusterError": "_common.errors",
     "ConvexRegressor": "_estimators",
     "ConvexRegressorCV": "_estimators",
     "FitWarning": "_common.hints",

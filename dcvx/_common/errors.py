@@ -1,6 +1,9 @@
 """Errors, and the phrases that their messages share."""
 
 import difflib
+import linecache
+import sys
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -9,6 +12,29 @@ from typing import Any
 
 class StoreError(ValueError):
     """A store cannot be used: it is something else, belongs to another fit, or is damaged."""
+
+
+class ClusterError(OSError):
+    """A fit cannot go on, because the scheduler is lost or a task kills every worker that runs it.
+
+    A fit that has a `store` resumes from its last commit when it is run again. Dask's own error is the `__cause__`.
+    """
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether dcvx itself refused some input. numpy and others also raise ValueError, but then the fault is ours.
+
+    A refusal is a ValueError whose traceback, which may come from a worker, ends at a `raise` statement of dcvx.
+    """
+    if not (isinstance(error, ValueError) and error.__traceback__):
+        return False
+    *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__", "")
+    if module.partition(".")[0] != "dcvx":
+        return False
+    # A worker may have dcvx at another path. Without any source, the error gets the benefit of the doubt.
+    source = linecache.getline(getattr(sys.modules.get(module), "__file__", frame.f_code.co_filename), line)
+    return not source or source.lstrip().startswith("raise ")
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
@@ -28,11 +54,11 @@ def listing(names: list[str], most: int = 12) -> str:
 
 @contextmanager
 def cannot_read(path: str, *also: type[Exception]) -> Iterator[None]:
-    """Each reader and decompressor has errors of its own. A ValueError is taken to be ours, unless it is in `also`."""
+    """Each reader and decompressor has errors of its own. A refusal of ours passes, unless it is in `also`."""
     try:
         yield
     except Exception as error:
-        if isinstance(error, MemoryError) or (isinstance(error, ValueError) and not isinstance(error, also)):
+        if isinstance(error, MemoryError) or (is_refusal(error) and not isinstance(error, also)):
             raise
         raise ValueError(f"Cannot read {path}: {str(getattr(error, 'strerror', None) or error).rstrip('.')}.") from None
 

@@ -1,7 +1,9 @@
 """What a fit tells its observers while it runs."""
 
+import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,15 +33,34 @@ Listener = Callable[[Progress], object]
 Announce = Callable[[str, str], object]  # told a fit's phase, and a few words on it
 
 
-@dataclass(frozen=True)
+@dataclass
 class Observers:
     listeners: Sequence[Listener] = ()
     announcers: Sequence[Announce] = ()
+    _phase: str = field(default="", init=False)
 
     def announce(self, phase: str, detail: str = "") -> None:
+        self._phase = phase
+        self.announce_delay(phase, detail)
+
+    def announce_delay(self, phase: str, detail: str = "") -> None:
+        """Announce something that can hold up any phase: compiling, or waiting for the cluster."""
         for announcer in self.announcers:
             announcer(phase, detail)
+
+    def end_delay(self) -> None:
+        self.announce_delay(self._phase)
 
     def notify(self, progress: Progress) -> None:
         for listener in self.listeners:
             listener(progress)
+
+
+def log_waiting(phase: str, detail: str) -> None:
+    """Even a user who asked for no progress is told why nothing happens."""
+    if phase == "waiting":
+        logging.getLogger("dcvx").warning("dcvx is waiting: %s", detail)
+
+
+# Those of the fit that this thread is running, for code that lies far below it.
+current_observers: ContextVar[Observers | None] = ContextVar("current_observers", default=None)

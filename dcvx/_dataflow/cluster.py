@@ -1,5 +1,6 @@
 """Starting a cluster of processes on this machine, or joining one."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -7,8 +8,16 @@ from contextlib import ExitStack, contextmanager
 import dask
 import distributed
 from dask.system import CPU_COUNT
+from distributed.utils import silence_logging_cmgr
 
 from dcvx._common.interrupts import children_deaf_to_interrupts, interrupt_deferred
+
+_DASK_LOG, _SILENT = logging.getLogger("distributed"), logging.CRITICAL + 1
+_NO_CERTIFICATES = (
+    "The scheduler {} needs TLS certificates, and none are set. Name their files in "
+    "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
+    "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, or under distributed.comm.tls in Dask's configuration."
+)
 
 
 @contextmanager
@@ -42,16 +51,40 @@ def local_cluster(
                 host=host,
                 dashboard_address=f"{host}:{dashboard_port}",
                 worker_dashboard_address=f"{host}:0",
+                silence_logs=max(logging.WARNING, _DASK_LOG.level),  # the workers are as quiet as this process
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
         yield client
 
 
 def connect(address: str) -> distributed.Client:
+    if address.startswith(("tls://", "wss://")):
+        _check_certificates(address)
     try:
         return distributed.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         raise ValueError(f"Cannot reach the scheduler {address}: {error}") from None
+
+
+def _check_certificates(address: str) -> None:
+    try:
+        context = distributed.Security().get_connection_args("client")["ssl_context"]
+    except OSError as error:
+        raise ValueError(f"Cannot load the TLS certificates that Dask's configuration names: {error}") from None
+    if context is None:
+        raise ValueError(_NO_CERTIFICATES.format(address))
+
+
+@contextmanager
+def dask_logs_silenced() -> Iterator[None]:
+    """Dask logs every failed task and lost connection with its traceback, here and in the workers started here."""
+    before = _DASK_LOG.level
+    _DASK_LOG.setLevel(_SILENT)
+    try:
+        with silence_logging_cmgr(_SILENT):
+            yield
+    finally:
+        _DASK_LOG.setLevel(before)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import distributed
 from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.health import failures_explained, stalls_announced
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
 
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -70,6 +71,10 @@ class ClusterRunner(Runner):
         with _large_graphs_allowed():
             return self.fetch(self._client.compute(list(delayed)))
 
+    def seconds_idle(self) -> float:
+        """About how long it is since work was last sent to the cluster."""
+        return time.monotonic() - self._looked
+
     def _workers(self) -> dict[str, dict[str, Any]]:
         """The workers as they were a moment ago, since they come and go. It waits until there is one."""
         while not self._known or time.monotonic() > self._looked + _SECONDS_BETWEEN_LOOKS:
@@ -104,8 +109,9 @@ def _large_graphs_allowed() -> Any:
 
 @contextmanager
 def cluster_runner(client: distributed.Client) -> Iterator[Runner]:
-    with distributed.span("dcvx-fit"):
-        yield ClusterRunner(client)
+    runner = ClusterRunner(client)
+    with failures_explained(client), stalls_announced(client, runner.seconds_idle), distributed.span("dcvx-fit"):
+        yield runner
 
 
 def inside_task() -> bool:

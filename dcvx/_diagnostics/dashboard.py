@@ -9,26 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.events import Listener, Progress
+from dcvx._common.events import Progress
 from dcvx._dataflow.placement import current_client
 
 TOPIC = "dcvx"
 _SECONDS_BETWEEN_EVENTS = 0.25  # a topic keeps only its last 1,000
+_TIMEOUT_SECONDS = 5
 _LOG = logging.getLogger("dcvx")
 
 
 @contextmanager
-def dashboard_feed() -> Iterator[list[Listener]]:
-    """A listener if there is a cluster, and its page could be installed."""
+def dashboard_feed() -> Iterator["Feed | None"]:
+    """A feed if there is a cluster, and its page could be installed. It is told how the block ended."""
     client = current_client()
     if client is None or not _installed_on(client):
-        yield []
+        yield None
         return
-    feed = _Feed(client)
+    feed = Feed(client)
     try:
-        yield [feed.add]
-    finally:
-        feed.flush()
+        yield feed
+    except BaseException as error:
+        feed.announce("failed", "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)[:300])
+        raise
+    feed.announce("done", "")
 
 
 def _installed_on(client: Any) -> bool:
@@ -48,23 +51,31 @@ def _install(dask_scheduler: Any) -> bool:
     return True
 
 
-class _Feed:
+class Feed:
+    """Each event has all that the page shows of one moment: the phase, and the last iteration if there is one."""
+
     def __init__(self, client: Any) -> None:
-        self._client, self._fit, self._sent = client, uuid.uuid4().hex, 0.0
-        self._waiting: Progress | None = None
+        self._client, self._sent = client, 0.0
+        self._state = {"fit": uuid.uuid4().hex, "client": client.id, "phase": "", "detail": "", "progress": None}
 
-    def add(self, progress: Progress) -> None:
-        self._waiting = progress
-        if progress.iteration <= 100 or time.monotonic() >= self._sent + _SECONDS_BETWEEN_EVENTS:
-            self.flush()
+    def announce(self, phase: str, detail: str) -> None:
+        is_new = phase != self._state["phase"]
+        self._state |= {"phase": phase, "detail": detail}
+        self._send(at_once=is_new)
 
-    def flush(self) -> None:
-        progress, self._waiting, self._sent = self._waiting, None, time.monotonic()
-        try:
-            if progress:
-                self._client.log_event(TOPIC, {"fit": self._fit} | _plain(progress))
-        except Exception:
-            _LOG.info("The dashboard missed an iteration.", exc_info=True)
+    def update(self, progress: Progress) -> None:
+        self._state["progress"] = _plain(progress)
+        self._send(at_once=progress.iteration <= 100)
+
+    def _send(self, at_once: bool) -> None:
+        client = self._client
+        if client.status == "running" and (at_once or time.monotonic() >= self._sent + _SECONDS_BETWEEN_EVENTS):
+            self._sent = time.monotonic()
+            try:  # `client.log_event` would wait for good on a scheduler that has stopped
+                event = {"topic": TOPIC, "msg": dict(self._state)}
+                client.sync(client.scheduler.log_event, **event, callback_timeout=_TIMEOUT_SECONDS)
+            except Exception:
+                _LOG.info("The dashboard missed an event.", exc_info=True)
 
 
 def _plain(progress: Progress) -> dict[str, Any]:

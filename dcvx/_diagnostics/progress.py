@@ -1,8 +1,9 @@
 """Progress on standard error: a live bar in a terminal, and plain lines into a pipe."""
 
 import math
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ from rich import progress as bars
 from rich.console import Console
 
 from dcvx._common.events import Announce, Listener, Progress
-from dcvx._diagnostics.compiling import compilation_notice
 
-_SECONDS_BETWEEN_LINES = 5.0
+_SECONDS_BETWEEN_LINES, _SECONDS_BEFORE_COUNTING = 5.0, 3.0
+_PHASES_WITH_A_LINE = ("planning", "compiling", "waiting")  # what they say is too long for the bar, and worth keeping
 
 
 class Display(NamedTuple):
@@ -22,12 +23,6 @@ class Display(NamedTuple):
 
 @contextmanager
 def progress_display() -> Iterator[Display]:
-    with _display() as display, compilation_notice():
-        yield display
-
-
-@contextmanager
-def _display() -> Iterator[Display]:
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     if not (console.is_terminal or console.is_jupyter):
         lines = _Lines(console)
@@ -39,15 +34,28 @@ def _display() -> Iterator[Display]:
         task = bar.add_task("", total=1.0, phase="starting", detail="")
 
         def announce(phase: str, detail: str) -> None:
-            if phase == "planning":  # it is over at once, and worth reading
+            bar.update(task, phase=phase)
+            if detail and phase in _PHASES_WITH_A_LINE:
                 console.print(f"{phase}: {detail}")
-            elif phase == "storing":  # the last iteration stays in view
-                bar.update(task, phase=phase)
-            else:
-                bar.update(task, phase=phase, detail=detail)
+            elif detail:  # without one, the last iteration stays in view
+                bar.update(task, detail=detail)
 
         yield Display(lambda event: bar.update(task, completed=_share_done(event), detail=_describe(event)), announce)
         bar.update(task, phase="done")
+
+
+def row_counter(phase: str) -> Callable[[int], None]:
+    """A function to tell of each batch of rows. It prints their total now and then, and nothing in a short run."""
+    total, next_line = 0, time.monotonic() + _SECONDS_BEFORE_COUNTING
+
+    def count(rows: int) -> None:
+        nonlocal total, next_line
+        total += rows
+        if time.monotonic() >= next_line:
+            print(f"{phase}: {total:,} rows so far", file=sys.stderr)
+            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    return count
 
 
 class _Lines:

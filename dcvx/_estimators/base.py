@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -12,8 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from dcvx._common.events import Listener, Observers
 from dcvx._common.hints import warn
 from dcvx._dataflow.placement import current_runner, local_runner
-from dcvx._diagnostics.dashboard import dashboard_feed
-from dcvx._diagnostics.progress import progress_display
+from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._diagnostics.summary import Summary
 from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
@@ -104,12 +102,7 @@ class Regressor(RegressorMixin, BaseEstimator, ABC, Generic[M]):
 
     def _fit_rows(self, rows: Rows) -> None:
         options = self._options(rows.columns)
-        with ExitStack() as stack:
-            displays = [stack.enter_context(progress_display())] if self.verbose else []
-            listeners = [*(display.update for display in displays), *([self.callback] if self.callback else [])]
-            observers = Observers(
-                [*stack.enter_context(dashboard_feed()), *listeners], [display.announce for display in displays]
-            )
+        with observers_of_fit(self.verbose, self.callback) as observers:
             self._adopt(self._fit_model(rows, options, observers))
         self._location = None if self.store is None else str(self.store)
         if shortfall := self._model.shortfall():
