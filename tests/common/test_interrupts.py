@@ -12,7 +12,7 @@ import pytest
 import zarr
 from llvmlite.binding import ModuleRef
 
-from dcvx._cli import commands, main
+from dcvx._cli import info_command, main
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._kernels.jit import kernel
@@ -118,7 +118,7 @@ def run_command(monkeypatch, capsys):
     """The status and the message of a command that does `work`."""
 
     def run(work):
-        monkeypatch.setattr(commands, "info", lambda _: work() or 0)
+        monkeypatch.setattr(info_command, "run", lambda _: work() or 0)
         return main(["info", "fit.zarr"]), capsys.readouterr().err
 
     yield run

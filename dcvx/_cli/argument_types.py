@@ -1,0 +1,54 @@
+"""Turning the text of an argument into its value, as `type=` in argparse."""
+
+from argparse import ArgumentTypeError
+from typing import Any
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def gamma(text: str) -> float | str:
+    return text if text == "cv" else _number(text, "a number or cv")
+
+
+def numbers(text: str) -> list[float]:
+    return [_number(part, "numbers") for part in text.split(",")]
+
+
+def bounds(text: str) -> tuple[str, float | None, float | None]:
+    name, _, sides = text.rpartition("=")
+    if sides.count(":") != 1:
+        raise ArgumentTypeError(f"must be LOW:HIGH or NAME=LOW:HIGH, not {text!r}")
+    low, high = (_number(side, "numbers") if side.strip() else None for side in sides.split(":"))
+    return name, low, high
+
+
+def setting(text: str) -> tuple[str, Any]:
+    key, is_set, value = (part.strip() for part in text.partition("="))
+    if not is_set:
+        raise ArgumentTypeError(f"must be KEY=VALUE, not {text!r}")
+    try:
+        return key, float(value)
+    except ValueError:
+        return key, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def count(text: str) -> int:
+    if not (text.isdecimal() and int(text) > 0):
+        raise ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)
+
+
+def separator(text: str) -> str:
+    separator = text.replace("\\t", "\t")
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ArgumentTypeError(f"must be one character other than a quote, not {text!r}")
+    return separator
+
+
+def _number(text: str, expected: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"takes {expected}, not {text!r}") from None

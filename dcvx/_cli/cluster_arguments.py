@@ -1,0 +1,31 @@
+"""The arguments that say where the work runs, for every command that can use a cluster."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dcvx._cli import argument_types
+from dcvx._cli.console import say
+
+
+def add_cluster_arguments(parser: ArgumentParser) -> None:
+    place = parser.add_argument_group("the cluster").add_mutually_exclusive_group()
+    place.add_argument(
+        "--workers", type=argument_types.count, metavar="N", help="start a cluster of N processes on this machine"
+    )
+    place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+
+@contextmanager
+def chosen_cluster(arguments: Namespace) -> Iterator[None]:
+    if not (arguments.workers or arguments.scheduler):
+        yield
+        return
+    from dcvx._dataflow.cluster import connect, dask_logs_silenced, local_cluster
+
+    with (
+        dask_logs_silenced(),
+        local_cluster(arguments.workers) if arguments.workers else connect(arguments.scheduler) as client,
+    ):
+        say(f"Dashboard: {client.dashboard_link}")
+        yield

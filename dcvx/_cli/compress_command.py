@@ -1,0 +1,27 @@
+"""`dcvx compress`."""
+
+from argparse import ArgumentParser, Namespace
+
+from dcvx._cli.console import DONE, say
+
+SUMMARY = "approximate a fit with fewer planes"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
+    parser.add_argument("--max-error", type=float, required=True, metavar="E", help="at the training points")
+    parser.add_argument("--out", metavar="SMALL.zarr", help="store it here, instead of printing its planes as CSV")
+
+
+def run(arguments: Namespace) -> int:
+    from dcvx._estimators import load
+    from dcvx._io.output import write_planes
+
+    estimator = load(arguments.model)
+    smaller = estimator.compress(arguments.max_error)
+    say(f"Kept {len(smaller.planes()[0]):,} of {len(estimator.planes()[0]):,} planes.")
+    if arguments.out is not None:
+        smaller.save(arguments.out)
+    else:
+        write_planes(*smaller.planes(), smaller._model.columns.convex_labels)
+    return DONE
