@@ -3,6 +3,7 @@
 The names in `__all__` are the whole public interface. Modules that start with an underscore may change.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +46,9 @@ _HOMES = {
     "local_cluster": "_dataflow.cluster",
     "read_multipliers": "_store.inspect",
 }
+
+# Pickles from dcvx 0.1.0 look for Report, Progress and StoreError in these.
+sys.modules["dcvx._report"] = sys.modules["dcvx._errors"] = sys.modules[__name__]
 
 
 def __getattr__(name: str) -> Any:

@@ -13,6 +13,8 @@ from typing import Any
 class StoreError(ValueError):
     """A store cannot be used: it is something else, belongs to another fit, or is damaged."""
 
+    __module__ = "dcvx"  # pickles name it by its public path
+
 
 class ClusterError(OSError):
     """A fit cannot go on, because the scheduler is lost or a task kills every worker that runs it.

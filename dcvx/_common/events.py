@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 class Progress:
     """The state of a running fit after an iteration. The bounds are the best so far at this γ."""
 
+    __module__ = "dcvx"  # pickles name it by its public path
+
     iteration: int
     seconds: float
     gamma: float

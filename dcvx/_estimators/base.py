@@ -13,18 +13,20 @@ from dcvx._common.hints import warn
 from dcvx._dataflow.placement import current_runner, local_runner
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._diagnostics.summary import Summary
+from dcvx._estimators.pickling import Pickling
 from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
 from dcvx._io.in_memory import checked_features, matched_columns
 from dcvx._model.interface import FittedModel
 from dcvx._problem.columns import Columns
-from dcvx._store.root import Location
+from dcvx._store.files import Location
+from dcvx._store.models import save_model
 
 M = TypeVar("M", bound=FittedModel)
 
 
-class Regressor(RegressorMixin, BaseEstimator, ABC, Generic[M]):
-    """A subclass writes the four abstract methods, and is listed in `ESTIMATORS`."""
+class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
+    """A subclass writes the three abstract methods. It is listed in `ESTIMATORS`, and its model in `KINDS`."""
 
     # For an estimator that does not take these parameters.
     linear_features: Any = None
@@ -40,9 +42,6 @@ class Regressor(RegressorMixin, BaseEstimator, ABC, Generic[M]):
 
     @abstractmethod
     def _fit_model(self, rows: Rows, options: Any, observers: Observers) -> M: ...
-
-    @abstractmethod
-    def _save_model(self, model: M, path: Location) -> None: ...
 
     @classmethod
     @abstractmethod
@@ -84,7 +83,7 @@ class Regressor(RegressorMixin, BaseEstimator, ABC, Generic[M]):
 
     def save(self, path: Location) -> None:
         """Write the fit as a zarr store, which `dcvx.load` opens."""
-        self._save_model(self._fitted_model(), path)
+        save_model(self._fitted_model(), path)
 
     @property
     def _repr_html_(self) -> Any:

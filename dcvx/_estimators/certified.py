@@ -14,14 +14,13 @@ from dcvx._estimators.base import Regressor
 from dcvx._estimators.certified_options import checked_options
 from dcvx._estimators.checks import is_number, require
 from dcvx._fitting.cross_validation import Search
-from dcvx._fitting.fit import fit_model, save_model
+from dcvx._fitting.fit import fit_model
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.approximate import compressed, smoothed
 from dcvx._model.model import Model
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
-from dcvx._store.root import Location
 
 
 class CertifiedRegressor(Regressor[Model]):
@@ -74,9 +73,6 @@ class CertifiedRegressor(Regressor[Model]):
 
     def _fit_model(self, rows: Rows, options: Options, observers: Observers) -> Model:
         return fit_model(rows, options, self._search(rows), self.store, observers)
-
-    def _save_model(self, model: Model, path: Location) -> None:
-        save_model(model, path)
 
     def _adopt(self, model: Model) -> Self:
         self.report_, self.n_iter_ = model.report, model.report.n_iter

@@ -1,0 +1,107 @@
+"""Pickles from dcvx 0.1.0, which held its private objects. Stand-ins take their state, and that is put in the schema.
+
+Every name here is that release's own, and has nothing to do with today's classes.
+"""
+
+import sys
+from collections import namedtuple
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from dcvx._problem.theta import ListedTheta
+from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.report import REPORT
+from dcvx._store.schema.theta import ENTRIES, LISTS, encode_tiles
+
+_MODULES = (
+    *("_columns", "_frame", "_kept_lists", "_losses", "_options", "_points", "_problem", "_slopes", "_standardize"),
+    *("_surface", "_theta", "_working_set", "_ingest.by_row", "_ingest.rows", "_io.lazy"),
+)
+_TUPLES = {
+    "Fit": "values slopes",
+    "Receipt": "start stop entries name checksum",
+    "SlopeSet": "low high shape",
+    "Standardized": "problem frame X first_row",
+    "Tile": "position value",
+    "Units": "x y weight degree",
+}
+
+
+def accept_old_pickles() -> None:
+    """Such a pickle names `dcvx._model.Model` before any other private class. Until one does, nothing else changes."""
+
+    def first_name(name: str) -> type:
+        if name == "Model":
+            for module in _MODULES:
+                _module(f"dcvx.{module}").__getattr__ = _stand_in  # type: ignore[method-assign]
+            return _stand_in(name)
+        raise AttributeError(f"module 'dcvx._model' has no attribute {name!r}")
+
+    import_module("dcvx._model").__getattr__ = first_name  # type: ignore[method-assign]
+
+
+def migrated(model: Any) -> Contents:
+    """Results by row that are Dask arrays are left out, as a store leaves them out."""
+    problem, frame, X, first_row = model.data
+    rows, holds_rows = problem.row_loss, isinstance(model.fitted, np.ndarray)
+    arrays = {
+        "observations/x": X,
+        "observations/y": problem.target,
+        "observations/weight": problem.weight,
+        "observations/first_row": first_row,
+        **{f"observations/rows/{name}": getattr(rows, name) for name in ("point", "target", "weight", "z") if rows},
+        "planes/values": model.fit.values,
+        "planes/slopes": model.fit.slopes[:, : problem.n],
+        "planes/coef": model.coef,
+        "planes/kept": model.kept,
+        "fitted": model.fitted,
+        "slopes": model.slopes,
+        **model.history,
+    }
+    observations = {
+        "frame": {name: np.asarray(value).tolist() for name, value in vars(frame).items()},
+        "slope_set": [[repr(value) for value in part[: problem.n].tolist()] for part in problem.slope_set],
+        "homogeneous": problem.is_homogeneous,
+        "row_loss": rows and {"kind": type(rows.loss).__name__.lower(), "tau": rows.loss.tau},
+        "gamma": problem.gamma,
+        "constant": problem.constant,
+        "block_size": problem.block_size,
+    }
+    result = {
+        "compressed": model.kept is not None,
+        "smoothing": model.smoothing,
+        "report": REPORT.encode(model.report),
+        "options": vars(model.options),
+        "history": list(model.history),
+        "holds_rows": holds_rows,
+    }
+    attributes = {"identity": model.identity, "observations": observations, "result": result}
+    return Contents(attributes, arrays).including("theta", _migrated_theta(vars(model.theta)))
+
+
+def _migrated_theta(state: dict[str, Any]) -> Contents:
+    if "url" in state:
+        return Contents({"store": state["url"], "name": state["name"]}, {})
+    if "_lists" in state:
+        return Contents({}, encode_tiles(ListedTheta(LISTS.decode(vars(state["_lists"])), state["block_size"]).tiles()))
+    if "receipts" in state:
+        return Contents(
+            {}, encode_tiles((at, ENTRIES.decode(tile._asdict())) for at, tile in state["receipts"].items())
+        )
+    return Contents({}, {})
+
+
+def _module(name: str) -> ModuleType:
+    try:
+        return import_module(name)
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(name, ModuleType(name))
+
+
+def _stand_in(name: str) -> type:
+    if name.islower() and (name.startswith("__") or not name.startswith("_")):  # neither a class nor a helper
+        raise AttributeError(name)
+    return namedtuple(name, _TUPLES[name]) if name in _TUPLES else type(name, (), {})
