@@ -16,6 +16,8 @@ accept_old_pickles()
 class Pickling:
     """For a class that keeps its fitted model in `_model`. It goes before scikit-learn's base classes."""
 
+    _adopt: Any
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if cls.__module__.startswith("dcvx.") and cls.__name__ in dcvx.__all__:
@@ -41,6 +43,8 @@ class Pickling:
         elif "_model" in state:
             state["_model"] = kinds.decode(migrated(state["_model"]))
         vars(self).update(state)
+        if "_model" in state:
+            self._adopt(state["_model"])  # an older pickle lacks the later fitted attributes too
 
     # Copies do not go through the schema, which has no place for results that are Dask arrays.
     def __copy__(self) -> Self:

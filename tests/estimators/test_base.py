@@ -68,9 +68,6 @@ class PlaneRegressor(Regressor):
         X, y = rows.sample.X, rows.sample.y
         return PlaneModel(rows.columns, Plane(np.linalg.lstsq(np.c_[np.ones(len(y)), X], y)[0]), X, y)
 
-    def _save_model(self, model, path):
-        raise NotImplementedError
-
     @classmethod
     def _parameters_of(cls, model):
         return {} if isinstance(model, PlaneModel) else None
