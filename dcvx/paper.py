@@ -16,35 +16,130 @@ __all__ = ["Theorem2", "lemma1_bound", "sigma_max", "slope_norm", "theorem2_boun
 
 
 class Theorem2(NamedTuple):
+    """The two bounds of the paper's Theorem 2, as `theorem2_bounds` returns them.
+
+    Attributes
+    ----------
+    distance : float
+        A bound on ‖y_δ − y*‖, the distance from the fit without a penalty.
+    infeasibility : float
+        A bound on ‖(A₁y_δ + A₂ξ_δ)₋‖, the violation of the constraints.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> distance, infeasibility = dcvx.paper.Theorem2(distance=0.2, infeasibility=0.1)
+    """
+
     distance: float
-    """A bound on ‖y_δ − y*‖."""
     infeasibility: float
-    """A bound on ‖(A₁y_δ + A₂ξ_δ)₋‖."""
 
 
 def slope_norm(model: CertifiedRegressor) -> float:
-    """‖ξ‖ of a fit, in the weights. As γ falls it rises to B_ξ = ‖ξ*‖, so a `gamma=0` fit estimates B_ξ from below."""
+    """Compute the weighted norm ‖ξ‖ of a fit's slopes.
+
+    As γ falls it rises to B_ξ = ‖ξ*‖, so a fit with ``gamma=0`` estimates B_ξ from below.
+
+    Parameters
+    ----------
+    model : ConvexRegressor or ConvexRegressorCV
+        A fit by least squares, which may be monotone or have slope bounds.
+
+    Returns
+    -------
+    float
+        The norm, with the slopes measured as in the penalty.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> round(dcvx.paper.slope_norm(model), 1)
+    6.3
+    """
     fitted = _least_squares(model)
     problem, units = fitted.data.problem, fitted.data.problem.units
     return math.sqrt(units.objective * float(problem.weight @ squared_norms(fitted.fit.slopes))) / units.x
 
 
 def sigma_max(model: CertifiedRegressor) -> float:
-    """σ_max(C) for the fit's blocks, found without forming C."""
+    """Compute σ_max(C), the largest singular value of the constraints between blocks, without forming C.
+
+    Parameters
+    ----------
+    model : ConvexRegressor or ConvexRegressorCV
+        A fit by least squares, which may be monotone or have slope bounds.
+
+    Returns
+    -------
+    float
+        The singular value, for the blocks that the fit used.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(block_size=3).fit(X, y)
+    >>> dcvx.paper.sigma_max(model) > 0
+    True
+    """
     return math.sqrt(squared_norm_of_c(_least_squares(model).data.problem))
 
 
 def lemma1_bound(model: CertifiedRegressor, b_xi: float) -> float:
-    """B_ξ·√γ, which bounds ‖y(γ) − y*‖ if `b_xi` is at least ‖ξ*‖."""
+    """Bound the distance ‖y(γ) − y*‖ by which the penalty moves the optimum, as in Lemma 1.
+
+    Parameters
+    ----------
+    model : ConvexRegressor or ConvexRegressorCV
+        A fit by least squares, which may be monotone or have slope bounds.
+    b_xi : float
+        The paper's B_ξ, a bound on the norm of the slopes of the fit without a penalty. See `slope_norm`.
+
+    Returns
+    -------
+    float
+        B_ξ·√γ, divided by the root of the least weight of a point.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0.01).fit(X, y)
+    >>> round(dcvx.paper.lemma1_bound(model, b_xi=7.0), 3)
+    0.7
+    """
     if not b_xi >= 0:
         raise ValueError(f"b_xi must be zero or more, not {b_xi!r}.")
     return b_xi * math.sqrt(model.report_.gamma / _lightest(_least_squares(model)))
 
 
 def theorem2_bounds(model: CertifiedRegressor, b_xi: float) -> Theorem2:
-    """The bounds for the blocks' minimiser at the fit's multipliers. The first holds for `fitted_` too.
+    """Bound the error of the blocks' minimiser at the fit's multipliers, as in Theorem 2.
 
-    δ is `objective − lower_bound`, since the certificate proves the multipliers to be that near optimal.
+    The theorem's δ is ``objective - lower_bound``, since the certificate proves the multipliers to be that near
+    optimal.
+
+    Parameters
+    ----------
+    model : ConvexRegressor or ConvexRegressorCV
+        A fit by least squares, which may be monotone or have slope bounds.
+    b_xi : float
+        The paper's B_ξ, a bound on the norm of the slopes of the fit without a penalty. See `slope_norm`.
+
+    Returns
+    -------
+    Theorem2
+        The two bounds. The one on the distance holds for `fitted_` too.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0.01).fit(X, y)
+    >>> dcvx.paper.theorem2_bounds(model, b_xi=7.0).distance < 1
+    True
     """
     fitted, report = _least_squares(model), model.report_
     delta = max(report.objective - report.lower_bound, 0.0)

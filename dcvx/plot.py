@@ -25,7 +25,30 @@ _MOST_POINTS, _STEPS = 5000, 200
 
 
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
-    """The fit over the data: a curve for one feature, and for two a map whose points have their target's colour."""
+    """Draw the fit over the data, for a model with one or two features that are not linear.
+
+    One feature gives a curve. Two give a map, on which each point has the colour of its target.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted or loaded estimator of dcvx.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> dcvx.plot.fit(model).get_xlabel()
+    'x0'
+    """
     fitted = model._fitted_model()
     labels, data = fitted.columns.convex_labels, fitted.observed().sample(_MOST_POINTS)
     if len(labels) > 2:
@@ -48,9 +71,29 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
 
 
 def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> list[Axes]:
-    """The fit along each feature, with the others at their medians. `ax` has an Axes for each of the first features.
+    """Draw the fit along each feature, with the others at their medians.
 
     The points are the residuals added to the slice, which for one feature are the data themselves.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted or loaded estimator of dcvx.
+    ax : list of matplotlib.axes.Axes, optional
+        Axes for each of the first features. By default a new figure is made, with axes for all of them.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> len(dcvx.plot.slices(model))
+    1
     """
     fitted = model._fitted_model()
     labels, data = fitted.columns.convex_labels, fitted.observed().sample(_MOST_POINTS)
@@ -70,7 +113,30 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
 
 
 def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
-    """Each target less its fitted value, against that value."""
+    """Draw each target less its fitted value, against that value.
+
+    A pattern in the picture is something that the shape cannot follow.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted or loaded estimator of dcvx.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> dcvx.plot.residuals(model).get_ylabel()
+    'Residual'
+    """
     fitted, ax = model._fitted_model(), ax or _new_axes()[0]
     data = fitted.observed().sample(_MOST_POINTS)
     _scatter(ax, data.fitted, data.residual, data)
@@ -79,7 +145,28 @@ def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
 
 
 def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
-    """The proved gap by iteration, against `tol`, and the iterates' infeasibility."""
+    """Draw the proved gap and the iterates' infeasibility by iteration, against `tol`.
+
+    Parameters
+    ----------
+    model : ConvexRegressor or ConvexRegressorCV
+        A fitted or loaded estimator.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> dcvx.plot.convergence(model).get_yscale()
+    'log'
+    """
     if not isinstance(fitted := model._fitted_model(), Model):
         raise ValueError(f"A {type(model).__name__} proves no gap, so it has no convergence to draw.")
     ax, history, unit = ax or _new_axes()[0], fitted.history, fitted.data.problem.units.y
@@ -102,7 +189,28 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
 
 
 def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
-    """The held-out error of each γ, from a `ConvexRegressorCV`."""
+    """Draw the held-out error of each candidate γ, and mark the chosen one.
+
+    Parameters
+    ----------
+    model : ConvexRegressorCV
+        A fitted or loaded estimator.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[x] for x in range(20)], [(x - 10) ** 2 + 20 * (x % 2) for x in range(20)]
+    >>> model = dcvx.ConvexRegressorCV(gammas=[0.1, 0.01, 0.001], cv=2).fit(X, y)
+    >>> dcvx.plot.cv_curve(model).get_xlabel()
+    'gamma'
+    """
     fitted = model._fitted_model()
     if not isinstance(fitted, Model) or not (search := fitted.identity["cross_validation"]):
         raise ValueError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")

@@ -31,9 +31,33 @@ def local_cluster(
 ) -> Iterator[distributed.Client]:
     """Start worker processes, and make their client the current one for the length of a `with` block.
 
-    Everything listens on `host` alone, the dashboard too, whose link is the client's `dashboard_link`. Port 0
-    picks a free one. By default each core gets a worker. Workers are spawned, so a script that calls this needs
-    an `if __name__ == "__main__":` guard.
+    Workers are spawned, so a script that calls this needs an ``if __name__ == "__main__":`` guard.
+
+    Parameters
+    ----------
+    workers : int, optional
+        The number of processes. By default each core gets one.
+    threads_per_worker : int, optional
+        By default the cores are shared out evenly.
+    memory_limit : str or int, default="auto"
+        The memory of each worker, such as "2GB". By default the machine's memory is shared out.
+    host : str, default="127.0.0.1"
+        The only address on which the scheduler, the workers and the dashboard listen.
+    dashboard_port : int, default=0
+        The port of the dashboard. 0 picks a free one.
+
+    Yields
+    ------
+    distributed.Client
+        The client, whose `dashboard_link` is the address of the dashboard.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> with dcvx.local_cluster(1):
+    ...     model = dcvx.ConvexRegressor().fit([[0], [1], [2]], [1.0, 0.0, 1.0])
+    >>> model.report_.status
+    'optimal'
     """
     workers = CPU_COUNT if workers is None else workers
     for name, count in (("workers", workers), ("threads_per_worker", threads_per_worker)):

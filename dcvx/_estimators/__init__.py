@@ -14,7 +14,32 @@ ESTIMATORS: list[type[Regressor[Any]]] = [ConvexRegressor, ConvexRegressorCV]
 
 
 def load(path: Location) -> Any:
-    """Open what `save` wrote, or the `store` of a finished fit. The multipliers stay there until asked for."""
+    """Open a stored fit.
+
+    Parameters
+    ----------
+    path : path or fsspec URL
+        What `save` wrote, or the `store` of a finished fit.
+
+    Returns
+    -------
+    estimator
+        A fitted estimator of the class that made the fit. Its multipliers stay in the store until they are asked for.
+
+    Raises
+    ------
+    dcvx.StoreError
+        If there is no store at the path, or it is damaged, or its fit has not finished.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> model.save("parabola.zarr")
+    >>> dcvx.load("parabola.zarr").predict([[4]]).round(2)
+    array([4.])
+    """
     model = load_model(path)
     estimator = next(kind(**given) for kind in ESTIMATORS if (given := kind._parameters_of(model)) is not None)
     estimator._location = str(path)

@@ -9,6 +9,8 @@ from dcvx._common.events import Listener
 from dcvx._estimators.certified import CertifiedRegressor
 from dcvx._estimators.certified_options import checked_options, parameters_of
 from dcvx._estimators.checks import is_number, require
+from dcvx._estimators.docstrings import documented_like
+from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._fitting.cross_validation import DIGEST_PREFIX, Search
 from dcvx._ingest.rows import Rows
 from dcvx._model.model import Model
@@ -19,25 +21,44 @@ from dcvx._store.root import Location
 _GAMMAS = [1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4]
 
 
+@documented_like(ConvexRegressor)
 class ConvexRegressorCV(CertifiedRegressor):
-    """A `ConvexRegressor` whose γ has the least error on held-out rows. It is then fitted to all rows.
+    """A `ConvexRegressor` whose penalty γ is chosen by cross-validation.
+
+    With more than two or three features, a small γ lets the fit follow the noise. This estimator takes the γ with
+    the least loss on held-out rows, and then fits all rows with it. Only that last fit is certified.
 
     Parameters
     ----------
-    gammas : sequence of positive floats, optional
-        By default, eight from 1 to 1e-4.
-    cv : int, scikit-learn splitter, or iterable of (train, test) rows
-        A number of folds deals the rows out at random, by a hash of their values. The others need X in memory.
-
-    The other parameters are those of `ConvexRegressor`.
+    gammas : list of float, optional
+        The positive candidates for γ. By default there are eight, from 1 to 1e-4.
+    cv : int, scikit-learn splitter or list of (train, test) rows, default=5
+        A number of folds deals the rows out by a hash of their values, so that their order does not matter. The
+        other forms need X in memory.
 
     Attributes
     ----------
     gamma_ : float
-    gammas_, cv_errors_ : arrays of shape (candidates,)
-        The error curve: the mean squared error of the held-out rows, or their mean loss if that is another.
+        The chosen γ.
+    gammas_ : ndarray of shape (n_candidates,)
+        The candidates.
+    cv_errors_ : ndarray of shape (n_candidates,)
+        For each candidate, the mean squared error of the held-out rows, or their mean loss if `loss` is another.
 
-    The other attributes are those of `ConvexRegressor`.
+    See Also
+    --------
+    ConvexRegressor : Fits with a given `gamma`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dcvx
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-1, 1, size=(60, 2))
+    >>> y = (X**2).sum(axis=1) + rng.normal(0, 0.3, size=60)
+    >>> model = dcvx.ConvexRegressorCV(gammas=[10, 0.03, 1e-5], cv=3).fit(X, y)
+    >>> model.gamma_
+    0.03
     """
 
     gammas: Any

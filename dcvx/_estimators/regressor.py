@@ -10,75 +10,108 @@ from dcvx._store.root import Location
 
 
 class ConvexRegressor(CertifiedRegressor):
-    """Fit a convex or concave function by least squares, and prove how near optimal the fit is.
+    """Fit a convex or concave function to data, and prove how near optimal the fit is.
 
-    Finds a value y_i and slopes ξ_i at each row x_i of X that solve
+    Use it when you know the shape of a relation but not its formula. With the default loss it finds a value y_i and
+    slopes ξ_i at each row x_i of X, whose target is ȳ_i and whose weight is w_i, that solve::
 
         minimise    ½ Σ w_i (y_i − ȳ_i)²  +  (γ/2) Σ w_i ‖s ∘ ξ_i‖²
         subject to  y_i ≥ y_j + ξ_j · (x_i − x_j)   for all i ≠ j     (≤ for concave)
 
-    The fitted function is the maximum of these planes (the minimum for concave). `fit` runs on the current
-    `distributed` client if there is one, and on Dask's threads otherwise. docs/models.md has the objectives of
-    the other losses.
+    Each row thus has a plane, and the fitted function is the maximum of the planes (the minimum for concave). `fit`
+    runs on the current Dask client if there is one, and on Dask's threads otherwise.
 
     Parameters
     ----------
-    shape : "convex" or "concave"
-    monotonic_cst : None, int, sequence of n ints, or dict by column name
-        1 for a feature in which the function increases, -1 where it decreases, 0 for neither. One number
-        stands for all features.
-    slope_bounds : (low, high), optional
-        Limits on the slopes, in the user's units. Each side is given like `monotonic_cst`; None is no limit.
+    shape : {"convex", "concave"}, default="convex"
+        The shape of the function.
+    monotonic_cst : int, list of int or dict, optional
+        1 for a feature in which the function increases, -1 where it decreases, and 0 for neither. Give one number
+        for all features, a list with a number for each, or a dict by column name.
+    slope_bounds : tuple (low, high), optional
+        Limits on the slopes, in your units. Each side is given like `monotonic_cst`, and None means no limit.
     lipschitz : float, optional
-        A limit on the slopes' 2-norm, in the user's units.
-    homogeneous : bool
-        Whether every plane passes through the origin.
-    loss : "squared", "quantile" or "expectile"
-    tau : float
-        The level of the quantile or expectile.
-    linear_features : list of names or positions, optional
-        Columns that enter as one linear term beside the convex function. They may be categorical.
-    gamma : float
-        The penalty γ on the slopes. With 0, γ is lowered until the fit stops moving.
-    standardize : bool
-        Whether s is each column's weighted standard deviation, which leaves γ without a unit, or 1.
-    method : "auto", "alcc-newton", "papg", "dual-ascent", "alcc", "ipm" or "subgradient"
-        "auto" picks "alcc-newton". The others are the paper's, and slower.
-    block_solver : "alcc-newton", "alcc" or "ipm"
+        A limit on the 2-norm of the slopes, in your units.
+    homogeneous : bool, default=False
+        Whether every plane passes through the origin, which gives constant returns to scale.
+    loss : {"squared", "quantile", "expectile"}, default="squared"
+        What is minimised. The squared loss fits the mean, and the others fit the quantile or expectile `tau`.
+    tau : float, default=0.5
+        The level of the quantile or expectile, between 0 and 1.
+    linear_features : list of str or int, optional
+        The names or positions of columns that enter as a linear term beside the convex function. They may be
+        categorical.
+    gamma : float, default=1e-3
+        The penalty γ on the slopes. A larger one gives a flatter, smoother fit. Use 0 for no penalty, as for data
+        without noise, and `ConvexRegressorCV` to choose it from the data.
+    standardize : bool, default=True
+        Whether s is each column's weighted standard deviation, which leaves γ without a unit. Otherwise s is 1.
+    method : {"auto", "alcc-newton", "papg", "dual-ascent", "alcc", "ipm", "subgradient"}, default="auto"
+        The algorithm. "auto" picks "alcc-newton". The others are from Aybat and Wang's paper, and are slower.
+    block_solver : {"alcc-newton", "alcc", "ipm"}, default="alcc-newton"
         What solves the blocks of "papg" and "dual-ascent".
     method_options : dict, optional
-        The paper's constants and its stopping rule; see docs/paper.md.
-    block_size : "auto" or int
-        Distinct points in a block.
-    tol : float
-        The relative gap to prove.
+        The paper's constants and its stopping rule. The manual's page on the paper lists them.
+    block_size : int or "auto", default="auto"
+        The number of distinct points in a block, which is the unit of parallel work.
+    tol : float, default=1e-4
+        The relative gap to prove between the fit's objective and the optimum, from 1e-12 to below 1.
     max_iter : int, optional
-        A limit on iterations, counting those already in `store`.
+        A limit on the iterations, counting those already in `store`.
     max_time : float, optional
-        A limit on this call's seconds. It is checked between iterations.
+        A limit on the seconds of one call of `fit`. It is checked between iterations, and a last certificate
+        follows it.
     max_points : int, optional
-        If there are more distinct points than this, fit at most this many weighted cells of the rows instead.
-        Without it, more than 2,000,000 distinct points are refused.
+        If there are more distinct points than this, the rows are reduced to at most this many weighted cells, and
+        the proof is for the cells. Without it, more than 2,000,000 distinct points are refused.
     store : path or fsspec URL, optional
-        Where the fit keeps its state and its result. The same fit resumes from there.
-    verbose : bool
-        Show progress on standard error.
-    callback : function, optional
-        Called with a `dcvx.Progress` after each iteration.
+        Where the fit keeps its state and its result, as a zarr store. The same fit resumes from there.
+    verbose : bool, default=False
+        Whether to show progress on standard error.
+    callback : callable, optional
+        A function that is called with a `dcvx.Progress` after each iteration.
 
     Attributes
     ----------
-    fitted_ : array of shape (N,)
-    slopes_ : array of shape (N, n)
-        With `fitted_`, feasible for every pair of rows up to rounding, whatever the status. For more than
-        2,000,000 lazy rows, both are Dask arrays.
-    coef_, coef_names_ : arrays of shape (terms,)
-        Only with `linear_features`.
+    fitted_ : ndarray of shape (n_rows,)
+        The fitted value at each training row, with any linear term. For more than 2,000,000 lazy rows, this and
+        `slopes_` are Dask arrays.
+    slopes_ : ndarray of shape (n_rows, n_convex_features)
+        The slopes at each training row. With the fitted values they satisfy the constraint for every pair of rows,
+        up to rounding, whatever the status.
+    multipliers_ : sparse array of shape (n_rows, n_rows)
+        The Lagrange multipliers θ, with entry (i, j) for point i against plane j. It is built on each access. The
+        first row of a tie stands for all of it. For a concave fit, they belong to the convex fit to −y.
+    coef_ : ndarray of shape (n_terms,)
+        The coefficients of the linear term. It exists only with `linear_features`.
+    coef_names_ : ndarray of shape (n_terms,)
+        The names of those terms, such as "cut=Ideal" for a level of a category.
     report_ : dcvx.Report
+        The status, and the bounds between which the optimum lies.
     n_iter_ : int
+        The number of iterations.
     n_features_in_ : int
-    feature_names_in_ : array of shape (n,)
-        Only if the columns of X had names.
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of the columns of X, if they had names.
+
+    See Also
+    --------
+    ConvexRegressorCV : Chooses `gamma` by cross-validation.
+    load : Opens a saved fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dcvx
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 4, size=(200, 1))
+    >>> y = np.sqrt(X[:, 0]) + rng.normal(0, 0.1, size=200)
+    >>> model = dcvx.ConvexRegressor(shape="concave", monotonic_cst=1).fit(X, y)
+    >>> model.report_.status
+    'optimal'
+    >>> model.predict([[1.0], [2.25]]).round(1)
+    array([1. , 1.5])
     """
 
     def __init__(

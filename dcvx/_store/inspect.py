@@ -15,11 +15,33 @@ from dcvx._store.store import Store
 
 
 def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
-    """The multipliers of one block pair of a stored fit, read without the other pairs.
+    """Read the multipliers of one pair of blocks from a stored fit, without the other pairs.
 
-    Returns an N×N sparse array like `multipliers_`, in the same units and row order, with only the entries for
-    the points of block `i` against the planes of block `j`. There are `ceil(report_.n_points /
-    report_.block_size)` blocks, and the arrays of all pairs add up to `multipliers_`.
+    Use it when all of `multipliers_` would not fit in memory. There are ``ceil(report_.n_points /
+    report_.block_size)`` blocks, numbered from 0, and the arrays of all pairs add up to `multipliers_`.
+
+    Parameters
+    ----------
+    path : path or fsspec URL
+        The store of a finished certified fit.
+    i : int
+        The block of the points.
+    j : int
+        The block of the planes.
+
+    Returns
+    -------
+    sparse array of shape (n_rows, n_rows)
+        Like `multipliers_`, in the same units and row order, with only the entries of this pair.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> model.save("parabola.zarr")
+    >>> dcvx.read_multipliers("parabola.zarr", 0, 0).shape
+    (5, 5)
     """
     root = Root.open(path)
     if kind_in(root.attributes["identity"]) != "certified":
