@@ -14,8 +14,8 @@ from dcvx._dataflow.placement import current_runner, local_runner
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._diagnostics.summary import Summary
 from dcvx._estimators.pickling import Pickling
-from dcvx._ingest.by_row import r_squared_of
 from dcvx._ingest.rows import Rows
+from dcvx._ingest.score import r_squared_of
 from dcvx._io.in_memory import checked_features, matched_columns
 from dcvx._model.interface import FittedModel
 from dcvx._problem.columns import Columns

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from dcvx._common.errors import StoreError
 from dcvx._common.events import Observers, Progress
 from dcvx._common.report import Report
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
 from dcvx._fitting.cross_validation import Search, cross_validate
-from dcvx._fitting.plan import Plan, check_disk, plan_fit
+from dcvx._fitting.plan import Plan, check_disk, check_early, plan_fit
 from dcvx._fitting.warm_up import warm_up
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
@@ -47,7 +48,10 @@ def fit_model(
     if location is not None:
         check_usable(location)
     with current_runner(remote=rows.is_lazy) as runner:
-        ingested = ingest(rows, options, runner, observers.announce)
+        # A store may hold the finished fit, which needs no room to be solved in.
+        is_planned = rows.is_lazy and (location is None or Root.find(location, {}) is None)
+        check = partial(check_early, len(rows.columns.convex), options, runner) if is_planned else lambda _: None
+        ingested = ingest(rows, options, runner, observers.announce, check)
     if not sum(ingested.lengths):
         raise ValueError("X has no rows.")
     if not ingested.points.size:
@@ -109,7 +113,12 @@ class _Run:
 
     def with_store(self, location: Location, found: Root | None) -> Model:
         if found and (result := Store(found).result) and _already_answers(result, self._options):
-            return self._with_rows(Store(found).read_model())
+            stored = Store(found).read_model()
+            model = self._with_rows(stored)
+            if _has_gained(model, stored):  # an earlier run ended during its last pass over the rows
+                with suppress(StoreError):  # a store that can only be read answers all the same
+                    save_model(model, location)
+            return model
         with self._runner() as runner:
             plan = self._plan(runner, has_store=True)
             if not found:  # else most of the space is taken already
@@ -120,9 +129,12 @@ class _Run:
                 data = store.keep_observations(data)
                 store.check_visible(runner)
                 flow = Flow.of(data.problem, runner, partial(read_problem, store.url, store.facts))
-                model = self._with_rows(self._solve(data, flow, store, store.last_snapshot()))
-                self._observers.announce("storing")
-                store.write_model(model)
+                solved = self._solve(data, flow, store, store.last_snapshot())
+                if self._rows.is_lazy:  # reading them again can fail
+                    store.write_model(solved)
+                if _has_gained(model := self._with_rows(solved), solved):
+                    self._observers.announce("storing")
+                    store.write_model(model)
                 return model
 
     def _runner(self) -> AbstractContextManager[Runner]:
@@ -179,8 +191,12 @@ class _Run:
         if model.fitted is not None:
             return model
         with current_runner(remote=self._rows.is_lazy) as runner:
-            fitted, slopes = fit_by_row(self._rows, self._ingested.lengths, model.data.X, model.surface, runner)
-        return replace(model, fitted=fitted, slopes=slopes)
+            return fit_by_row(model, self._rows, self._ingested, runner, self._observers.announce)
+
+
+def _has_gained(model: Model, before: Model) -> bool:
+    """Whether the pass over the rows gave it something that a store keeps."""
+    return (model.holds_rows, model.row_score) != (before.holds_rows, before.row_score)
 
 
 def _already_answers(result: Mapping[str, Any], options: Options) -> bool:

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size, in_bytes, memory_shortfall
 from dcvx._problem.options import Options
 from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
@@ -40,6 +41,15 @@ def plan_fit(
         f"{memory_shortfall(footprint, resources)}. {ways} would do, or fewer points, through max_points"
         f"{', or perhaps a smaller block_size' if block_size and method.is_decomposed else ''}."
     )
+
+
+def check_early(n: int, options: Options, runner: Runner, points: int) -> None:
+    """While the rows are being read, refuse as soon as they have more points than can be fitted."""
+    if points > METHODS[options.method].block_size_for(points, Tuning.of(options)):  # else it is not run by `runner`
+        try:
+            plan_fit(points, n, options, options.block_size, runner.resources(), has_store=False)
+        except ValueError as error:
+            raise ValueError(f"The rows give at least {points:,} points. {error}") from None
 
 
 def check_disk(footprint: Footprint, folder: str) -> None:

@@ -1,60 +1,122 @@
-"""The fit at each of the user's rows, and its score on them."""
+"""The fit at each of the user's rows, and for cells its score on them."""
 
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+from dask.task_spec import Alias
 
-from dcvx._dataflow.graph import Runner
-from dcvx._ingest.reduce import EXACT_POINTS
-from dcvx._ingest.rows import Rows
+from dcvx._common.events import Announce
+from dcvx._common.hints import warn
+from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.resources import free_memory
+from dcvx._ingest.census import Digest
+from dcvx._ingest.reduce import EXACT_POINTS, Ingested
+from dcvx._ingest.rows import BATCH_BYTES, Read, Rows, Work, samples_of, shared_work
+from dcvx._ingest.score import error_and_variance, sums_of_batch, sums_of_squares, surface_bytes
 from dcvx._kernels.jit import Floats
+from dcvx._model.model import Model
+from dcvx._model.row_score import RowScore
 from dcvx._model.surface import Surface
-from dcvx._problem.points import Finder, Sample
+from dcvx._problem.points import Finder, Sample, row_hashes
+
+_CHUNK_BYTES = 4 * BATCH_BYTES  # of a lazy result
+_ROW_BYTES = 16  # a task gives a row's value and the number of its plane, however many slopes that has
+_CHANGED = (
+    "The rows came in another order, or with other values, when they were read again, so fitted_ and slopes_ may not "
+    "line up with them. If X and y are computed apart, the fit itself may have paired them wrongly. Call persist() on "
+    "the data, or write them to files, and fit again."
+)
 
 
-def fit_by_row(rows: Rows, lengths: list[int], X: Floats, surface: Surface, runner: Runner) -> tuple[Any, Any]:
-    """Values and slopes, given the fit's points X. They are Dask arrays if the rows are lazy and many."""
-    work, width = partial(_at_rows, Finder(X), surface), X.shape[1] + 1
-    if rows.is_lazy and sum(lengths) > EXACT_POINTS:
-        import dask.array as da  # slow, and most commands do without it
-
-        tasks = (rows.task("fit-by-row", work, piece) for piece in range(len(lengths)))
-        table = da.concatenate(
-            [da.from_delayed(task, (length, width), float) for task, length in zip(tasks, lengths, strict=True)]
-        )
-        return table[:, 0], table[:, 1:]
-    waves = rows.each("fit-by-row", lambda: work, runner, 8 * width * max(1, *lengths))
-    whole = np.concatenate([part for wave in waves for part in wave])
-    return whole[:, 0].copy(), whole[:, 1:].copy()
+class _Part(NamedTuple):
+    table: Floats
+    digest: Digest  # of y
+    sums: Floats  # of squares
 
 
-def r_squared_of(rows: Rows, surface: Surface, runner: Runner) -> float:
-    waves = rows.each("score", lambda: partial(_sums_of_squares, surface), runner, 32)
-    weight, offset, about_centre, residual = np.sum([sums for wave in waves for sums in wave], axis=0)
-    total = about_centre - offset**2 / weight
-    return float(1 - residual / total) if total > 0 else float(residual == 0)
+def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, announce: Announce) -> Model:
+    """The model with its values and slopes by row. They are Dask arrays if the rows are lazy and too many to hold."""
+    surface, X = model.surface, model.data.X
+    work, slopes = partial(_at_rows, Finder(X), surface), surface.scaling.user_slopes(surface.fit.slopes)
+    count, result_bytes = sum(ingested.lengths), _ROW_BYTES * max(ingested.lengths)
+    needed = 2 * count * (_ROW_BYTES + slopes[0].nbytes)  # a store makes a copy
+    if rows.is_lazy and (
+        count > EXACT_POINTS
+        or needed > free_memory(needed)
+        or rows.shortfall(runner, result_bytes, surface_bytes(surface))
+    ):
+        if model.report.reduced and not model.row_score:
+            model = _scored(model, sums_of_squares(rows, surface, runner, announce), ingested)
+        fitted, slopes = _lazily(rows, ingested.lengths, work, slopes)
+        return replace(model, fitted=fitted, slopes=slopes)
+    parts: list[_Part] = []
+    for wave in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface_bytes(surface)):
+        parts += wave
+        if rows.is_lazy:
+            announce("fitting rows", f"{sum(len(part.table) for part in parts) / count:.0%}")
+    if Digest.joined([part.digest for part in parts]).value != ingested.digests[1]:
+        warn(_CHANGED, UserWarning)
+    table = np.concatenate([part.table for part in parts])
+    if model.report.reduced:
+        model = _scored(model, np.sum([part.sums for part in parts], axis=0), ingested)
+    return replace(model, fitted=table[:, 0].copy(), slopes=_slopes_at(table, slopes))
 
 
-def _sums_of_squares(surface: Surface, samples: Iterator[Sample]) -> Floats:
-    sums = np.zeros(4)
-    for X, y, weight, _ in samples:
-        offsets = y - surface.scaling.y_centre
-        sums += weight.sum(), weight @ offsets, weight @ offsets**2, weight @ (y - surface.values(X)) ** 2
-    return sums
+def _scored(model: Model, sums: Floats, ingested: Ingested) -> Model:
+    return replace(model, row_score=RowScore(*error_and_variance(sums), ingested.noise))
 
 
-def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> Floats:
-    scaling = surface.scaling
-    parts = [np.zeros((0, scaling.n_features + 1))]
+def _lazily(rows: Rows, lengths: list[int], work: Work[_Part], slopes: Floats) -> tuple[Any, Any]:
+    """A long piece gives several chunks, each of which reads up to its own rows."""
+    import dask.array as da  # slow, and most commands do without it
+
+    graph, name, chunks = Graph(), f"fit-by-row-{uuid.uuid4().hex}", list[int]()
+    shared, tasks = shared_work(graph, work), rows.upstream.whole()
+    for piece, length in zip(rows.pieces, lengths, strict=True):
+        for start, stop in pairwise([*range(0, length, _CHUNK_BYTES // _ROW_BYTES), length]):
+            key = (name, len(chunks), 0)
+            tasks[key] = Alias(key, graph.add("fit-by-row", _chunk, shared, start, stop, *piece).key)
+            chunks.append(stop - start)
+    table = da.Array(tasks | graph.tasks, name, (tuple(chunks), (2,)), float)
+    step = max(1, _CHUNK_BYTES // slopes[0].nbytes)
+    short = tuple(min(step, length - start) for length in chunks for start in range(0, length, step))
+    wide = table.rechunk({0: short}).map_blocks(
+        partial(_slopes_at, slopes=slopes), chunks=(short, slopes.shape[1:]), meta=np.empty((0, 0))
+    )
+    return table[:, 0], wide
+
+
+def _chunk(work: Work[_Part], start: int, stop: int, read: Read, *arguments: Sequence[Any]) -> Floats:
+    return work(_between(start, stop, samples_of(read, arguments, []))).table
+
+
+def _between(start: int, stop: int, samples: Iterator[Sample]) -> Iterator[Sample]:
+    for sample in samples:
+        if start < len(sample.y):
+            yield sample.take(slice(max(start, 0), stop))
+        start, stop = start - len(sample.y), stop - len(sample.y)
+        if stop <= 0:
+            return
+
+
+def _slopes_at(table: Floats, slopes: Floats) -> Floats:
+    return slopes[table[:, 1].astype(np.int64)]
+
+
+def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> _Part:
+    scaling, tables, digests, sums = surface.scaling, [np.zeros((0, 2))], [], np.zeros(4)
     for sample in samples:
         # A point has a plane of its own, whose slopes are the ones that the certificate is for.
         plane = finder.find(sample.X[:, : scaling.n_features])
         elsewhere = np.flatnonzero(plane < 0)
         if len(elsewhere):
             plane[elsewhere] = surface.highest(scaling.points(sample.X[elsewhere]))
-        parts.append(
-            np.column_stack([surface.values_on(plane, sample.X), scaling.user_slopes(surface.fit.slopes[plane])])
-        )
-    return np.concatenate(parts)
+        tables.append(np.column_stack([surface.values_on(plane, sample.X), plane]))
+        digests.append(Digest.of(row_hashes(sample.y[:, None])))
+        sums += sums_of_batch(sample, tables[-1][:, 0], scaling.y_centre)
+    return _Part(np.concatenate(tables), Digest.joined(digests), sums)

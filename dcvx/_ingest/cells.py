@@ -1,14 +1,23 @@
-"""The reduction of `max_points`: each row goes to a cell, and each cell becomes the weighted mean of its rows."""
+"""The reduction of `max_points`: each row goes to a cell, and each cell becomes one weighted point.
+
+The mean of a cell's y lies above a convex function at the mean of its X. So a quadratic q is fitted to a sample, and
+a cell's target at a place p is q(p) plus the mean of y − q over its rows. The place is the mean of its X while cells
+are small. The means of large cells huddle inside the data, so there the place moves out to one of the cell's rows.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from dcvx._ingest.quadratic import Quadratic
 from dcvx._kernels.cell_tree import Cells, find_cells, grow_cells
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.points import Points, Sample, row_hashes
 from dcvx._problem.scaling import mean_and_spread
+
+_CELLS_PER_FEATURE = 4  # with fewer the fit cannot bend, and plain means serve it best
+_SMALL, _LARGE = 0.03, 0.12  # cells, by the share of the features' variance that lies within them
 
 
 @dataclass(frozen=True)
@@ -16,35 +25,67 @@ class Partition:
     cells: Cells
     centre: Floats  # of the features, then of y
     scale: Floats
+    quadratic: Quadratic  # in those units
 
     @classmethod
-    def adapted_to(cls, points: Points, count: int) -> "Partition":
-        even = np.ones(points.size)
-        centre, spread = np.array([mean_and_spread(column, even) for column in (*points.X.T, points.y)]).T
+    def adapted_to(cls, points: Points, grown_on: int, count: int, n: int) -> "Partition":
+        """The tree is grown on the first of the sampled `points`, whose first `n` columns are the convex features."""
+        first = points.take(slice(grown_on))
+        even = np.ones(first.size)
+        centre, spread = np.array([mean_and_spread(column, even) for column in (*first.X.T, first.y)]).T
         scale = np.where(spread > 0, spread, 1.0)
-        return cls(grow_cells((points.X - centre[:-1]) / scale[:-1], count), centre, scale)
+        X, y = (points.X - centre[:-1]) / scale[:-1], (points.y - centre[-1]) / scale[-1]
+        quadratic = Quadratic.fitted(X, y, points.weight, n) if count > _CELLS_PER_FEATURE * (n + 1) else None
+        return cls(grow_cells(X[:grown_on], count), centre, scale, quadratic or Quadratic.zero(X.shape[1]))
 
     def sums(self, samples: Iterator[Sample]) -> Floats:
-        """For each cell, the weighted sums of the features and of y, and the weight. Last, their sums of squares."""
+        """For each cell, the weighted sums of the features and y − q, and the weight. Last, their sums of squares."""
         count = len(self.cells.left) + 1
         sums = np.zeros((len(self.centre) + 1, count + 1))
-        for X, y, weight, _ in samples:
-            points, cell = np.ascontiguousarray((X - self.centre[:-1]) / self.scale[:-1]), np.empty(len(y), np.int64)
-            find_cells(self.cells, points, cell)
-            for total, column in zip(sums, (*points.T, (y - self.centre[-1]) / self.scale[-1], 1.0), strict=True):
-                weighted = weight * column
+        for sample in samples:
+            points, cell = self._located(sample.X)
+            residual = (sample.y - self.centre[-1]) / self.scale[-1] - self.quadratic(points)
+            for total, column in zip(sums, (*points.T, residual, 1.0), strict=True):
+                weighted = sample.weight * column
                 total[:-1] += np.bincount(cell, weighted, count)
                 total[-1] += np.sum(weighted * column)
         return sums
 
     def spread(self, sums: Floats) -> Floats:
         """The rows' standard deviations. In a feature that was never cut, the cells' own would be mere noise."""
-        mean, mean_square = sums[:-2, :-1].sum(axis=1) / sums[-1, -1], sums[:-2, -1] / sums[-1, -1]
-        return self.scale[:-1] * np.sqrt(np.maximum(mean_square - mean**2, 0.0))
+        return self.scale[:-1] * np.sqrt(_variances(sums)[:-1])
 
-    def means(self, sums: Floats) -> Points:
+    def noise(self, sums: Floats) -> float:
+        """The variance of y that neither the cells nor the quadratic explain."""
+        return float(self.scale[-1] ** 2 * _within_cells(sums)[-1])
+
+    def points(self, sums: Floats, sampled: Floats) -> Points:
         """The reduced problem has the cells for its rows, so the scatter within them is no part of it."""
-        sums = sums[:, np.flatnonzero(sums[-1, :-1])]
-        means = self.centre + self.scale * (sums[:-1] / sums[-1]).T
-        sample = Sample(means[:, :-1], means[:, -1], sums[-1])
+        filled, n = np.flatnonzero(sums[-1, :-1]), len(self.quadratic.curvature)
+        means = (sums[:-1, filled] / sums[-1, filled]).T
+        places, variances = means[:, :-1], _variances(sums)[:n]
+        if (is_varying := variances > 0).any():
+            coarseness = np.mean(_within_cells(sums)[:n][is_varying] / variances[is_varying])
+            points, cell = self._located(sampled)
+            cells, first = np.unique(cell, return_index=True)
+            at = np.searchsorted(filled, cells)
+            places[at, :n] += np.interp(coarseness, [_SMALL, _LARGE], [0, 1]) * (points[first, :n] - places[at, :n])
+        table = self.centre + self.scale * np.column_stack([places, means[:, -1] + self.quadratic(places)])
+        sample = Sample(table[:, :-1], table[:, -1], sums[-1, filled])
         return Points.of(sample, row_hashes(sample.X))
+
+    def _located(self, X: Floats) -> tuple[Floats, Ints]:
+        points, cell = np.ascontiguousarray((X - self.centre[:-1]) / self.scale[:-1]), np.empty(len(X), np.int64)
+        find_cells(self.cells, points, cell)
+        return points, cell
+
+
+def _variances(sums: Floats) -> Floats:
+    mean, mean_square = sums[:-1, :-1].sum(axis=1) / sums[-1, -1], sums[:-1, -1] / sums[-1, -1]
+    return np.maximum(mean_square - mean**2, 0.0)
+
+
+def _within_cells(sums: Floats) -> Floats:
+    filled = sums[:, np.flatnonzero(sums[-1, :-1])]
+    between = (filled[:-1] * (filled[:-1] / filled[-1])).sum(axis=1)
+    return np.maximum(sums[:-1, -1] - between, 0.0) / sums[-1, -1]

@@ -1,33 +1,44 @@
 """A user's rows as pieces that tasks read, wherever they come from."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
-from dask import delayed
+from dask.sizeof import sizeof
+from dask.task_spec import TaskRef
 
-from dcvx._dataflow.graph import Runner
+from dcvx._common.hints import warn
+from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
+from dcvx._ingest.upstream import Upstream
 from dcvx._kernels.jit import Ints
 from dcvx._problem.columns import Columns
 from dcvx._problem.points import Sample
 
 _Result = TypeVar("_Result")
 Work = Callable[[Iterator[Sample]], _Result]
+Read = Callable[..., Iterator[Sample | Warning]]
 
 BATCH_BYTES = 1 << 23  # of rows that a task works on at once
-_WAVE_BYTES = 1 << 27  # of results that reach the driver at once
+BATCH_WORK = 8 * BATCH_BYTES  # with the copies that checking, hashing and searching make
+_WAVE_BYTES = 1 << 26  # of results that reach the driver at once
 _PIECES_PER_SLOT = 8
 
 
 @dataclass(frozen=True)
 class Rows:
-    """A piece is a function that yields checked samples, and its arguments, which may be Dask's `Delayed`."""
+    """A piece is a function and its arguments, which may refer to tasks upstream.
+
+    The function yields checked samples, and any warning for the user, who would not see one raised on a worker.
+    """
 
     columns: Columns
     pieces: Sequence[tuple[Any, ...]]
     sample: Sample | None = None  # all of the rows, if they are in memory
     piece_bytes: float = 0  # what a task holds of the source, where that is known
+    upstream: Upstream = field(default_factory=lambda: Upstream({}))
+    _warned: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, sample: Sample, columns: Columns) -> "Rows":
@@ -49,49 +60,93 @@ class Rows:
         """Of rows in memory."""
         return self.mapped(lambda sample: sample.take(chosen))
 
-    def task(self, name: str, work: Work[Any], piece: int) -> Any:
-        read, *arguments = self.pieces[piece]
-        return delayed(partial(_work_on, work, read), name=name)(*arguments)
-
     def each(
-        self, name: str, work: Callable[[], Work[_Result]], runner: Runner, result_bytes: float
+        self, name: str, work: Callable[[], Work[_Result]], runner: Runner, result_bytes: float, work_bytes: float = 0
     ) -> Iterator[list[_Result]]:
         """The pieces' results in order, a wave at a time. `work` is asked anew for each wave.
 
-        The first waves are small, so that bad input is found early.
+        A result has at most `result_bytes`, and a task needs `work_bytes` besides that and its batch of rows. A pass
+        for which there is no room is refused. The first waves are small, so that bad input is found early.
         """
         if self.sample is not None and len(self.pieces) == 1:  # Dask would take longer to start than the work
             yield [work()(iter([self.sample]))]
             return
-        done = 0
+        if shortfall := self.shortfall(runner, result_bytes, work_bytes):
+            raise ValueError(
+                f"Reading the rows needs {shortfall}. Use smaller chunks, fewer columns or a smaller max_points, or "
+                "give the workers more memory or fewer threads."
+            )
+        self.upstream.hold_shared(self.pieces, runner)
+        done, largest = 0, 0
         while done < len(self.pieces):
-            slots = runner.slots
-            count = max(1, min(max(done, slots), _PIECES_PER_SLOT * slots, int(_WAVE_BYTES / result_bytes) or slots))
-            guarded = partial(_result_or_error, work())
-            wave = range(done, min(done + count, len(self.pieces)))
-            results = runner.compute([self.task(name, guarded, piece) for piece in wave])
-            for result in results:
-                if isinstance(result, ValueError):
-                    raise result
+            expected = min(result_bytes, 2 * largest) if done else result_bytes
+            wave = self.pieces[done : done + _wave_size(done, runner.slots, expected)]
+            graph = self.upstream.graph_for(wave)
+            shared = shared_work(graph, work())
+            outcomes = runner.run(graph, [graph.add(name, _outcome, shared, *piece) for piece in wave])
+            results = [self._accepted(*outcome) for outcome in outcomes]
+            done, largest = done + len(wave), max(largest, *map(_bytes_in, results))
             yield results
-            done = wave.stop
+
+    def room(self, runner: Runner) -> float:
+        """The bytes that a task has for its work and its result."""
+        resources = runner.resources()
+        worker = resources.worker if resources.is_remote else free_memory(0)
+        return worker / min(resources.threads, max(len(self.pieces), 1)) - self._reading_bytes
+
+    def shortfall(self, runner: Runner, result_bytes: float, work_bytes: float) -> str:
+        """Which memory is too small for a pass, with the numbers. Empty if none is."""
+        resources, task = runner.resources(), self._reading_bytes + work_bytes + 2 * result_bytes
+        return memory_shortfall(Footprint(task, min(resources.threads, len(self.pieces)) * task, 0, 0), resources)
+
+    @property
+    def _reading_bytes(self) -> float:
+        return 2 * self.piece_bytes + BATCH_WORK
+
+    def _accepted(self, result: _Result | ValueError, doubts: list[Warning]) -> _Result:
+        if isinstance(result, ValueError):
+            raise result
+        for doubt in doubts:
+            if str(doubt) not in self._warned:
+                self._warned.add(str(doubt))
+                warn(str(doubt), type(doubt))
+        return result
 
 
 def rows_per_batch(n_features: int) -> int:
     return max(1, BATCH_BYTES // (8 * (n_features + 2)))
 
 
-def _mapped(change: Callable[[Sample], Sample], read: Callable[..., Iterator[Sample]], *given: Any) -> Iterator[Sample]:
-    return map(change, read(*given))
+def shared_work(graph: Graph, work: Work[Any]) -> TaskRef:
+    """As a task of its own, it is sent once to each worker, and not with every piece."""
+    return graph.add("share-work", partial, work)
 
 
-def _work_on(work: Work[_Result], read: Callable[..., Iterator[Sample]], *arguments: Any) -> _Result:
-    return work(read(*arguments))
+def samples_of(read: Read, arguments: Sequence[Any], doubts: list[Warning]) -> Iterator[Sample]:
+    for item in read(*arguments):
+        if isinstance(item, Warning):
+            doubts.append(item)
+        else:
+            yield item
 
 
-def _result_or_error(work: Work[_Result], samples: Iterator[Sample]) -> _Result | ValueError:
+def _wave_size(done: int, slots: int, result_bytes: float) -> int:
+    busy = min(max(done, slots), _PIECES_PER_SLOT * slots, max(slots, _WAVE_BYTES / (result_bytes + 1)))
+    return max(1, int(min(busy, free_memory(0) / (4 * result_bytes + 1))))
+
+
+def _bytes_in(result: Any) -> int:
+    return sum(map(_bytes_in, result)) if isinstance(result, tuple) else int(sizeof(result))
+
+
+def _mapped(change: Callable[[Sample], Sample], read: Read, *given: Any) -> Iterator[Sample | Warning]:
+    return (item if isinstance(item, Warning) else change(item) for item in read(*given))
+
+
+def _outcome(work: Work[_Result], read: Read, *arguments: Any) -> tuple[_Result | ValueError, list[Warning]]:
     """Raised in a task, the error would be that of whichever bad piece ran first, and come with a worker's log."""
+    doubts: list[Warning] = []
     try:
-        return work(samples)
+        return work(samples_of(read, arguments, doubts)), doubts
     except ValueError as error:
-        return error
+        return error, doubts

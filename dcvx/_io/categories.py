@@ -35,6 +35,10 @@ def encoded(cells: Sequence[Any], columns: Columns, labels: Sequence[str], where
 
 def is_categorical(column: Any, label: str) -> bool:
     """Of a column, or of its first rows."""
+    if isinstance(dtype := getattr(column, "dtype", None), pd.ArrowDtype):  # pandas infers no kind for these
+        if str(dtype).startswith("dictionary"):
+            return True
+        column = column.dropna().to_numpy(object)
     kind = pd.api.types.infer_dtype(column)
     if kind == "string" and len(column) and pd.to_numeric(pd.Series(column).dropna(), errors="coerce").notna().all():
         raise ValueError(f'{label} holds numbers as text. Convert it to numbers, or to pandas\' type "category".')

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dcvx._common.errors import cannot_read
-from dcvx._ingest.rows import Rows
+from dcvx._ingest.rows import Rows, rows_per_batch
 from dcvx._io import workbook
 from dcvx._io.categories import encoded, levels_of
 from dcvx._io.delimited import numerals
 from dcvx._io.delimited.reader import DelimitedTable, NoRowsError, TextFormat
 from dcvx._io.labelled import LabelledTable, open_netcdf, open_zarr
-from dcvx._io.numeric import check_weights, numbers
+from dcvx._io.numeric import RowLabel, check_weights, numbers
 from dcvx._io.parquet import ParquetTable
 from dcvx._io.table import Batch, Note, Piece, Table
 from dcvx._kernels.jit import Flags, Floats
@@ -25,6 +25,7 @@ from dcvx._problem.points import Sample
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"
 _FEW_FILES = 4
+_SKIPPED = "Skipped {:,} row(s) whose cells are all empty or spreadsheet errors."
 
 
 class Files:
@@ -74,17 +75,20 @@ class Files:
         samples = [sample for piece in pieces for sample in piece()]
         if not samples:
             raise ValueError(f"{self.first.path} has no rows.")
-        return Rows.of(Sample.joined(samples), columns)
+        sample = Sample.joined(samples)
+        if sample.dropped and not self._drop_missing:
+            self._note(_SKIPPED.format(sample.dropped))
+        return Rows.of(sample, columns)
 
     def features(self, columns: Columns) -> Iterator[tuple[Floats, Flags]]:
         """A batch at a time: the rows that are kept, and which those are."""
         empty = 0
-        for whole in self._batches(columns.labels, _categorical(columns)):
+        for whole in _by_bytes(self._batches(columns.labels, _categorical(columns)), columns):
             batch, is_kept = _complete_rows(whole, self._drop_missing)
             empty += whole.n_empty
             yield _encoded(batch, columns), is_kept
         if empty:
-            self._note(f"Skipped {empty:,} row(s) whose cells are all empty. They have no line in the output.")
+            self._note(f"{_SKIPPED.format(empty)} They have no line in the output.")
 
     def _batches(self, names: list[str], as_text: list[str]) -> Iterator[Batch]:
         for table in self._tables():
@@ -153,6 +157,19 @@ def _open_table(path: str, given: TextFormat, note: Note, named: set[str]) -> Ta
     return DelimitedTable(path, size, given, note)
 
 
+def _by_bytes(batches: Iterator[Batch], columns: Columns) -> Iterator[Batch]:
+    """A reader sizes its batches by the file's columns, and one of categories can become hundreds."""
+    step = rows_per_batch(columns.width)
+    for batch in batches:
+        for first in range(0, len(batch.columns[0]) or 1, step):
+            cells = [column[first : first + step] for column in batch.columns]
+            yield Batch(cells, partial(_further_on, batch.where, first), 0 if first else batch.n_empty)
+
+
+def _further_on(where: RowLabel, first: int, row: int) -> str:
+    return where(first + row)
+
+
 def _complete_rows(batch: Batch, drop_missing: bool) -> tuple[Batch, Flags]:
     is_kept = ~np.any([pd.isna(column) for column in batch.columns], axis=0)
     if is_kept.all():
@@ -172,7 +189,7 @@ def _encoded(batch: Batch, columns: Columns) -> Floats:
 
 
 def _samples(piece: Piece, names: list[str], columns: Columns, drop_missing: bool) -> Iterator[Sample]:
-    for whole in piece():
+    for whole in _by_bytes(piece(), columns):
         batch, is_kept = _complete_rows(whole, drop_missing)
         X = _encoded(batch, columns)
         y, *given = (
@@ -180,4 +197,4 @@ def _samples(piece: Piece, names: list[str], columns: Columns, drop_missing: boo
         )
         weight = given[0] if given else np.ones(len(y))
         check_weights(weight, f"column {names[-1]!r}", batch.where)
-        yield Sample(X, y, weight, len(is_kept) - len(y))
+        yield Sample(X, y, weight, len(is_kept) - len(y) + whole.n_empty)

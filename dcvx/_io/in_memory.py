@@ -1,5 +1,6 @@
 """Users' arrays and frames, checked and turned into float64."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from dcvx._io.numeric import RowLabel, check_weights, numbers
 from dcvx._kernels.jit import Floats
 from dcvx._problem.columns import Columns
 from dcvx._problem.points import Sample
+
+LABELS = ("X", "y", "sample_weight")
 
 
 def checked_sample(X: Any, y: Any, weight: Any, columns: Columns, row_label: RowLabel = "row {}".format) -> Sample:
@@ -36,6 +39,10 @@ def checked_features(X: Any, columns: Columns, row_label: RowLabel = "row {}".fo
 
 def column_at(table: Any, at: int) -> Any:
     return getattr(table, "iloc", table)[:, at]
+
+
+def rows_between(table: Any, start: int, stop: int) -> Any:
+    return getattr(table, "iloc", table)[start:stop]
 
 
 def check_width(width: int, columns: Columns, fitted_by: str) -> None:
@@ -70,11 +77,11 @@ def column_names(X: Any) -> list[str] | None:
     elif isinstance(X, xr.DataArray):
         labels = X[X.dims[1]].to_numpy().tolist() if X.ndim == 2 else []
     else:
-        labels = list(getattr(X, "columns", ()))
+        labels = _field_names(X) or list(getattr(X, "columns", ()))
     if not labels or not all(isinstance(label, str) for label in labels):
         return None
     names = [str(label) for label in labels]
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         raise ValueError(f"X has more than one column named {listing(repeated)}.")
     return names
 
@@ -87,14 +94,41 @@ def matched_columns(X: Any, wanted: list[str] | None) -> Any:
     for name in wanted:
         if name not in names:
             raise ValueError(f"X lacks a column that the model was fitted on. {unknown('column', name, names)}")
-    return X.loc[:, wanted] if isinstance(X, xr.DataArray) else X[wanted]
+    if isinstance(X, xr.DataArray):
+        return X.loc[:, wanted]
+    return X.select(wanted) if hasattr(X, "column_names") else X[wanted]
 
 
 def as_table(X: Any) -> Any:
-    """The array inside an xarray object, with a column for each variable of a Dataset."""
+    """The array inside an xarray object, with a column for each variable of a Dataset, or a named table as a frame."""
+    if names := _field_names(X):
+        return _as_frame(X, names)
     if isinstance(X, xr.Dataset):
         X = X.to_dataarray().transpose(..., "variable")
     return X.data if isinstance(X, xr.DataArray) else X
+
+
+def _field_names(X: Any) -> list[str]:
+    """Of a structured array, or a table of Arrow or Polars. As one array, its columns would lose their types."""
+    if isinstance(X, np.ndarray):
+        return list(X.dtype.names or ()) if X.ndim == 1 else []
+    if isinstance(X, pd.DataFrame | pd.Series) or not hasattr(type(X), "__arrow_c_stream__"):
+        return []
+    return list(getattr(X, "column_names", None) or getattr(X, "columns", ()))
+
+
+def _as_frame(X: Any, names: list[str]) -> pd.DataFrame:
+    columns = {}
+    for at, name in enumerate(names):
+        column = X.column(at) if hasattr(X, "column_names") else X[name]
+        if isinstance(column, np.ndarray):
+            columns[at] = pd.Series(column.astype(str) if column.dtype.kind == "S" else column)
+        elif hasattr(X, "column_names"):
+            columns[at] = column.to_pandas()
+        else:  # Polars would need pyarrow for that
+            is_category = str(column.dtype).startswith(("Categorical", "Enum"))
+            columns[at] = pd.Series(column.to_numpy(), dtype="category" if is_category else None)
+    return pd.DataFrame(columns).set_axis(names, axis=1)
 
 
 def _checked_vector(vector: Any, label: str, rows: int, row_label: RowLabel) -> Floats:

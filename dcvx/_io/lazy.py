@@ -1,10 +1,10 @@
 """Dask, zarr and chunked xarray input: as rows for a fit, and under a fitted function."""
 
-import warnings
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any
 
 import dask.array as da
@@ -13,13 +13,17 @@ import pandas as pd
 import zarr
 from dask import delayed
 from dask.base import is_dask_collection
+from dask.task_spec import Alias
 from sklearn.exceptions import DataConversionWarning
 
-from dcvx._ingest.rows import BATCH_BYTES, Rows, rows_per_batch
+from dcvx._common.hints import warn
+from dcvx._dataflow.placement import current_client, current_runner
+from dcvx._dataflow.resources import Footprint, memory_shortfall
+from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, rows_per_batch
 from dcvx._io.categories import is_categorical, levels_of
 from dcvx._io.in_memory import (
+    LABELS,
     as_table,
-    check_lengths,
     check_table_shape,
     check_vector_shape,
     check_width,
@@ -28,12 +32,13 @@ from dcvx._io.in_memory import (
     column_at,
     column_names,
     in_memory,
+    rows_between,
 )
+from dcvx._io.index_order import reordered_index, warn_of_reordering
+from dcvx._io.partitions import joint_blocks, partitions_of
 from dcvx._kernels.jit import Floats
 from dcvx._problem.columns import Columns, linear_positions
 from dcvx._problem.points import Sample
-
-_LABELS = ("X", "y", "sample_weight")
 
 
 def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | None = None) -> Rows:
@@ -42,27 +47,24 @@ def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | 
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
-    parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
+    parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, LABELS, strict=False)]
     target = _name_of(y)
     columns = known or replace(_columns_of(parts[0], column_names(X), linear_features), target=target)
     if parts[1].ndim == 2 and parts[1].shape[1] == 1:
         message = "A column-vector y was passed when a 1d array was expected. It is taken as one number for each row."
-        warnings.warn(message, DataConversionWarning, stacklevel=3)
+        warn(message, DataConversionWarning)
     if not any(map(is_dask_collection, parts)):
-        return Rows.of(checked_sample(parts[0], y, weight, columns), columns)
+        sample = checked_sample(parts[0], y, weight, columns)
+        warn_of_reordering(X, y, weight)
+        return Rows.of(sample, columns)
 
-    for part, label in zip(parts[1:], _LABELS[1:], strict=False):
+    for part, label in zip(parts[1:], LABELS[1:], strict=False):
         check_vector_shape(part.shape, label)
-    starts: list[int | None]
-    if all(_has_unknown_lengths(part) and part.npartitions == parts[0].npartitions for part in parts):
-        blocks, starts, longest = [_blocks(part) for part in parts], [None] * parts[0].npartitions, 0
-    else:
-        blocks, lengths = _aligned(parts)
-        starts, longest = [0, *accumulate(lengths)], max(lengths)
-    pieces = [
-        (partial(_samples, columns, at, starts[at]), *chunks) for at, chunks in enumerate(zip(*blocks, strict=True))
-    ]
-    return Rows(columns, pieces, piece_bytes=8 * longest * (columns.count + 2))
+    warn_of_reordering(X, y, weight)
+    upstream, blocks, lengths = partitions_of(parts)
+    starts = [None] * len(blocks) if lengths is None else [0, *accumulate(lengths)]
+    pieces = [(partial(_samples, columns, at, starts[at]), *chunks) for at, chunks in enumerate(blocks)]
+    return Rows(columns, pieces, piece_bytes=8 * max(lengths or [0]) * (columns.count + 2), upstream=upstream)
 
 
 def lazy_rows(X: Any, columns: Columns, fitted_by: str) -> da.Array | None:
@@ -80,15 +82,34 @@ def map_rows(
     function: Callable[[Floats], Floats], rows: da.Array, columns: Columns, name: str, width: int | None
 ) -> da.Array:
     """`function` gives `width` numbers for each row, or one if that is None."""
+    _check_chunks_fit(rows, width or 1)
     shaping: dict[str, Any] = {"drop_axis": 1} if width is None else {"chunks": (rows.chunks[0], (width,))}
-    shared = delayed(function, traverse=False)  # a key of its own, so that each worker gets the planes once
+    # Under a key of its own, each worker gets the planes once.
+    shared = delayed(function, name=f"planes-{uuid.uuid4().hex}", traverse=False)
     meta = np.empty((0,) if width is None else (0, 0))
     return da.map_blocks(partial(_on_chunk, columns), shared, rows, token=name, meta=meta, **shaping)
 
 
+def _check_chunks_fit(rows: da.Array, width: int) -> None:
+    """The array may be computed elsewhere and later, so this is only a warning."""
+    if not np.isfinite(longest := max(rows.chunks[0])) or not (client := current_client()) or not client.nthreads():
+        return
+    with current_runner() as runner:
+        resources, task = runner.resources(), 8 * longest * (rows.shape[1] + 2 * width) + BATCH_WORK
+        if shortfall := memory_shortfall(Footprint(task, resources.threads * task, 0, 0), resources):
+            warn(f"Computing this array needs {shortfall}. Give X smaller chunks.", UserWarning)
+
+
 def _on_chunk(columns: Columns, function: Callable[[Floats], Floats], chunk: Any) -> Floats:
-    features, step = checked_features(chunk, columns, "row {} of a chunk".format), rows_per_batch(columns.width)
-    return np.concatenate([function(features[start : start + step]) for start in range(0, len(features) or 1, step)])
+    step, results = rows_per_batch(max(columns.width, columns.count)), []
+    for first in range(0, len(chunk) or 1, step):
+        batch = rows_between(chunk, first, first + step)
+        results.append(function(checked_features(batch, columns, partial(_row_in, "a chunk", first))))
+    return np.concatenate(results)
+
+
+def _row_in(place: str | None, first: int, row: int) -> str:
+    return f"row {first + row} of {place}" if place else f"row {first + row}"
 
 
 def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Columns:
@@ -110,7 +131,8 @@ def _head(column: Any) -> Any:
         return column
     if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Series([], dtype=column.dtype)
-    return next((part for block in _blocks(column) if len(part := block.compute())), np.zeros(0))
+    blocks = np.ravel(column.to_delayed()) if isinstance(column, da.Array) else column.to_delayed()
+    return next((part for block in blocks if len(part := block.compute())), np.zeros(0))
 
 
 def _name_of(column: Any) -> str | None:
@@ -119,12 +141,13 @@ def _name_of(column: Any) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def _frame_as_array(frame: Any, lengths: bool | None = None) -> da.Array:
-    """Dask cannot make an array of pandas' own column types, such as categories."""
-    dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
-    is_plain = all(isinstance(dtype, np.dtype) for dtype in dtypes)
-    array: da.Array = (frame if is_plain else frame.astype(object)).to_dask_array(lengths=lengths)
-    return array
+def _frame_as_array(frame: Any) -> da.Array:
+    """Only in name: its blocks stay frames, which keep pandas' own column types, such as categories."""
+    upstream, (blocks,) = joint_blocks([frame])
+    name, shape = f"partition-{uuid.uuid4().hex}", [len(frame.columns)] if frame.ndim == 2 else []
+    keys = [(name, at, *[0] * len(shape)) for at in range(len(blocks))]
+    tasks = upstream.whole() | {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
+    return da.Array(tasks, name, ((np.nan,) * len(blocks), *((size,) for size in shape)), float)
 
 
 def _as_dask(data: Any) -> Any:
@@ -139,47 +162,19 @@ def _as_dask(data: Any) -> Any:
     return table
 
 
-def _has_unknown_lengths(part: Any) -> bool:
-    return is_dask_collection(part) and not (isinstance(part, da.Array) and np.isfinite(part.shape[0]))
-
-
-def _blocks(part: Any) -> list[Any]:
-    return list(part.to_delayed().ravel() if isinstance(part, da.Array) else part.to_delayed())
-
-
-def _aligned(parts: list[Any]) -> tuple[list[list[Any]], tuple[int, ...]]:
-    """Cut all parts like the first lazy one. Unknown lengths cost a pass."""
-    for at, part in enumerate(parts):
-        if _has_unknown_lengths(part):
-            is_array = isinstance(part, da.Array)
-            parts[at] = part.copy().compute_chunk_sizes() if is_array else _frame_as_array(part, lengths=True)
-    for part, label in zip(parts[1:], _LABELS[1:], strict=False):
-        check_lengths(parts[0].shape[0], part.shape[0], label)
-    lengths = next(part.chunks[0] for part in parts if is_dask_collection(part))
-    runs = list(pairwise([0, *accumulate(lengths)]))
-    blocks = [
-        _blocks(part.rechunk({0: lengths})) if is_dask_collection(part) else [_slice(part, *run) for run in runs]
-        for part in parts
-    ]
-    return blocks, lengths
-
-
-def _slice(part: Any, start: int, stop: int) -> Any:
-    return getattr(part, "iloc", part)[start:stop]
-
-
-def _samples(columns: Columns, chunk: int, start: int | None, X: Any, y: Any, weight: Any = None) -> Iterator[Sample]:
+def _samples(
+    columns: Columns, chunk: int, start: int | None, X: Any, y: Any, weight: Any = None
+) -> Iterator[Sample | Warning]:
     for part, label in ((y, "y"), (weight, "sample_weight")):
         if part is not None and len(part) != len(X):
             raise ValueError(
                 f"Partition {chunk} has {len(X)} rows in X, but {len(part)} in {label}. Take both from one frame, "
                 "or convert them with to_dask_array(lengths=True)."
             )
+        if doubt := reordered_index(X, part, label, is_whole=False):
+            yield doubt
     step = rows_per_batch(columns.width)
     for first in range(0, len(X), step):
-
-        def row_label(row: int, first: int = first) -> str:
-            return f"row {first + row} of partition {chunk}" if start is None else f"row {start + first + row}"
-
-        batch = [None if part is None else _slice(part, first, first + step) for part in (X, y, weight)]
+        row_label = partial(_row_in, f"partition {chunk}" if start is None else None, (start or 0) + first)
+        batch = [None if part is None else rows_between(part, first, first + step) for part in (X, y, weight)]
         yield checked_sample(batch[0], batch[1], batch[2], columns, row_label)

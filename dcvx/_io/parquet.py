@@ -12,6 +12,7 @@ import pandas as pd
 
 from dcvx._common.errors import cannot_read, optional_module
 from dcvx._ingest.rows import rows_per_batch
+from dcvx._io.row_groups import batches_of
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -89,10 +90,12 @@ def _typed(text: str | None) -> str | float:
 def _read_groups(
     path: str, fields: list[str], constants: dict[str, Any], groups: list[int], start: int
 ) -> Iterator[Batch]:
-    stored = [field for field in fields if field not in constants]
     with _parquet(path) as file:
-        for batch in file.iter_batches(rows_per_batch(len(fields)), groups, stored, use_threads=False):
-            columns = {field: batch[field].to_numpy(zero_copy_only=False) for field in stored}
-            columns |= {field: np.full(batch.num_rows, value) for field, value in constants.items()}
-            yield Batch([columns[field] for field in fields], partial(row_of, path, start))
-            start += batch.num_rows
+        # Even where only folders' names are wanted, one column has to tell the number of rows.
+        stored = [field for field in fields if field not in constants] or file.schema_arrow.names[:1]
+        for group in groups:
+            for columns in batches_of(file, group, stored, rows_per_batch(len(fields))):
+                length = len(columns[stored[0]])
+                columns |= {field: np.full(length, value) for field, value in constants.items()}
+                yield Batch([columns[field] for field in fields], partial(row_of, path, start))
+                start += length

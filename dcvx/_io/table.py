@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from dcvx._common.errors import unknown
@@ -39,7 +40,7 @@ class Table(ABC):
     def position(self, name: str) -> int:
         """A name may differ from the header's in case, or in the spaces round it."""
         wanted = name.strip()
-        matches = [at for at, one in enumerate(self.names) if one == wanted] or [
+        matches = self._positions.get(wanted) or [
             at for at, one in enumerate(self.names) if one.casefold() == wanted.casefold()
         ]
         if not wanted or not matches:
@@ -47,6 +48,13 @@ class Table(ABC):
         if len(matches) > 1:
             raise ValueError(f"{self.path}: {len(matches)} columns are named {wanted!r}. Rename all but one.")
         return matches[0]
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for at, name in enumerate(self.names):
+            positions.setdefault(name, []).append(at)
+        return positions
 
     def find(self, name: str) -> str:
         return self.names[self.position(name)]

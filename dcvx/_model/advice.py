@@ -8,6 +8,7 @@ from dcvx._common.hints import Hint
 from dcvx._model.interface import Observed
 from dcvx._model.misfit import Linear, follows_noise, wrong_shape
 from dcvx._model.penalty import data_have_the_shape, steepening
+from dcvx._model.row_score import coarse_cells
 from dcvx._problem.problem import squared_norms
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def hints_for(model: "Model") -> list[Hint]:
     if is_settled and len(observed.weight) > 2 and np.ptp(observed.target) > 0:
         linear = Linear(observed)
         found.append(
-            _moved_by_penalty(model, observed)
+            (coarse_cells(model.row_score, observed) if model.row_score else None)
+            or _moved_by_penalty(model, observed)
             or _interpolates(model, linear)
             or (None if model.options.homogeneous else wrong_shape(linear, model.options.shape))
         )

@@ -40,7 +40,7 @@ def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
     if model.smoothing is not None:
         raise ValueError(f"This model is smooth already. Call {how} on the fit that it came from.")
     identity = model.identity | {"derived_by": [*model.identity["derived_by"], f"{how}({max_error:g})"]}
-    return replace(model, identity=identity, fitted=None, slopes=None, **changes)
+    return replace(model, identity=identity, fitted=None, slopes=None, row_score=None, **changes)
 
 
 def _covering_planes(surface: Surface, x: Floats, values: Floats, allowed: float) -> Ints:

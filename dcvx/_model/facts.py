@@ -112,12 +112,18 @@ def _held_out(model: "Model") -> str:
         saved = 1 - error / of_constant if of_constant > 0 else 1.0
         return f"{saved:.1%} less {model.options.loss} loss than a constant, by cross-validation"
     r_squared = 1 - error / (2 * of_constant) if of_constant > 0 else 1.0
-    return f"R-squared {r_squared:.4f} and root mean squared error {math.sqrt(error):.4g}, by cross-validation"
+    return f"{_scored(r_squared, error)}, by cross-validation{' on cells' * model.report.reduced}"
 
 
 def _quality(model: "Model") -> str:
-    problem, rows = model.data.problem, "cells" if model.report.reduced else "training rows"
+    if score := model.row_score:
+        return f"{_scored(score.r_squared, score.error)}, on the training rows"
+    problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
     if model.options.loss != "squared":
         return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"
-    error = problem.units.y * math.sqrt(2 * problem.at(model.coef).loss(model.fit.values) / problem.weight.sum())
-    return f"R-squared {model.r_squared():.4f} and root mean squared error {error:.4g}, on the {rows}"
+    error = problem.units.y**2 * 2 * problem.at(model.coef).loss(model.fit.values) / problem.weight.sum()
+    return f"{_scored(model.r_squared(), error)}, on the {rows}"
+
+
+def _scored(r_squared: float, squared_error: float) -> str:
+    return f"R-squared {r_squared:.4f} and root mean squared error {math.sqrt(squared_error):.4g}"

@@ -14,6 +14,7 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._model import facts
 from dcvx._model.advice import hints_for
 from dcvx._model.interface import FittedModel, Observed, Picture
+from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
@@ -42,6 +43,7 @@ class Model(FittedModel):
     slopes: Any = None
     kept: Ints | None = None  # the points whose planes make the function, if not all do
     smoothing: float | None = None  # the error that a soft maximum may have
+    row_score: RowScore | None = None  # of a fit to cells, once the rows have been read for it
 
     @cached_property
     def columns(self) -> Columns:

@@ -58,7 +58,8 @@ class Surface:
         order = kd_order(x[:, : len(self.scaling.varying)], BRANCH)
         x, spots = x[order], self.anchors[::BRANCH]
         leaders = x[BRANCH // 2 :: BRANCH] if len(x) > BRANCH // 2 else x[:1]
-        nearest = np.argmin((spots**2).sum(axis=1) - 2 * leaders @ spots.T, axis=1)
+        norms, runs = (spots**2).sum(axis=1), 1 + len(leaders) * len(spots) // _CELLS_IN_CACHE
+        nearest = np.concatenate([np.argmin(norms - 2 * run @ spots.T, 1) for run in np.array_split(leaders, runs)])
         homes = BRANCH * nearest[np.minimum(np.arange(len(x)) // BRANCH, len(leaders) - 1)]
         plane = np.empty(len(x), np.int64)
         plane[order] = highest_planes(tree, x, np.full(len(x), -np.inf), homes)

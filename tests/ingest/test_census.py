@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcvx._ingest.census import Census, take_census
+from dcvx._ingest.census import Census, Wanted, take_census
 from dcvx._problem import points
 from dcvx._problem.points import Finder, Points, Sample
 
@@ -17,7 +17,7 @@ def tied_rows(seed, rows=500):
 
 def census_in_pieces(sample, cuts, keep):
     batches = [sample.take(slice(a, b)) for a, b in pairwise([0, *cuts, len(sample.y)])]
-    pieces = [take_census(2, keep, None, True, iter(batches[at : at + 3])) for at in range(0, len(batches), 3)]
+    pieces = [take_census(2, Wanted(keep), iter(batches[at : at + 3])) for at in range(0, len(batches), 3)]
     return Census.joined(pieces, keep)
 
 

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -5,9 +6,11 @@ from types import SimpleNamespace
 import dask.array as da
 import numpy as np
 import pytest
+from sklearn.metrics import r2_score
 
 import dcvx
 from dcvx import ConvexRegressor
+from dcvx._ingest import by_row
 from tests.reference import ROOT, assert_certified, bowl
 
 X, Y = bowl(20_000, 2)
@@ -36,8 +39,28 @@ def test_the_certificate_is_for_the_cells_and_says_so(model):
 def test_every_row_counts_once_and_gets_the_fitted_function(model):
     cells = model.to_xarray()
     weight = cells.point_weight.to_numpy()
-    np.testing.assert_allclose(weight @ np.c_[cells.point_x, cells.point_y, np.ones(100)], W @ np.c_[X, Y, Y**0])
+    np.testing.assert_allclose(weight @ np.c_[cells.point_x, np.ones(100)], W @ np.c_[X, Y**0])
     np.testing.assert_allclose(model.fitted_, model.predict(X), atol=1e-12)
+
+
+def test_a_cells_target_is_the_function_at_its_place_and_not_above_it():
+    truth = lambda X: X[:, 0] ** 2 + X[:, 0] * X[:, 1] + 2 * X[:, 1] ** 2  # noqa: E731
+    cells = ConvexRegressor(max_points=100).fit(X, truth(X), W).to_xarray()
+    np.testing.assert_allclose(cells.point_y, truth(cells.point_x.to_numpy()), atol=1e-9)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_the_quality_is_that_on_the_rows_and_coarse_cells_are_named(is_lazy, monkeypatch, tmp_path):
+    monkeypatch.setattr(by_row, "EXACT_POINTS", 100)
+    X, y = bowl(3000, 8)
+    with pytest.warns(dcvx.FitWarning, match="The cells are too coarse: with 60 of them in 8 .* Raise max_points"):
+        model = ConvexRegressor(max_points=60, store=tmp_path).fit(da.from_array(X) if is_lazy else X, y, W[:3000])
+    score = r2_score(y, model.predict(X), sample_weight=W[:3000])
+    assert re.search(f"R-squared {score:.4f} .* on the training rows", str(dcvx.load(tmp_path).summary()))
+
+
+def test_fine_cells_get_no_hint(model):
+    assert "Hint" not in str(model.summary())
 
 
 def test_chunks_and_a_store_change_nothing(model, tmp_path):

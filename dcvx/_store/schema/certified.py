@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dcvx._kernels.linalg import pad_columns
 from dcvx._model.model import Model
+from dcvx._model.row_score import RowScore
 from dcvx._problem.problem import Fit
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
@@ -86,12 +89,16 @@ def encode_result(model: Model) -> Contents:
         "history": list(history),
         "holds_rows": model.holds_rows,
     }
+    if score := model.row_score:
+        attributes["row_score"] = {"mean_squared_error": score.error, "variance": score.variance, "noise": score.noise}
     return Contents(attributes, arrays | history)
 
 
 def decode_result(contents: Contents, identity: Mapping[str, Any], data: Standardized, theta: Theta) -> Model:
     result, arrays = contents
+    score = result.get("row_score")
     return Model(
+        row_score=RowScore(score["mean_squared_error"], score["variance"], score["noise"]) if score else None,
         identity=dict(identity),
         options=OPTIONS.decode(result["options"]),
         data=data,

@@ -1,0 +1,115 @@
+"""X, y and the weights as pieces of the same rows, out of one Dask computation."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from dask._task_spec import convert_legacy_graph
+from dask.base import collections_to_expr, is_dask_collection
+from dask.core import flatten
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dcvx._common.hints import warn
+from dcvx._dataflow.placement import current_runner
+from dcvx._ingest.upstream import Upstream
+from dcvx._io.in_memory import LABELS, check_lengths, rows_between
+from dcvx._io.shuffles import has_shuffle, in_fixed_order
+
+_SHUFFLED_APART = (
+    "Some of X, y and sample_weight come from a shuffled, merged, sorted or re-indexed Dask frame, and they are not "
+    "partitioned alike. They are paired by position, and Dask may have put their rows in different orders. Pass "
+    "columns of one frame, as in fit(frame[features], frame[target]), or persist() the frame before you convert it."
+)
+
+
+class Partitions(NamedTuple):
+    upstream: Upstream
+    blocks: list[tuple[Any, ...]]  # for each piece, a task argument for each part
+    lengths: Sequence[int] | None  # of the pieces, if they are known
+
+
+def partitions_of(parts: list[Any]) -> Partitions:
+    """Cut all parts like the first lazy one. Unless they are partitioned alike, unknown lengths cost a pass."""
+    upstream, blocks = joint_blocks(parts)
+    is_shuffled = [has_shuffle(upstream.ancestors(block.key for block in own)) for own in blocks]
+    cuts = [_known_lengths(part) for part in parts]
+    is_alike = all(blocks) and all(cut == cuts[0] for cut in cuts) and len({len(own) for own in blocks}) == 1
+    if not is_alike:
+        cuts = _counted(cuts, upstream, blocks)
+    if any(is_shuffled) and not (all(is_shuffled) and all(cut == cuts[0] for cut in cuts)):
+        warn(_SHUFFLED_APART, UserWarning)
+    if is_alike:
+        return Partitions(upstream, list(zip(*blocks, strict=True)), cuts[0])
+    for cut, label in zip(cuts[1:], LABELS[1:], strict=False):
+        check_lengths(sum(cuts[0]), sum(cut), label)
+    lengths = next(cut for cut, own in zip(cuts, blocks, strict=True) if own)
+    runs = list(pairwise([0, *accumulate(lengths)]))
+    recut = [
+        _recut(own, cut, runs) if own else [DataNode(None, rows_between(part, *run)) for run in runs]
+        for part, own, cut in zip(parts, blocks, cuts, strict=True)
+    ]
+    return Partitions(upstream, list(zip(*recut, strict=True)), lengths)
+
+
+def joint_blocks(parts: list[Any]) -> tuple[Upstream, list[list[TaskRef]]]:
+    """One graph, and each part's blocks in it. Optimised apart, each would get its own copy of what they share."""
+    arrays = [at for at, part in enumerate(parts) if isinstance(part, da.Array)]
+    frames = [at for at, part in enumerate(parts) if is_dask_collection(part) and at not in arrays]
+    tasks, keys = {}, {at: list(flatten(parts[at].__dask_keys__())) for at in arrays}
+    if arrays:
+        graph = {key: task for at in arrays for key, task in parts[at].__dask_graph__().items()}
+        # Fusing tasks would hide a shuffle, or what the arrays share with a frame.
+        is_fused = not (frames or has_shuffle(graph))
+        tasks |= da.optimize(graph, list(keys.values())) if is_fused else graph
+    if frames:
+        together = collections_to_expr([parts[at] for at in frames]).optimize()
+        own_keys = together.__dask_keys__()
+        tasks |= together.__dask_graph__()
+        keys |= dict(zip(frames, own_keys if isinstance(own_keys[0], list) else [own_keys], strict=True))
+    persisted = {key: task for key, task in tasks.items() if isinstance(task, TaskRef)}
+    upstream = Upstream(in_fixed_order(convert_legacy_graph(tasks)), persisted)
+    return upstream, [[TaskRef(key) for key in keys.get(at, ())] for at in range(len(parts))]
+
+
+def _known_lengths(part: Any) -> Any:
+    if not is_dask_collection(part):
+        return (len(part),)
+    return part.chunks[0] if isinstance(part, da.Array) and np.isfinite(part.shape[0]) else None
+
+
+def _counted(cuts: list[Any], upstream: Upstream, blocks: list[list[TaskRef]]) -> list[Any]:
+    unknown = [own if cut is None else [] for cut, own in zip(cuts, blocks, strict=True)]
+    if not any(unknown):
+        return cuts
+    with current_runner() as runner:
+        upstream.hold_shared([(block,) for own in blocks for block in own], runner)
+        graph = upstream.graph_for(unknown)
+        found = runner.run_groups(graph, *([graph.add("count-rows", len, block) for block in own] for own in unknown))
+    return [cut or tuple(lengths) for cut, lengths in zip(cuts, found, strict=True)]
+
+
+def _recut(blocks: list[TaskRef], lengths: Sequence[int], runs: list[tuple[int, int]]) -> list[Any]:
+    edges = [0, *accumulate(lengths)]
+    if list(pairwise(edges)) == runs:
+        return blocks
+    recut = []
+    for start, stop in runs:
+        first = min(bisect_right(edges, start), len(blocks)) - 1
+        overlapping = range(first, max(first + 1, bisect_right(edges, stop - 1)))
+        slices = (
+            Task(None, rows_between, blocks[at], max(start - edges[at], 0), stop - edges[at]) for at in overlapping
+        )
+        recut.append(Task(None, _stacked, *slices))
+    return recut
+
+
+def _stacked(*slices: Any) -> Any:
+    if len(slices) == 1:
+        return slices[0]
+    if isinstance(slices[0], pd.DataFrame | pd.Series):
+        return pd.concat(slices)
+    return np.ma.concatenate(slices) if any(map(np.ma.is_masked, slices)) else np.concatenate(slices)
