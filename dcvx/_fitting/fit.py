@@ -32,7 +32,7 @@ from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.methods import METHODS
 from dcvx._solvers.tuning import Tuning
 from dcvx._store.files import Location, url_of
-from dcvx._store.models import save_model as save_model
+from dcvx._store.models import save_model
 from dcvx._store.observations import read_problem
 from dcvx._store.root import Root, check_usable
 from dcvx._store.schema.identity import identity_of_data, identity_of_options

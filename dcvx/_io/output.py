@@ -31,7 +31,8 @@ def write_predictions(batches: Iterable[Floats], out: str | None, inputs: Sequen
                 _write(batches, file)
             return
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dcvx-") as folder:
-            with fsspec.open(Path(folder, "part"), "w", compression=fsspec.utils.infer_compression(out)) as file:
+            files = fsspec.filesystem("file")  # fsspec.open would take the path for a pattern or a chain of URLs
+            with files.open(str(Path(folder, "part")), "w", compression=fsspec.utils.infer_compression(out)) as file:
                 _write(batches, file)
             Path(folder, "part").replace(target)
     except OSError as error:

@@ -24,9 +24,6 @@ _MISSING = {"f": np.nan, "i": np.iinfo(np.int64).min}
 def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows: int | None = None) -> None:
     """Write an array of numbers or text, chunked along its first axis."""
     data = np.asarray(data)
-    if isinstance(url, dict):
-        url[path] = data
-        return
     is_text = data.dtype.kind in "OUT"
     data = data.astype(object if is_text else np.float64 if data.dtype.kind == "f" else np.int64, copy=False)
     rest = [max(1, size) for size in data.shape[1:]]
@@ -48,8 +45,6 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
 
 
 def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
-    if isinstance(url, Mapping):
-        return url[path][rows]
     with reading(url, path):
         array = zarr.open_array(zarr_store(url), path=path, mode="r")
         data = np.asarray(array[rows])

@@ -81,6 +81,7 @@ def test_a_newer_pickle_is_refused(written):
 
 def test_lazy_results_survive_a_copy_and_do_not_stop_a_pickle():
     model = cases.by_point()
+    assert not isinstance(model.fitted_, np.ndarray)
     for other in (copy.copy(model), copy.deepcopy(model)):
         np.testing.assert_array_equal(other.fitted_, model.fitted_)
     np.testing.assert_allclose(through_a_new_pickle(model).predict(cases.X), model.fitted_, atol=1e-9)

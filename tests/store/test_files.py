@@ -10,6 +10,7 @@ import pytest
 
 import dcvx
 from dcvx import ConvexRegressor
+from dcvx._io.output import write_predictions
 from tests.reference import assert_certified, bowl
 
 X, Y = bowl(12, 2)
@@ -33,6 +34,13 @@ def test_a_path_that_looks_like_a_pattern_spares_its_neighbours(model, tmp_path,
     np.testing.assert_array_equal(dcvx.load(other.store).predict(X), other.predict(X))
     assert {path: files.cat_file(path) for path in files.find(f"{place}/fit1")} == before
     assert len(files.ls(f"{other.store}/checkpoints")) == 2  # its metadata, and the last checkpoint alone
+
+
+@pytest.mark.parametrize("name", ["a*b", "a[1]", "a::b"])
+def test_predictions_go_to_the_very_path(tmp_path, name):
+    (tmp_path / name).mkdir()
+    write_predictions([np.ones(1)], str(tmp_path / name / f"{name}.csv"), [])
+    assert [file.read_text() for file in tmp_path.rglob("*") if file.is_file()] == ["prediction\n1.0\n"]
 
 
 def test_a_store_needs_no_hard_links(method, tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from dcvx._problem.problem import Fit
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
 from dcvx._store.generations import Reference, Stored
-from dcvx._store.observations import read_observations, write_observations
+from dcvx._store.observations import arrays_of, facts_of, observations_from
 from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.options import OPTIONS
 from dcvx._store.schema.report import REPORT
@@ -41,6 +41,7 @@ DIMENSIONS = {
     "slopes": ["row", "feature"],
     **{name: ["iteration"] for name in HISTORY},
 }
+# What xarray shows that can differ between two results of one fit.
 AT_ROOT = (
     "fitted",
     "slopes",
@@ -57,14 +58,14 @@ AT_ROOT = (
 
 def encode(model: Model) -> Contents:
     result, arrays = encode_result(model)
-    facts = write_observations(arrays, model.data)  # type: ignore[arg-type]
-    attributes = {"identity": model.identity, "observations": facts, "result": result}
-    return Contents(attributes, arrays).including("theta", _encode_theta(model.theta))
+    observations = {path: array for path, (array, _) in arrays_of(model.data).items()}
+    attributes = {"identity": model.identity, "observations": facts_of(model.data), "result": result}
+    return Contents(attributes, {**observations, **arrays}).including("theta", _encode_theta(model.theta))
 
 
 def decode(contents: Contents) -> Model:
     attributes, arrays = contents
-    data = read_observations(arrays, attributes["observations"])  # type: ignore[arg-type]
+    data = observations_from(attributes["observations"], arrays.__getitem__)
     theta = _decode_theta(contents.included("theta"), data.problem.block_size)
     return decode_result(Contents(attributes["result"], arrays), attributes["identity"], data, theta)
 
