@@ -1,0 +1,45 @@
+"""The documentation site. Its source is the whole repository, so that the pages' links also work where they are."""
+
+import re
+import shutil
+from pathlib import Path
+
+import dcvx
+
+project, release, copyright = "dcvx", dcvx.__version__, "the dcvx authors"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "data/README.md", "docs/*.md"]
+html_theme = "furo"
+html_title = "dcvx"
+myst_heading_anchors = 3
+default_role = "code"
+
+autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException,tuple"}
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+
+def add_contents(app, name, source):
+    """The sidebar follows the README's table of pages. A page that the table lacks comes last."""
+    if name == root_doc:
+        listed = re.findall(r"\]\(([\w/-]+)\.md\)", source[0].partition("\n## Docs\n")[2])
+        others = [f"docs/{page.stem}" for page in sorted(Path(__file__).parent.glob("*.md"))]
+        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(dict.fromkeys(listed + others)) + "\n```\n"
+
+
+def skip_member(app, what, name, member, skip, options):
+    """Fields are in their class's docstring, and scikit-learn documents its own routing of metadata."""
+    return skip or name.endswith("_request") or not callable(member)
+
+
+def add_index(app, error):
+    if not error:
+        shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+
+
+def setup(app):
+    app.connect("source-read", add_contents)
+    app.connect("autodoc-skip-member", skip_member)
+    app.connect("build-finished", add_index)
