@@ -6,7 +6,7 @@ from pathlib import Path
 
 import dcvx
 
-project, release, copyright = "dcvx", dcvx.__version__, "the dcvx authors"
+project, release, copyright = "dcvx", dcvx.__version__, "the dcvx developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "data/README.md", "docs/*.md"]
@@ -15,7 +15,7 @@ html_title = "dcvx"
 myst_heading_anchors = 3
 default_role = "code"
 
-autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException,tuple"}
+autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
@@ -30,8 +30,8 @@ def add_contents(app, name, source):
 
 
 def skip_member(app, what, name, member, skip, options):
-    """Fields are in their class's docstring, and scikit-learn documents its own routing of metadata."""
-    return skip or name.endswith("_request") or not callable(member)
+    """Fields are in their class's docstring, and scikit-learn documents the methods that it adds."""
+    return skip or not (callable(member) and str(getattr(member, "__module__", "")).startswith("dcvx"))
 
 
 def add_index(app, error):

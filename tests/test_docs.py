@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from dcvx._cli import main
@@ -44,6 +45,26 @@ def test_the_tutorials_commands_run(clone, capsys):
         assert main(shlex.split(line)) == 0
     assert "53,940 rows at 273 distinct points" in capsys.readouterr().out
     assert (clone / "graded.html").exists()
+
+
+def test_the_command_lines_example_runs(clone):
+    for line in re.findall(
+        r"^dcvx (.* data/.*|report firms.*)", PAGES[ROOT / "docs" / "command-line.md"], re.MULTILINE
+    ):
+        assert main(shlex.split(line)) == 0
+    assert (clone / "firms.html").exists()
+
+
+def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(clone):
+    page, example = PAGES[ROOT / "docs" / "migrating.md"], {}
+    exec(EXAMPLE.findall(page)[0], example)
+    model, x, z = example["cnls"], example["x"].to_numpy(), example["z"].to_numpy()
+    recipe = re.search(r"`get_alpha\(\)` \| `(.*)`", page)[1]
+    alpha = eval(recipe, {"fitted_": model.fitted_, "slopes_": model.slopes_, "coef_": model.coef_, "x": x, "z": z})
+    np.testing.assert_allclose(example["alpha"], alpha)
+    planes = alpha + x @ model.slopes_.T
+    np.testing.assert_allclose(planes.min(axis=1), planes.diagonal(), atol=1e-6)  # Afriat's inequalities
+    np.testing.assert_allclose(planes.min(axis=1), model.predict(example["x"].assign(PerUndGr=0.0)), atol=1e-6)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,7 +11,17 @@ from typing import Any
 
 
 class StoreError(ValueError):
-    """A store cannot be used: it is something else, belongs to another fit, or is damaged."""
+    """A store cannot be used: it is something else, belongs to another fit, or is damaged.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> try:
+    ...     dcvx.load("nowhere.zarr")
+    ... except dcvx.StoreError as error:
+    ...     print(error)
+    There is no dcvx store at ...
+    """
 
     __module__ = "dcvx"  # pickles name it by its public path
 
@@ -20,6 +30,14 @@ class ClusterError(OSError):
     """A fit cannot go on, because the scheduler is lost or a task kills every worker that runs it.
 
     A fit that has a `store` resumes from its last commit when it is run again. Dask's own error is the `__cause__`.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> try:
+    ...     model = dcvx.ConvexRegressor(store="fit.zarr").fit([[0], [1], [2]], [1.0, 0.0, 1.0])
+    ... except dcvx.ClusterError:
+    ...     print("Start the cluster again, and run this again to resume.")
     """
 
 

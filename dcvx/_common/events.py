@@ -8,7 +8,47 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """The state of a running fit after an iteration. The bounds are the best so far at this γ."""
+    """The state of a running fit after an iteration, as a `callback` receives it.
+
+    Attributes
+    ----------
+    iteration : int
+        The number of iterations so far.
+    seconds : float
+        The time spent on them.
+    gamma : float
+        The γ in use, which falls during a fit with ``gamma=0``.
+    objective : float
+        The objective of the best feasible fit so far at this γ.
+    lower_bound : float
+        The best lower bound so far at this γ.
+    gap : float
+        The relative gap between the two.
+    tol : float
+        The gap at which the fit stops.
+    loss : float
+        The loss of the iterate, which need not be feasible.
+    duality_gap : float
+        The paper's θᵀCη, at the iterate.
+    infeasibility : float
+        The 2-norm of the iterate's violations of the constraints.
+    normalized_duality_gap : float
+        `duality_gap` divided by the number of pairs of points.
+    normalized_infeasibility : float
+        `infeasibility` divided by the root of that number.
+    working_set : int
+        The number of pairs that the method holds a multiplier for.
+    block_seconds : tuple of float
+        The seconds that each block's task took in this iteration. It is empty for a method without blocks.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> seen = []
+    >>> model = dcvx.ConvexRegressor(callback=seen.append).fit([[0], [1], [2], [3]], [2.0, 0.0, 1.0, 1.0])
+    >>> seen[-1].iteration == model.n_iter_
+    True
+    """
 
     __module__ = "dcvx"  # pickles name it by its public path
 
@@ -20,15 +60,12 @@ class Progress:
     gap: float
     tol: float
     loss: float
-    """Of the iterate, which need not be feasible. Likewise the paper's measures below."""
     duality_gap: float
     infeasibility: float
     normalized_duality_gap: float
     normalized_infeasibility: float
     working_set: int
-    """The pairs that the method holds a multiplier for."""
     block_seconds: tuple[float, ...] = ()
-    """The seconds that each block's task took in this iteration. Empty for a method without blocks."""
 
 
 Listener = Callable[[Progress], object]

@@ -25,9 +25,31 @@ from dcvx._problem.options import Options
 
 class CertifiedRegressor(Regressor[Model]):
     def planes(self) -> tuple[Floats, Floats]:
-        """Intercepts a, of shape (K,), and slopes B, of shape (K, n), in the convex features.
+        """Give the planes of the fitted function, for instance to put them in an optimisation model.
 
-        The fitted function is max(a + B·x), or the minimum for a concave fit, plus any linear term.
+        The function is the maximum over k of ``intercepts[k] + slopes[k] @ x``, or the minimum for a concave fit,
+        plus any linear term.
+
+        Returns
+        -------
+        intercepts : ndarray of shape (n_planes,)
+            The value of each plane at the origin.
+        slopes : ndarray of shape (n_planes, n_convex_features)
+            Its slopes.
+
+        Warns
+        -----
+        dcvx.FitWarning
+            For a model from `smooth`, which is only near to the maximum of its planes.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> intercepts, slopes = model.planes()
+        >>> print((intercepts + slopes @ [4]).max().round(2))
+        4.0
         """
         model = self._fitted_model()
         if model.smoothing is not None:
@@ -38,15 +60,68 @@ class CertifiedRegressor(Regressor[Model]):
         return model.planes()
 
     def compress(self, max_error: float) -> Self:
-        """A model on fewer planes, within `max_error` of this one at every training point."""
+        """Make a model with fewer planes that stays near this one.
+
+        Parameters
+        ----------
+        max_error : float
+            How far it may be from this model at any training point, in the units of y.
+
+        Returns
+        -------
+        estimator
+            A new fitted estimator, whose `report_` has its own objective and gap. It has no `fitted_` or `slopes_`.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> len(model.compress(max_error=1.0).planes()[0]) < len(model.planes()[0])
+        True
+        """
         return self._approximated(compressed, max_error)
 
     def smooth(self, max_error: float) -> Self:
-        """A differentiable model with the same shape and slope bounds, within `max_error` of this one everywhere."""
+        """Make a differentiable model, with the same shape and bounds on the slopes, that stays near this one.
+
+        Parameters
+        ----------
+        max_error : float
+            How far it may be from this model anywhere, in the units of y.
+
+        Returns
+        -------
+        estimator
+            A new fitted estimator, which is a soft maximum of the planes. It has no `fitted_` or `slopes_`.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> print(abs(model.smooth(max_error=0.1).predict(X) - model.predict(X)).max() <= 0.1)
+        True
+        """
         return self._approximated(smoothed, max_error)
 
     def to_xarray(self) -> xr.Dataset:
-        """The fit by row and the history by iteration, with the report as attributes."""
+        """Give the fit and its history as labelled arrays.
+
+        Returns
+        -------
+        xarray.Dataset
+            `fitted` and `slopes` by row, the bounds and the gap by iteration, and the report as attributes. A fit to
+            cells, or one that keeps no results by row, has its results by point.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> model.to_xarray().slopes.dims
+        ('row', 'feature')
+        """
         return self._fitted_model().to_xarray()
 
     @property
