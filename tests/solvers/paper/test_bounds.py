@@ -2,8 +2,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.linalg import svdvals
 
 from dcvx import ConvexRegressor, paper
+from dcvx._kernels.linalg import pad_columns
+from dcvx._problem.working_set import WorkingSet
 from tests.solvers.paper.reference import Matrices, clustered
 
 
@@ -48,9 +51,27 @@ def test_theorem_2(case, iterations):
     assert bounds.infeasibility == pytest.approx(np.sqrt(2 * delta / 0.05) * np.linalg.norm(matrices.C, 2))
 
 
+def a4_of(model):
+    """The slopes' columns of the constraints between the fit's blocks, as dcvx's own product Cη gives them."""
+    problem = model._model.data.problem
+    block = np.arange(problem.size) // problem.block_size
+    between = WorkingSet.of_dense(1.0 * (block[:, None] != block))
+    unit_slopes = pad_columns(np.eye(problem.size * problem.n).reshape(-1, problem.size, problem.n))
+    x, values = problem.units.x * problem.x, np.zeros(problem.size)
+    return np.column_stack([between.measure(x, values, slopes)[0] for slopes in unit_slopes])
+
+
 def test_lemma_3(case):
-    A4 = case[2].A4
-    assert np.linalg.matrix_rank(A4) == A4.shape[1]
+    X, y, matrices, *_ = case
+    A4 = a4_of(fit(X, y))
+    np.testing.assert_allclose(svdvals(A4), svdvals(matrices.A4))  # the order of the points does not change these
+    assert np.linalg.matrix_rank(A4) == X.size
+
+
+def test_lemma_3_needs_points_in_general_position():
+    X, y, _ = clustered(0)
+    X[6:, 1] = X[0, 1]  # the second block is on a line through the first point, whose slope across it is then free
+    assert np.linalg.matrix_rank(a4_of(fit(X, y))) == X.size - 1
 
 
 def test_theorem_4(case):
