@@ -24,17 +24,20 @@ def failures_explained(client: distributed.Client) -> Iterator[None]:
     address = client.scheduler.address if client.scheduler else "of this client"
     try:
         yield
-    except distributed.KilledWorker as error:
-        raise ClusterError(
-            f"Workers died {error.allowed_failures + 1} time(s) while they had the task {key_split(error.task)!r}, "
-            f"the last at {error.last_worker.address}. They were killed, or ran out of memory."
-        ) from error
     except Exception as error:
-        if client.status != "running" or isinstance(error, CommClosedError):
-            raise ClusterError(f"The connection to the scheduler {address} was lost.") from error
-        if isinstance(error, CancelledError):
-            raise ClusterError(f"The scheduler {address} cancelled the tasks. It may have been restarted.") from error
-        raise
+        if isinstance(error, distributed.KilledWorker):
+            failure = ClusterError(
+                f"Workers died {error.allowed_failures + 1} time(s) while they had the task {key_split(error.task)!r}, "
+                f"the last at {error.last_worker.address}. They were killed, or ran out of memory."
+            )
+        elif client.status != "running" or isinstance(error, CommClosedError):
+            failure = ClusterError(f"The connection to the scheduler {address} was lost.")
+        elif isinstance(error, CancelledError):
+            failure = ClusterError(f"The scheduler {address} cancelled the tasks. It may have been restarted.")
+        else:
+            raise
+        failure.add_note("A fit that has a store resumes from its last commit when it is run again.")
+        raise failure from error
 
 
 @contextmanager

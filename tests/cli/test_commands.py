@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._cli import main
+from dcvx._cli import main, predict_command
+from dcvx._diagnostics import progress
 from tests.reference import FIRMS
 
 FIT = ["fit", FIRMS, "--target", "Energy", "--features", "OPEX,CAPEX", "--shape", "concave"]
@@ -73,6 +74,7 @@ def test_default_features_are_the_other_number_columns(run, tmp_path):
         ([*FIT, "--increasing", "OPEX", "--decreasing", "OPEX"], "both --increasing and --decreasing"),
         ([*FIT, "--increasing", "Length"], "not among the features"),
         ([*FIT, "--workers", 2, "--scheduler", "tcp://127.0.0.1:1"], "not allowed with"),
+        ([*FIT, "--scheduler", "tls://127.0.0.1:1"], "needs TLS certificates, and none are set"),
         ([*FIT, "--workers", 0], "positive whole number"),
         ([*FIT, "--method", "newton", "--workers", 2], "Did you mean 'alcc-newton'?"),
         ([*FIT, "--gamma=-1"], "gamma must be"),
@@ -90,6 +92,16 @@ def test_mistakes_exit_with_2_and_write_nothing(run, tmp_path, words, message):
 
 def test_a_missing_model_is_named(run, tmp_path):
     assert run("info", tmp_path / "none") == (2, "", f"dcvx: error: There is no dcvx store at {tmp_path / 'none'}.\n")
+
+
+def test_a_long_prediction_counts_its_rows(run, tmp_path, monkeypatch):
+    run(*FIT, "--out", tmp_path)
+    _, at_once, _ = run("predict", tmp_path, FIRMS)
+    monkeypatch.setattr(predict_command, "_ROWS_AT_ONCE", 50)
+    for name in ("_SECONDS_BEFORE_COUNTING", "_SECONDS_BETWEEN_LINES"):
+        monkeypatch.setattr(progress, name, 0)
+    assert run("predict", tmp_path, FIRMS) == (0, at_once, "predicting: 50 rows so far\npredicting: 89 rows so far\n")
+    assert run("predict", tmp_path, FIRMS, "--quiet") == (0, at_once, "")
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from dataclasses import replace
 
 import pytest
 from dask.distributed import Client
@@ -9,12 +10,15 @@ from playwright.sync_api import expect, sync_playwright
 
 import dcvx
 from dcvx._diagnostics import dashboard_page
+from dcvx._diagnostics.observers import observers_of_fit
 from tests.reference import bowl
 
 pytestmark = pytest.mark.slow
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 OFFLINE = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 PLOTTED = "Object.fromEntries(Object.entries([...Bokeh.documents[0].all_models].find(m => m.data?.gap).data))"
+BARS = "[...Bokeh.documents[0].all_models].find(m => m.data?.block).data.seconds"
+TEXTS = "[...Bokeh.documents[0].all_models].map(m => m.text)"
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium on the PATH")
@@ -39,12 +43,25 @@ def test_the_page_follows_a_fit(tmp_path):
         plotted = page.evaluate(PLOTTED)
         for name in ("gap", "infeasibility", "objective", "working_set"):
             assert plotted[name] == [getattr(event, name) for event in events]
-        page.screenshot(path=os.environ.get("DCVX_SCREENSHOT", tmp_path / "dashboard.png"))
+        expect(page.get_by_text("Done", exact=True)).to_be_visible(timeout=60_000)
+
+        with observers_of_fit(verbose=False, callback=None) as observers:
+            expect(page.get_by_text("Reading rows", exact=True)).to_be_visible(timeout=60_000)
+            observers.announce("fitting")
+            for event in events:
+                observers.notify(replace(event, block_seconds=(1.0, 2.0, 4.5, 0.5)))
+            page.wait_for_function(f"{BARS}.join() == '1,2,4.5,0.5'")
+            assert "Blocks: the slowest took 2.25 times the mean" in page.evaluate(TEXTS)
+            page.screenshot(path=os.environ.get("DCVX_SCREENSHOT", tmp_path / "dashboard.png"))
+
+        with pytest.raises(ValueError, match="<b>stop"):
+            dcvx.ConvexRegressor(callback=lambda _: int("<b>stop")).fit(*bowl(50, 1))
+        expect(page.get_by_text("Failed: invalid literal")).to_contain_text("<b>stop", timeout=60_000)
         assert not errors
 
         with owner.as_current():
             dcvx.ConvexRegressor().fit(*bowl(50, 1))
-        expect(page.get_by_text("Iteration 1 after")).to_be_visible(timeout=60_000)
+        expect(page.get_by_text("DoneIteration 1 after")).to_be_visible(timeout=60_000)
         page.reload()
         expect(page.get_by_role("link", name="dcvx")).to_have_count(1)
 
@@ -54,3 +71,10 @@ def test_a_page_that_cannot_be_installed_does_not_stop_the_fit(monkeypatch):
     with dcvx.local_cluster(1) as client:
         assert dcvx.ConvexRegressor().fit(*bowl(300, 2)).report_.status == "optimal"
         assert not client.get_events("dcvx")
+
+
+def test_a_fit_whose_process_has_gone_is_not_shown_as_running():
+    state = {"phase": "fitting", "detail": "", "progress": None}
+    assert "Fitting" in dashboard_page._headline(state, 1.0, is_connected=True)
+    assert "Failed" in dashboard_page._headline(state, 1.0, is_connected=False)
+    assert "Done" in dashboard_page._headline(state | {"phase": "done"}, 1.0, is_connected=False)
