@@ -14,6 +14,7 @@ html_theme = "furo"
 html_title = "dcvx"
 myst_heading_anchors = 3
 default_role = "code"
+smartquotes = False  # a quoted option must stay as it is typed
 
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_typehints = "none"

@@ -49,7 +49,40 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         """Those that gave a stored model, or None if it is another estimator's."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X of shape (N, n) and y of shape (N,). A weight of 2 equals a repeated row."""
+        """Fit the model to data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The features, as a NumPy, pandas, xarray, zarr or Dask object. Lazy input is read a chunk at a time.
+        y : array-like of shape (n_rows,)
+            The targets. Rows are matched with those of X by position.
+        sample_weight : array-like of shape (n_rows,), optional
+            A weight of 2 equals a repeated row, and a row of weight 0 has no effect.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If a parameter or a value is not valid. The message names the parameter, or the column and the row.
+
+        Warns
+        -----
+        dcvx.FitWarning
+            If the shape or a setting does not seem to suit the data.
+        sklearn.exceptions.ConvergenceWarning
+            If the fit stopped before its goal.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> dcvx.ConvexRegressor(shape="concave").fit([[0], [1], [2]], [0.0, 2.0, 3.0], sample_weight=[1, 2, 1])
+        ConvexRegressor(shape='concave')
+        """
         from dcvx._io import lazy  # Dask's arrays are slow to import, and the command line does without them
 
         self._fit_rows(lazy.rows_of(X, y, sample_weight, self.linear_features))
@@ -58,16 +91,78 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         return self
 
     def predict(self, X: Any) -> Any:
-        """The fitted function at each row of X, of shape (rows,). Lazy input gives a Dask array."""
+        """Evaluate the fitted function.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The rows, in memory or lazy. Named columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The value at each row, with any linear term. Lazy input gives a Dask array.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> model.predict([[1], [3]]).round(2)
+        array([1., 1.])
+        """
         return self._evaluate(self._fitted_model().surface.values, X, "predict", None)
 
     def gradient(self, X: Any) -> Any:
-        """The slopes in the convex features at each row of X. Where planes meet, those of one of them."""
+        """Evaluate the slopes of the fitted function.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The rows, in memory or lazy. Named columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_convex_features)
+            The slopes in the features that are not linear. Where planes meet, they are those of one of the planes.
+            Lazy input gives a Dask array.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> model.gradient([[0.25], [3.75]]).round(2).ravel()
+        array([-3.,  3.])
+        """
         model = self._fitted_model()
         return self._evaluate(model.surface.gradients, X, "gradient", len(model.columns.convex))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² of the predictions. Lazy input is read a chunk at a time."""
+        """Measure the predictions by R², the share of the variance of y that they explain.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The rows, in memory or lazy. Named columns are matched by name.
+        y : array-like of shape (n_rows,)
+            The true targets.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            1 for perfect predictions, 0 for those of the mean, and less for worse ones.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> round(model.score(X, y), 3)
+        1.0
+        """
         from dcvx._io import lazy
 
         model = self._fitted_model()
@@ -78,11 +173,43 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
             return r_squared_of(lazy.rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
 
     def summary(self) -> Summary:
-        """The fit in a few lines, as `dcvx info` prints them."""
+        """Describe the fit in a few lines, as `dcvx info` does. A notebook shows a fitted estimator this way too.
+
+        Returns
+        -------
+        str
+            The model, the data, the quality of the fit and any hints. A score on held-out rows stands first.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> model.summary()
+        Status     optimal...
+        """
         return Summary.of(self._fitted_model(), self._location)
 
     def save(self, path: Location) -> None:
-        """Write the fit as a zarr store, which `dcvx.load` opens."""
+        """Write the fit as a zarr store, which `dcvx.load` opens.
+
+        Parameters
+        ----------
+        path : path or fsspec URL
+            A new or empty folder, or the store of this same fit.
+
+        Raises
+        ------
+        dcvx.StoreError
+            If the path holds anything else, which is then left as it is.
+
+        Examples
+        --------
+        >>> import dcvx
+        >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+        >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+        >>> model.save("parabola.zarr")
+        """
         save_model(self._fitted_model(), path)
 
     @property
