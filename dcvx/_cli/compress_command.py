@@ -18,6 +18,8 @@ def run(arguments: Namespace) -> int:
     from dcvx._io.output import write_planes
 
     estimator = load(arguments.model)
+    if not hasattr(estimator, "compress"):
+        raise ValueError(f"A {type(estimator).__name__} cannot be compressed.")
     smaller = estimator.compress(arguments.max_error)
     say(f"Kept {len(smaller.planes()[0]):,} of {len(estimator.planes()[0]):,} planes.")
     if arguments.out is not None:

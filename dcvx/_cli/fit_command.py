@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> int:
     for hint in estimator._model.hints() if arguments.json else ():  # the summary has them otherwise
         say(f"dcvx: warning: {hint.worded(for_command=True)}")
     print_result(estimator._model, arguments.out, arguments.json)
-    return DONE if estimator.report_.status == "optimal" else STOPPED_EARLY
+    return STOPPED_EARLY if estimator._model.shortfall() else DONE
 
 
 def _add_model_arguments(parser: ArgumentParser) -> None:

@@ -30,6 +30,8 @@ def run(arguments: Namespace) -> int:
     from dcvx._io.output import write_predictions
 
     estimator = load(arguments.model)
+    if arguments.smooth is not None and not hasattr(estimator, "smooth"):
+        raise ValueError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")
     model = (estimator if arguments.smooth is None else estimator.smooth(arguments.smooth))._model
     files, columns = open_table(arguments), model.columns
     if columns.names is None:

@@ -17,7 +17,7 @@ from dcvx._dataflow.resources import free_memory
 from dcvx._ingest.census import Digest
 from dcvx._ingest.reduce import EXACT_POINTS, Ingested
 from dcvx._ingest.rows import BATCH_BYTES, Read, Rows, Work, samples_of, shared_work
-from dcvx._ingest.score import error_and_variance, sums_of_batch, sums_of_squares, surface_bytes
+from dcvx._ingest.score import error_and_variance, sums_of_batch, sums_of_squares
 from dcvx._kernels.jit import Floats
 from dcvx._model.model import Model
 from dcvx._model.row_score import RowScore
@@ -46,16 +46,14 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
     count, result_bytes = sum(ingested.lengths), _ROW_BYTES * max(ingested.lengths)
     needed = 2 * count * (_ROW_BYTES + slopes[0].nbytes)  # a store makes a copy
     if rows.is_lazy and (
-        count > EXACT_POINTS
-        or needed > free_memory(needed)
-        or rows.shortfall(runner, result_bytes, surface_bytes(surface))
+        count > EXACT_POINTS or needed > free_memory(needed) or rows.shortfall(runner, result_bytes, surface.nbytes)
     ):
         if model.report.reduced and not model.row_score:
             model = _scored(model, sums_of_squares(rows, surface, runner, announce), ingested)
         fitted, slopes = _lazily(rows, ingested.lengths, work, slopes)
         return replace(model, fitted=fitted, slopes=slopes)
     parts: list[_Part] = []
-    for wave in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface_bytes(surface)):
+    for wave in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface.nbytes):
         parts += wave
         if rows.is_lazy:
             announce("fitting rows", f"{sum(len(part.table) for part in parts) / count:.0%}")

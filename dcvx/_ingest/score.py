@@ -9,20 +9,18 @@ from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
-from dcvx._model.surface import Surface
+from dcvx._model.interface import Function
 from dcvx._problem.points import Sample
 
-_SURFACE_COPIES = 6  # of the slopes: with the points, the search tree, and the message that brings them
 
-
-def r_squared_of(rows: Rows, surface: Surface, runner: Runner) -> float:
+def r_squared_of(rows: Rows, surface: Function, runner: Runner) -> float:
     error, variance = error_and_variance(sums_of_squares(rows, surface, runner, lambda *_: None))
     return 1 - error / variance if variance > 0 else float(error == 0)
 
 
-def sums_of_squares(rows: Rows, surface: Surface, runner: Runner, announce: Announce) -> Floats:
+def sums_of_squares(rows: Rows, surface: Function, runner: Runner, announce: Announce) -> Floats:
     sums, done = np.zeros(4), 0
-    for wave in rows.each("score", lambda: partial(_sums_of_piece, surface), runner, 32, surface_bytes(surface)):
+    for wave in rows.each("score", lambda: partial(_sums_of_piece, surface), runner, 32, surface.nbytes):
         sums, done = sums + np.sum(wave, axis=0), done + len(wave)
         if rows.is_lazy:
             announce("scoring rows", f"{done / len(rows.pieces):.0%}")
@@ -42,10 +40,6 @@ def error_and_variance(sums: Floats) -> tuple[float, float]:
     return float(error), float(about_centre - offset**2)
 
 
-def surface_bytes(surface: Surface) -> float:
-    return _SURFACE_COPIES * surface.fit.slopes.nbytes
-
-
-def _sums_of_piece(surface: Surface, samples: Iterator[Sample]) -> Floats:
-    centre = surface.scaling.y_centre
+def _sums_of_piece(surface: Function, samples: Iterator[Sample]) -> Floats:
+    centre = surface.level
     return sum((sums_of_batch(sample, surface.values(sample.X), centre) for sample in samples), np.zeros(4))

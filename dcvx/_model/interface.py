@@ -17,6 +17,14 @@ class Function(Protocol):
     A row of X is its convex features and then its linear terms, `Columns.width` numbers in all.
     """
 
+    @property
+    def level(self) -> float:
+        """A typical value, about which sums of squares lose no digits."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that a worker needs to receive and evaluate it."""
+
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
         """Of shape (rows,), with the linear term."""
 

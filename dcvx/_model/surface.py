@@ -15,6 +15,7 @@ from dcvx._problem.problem import Fit
 from dcvx._problem.scaling import Scaling
 
 _ROWS_PER_TASK = 20_000
+_COPIES = 6  # of the slopes: with the points, the search tree, and the message that brings them
 _CELLS_IN_CACHE = 1 << 18
 _OVERFLOW = "X has values so far from the training data that the fitted function overflows."
 
@@ -25,6 +26,14 @@ class Surface:
     anchors: Floats
     fit: Fit
     coef: Floats
+
+    @property
+    def level(self) -> float:
+        return self.scaling.y_centre
+
+    @property
+    def nbytes(self) -> int:
+        return _COPIES * self.fit.slopes.nbytes
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
         return self.values_on(self.highest(self.scaling.points(X), runner), X)

@@ -1,6 +1,9 @@
 """An estimator that says only how it fits and what it stores gets all the rest."""
 
-from dataclasses import dataclass
+import io
+import json
+import pickle
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
@@ -10,6 +13,7 @@ from matplotlib.figure import Figure
 from sklearn.base import clone
 
 import dcvx
+from dcvx import _estimators
 from dcvx._cli import main
 from dcvx._cli.html_report import html_report
 from dcvx._common.hints import Hint
@@ -17,6 +21,8 @@ from dcvx._estimators.base import Regressor
 from dcvx._estimators.shape import Shape
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._problem.columns import Columns
+from dcvx._store.schema import kinds
+from dcvx._store.schema.contents import Contents
 from tests.reference import bowl
 
 X, Y = bowl(60, 2)
@@ -27,6 +33,7 @@ COEF = np.linalg.lstsq(np.c_[np.ones(60), X], Y)[0]
 @dataclass
 class Plane:
     coef: np.ndarray
+    level = nbytes = 0
 
     def values(self, X, runner=None):
         return self.coef[0] + X @ self.coef[1:]
@@ -73,8 +80,21 @@ class PlaneRegressor(Regressor):
         return {} if isinstance(model, PlaneModel) else None
 
 
+def encode(model):
+    attributes = {"identity": {"kind": "plane", **model.columns.facts()}, "target": model.columns.target}
+    return Contents(attributes, {"coef": model.surface.coef, "X": model.X, "y": model.y})
+
+
+def decode(contents):
+    attributes, arrays = contents
+    columns = replace(Columns.from_facts(attributes["identity"]), target=attributes["target"])
+    return PlaneModel(columns, Plane(arrays["coef"]), arrays["X"], arrays["y"])
+
+
 @pytest.fixture
-def plane():
+def plane(monkeypatch):
+    monkeypatch.setitem(kinds.KINDS, "plane", kinds.Kind(PlaneModel, encode, decode))
+    monkeypatch.setattr(_estimators, "ESTIMATORS", [*_estimators.ESTIMATORS, PlaneRegressor])
     with pytest.warns(dcvx.FitWarning, match="It is flat. Use a curve."):
         return clone(PlaneRegressor()).fit(FRAME, TARGET)
 
@@ -85,6 +105,7 @@ def test_names_checks_and_lazy_prediction(plane):
     np.testing.assert_allclose(plane.predict(da.from_array(X, (25, 2))).compute(), expected)
     np.testing.assert_allclose(plane.gradient(FRAME)[7], COEF[1:])
     assert plane.score(FRAME, TARGET) == pytest.approx(1 - np.var(Y - expected) / np.var(Y))
+    assert plane.score(da.from_array(X, (25, 2)), Y) == pytest.approx(plane.score(FRAME, TARGET))
     assert list(plane.feature_names_in_) == ["a", "b"]
     with pytest.raises(ValueError, match="Unknown column in monotonic_cst 'c'"):
         PlaneRegressor(monotonic_cst={"c": 1}).fit(FRAME, TARGET)
@@ -100,6 +121,20 @@ def test_summary_notebook_pictures_and_report(plane):
     assert ("<h1>Plane of cost</h1>" in page, page.count("<img"), "Use --curve." in page) == (True, 3, True)
     with pytest.raises(ValueError, match="proves no gap"):
         dcvx.plot.convergence(plane)
+
+
+def test_saving_pickling_and_the_commands(plane, tmp_path, capsys):
+    store, table = str(tmp_path / "plane.zarr"), str(tmp_path / "new.csv")
+    plane.save(store)
+    for copy in (dcvx.load(store), pickle.loads(pickle.dumps(plane))):
+        assert type(copy) is PlaneRegressor
+        np.testing.assert_array_equal(copy.predict(FRAME), plane.predict(FRAME))
+    FRAME.to_csv(table, index=False)
+    assert main(["predict", store, table]) == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out)).prediction, plane.predict(FRAME))
+    assert main(["info", store, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == {"n_rows": 60}
+    assert main(["predict", store, table, "--smooth", "1"]) == main(["compress", store, "--max-error", "1"]) == 2
 
 
 def test_a_summary_is_what_info_prints_with_the_held_out_score_first(tmp_path, capsys):
