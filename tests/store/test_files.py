@@ -14,6 +14,7 @@ from dcvx._io.output import write_predictions
 from tests.reference import assert_certified, bowl
 
 X, Y = bowl(12, 2)
+MORE_PATTERNS = [(True, "fit*"), (True, "fit?"), (False, "fit[1]"), (False, "fit1::a")]
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,7 @@ def model():
 
 
 @pytest.mark.parametrize(
-    ("remote", "name"), [(True, "fit[1]"), (True, "fit*"), (True, "fit?"), (False, "fit[1]"), (False, "fit1::a")]
+    ("remote", "name"), [(True, "fit[1]"), *(pytest.param(*case, marks=pytest.mark.slow) for case in MORE_PATTERNS)]
 )
 def test_a_path_that_looks_like_a_pattern_spares_its_neighbours(model, tmp_path, remote, name):
     place = f"memory://{uuid.uuid4().hex}" if remote else str(tmp_path)
