@@ -21,9 +21,10 @@ def run(arguments: Namespace) -> int:
     if not hasattr(estimator, "compress"):
         raise ValueError(f"A {type(estimator).__name__} cannot be compressed.")
     smaller = estimator.compress(arguments.max_error)
-    say(f"Kept {len(smaller.planes()[0]):,} of {len(estimator.planes()[0]):,} planes.")
+    intercepts, slopes = smaller.planes()
+    say(f"Kept {len(slopes):,} of {len(estimator.planes()[0]):,} planes.")
     if arguments.out is not None:
         smaller.save(arguments.out)
     else:
-        write_planes(*smaller.planes(), smaller._model.columns.convex_labels)
+        write_planes(intercepts, slopes, smaller._model.columns.convex_labels)
     return DONE

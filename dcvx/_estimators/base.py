@@ -224,7 +224,7 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
 
     def _keep_parameters(self, given: dict[str, Any]) -> None:
         """For `__init__`, which passes its `locals()`: scikit-learn wants each parameter as an attribute."""
-        vars(self).update({name: value for name, value in given.items() if name not in ("self", "__class__")})
+        self.__dict__.update({name: value for name, value in given.items() if name not in ("self", "__class__")})
 
     def _fit_rows(self, rows: Rows) -> None:
         options = self._options(rows.columns)
@@ -237,7 +237,7 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
     def _adopt(self, model: M) -> Self:
         """Set the fitted attributes. A subclass adds its own."""
         self._model, self.n_features_in_ = model, model.columns.count
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if model.columns.names:
             self.feature_names_in_ = np.array(model.columns.names, dtype=object)
         return self

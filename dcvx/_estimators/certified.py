@@ -152,7 +152,7 @@ class CertifiedRegressor(Regressor[Model]):
     def _adopt(self, model: Model) -> Self:
         self.report_, self.n_iter_ = model.report, model.report.n_iter
         for name in ("coef_", "coef_names_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if model.columns.linear:
             self.coef_ = model.data.scaling.user_coef(model.coef)
             self.coef_names_ = np.array(model.columns.term_labels, object)
