@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from dcvx import __version__
 from dcvx._cli.console import BAD_INPUT, FAILED, INTERRUPTED, say
-from dcvx._common.errors import ClusterError, is_refusal
+from dcvx._common.errors import ClusterError, MissingValueError, TextCellError, is_refusal
 
 
 def explain(error: BaseException, arguments: Namespace) -> int:
@@ -30,8 +30,9 @@ def explain(error: BaseException, arguments: Namespace) -> int:
 
 
 def _remedy(error: BaseException, arguments: Namespace) -> str:
-    if "has a missing value" in str(error):
+    if isinstance(error, MissingValueError):
         return " --drop-missing leaves such rows out."
-    if any(f"{name!r} has text".casefold() in str(error).casefold() for name in getattr(arguments, "linear", ())):
+    linear = [f"Column {name!r}".casefold() for name in getattr(arguments, "linear", ())]
+    if isinstance(error, TextCellError) and error.label.casefold() in linear:
         return " If it holds categories, name it in --categorical."
     return ""

@@ -26,6 +26,16 @@ class StoreError(ValueError):
     __module__ = "dcvx"  # pickles name it by its public path
 
 
+class MissingValueError(ValueError):
+    """A cell that the fit needs is empty."""
+
+
+class TextCellError(ValueError):
+    """A column of numbers has text in a cell."""
+
+    label = ""  # of the column, as the message has it
+
+
 class ClusterError(OSError):
     """A fit cannot go on, because the scheduler is lost or a task kills every worker that runs it.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dcvx._common.errors import unknown
-from dcvx._io.numeric import RowLabel, bad_cell_message, numbers
+from dcvx._io.numeric import RowLabel, bad_cell, numbers
 from dcvx._kernels.jit import Floats
 from dcvx._problem.columns import Columns
 
@@ -75,7 +75,7 @@ def _spelling(value: Any) -> str:
 def _codes(column: Any, levels: list[str], label: str, where: RowLabel) -> np.ndarray:
     codes, found = _factorized(column, label)
     if (codes < 0).any():
-        raise ValueError(bad_cell_message(label, np.nan, where(int(np.argmax(codes < 0)))))
+        raise bad_cell(label, np.nan, where(int(np.argmax(codes < 0))))
     known = pd.Index(levels).get_indexer(pd.Index(found))
     if (known < 0).any():
         stranger = int(np.argmax(known < 0))

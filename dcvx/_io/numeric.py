@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcvx._common.errors import MissingValueError, TextCellError
 from dcvx._kernels.jit import Floats
 
 RowLabel = Callable[[int], str]
@@ -34,16 +35,18 @@ def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> F
             raise _CellTypeError(
                 f"{label} has a {type(cell).__name__} in {row_label(row)}. Each argument must be a string or a number."
             )
-        raise ValueError(bad_cell_message(label, cell, row_label(row)) + others)
+        raise bad_cell(label, cell, row_label(row), others)
     return values
 
 
-def bad_cell_message(label: str, cell: Any, where: str) -> str:
+def bad_cell(label: str, cell: Any, where: str, more: str = "") -> ValueError:
     if pd.isna(cell) is True:
-        return f"{label} has a missing value (NaN) in {where}."
+        return MissingValueError(f"{label} has a missing value (NaN) in {where}.{more}")
     if isinstance(cell, float):
-        return f"{label} has an infinite value in {where}."
-    return f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}."
+        return ValueError(f"{label} has an infinite value in {where}.{more}")
+    error = TextCellError(f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}.{more}")
+    error.label = label
+    return error
 
 
 def check_weights(weights: Floats, label: str, row_label: RowLabel) -> None:

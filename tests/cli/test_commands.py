@@ -90,6 +90,13 @@ def test_mistakes_exit_with_2_and_write_nothing(run, tmp_path, words, message):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(("cell", "is_missing"), [("", True), ("it has a missing value", False)])
+def test_drop_missing_is_offered_only_for_a_missing_value(run, tmp_path, cell, is_missing):
+    (tmp_path / "rows.csv").write_text(f"x,y\n1,2\n2,3\n3,{cell}\n")
+    status, _, err = run("fit", tmp_path / "rows.csv", "--target", "y")
+    assert (status, "--drop-missing leaves such rows out." in err) == (2, is_missing)
+
+
 def test_a_missing_model_is_named(run, tmp_path):
     assert run("info", tmp_path / "none") == (2, "", f"dcvx: error: There is no dcvx store at {tmp_path / 'none'}.\n")
 

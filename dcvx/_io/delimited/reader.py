@@ -13,7 +13,7 @@ import fsspec
 import numpy as np
 
 from dcvx._io.delimited import dialect, numerals, text
-from dcvx._io.numeric import RowLabel, bad_cell_message
+from dcvx._io.numeric import RowLabel, bad_cell
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Note, Piece, Table, check_column_count
 
 _HEAD_BYTES = 1 << 20
@@ -205,8 +205,7 @@ class _Layout:
         if values.dtype == object:
             at = next(at for at, value in enumerate(values) if isinstance(value, str))
             mark = f" The decimal mark is taken to be {decimal!r}; --decimal sets another."
-            message = bad_cell_message(f"Column {name!r}", cells[at], where(at))
-            raise ValueError(message + (mark if numerals.is_number(cells[at]) else ""))
+            raise bad_cell(f"Column {name!r}", cells[at], where(at), mark if numerals.is_number(cells[at]) else "")
         return values
 
 
