@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dcvx._estimators.certified import CertifiedRegressor
 from dcvx._model.model import Model
-from dcvx._problem.problem import squared_norms
+from dcvx._problem.variables import squared_norms
 from dcvx._solvers.paper.spectrum import squared_norm_of_c
 
 __all__ = ["Theorem2", "lemma1_bound", "sigma_max", "slope_norm", "theorem2_bounds"]

@@ -28,15 +28,14 @@ from dcvx._model.history import history_of, in_user_units
 from dcvx._model.model import Model
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
-from dcvx._solvers.loop import Limits, Loop
+from dcvx._solvers.loop import Checkpoint, Limits, Loop
 from dcvx._solvers.methods import METHODS
 from dcvx._solvers.tuning import Tuning
 from dcvx._store.files import Location, url_of
 from dcvx._store.models import save_model
-from dcvx._store.observations import read_problem
 from dcvx._store.root import Root, check_usable
 from dcvx._store.schema.identity import identity_of_data, identity_of_options
-from dcvx._store.store import Store
+from dcvx._store.store import Store, read_problem
 from dcvx._store.temporary import Temporary, temporary_parent
 
 
@@ -129,7 +128,7 @@ class _Run:
                 data = store.keep_observations(data)
                 store.check_visible(runner)
                 flow = Flow.of(data.problem, runner, partial(read_problem, store.url, store.facts))
-                solved = self._solve(data, flow, store, store.last_snapshot())
+                solved = self._solve(data, flow, store, store.last_checkpoint())
                 if self._rows.is_lazy:  # reading them again can fail
                     store.write_model(solved)
                 if _has_gained(model := self._with_rows(solved), solved):
@@ -155,14 +154,11 @@ class _Run:
         data = standardized(self._grouped, self._options, plan.block_size)
         return data._replace(first_row=np.arange(data.problem.size)) if self._ingested.is_reduced else data
 
-    def _solve(
-        self, data: Standardized, flow: Flow, storage: Store | Temporary, start: Mapping[str, Any] | None
-    ) -> Model:
+    def _solve(self, data: Standardized, flow: Flow, storage: Store | Temporary, start: Checkpoint | None) -> Model:
         options = self._options
 
         def after_iteration() -> None:
-            if isinstance(storage, Store) or storage.is_in_use:
-                storage.commit(loop.snapshot())
+            storage.commit(loop.checkpoint())
             record = in_user_units(loop.history[-1], data.problem, options.gamma)
             self._observers.notify(Progress(iteration=len(loop.history), tol=options.tol, **record))
 

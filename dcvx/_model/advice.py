@@ -9,7 +9,7 @@ from dcvx._model.interface import Observed
 from dcvx._model.misfit import Linear, follows_noise, wrong_shape
 from dcvx._model.penalty import data_have_the_shape, steepening
 from dcvx._model.row_score import coarse_cells
-from dcvx._problem.problem import squared_norms
+from dcvx._problem.variables import squared_norms
 
 if TYPE_CHECKING:
     from dcvx._model.model import Model
@@ -33,14 +33,14 @@ def hints_for(model: "Model") -> list[Hint]:
             (coarse_cells(model.row_score, observed) if model.row_score else None)
             or _moved_by_penalty(model, observed)
             or _interpolates(model, linear)
-            or (None if model.options.homogeneous else wrong_shape(linear, model.options.shape))
+            or (wrong_shape(linear, model.options.shape) if model.data.problem.has_free_level else None)
         )
     return [hint for hint in found if hint]
 
 
 def has_far_targets(model: "Model") -> bool:
     problem = model.data.problem
-    return problem.ordinary_share(model.report.objective / problem.units.objective) < _ORDINARY
+    return problem.datafit.ordinary_share(model.report.objective / problem.units.objective) < _ORDINARY
 
 
 def _moved_by_penalty(model: "Model", observed: Observed) -> Hint | None:

@@ -9,7 +9,7 @@ from dcvx._dataflow.placement import local_runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
 from dcvx._model.surface import Surface
-from dcvx._problem.problem import Fit
+from dcvx._problem.variables import Fit
 
 _NEAR, _FAR, _JUDGES = 128, 128, 1024  # candidates round a point and elsewhere, and the points that choose among them
 
@@ -22,12 +22,12 @@ def compressed(model: Model, max_error: float) -> Model:
     """Fewer planes lie below the fit. If they may be raised, they can start twice as far below it."""
     problem, surface = model.data.problem, model.surface
     allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # the rest is for rounding
-    chosen = _covering_planes(surface, problem.x, model.fit.values, allowed * (1 if problem.is_homogeneous else 2))
+    chosen = _covering_planes(surface, problem.x, model.fit.values, allowed * (2 if problem.has_free_level else 1))
     few = replace(surface, anchors=surface.anchors[chosen], fit=Fit._make(part[chosen] for part in surface.fit))
     plane, kept = few.highest(problem.x, local_runner()), chosen if model.kept is None else model.kept[chosen]
     plane[kept] = np.arange(len(kept))  # where planes meet at its point, a kept one has to keep its own slopes
     values = few.heights(plane, problem.x)
-    lift = 0.0 if problem.is_homogeneous else (model.fit.values - values).max() / 2
+    lift = (model.fit.values - values).max() / 2 if problem.has_free_level else 0.0
     fit = Fit(values + lift, few.fit.slopes[plane])
     # It is feasible too, so the same lower bound proves a gap for it.
     objective = problem.at(model.coef).objective(fit) * problem.units.objective

@@ -79,8 +79,8 @@ def _description(model: "Model") -> str:
     features = [name + _DIRECTIONS[sign] for name, sign in zip(labels, options.monotonic_cst, strict=True)]
     parts = [
         f"{options.shape} in {listing(features)}",
-        options.loss != "squared" and f"{options.loss} at {options.tau:g}",
-        options.homogeneous and "homogeneous",
+        options.loss != "squared" and options.loss_function,
+        *options.constraints,
         options.slope_bounds and "bounded slopes",
         options.lipschitz and f"slopes of norm at most {options.lipschitz:g}",
         model.kept is not None and f"{len(model.kept):,} planes",
@@ -107,7 +107,9 @@ def _held_out(model: "Model") -> str:
     if not model.identity["cross_validation"]:
         return ""
     problem, error = model.data.problem, min(model.identity["cv_errors"])
-    of_constant = problem.constant_loss() / problem.weight.sum() * problem.units.objective / problem.units.weight
+    of_constant = (
+        problem.datafit.constant_loss() / problem.weight.sum() * problem.units.objective / problem.units.weight
+    )
     if model.options.loss != "squared":
         saved = 1 - error / of_constant if of_constant > 0 else 1.0
         return f"{saved:.1%} less {model.options.loss} loss than a constant, by cross-validation"
@@ -121,7 +123,7 @@ def _quality(model: "Model") -> str:
     problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
     if model.options.loss != "squared":
         return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"
-    error = problem.units.y**2 * 2 * problem.at(model.coef).loss(model.fit.values) / problem.weight.sum()
+    error = problem.units.y**2 * 2 * problem.datafit.at(model.coef).value(model.fit.values) / problem.weight.sum()
     return f"{_scored(model.r_squared(), error)}, on the {rows}"
 
 

@@ -18,9 +18,9 @@ from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
-from dcvx._problem.problem import Fit
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import Pair, Theta
+from dcvx._problem.variables import Fit
 
 _MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
 _CV_CURVE = Picture(
@@ -69,10 +69,7 @@ class Model(FittedModel):
 
     def observed(self) -> Observed:
         """Rows that the fit merged appear once, with their mean target."""
-        problem, scaling = self.data.problem.at(self.coef), self.data.scaling
-        rows = problem.row_loss
-        point = rows.point if rows else np.arange(problem.size)
-        target, weight = (rows.target, rows.weight) if rows else (problem.target, problem.weight)
+        scaling, (point, target, weight, _) = self.data.scaling, self.data.problem.datafit.at(self.coef).rows
         values = self.fit.values[point]
         return Observed(
             self.data.X[point], scaling.convex_part(values, self.coef), scaling.y_scale * (target - values), weight
@@ -105,13 +102,15 @@ class Model(FittedModel):
         surface, scaling = self.surface, self.data.scaling
         slopes = scaling.user_slopes(surface.fit.slopes)
         intercepts = scaling.convex_part(surface.intercepts, self.coef) - slopes[:, scaling.varying] @ scaling.centre
-        return np.zeros(len(slopes)) if self.options.homogeneous else intercepts, slopes
+        for constraint in self.data.problem.constraints:
+            intercepts = constraint.user_intercepts(intercepts)
+        return intercepts, slopes
 
     def r_squared(self) -> float:
         """The share of the loss that the fit saves, beside the best constant."""
-        problem = self.data.problem
-        total = problem.constant_loss()
-        return 1 - problem.at(self.coef).loss(self.fit.values) / total if total > 0 else 1.0
+        datafit = self.data.problem.datafit
+        total = datafit.constant_loss()
+        return 1 - datafit.at(self.coef).value(self.fit.values) / total if total > 0 else 1.0
 
     def multipliers(self) -> scipy.sparse.sparray:
         return user_multipliers(self.theta, self.data.first_row, self.report, self.data.scaling.units.theta)

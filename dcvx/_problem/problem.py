@@ -114,10 +114,3 @@ class Problem:
         """The least value of the Lagrangian, given the gradient of any θ ≥ 0. See `Datafit.dual_value`."""
         in_y = self.datafit.dual_value(gradient.grad_y, loss_slopes)
         return in_y + self.slope_set.dual_value(self.gamma * self.weight, gradient.grad_xi)
-
-    # For callers that have yet to move to `datafit` and `constraints`.
-    row_loss = property(lambda self: self.datafit.stored_rows())
-    is_homogeneous = property(lambda self: not self.has_free_level)
-    loss = property(lambda self: self.datafit.value)
-    constant_loss = property(lambda self: self.datafit.constant_loss)
-    ordinary_share = property(lambda self: self.datafit.ordinary_share)

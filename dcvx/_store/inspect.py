@@ -7,9 +7,9 @@ from dcvx._common.errors import StoreError
 from dcvx._model.model import user_multipliers
 from dcvx._store.arrays import read_array
 from dcvx._store.files import Location
-from dcvx._store.observations import FOLDER, read_scaling
 from dcvx._store.root import Root
 from dcvx._store.schema.identity import kind_in
+from dcvx._store.schema.observations import FOLDER, read_scaling
 from dcvx._store.schema.report import REPORT
 from dcvx._store.store import Store
 

@@ -12,15 +12,16 @@ from dcvx._common.errors import StoreError
 from dcvx._common.hints import warn
 from dcvx._dataflow.graph import Runner
 from dcvx._model.model import Model
+from dcvx._problem.problem import Problem
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, Theta
+from dcvx._solvers.loop import Checkpoint
 from dcvx._store import checkpoints, generations, packed
 from dcvx._store.arrays import StoredArrays, write_array
 from dcvx._store.files import remove, remove_all_but
-from dcvx._store.observations import read_observations, write_observations
 from dcvx._store.root import Root, trouble_reading
-from dcvx._store.schema import certified
+from dcvx._store.schema import certified, observations
 from dcvx._store.schema.contents import Contents
 
 
@@ -55,7 +56,11 @@ class Store:
         if self._root.attributes.get("observations"):
             data = read_observations(self.url, self.facts)
         else:
-            self._root.commit(observations=write_observations(self.url, data))
+            for path, array in observations.arrays_of(data).items():
+                name = path.removeprefix(f"{observations.FOLDER}/")
+                chunk = data.problem.block_size if name in observations.CHUNKED_BY_BLOCK else None
+                write_array(self.url, path, array, observations.DIMENSIONS[name], chunk)
+            self._root.commit(observations=observations.facts_of(data))
         self._n_blocks = data.problem.n_blocks
         return data
 
@@ -65,11 +70,11 @@ class Store:
     def new_lists(self) -> StoredLists:
         return generations.ListGeneration.create(self.url, self.facts["block_size"])
 
-    def commit(self, snapshot: Mapping[str, Any]) -> None:
-        self._root.commit(checkpoint=checkpoints.write_checkpoint(self.url, snapshot, self._sealed))
+    def commit(self, checkpoint: Checkpoint) -> None:
+        self._root.commit(checkpoint=checkpoints.write_checkpoint(self.url, checkpoint, self._sealed))
         self._remove_unreferenced()
 
-    def last_snapshot(self) -> dict[str, Any] | None:
+    def last_checkpoint(self) -> Checkpoint | None:
         pointer = self._root.attributes.get("checkpoint")
         return checkpoints.read_checkpoint(self.url, pointer, self.open_theta) if pointer else None
 
@@ -124,3 +129,11 @@ class Store:
         remove_all_but(self.url, generations.FOLDER, thetas)
         if self.result and "packed" not in self.result:
             remove(self.url, packed.FOLDER)
+
+
+def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:
+    return observations.observations_from(facts, StoredArrays(url))
+
+
+def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:
+    return read_observations(url, facts).problem

@@ -8,12 +8,12 @@ import numpy as np
 from dcvx._kernels.linalg import pad_columns
 from dcvx._model.model import Model
 from dcvx._model.row_score import RowScore
-from dcvx._problem.problem import Fit
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
+from dcvx._problem.variables import Fit
 from dcvx._store.generations import Reference, Stored
-from dcvx._store.observations import arrays_of, facts_of, observations_from
 from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.observations import arrays_of, facts_of, observations_from
 from dcvx._store.schema.options import OPTIONS
 from dcvx._store.schema.report import REPORT
 from dcvx._store.schema.theta import decode_tiles, encode_tiles
@@ -58,14 +58,13 @@ AT_ROOT = (
 
 def encode(model: Model) -> Contents:
     result, arrays = encode_result(model)
-    observations = {path: array for path, (array, _) in arrays_of(model.data).items()}
     attributes = {"identity": model.identity, "observations": facts_of(model.data), "result": result}
-    return Contents(attributes, {**observations, **arrays}).including("theta", _encode_theta(model.theta))
+    return Contents(attributes, {**arrays_of(model.data), **arrays}).including("theta", _encode_theta(model.theta))
 
 
 def decode(contents: Contents) -> Model:
     attributes, arrays = contents
-    data = observations_from(attributes["observations"], arrays.__getitem__)
+    data = observations_from(attributes["observations"], arrays)
     theta = _decode_theta(contents.included("theta"), data.problem.block_size)
     return decode_result(Contents(attributes["result"], arrays), attributes["identity"], data, theta)
 

@@ -1,7 +1,6 @@
 """The observations in a store: the distinct points in the solvers' order, a chunk for each block."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,27 +12,25 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import slope_set_of
 from dcvx._problem.standardize import Standardized
-from dcvx._store.arrays import read_array, write_array
 
 FOLDER = "observations"
-Reader = Callable[[str], np.ndarray]  # of the array at a path
+DIMENSIONS = {
+    "x": ["point", "feature"],
+    "y": ["point"],
+    "weight": ["point"],
+    "first_row": ["point"],
+    "rows/point": ["kept_row"],
+    "rows/target": ["kept_row"],
+    "rows/weight": ["kept_row"],
+    "rows/z": ["kept_row", "direction"],
+}
+CHUNKED_BY_BLOCK = ("x", "y", "weight")
 
 
-def arrays_of(data: Standardized) -> dict[str, tuple[np.ndarray, list[str]]]:
-    """Each array with its dimensions, by path."""
-    arrays = {
-        "x": (data.X, ["point", "feature"]),
-        "y": (data.problem.target, ["point"]),
-        "weight": (data.problem.weight, ["point"]),
-        "first_row": (data.first_row, ["point"]),
-    }
+def arrays_of(data: Standardized) -> dict[str, np.ndarray]:
+    arrays = {"x": data.X, "y": data.problem.target, "weight": data.problem.weight, "first_row": data.first_row}
     if rows := data.problem.datafit.stored_rows():
-        arrays |= {
-            "rows/point": (rows.point, ["kept_row"]),
-            "rows/target": (rows.target, ["kept_row"]),
-            "rows/weight": (rows.weight, ["kept_row"]),
-            "rows/z": (rows.z, ["kept_row", "direction"]),
-        }
+        arrays |= {"rows/point": rows.point, "rows/target": rows.target, "rows/weight": rows.weight, "rows/z": rows.z}
     return {f"{FOLDER}/{name}": array for name, array in arrays.items()}
 
 
@@ -84,11 +81,11 @@ def read_scaling(facts: Mapping[str, Any]) -> Scaling:
     )
 
 
-def observations_from(facts: Mapping[str, Any], read: Reader) -> Standardized:
-    X, target, weight, first_row = (read(f"{FOLDER}/{name}") for name in ("x", "y", "weight", "first_row"))
+def observations_from(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Standardized:
+    X, target, weight, first_row = (arrays[f"{FOLDER}/{name}"] for name in ("x", "y", "weight", "first_row"))
     datafit: Datafit = PointSquares(target, weight, facts["constant"])
     if loss := facts["row_loss"]:
-        rows = LossRows(*(read(f"{FOLDER}/rows/{name}") for name in ("point", "target", "weight", "z")))
+        rows = LossRows(*(arrays[f"{FOLDER}/rows/{name}"] for name in ("point", "target", "weight", "z")))
         datafit = RowLoss(LOSSES[loss["kind"]].of(loss), rows, target, facts["constant"])
     scaling = read_scaling(facts)
     problem = Problem(
@@ -103,19 +100,3 @@ def observations_from(facts: Mapping[str, Any], read: Reader) -> Standardized:
         units=scaling.units,
     )
     return Standardized(problem, scaling, X, first_row)
-
-
-def write_observations(url: str, data: Standardized) -> dict[str, Any]:
-    """Write the arrays, and return the facts."""
-    for path, (array, dimensions) in arrays_of(data).items():
-        is_by_block = path.removeprefix(f"{FOLDER}/") in ("x", "y", "weight")
-        write_array(url, path, array, dimensions, data.problem.block_size if is_by_block else None)
-    return facts_of(data)
-
-
-def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:
-    return observations_from(facts, partial(read_array, url))
-
-
-def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:
-    return read_observations(url, facts).problem
