@@ -8,25 +8,21 @@ from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limits, _users = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit holds for the whole process. So where blocks overlap in threads, the last one to end lifts it."""
-    global _users
-    with _lock:
-        libraries = _loaded_libraries(len(sys.modules))
-        if any(library["num_threads"] > 1 for library in libraries.info()):
-            _limits.enter_context(libraries.limit(limits=1))
-        _users += 1
-    try:
-        yield
-    finally:
+    """A library that has one thread already is left alone: the limit may be that of a fit in another thread.
+
+    That fit lifts it at its end. It cannot be left for the last fit to lift, as only the thread that set a limit can.
+    """
+    with ExitStack() as limit:
         with _lock:
-            _users -= 1
-            if not _users:
-                _limits.close()
+            libraries = _loaded_libraries(len(sys.modules))
+            if paths := [library["filepath"] for library in libraries.info() if library["num_threads"] != 1]:
+                limit.enter_context(libraries.select(filepath=paths).limit(limits=1))
+        yield
 
 
 @lru_cache(maxsize=1)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
@@ -32,14 +33,19 @@ def threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-def test_the_last_of_two_overlapping_fits_restores_the_threads():
-    with threadpool_limits(3, user_api="blas"), ExitStack() as first, ExitStack() as second:
-        first.enter_context(current_runner())
-        second.enter_context(current_runner())
-        first.close()
-        assert threads() == {1}
-        second.close()
-        assert threads() == {3}
+def test_fits_that_overlap_in_threads_restore_the_limit():
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as another:
+        before = one.submit(threadpool_limits, 3, "blas").result()
+        try:
+            first, second = ExitStack(), ExitStack()
+            one.submit(first.enter_context, current_runner()).result()
+            assert one.submit(threads).result() == {1}
+            another.submit(second.enter_context, current_runner()).result()
+            one.submit(first.close).result()
+            another.submit(second.close).result()
+            assert one.submit(threads).result() == {3}
+        finally:
+            one.submit(before.restore_original_limits).result()
 
 
 @pytest.mark.slow
