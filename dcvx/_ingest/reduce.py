@@ -61,7 +61,8 @@ def ingest(
     if points.size < keep:  # they are all the points, so the rows need no second reading
         sums, tie_squares = partition.sums(iter([Sample(points.X, points.y, points.weight)])), points.squares.sum()
     else:
-        sums, done = partition.sums(iter([])), 0
+        # A row without weight has the kernel compiled here, which a small worker has no room for.
+        sums, done = partition.sums(iter([Sample(points.X[:1], points.y[:1], np.zeros(1))])), 0
         for wave in rows.each("sum-cells", lambda: partition.sums, runner, sums.nbytes):
             sums, done = sums + np.sum(wave, axis=0), done + len(wave)
             announce("summing cells", f"{sum(lengths[:done]) / census.rows:.0%}")
