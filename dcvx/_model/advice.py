@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 FAR_TARGETS = Hint("Some targets lie very far from the rest. Clip or remove them, which changes a quantile little.")
 _ORDINARY = 0.1  # the share of the objective below which far targets dominate it
 _FAR_OFF = 0.02  # a fit starts flat, so above this gap its errors say nothing
-_INTERPOLATES = 0.995  # R²
+_INTERPOLATES = 0.999  # R²
 _MOVED = 0.01  # standard deviations of y
 _STILL_FALLING = 0.95  # the held-out error at the last γ, beside that at the one before
 

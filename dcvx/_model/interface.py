@@ -91,6 +91,11 @@ class FittedModel(ABC):
         """Whether one observation can stand for several rows."""
         return False
 
+    @property
+    def n_dropped(self) -> int:
+        """The rows that were left out for a missing value."""
+        return 0
+
     def shortfall(self) -> str | None:
         """Why the fit stopped before its goal, if it did."""
         return None

@@ -67,6 +67,10 @@ class Model(FittedModel):
     def merges_rows(self) -> bool:
         return self.report.n_points < self.report.n_rows
 
+    @property
+    def n_dropped(self) -> int:
+        return int(self.identity["n_dropped"])
+
     def observed(self) -> Observed:
         """Rows that the fit merged appear once, with their mean target."""
         scaling, (point, target, weight, _) = self.data.scaling, self.data.problem.datafit.at(self.coef).rows

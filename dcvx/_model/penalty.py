@@ -15,6 +15,7 @@ from dcvx._problem.options import Options
 
 _STEEPER = 3  # less than this factor may well be the shrinkage that was wanted
 _WORST, _RANDOM, _MOST_ROWS = 6, 10, 1000  # the rows that are probed, and those that they are compared with
+_ABOVE_NOISE = 0.01  # of the targets' range
 _LEFT = 0.01  # the share of the squared error that may be due to the shape
 
 
@@ -42,8 +43,9 @@ def data_have_the_shape(observed: Observed, options: Options) -> bool:
     others = np.setdiff1d(np.random.default_rng(0).permutation(len(observed.weight))[:_MOST_ROWS], worst)
     data = observed.take(np.r_[worst, np.random.default_rng(0).permutation(others)])
     x, residual = standard_scores(data.X), data.residual / np.ptp(data.target)
-    if not (_is_dense(x) or _is_smooth(x, residual)):
-        return False  # in many dimensions any data are convex, noise and all
+    # Few points in many dimensions are convex whatever their noise, and few in any with a little of it.
+    if not ((_is_dense(x) and abs(residual[0]) > _ABOVE_NOISE) or _is_smooth(x, residual)):
+        return False
     envelope = _Envelope(data, options)
     allowed, rows = _LEFT * _RANDOM * np.mean(residual[len(worst) :] ** 2) if len(others) else 0.0, len(x)
     for row in range(len(worst), min(len(worst) + _RANDOM, rows)):

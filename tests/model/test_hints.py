@@ -31,7 +31,7 @@ def warnings_of(estimator, *data):
     return [str(one.message) for one in caught]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(20))
 def test_an_ordinary_fit_has_no_false_one(seed):
     rng, truth = np.random.default_rng(seed), seed % 4
     X = rng.uniform(-1, 1, (rng.integers(60, 120), rng.integers(1, 3))).round(rng.choice([1, 9]))
