@@ -9,7 +9,18 @@ from dcvx._estimators.base import Regressor
 from dcvx._io.table import Note, Table
 
 _PASSED_ON = (
-    *("shape", "lipschitz", "homogeneous", "loss", "tau", "standardize", "method", "block_solver", "block_size"),
+    *(
+        "shape",
+        "lipschitz",
+        "homogeneous",
+        "loss",
+        "tau",
+        "delta",
+        "standardize",
+        "method",
+        "block_solver",
+        "block_size",
+    ),
     *("tol", "max_iter", "max_time", "max_points"),
 )
 _REASONS = {"text": "text", "empty": "empty", "index": "an index"}

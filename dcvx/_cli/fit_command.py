@@ -81,8 +81,14 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         help="on all slopes, or on one feature's; a side may be empty, and a negative LOW needs --slope-bounds=-1:1",
     )
     model.add_argument("--lipschitz", type=float, metavar="L", help="a bound on the slopes' 2-norm")
-    model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile or expectile")
+    model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile, expectile or huber")
     model.add_argument("--tau", type=float, metavar="T", help="the level of the quantile or expectile (default 0.5)")
+    model.add_argument(
+        "--delta",
+        type=float,
+        metavar="D",
+        help="where Huber's loss turns linear, in standard deviations of Y (default 1)",
+    )
     model.add_argument(
         "--gamma",
         type=gamma,

@@ -19,6 +19,7 @@ from dcvx._solvers.paper.ipm import piqp
 
 _FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
 _ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]
+_LOSS_DEFAULTS = {"tau": 0.5, "delta": 1.0}
 _WORDS = {"stop": ("certificate", "paper"), "inner": ("mapg", "apg")}
 
 
@@ -30,6 +31,7 @@ _RULES: dict[str, Rule] = {
     "gamma": (lambda v: is_number(v) and v >= 0, "a finite number, zero or more"),
     "tol": (lambda v: is_number(v) and _FINEST_TOL <= v < 1, f"a number from {_FINEST_TOL} to below 1"),
     "tau": (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "delta": (lambda v: is_number(v) and v > 0, "a positive number"),
     "lipschitz": (lambda v: v is None or (is_number(v) and v > 0), "None or a positive number"),
     "block_size": (lambda v: is_count(v) or (isinstance(v, str) and v == "auto"), '"auto" or a positive whole number'),
     "method_options": (lambda v: v is None or isinstance(v, Mapping), "None or a dict"),
@@ -42,8 +44,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
     check_choice("method", given["method"], ("auto", *METHODS))
     check_choice("block_solver", given["block_solver"], BLOCK_SOLVERS)
     check_rules(given, _RULES)
-    if given["loss"] == "squared" and given["tau"] != 0.5:
-        raise ValueError('tau is the level of loss="quantile" or loss="expectile", and the loss is "squared".')
+    _check_loss_parameters(given)
     method = AUTOMATIC_METHOD if given["method"] == "auto" else given["method"]
 
     def optional(kind: Callable[[Any], Any], name: str) -> Any:
@@ -57,6 +58,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
         homogeneous=bool(given["homogeneous"]),
         loss=given["loss"],
         tau=float(given["tau"]),
+        delta=float(given["delta"]),
         linear_features=columns.linear,
         gamma=float(given["gamma"]),
         standardize=bool(given["standardize"]),
@@ -82,6 +84,15 @@ def parameters_of(model: Model) -> dict[str, Any]:
         | Shape(options.shape, options.monotonic_cst, options.slope_bounds).parameters(model.columns)
         | {"block_size": options.block_size or "auto", "method_options": options.method_options or None}
     )
+
+
+def _check_loss_parameters(given: Mapping[str, Any]) -> None:
+    """One that the loss has no use for would be ignored in silence."""
+    for name, default in _LOSS_DEFAULTS.items():
+        users = [loss for loss, kind in LOSSES.items() if name in kind.of(given).parameters]
+        if given[name] != default and given["loss"] not in users:
+            losses = " or ".join(f'loss="{loss}"' for loss in users)
+            raise ValueError(f'{name} is the level of {losses}, and the loss is "{given["loss"]}".')
 
 
 def _check_method_can(options: Options) -> None:

@@ -76,6 +76,7 @@ class ConvexRegressorCV(CertifiedRegressor):
         homogeneous: bool = False,
         loss: str = "squared",
         tau: float = 0.5,
+        delta: float = 1.0,
         linear_features: Any = None,
         standardize: bool = True,
         method: str = "auto",

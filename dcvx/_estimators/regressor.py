@@ -34,10 +34,13 @@ class ConvexRegressor(CertifiedRegressor):
         A limit on the 2-norm of the slopes, in your units.
     homogeneous : bool, default=False
         Whether every plane passes through the origin, which gives constant returns to scale.
-    loss : {"squared", "quantile", "expectile"}, default="squared"
-        What is minimised. The squared loss fits the mean, and the others fit the quantile or expectile `tau`.
+    loss : {"squared", "quantile", "expectile", "huber"}, default="squared"
+        What is minimised. The squared loss fits the mean, and the next two fit the quantile or expectile `tau`.
+        Huber's loss is squared for small residuals and linear for large ones, so that outliers count for less.
     tau : float, default=0.5
         The level of the quantile or expectile, between 0 and 1.
+    delta : float, default=1.0
+        The residual, in standard deviations of y, beyond which Huber's loss is linear.
     linear_features : list of str or int, optional
         The names or positions of columns that enter as a linear term beside the convex function. They may be
         categorical.
@@ -124,6 +127,7 @@ class ConvexRegressor(CertifiedRegressor):
         homogeneous: bool = False,
         loss: str = "squared",
         tau: float = 0.5,
+        delta: float = 1.0,
         linear_features: Any = None,
         gamma: float = 1e-3,
         standardize: bool = True,

@@ -19,6 +19,7 @@ class Options:
     homogeneous: bool
     loss: str
     tau: float
+    delta: float
     linear_features: list[int]
     gamma: float
     standardize: bool

@@ -13,6 +13,7 @@ OPTIONS = Fields(
         Field("homogeneous"),
         Field("loss"),
         Field("tau"),
+        Field("delta", default=1.0),
         Field("linear_features"),
         Field("gamma"),
         Field("standardize"),
