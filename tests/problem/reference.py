@@ -27,6 +27,8 @@ class Model:
         over, tau = values + (self.Z @ coef if self.Z.size else 0) - self.y, self.given.tau
         if self.given.loss == "quantile":
             loss = tau * cp.neg(over) + (1 - tau) * cp.pos(over)
+        elif self.given.loss == "huber":
+            loss = cp.huber(over, self.given.delta * np.sqrt(np.cov(self.y, aweights=self.w, ddof=0))) / 2
         else:
             loss = tau * cp.square(cp.neg(over)) + (1 - tau) * cp.square(cp.pos(over))
         return self.w @ loss + self.gamma / 2 * cp.sum_squares(

@@ -1,6 +1,6 @@
 """The losses that a user can name. A new one is a file, and a line in this table."""
 
-from dcvx._problem.losses import expectile, quantile, squared
+from dcvx._problem.losses import expectile, huber, quantile, squared
 from dcvx._problem.losses.loss import Effort, Loss
 
 __all__ = ["LOSSES", "Effort", "Loss"]
@@ -9,4 +9,5 @@ LOSSES: dict[str, type[Loss]] = {
     "squared": squared.Squared,
     "expectile": expectile.Expectile,
     "quantile": quantile.Quantile,
+    "huber": huber.Huber,
 }
