@@ -13,6 +13,12 @@ from dcvx._problem.variables import Fit
 
 _LIFT_SHARE = 0.7  # of the gap that is aimed at
 _FAST_RISE = 0.05
+_ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own rounding can put it below the optimum
+
+
+def is_lower_bound(value: float, objective: float) -> bool:
+    """Whether a dual value can be believed. One above a feasible fit's objective has drowned in rounding."""
+    return math.isfinite(value) and value <= objective * (1 + _ROUNDING) < math.inf
 
 
 @dataclass
@@ -22,6 +28,9 @@ class Bounds:
     objective: float
     theta: Theta
     lower_bound: float
+
+    def __post_init__(self) -> None:
+        self._keep_in_order()
 
     @classmethod
     def initial(cls, problem: Problem, feasible: Fit, coef: Floats) -> "Bounds":
@@ -38,14 +47,16 @@ class Bounds:
         return self.gap_at(self.objective)
 
     def gap_at(self, objective: float) -> float:
+        if not math.isfinite(objective):
+            return 1.0
         return max(objective - self.lower_bound, 0.0) / objective if objective > 0 else 0.0
 
     def raise_lower(self, iterate: Iterate) -> float:
         """Keep the iterate's θ if it is the best. Return the share of the bound that it added."""
         before, value = self.lower_bound, iterate.lower_bound
-        if value <= before:
+        if value <= before or not is_lower_bound(value, self.objective):
             return 0.0
-        self.theta, self.lower_bound = iterate.theta, value
+        self.theta, self.lower_bound = iterate.theta, min(value, self.objective)
         return 1 - before / value
 
     def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
@@ -57,7 +68,13 @@ class Bounds:
         objective = flow.problem.objective(fit)
         if objective < self.objective:
             self.fit, self.coef, self.objective = fit, iterate.coef, objective
+            self._keep_in_order()
         return self.gap_at(objective if ideal_objective < repair_below else ideal_objective)
+
+    def _keep_in_order(self) -> None:
+        if not is_lower_bound(self.lower_bound, self.objective):
+            self.theta, self.lower_bound = MemoryGeneration(self.theta.block_size, {}), 0.0
+        self.lower_bound = min(self.lower_bound, self.objective)
 
 
 class Schedule:

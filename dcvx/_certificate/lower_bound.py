@@ -7,6 +7,7 @@ meets these only nearly, so θ is amended until it meets them to within rounding
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,14 +42,24 @@ def lower_bound(
 
 def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerBound:
     """The value is −∞ if θ cannot be amended."""
-    datafit, rows, terms = problem.datafit, problem.datafit.rows, _Terms(problem)
-    low, high = datafit.loss.slope_range
+    datafit, terms = problem.datafit, LinearTerms(problem)
+    low, _ = datafit.loss.slope_range
     for _ in range(_PASSES if np.isfinite(low) and datafit.n_terms else 1):
         if np.isfinite(low):
             lists = _without_excess(problem, lists)
         if datafit.n_terms:
-            lists = terms.balanced(lists, row_multipliers(datafit, slopes, problem.gradient(lists).grad_y))
-    gradient = problem.gradient(lists)
+            u = row_multipliers(datafit, slopes, problem.gradient(lists).grad_y)
+            lists = terms.balanced(lists, u, terms.differences(lists))
+    in_xi = partial(problem.slope_set.dual_value, problem.gamma * problem.weight)
+    return balanced_bound(problem, terms, lists, slopes, in_xi)
+
+
+def balanced_bound(
+    problem: Problem, terms: "LinearTerms", lists: WorkingSet, slopes: Floats, in_xi: Callable[[Floats], float]
+) -> LowerBound:
+    """The value of an amended θ, or −∞ if it is out of balance. `in_xi` gives the slopes' share, from its gradient."""
+    datafit, rows, gradient = problem.datafit, problem.datafit.rows, problem.gradient(lists)
+    low, high = datafit.loss.slope_range
     u = terms.without_tied_part(row_multipliers(datafit, slopes, gradient.grad_y))
     summed = (np.abs(u) + rows.weight * _NO_SCATTER) @ np.abs(rows.z) + terms.size(lists)
     if (np.abs(u @ rows.z) > _ROUNDING * summed).any():
@@ -56,9 +67,8 @@ def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerB
 
     # Scaling keeps every balance, and brings the last of the excess within the loss's slopes.
     scale = 1 / max(1.0, (u / rows.weight).max() / high, (u / rows.weight).min() / low)
-    in_xi = problem.slope_set.dual_value(problem.gamma * problem.weight, scale * gradient.grad_xi)
     theta = ListedTheta(replace(lists, lam=scale * lists.lam), problem.block_size)
-    return LowerBound(theta, conjugate_value(datafit, scale * u) + in_xi)
+    return LowerBound(theta, conjugate_value(datafit, scale * u) + in_xi(scale * gradient.grad_xi))
 
 
 def _without_excess(problem: Problem, lists: WorkingSet) -> WorkingSet:
@@ -78,29 +88,31 @@ def _without_excess(problem: Problem, lists: WorkingSet) -> WorkingSet:
     return WorkingSet.of_entries(problem.size, *entries, np.r_[lists.lam, np.abs(excess[over])])
 
 
-class _Terms:
+class LinearTerms:
     """Zᵀu has a part between points, which only θ can change, and a part within ties, which u can."""
 
     def __init__(self, problem: Problem) -> None:
         self._rows = rows = problem.datafit.rows
-        self._means = rows.by_point(rows.weight[:, None] * rows.z) / problem.weight[:, None]
-        self._within = rows.z - self._means[rows.point]
+        self.means = rows.by_point(rows.weight[:, None] * rows.z) / problem.weight[:, None]
+        self._within = rows.z - self.means[rows.point]
         self._scatter = self._within.T @ (rows.weight[:, None] * self._within)
 
-    def balanced(self, lists: WorkingSet, u: Floats) -> WorkingSet:
+    def differences(self, lists: WorkingSet) -> Floats:
+        """What a unit of each multiplier takes from Zᵀu."""
+        of_point = np.where(lists.equations()[:, None], 0.0, self.means[lists.point])
+        return self.means[lists.by_entry(lists.owner)] - of_point
+
+    def balanced(self, lists: WorkingSet, u: Floats, differences: Floats) -> WorkingSet:
         """Change each multiplier by a small share of itself, so that no new pair is needed and none turns negative."""
-        plane = lists.by_entry(lists.owner)
-        is_equation = plane == lists.point
-        differences = self._means[plane] - np.where(is_equation[:, None], 0.0, self._means[lists.point])
         weighted = np.abs(lists.lam)[:, None] * differences
         lam = lists.lam + weighted @ self._solved(weighted.T @ differences + self._scatter, u @ self._rows.z)
-        return replace(lists, lam=np.where(is_equation, lam, np.maximum(lam, 0.0)))
+        return replace(lists, lam=np.where(lists.equations(), lam, np.maximum(lam, 0.0)))
 
     def without_tied_part(self, u: Floats) -> Floats:
         return u - self._rows.weight * (self._within @ self._solved(self._scatter, u @ self._rows.z))
 
     def size(self, lists: WorkingSet) -> Floats:
-        return np.abs(lists.lam) @ np.abs(self._means[lists.point])
+        return np.abs(lists.lam) @ np.abs(self.means[lists.point])
 
     def _solved(self, matrix: Floats, right: Floats) -> Floats:
         spectrum, axes = np.linalg.eigh(matrix)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dcvx._kernels.jit import Floats
 from dcvx._problem.theta import Theta
 from dcvx._problem.variables import NO_COEF, Fit
@@ -16,3 +18,8 @@ class Iterate(NamedTuple):
     infeasibility: float
     working_set: int  # the pairs that the method holds a multiplier for
     coef: Floats = NO_COEF
+    loss_slopes: Floats = NO_COEF  # by row, from a method that keeps rows apart
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (*self.fit, self.coef, self.loss_slopes))

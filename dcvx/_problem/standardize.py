@@ -1,6 +1,7 @@
 """From the user's merged rows and options to the solvers' problem: points, units, signs and order."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,17 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
         constraints=options.constraints,
         units=scaling.units,
     )
+    _check_range(problem)
     return Standardized(problem, scaling, X[order], first_row)
+
+
+def _check_range(problem: Problem) -> None:
+    """Every fit that is kept is better than the flattest, so its objective is in range if that one's is."""
+    with np.errstate(all="ignore"):
+        objective = replace(problem, gamma=problem.gamma or 1.0).objective(problem.flattest_fit())
+    if not max(objective, objective * problem.units.objective) < _RANGE * 1e20:
+        cause = "slope_bounds force slopes that are" if problem.slope_set.least().any() else "the weights or y are"
+        raise ValueError(f"The objective overflows floating point, as {cause} too large. Change their units.")
 
 
 def scaled_gamma(gamma: float, scaling: Scaling, options: Options) -> float:
@@ -90,6 +101,14 @@ def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
     if not np.isfinite(rows.weight).all():
         raise ValueError("The weights add up to more than floating point can hold. Change their units.")
     weight_scale = float(np.median(rows.weight))
+    if (
+        math.log(rows.weight.max()) - math.log(weight_scale) > 0.5 * math.log(_RANGE)
+        or not rows.weight.min() / weight_scale
+    ):
+        raise ValueError(
+            f"The weights range from {rows.weight.min():.1e} to {rows.weight.max():.1e}, which is too wide for "
+            "floating point. Lower the largest, or set the least to zero."
+        )
     weight = rows.weight / weight_scale
     centre, spread = np.array([mean_and_spread(column, weight) for column in rows.X.T]).T
     if grouped.spread is not None:
@@ -147,5 +166,13 @@ def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
 
 def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
     unit = scaling.y_scale / scaling.scale  # of a slope
-    low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
-    return slope_set_of(low, high, (unit / options.lipschitz) ** 2 if options.lipschitz else 0.0)
+    with np.errstate(over="ignore"):
+        low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
+        shape = (unit / options.lipschitz) ** 2 if options.lipschitz else 0.0
+    if np.any(shape > _RANGE):
+        raise ValueError(
+            f"lipschitz={options.lipschitz:g} is too small to compute with, beside the spreads of X and y."
+        )
+    if np.any(np.abs(np.clip(0.0, low, high)) > _RANGE**0.5):
+        raise ValueError("slope_bounds force slopes so large that the objective overflows floating point.")
+    return slope_set_of(low, high, shape)

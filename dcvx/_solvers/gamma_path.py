@@ -1,32 +1,80 @@
-"""When a falling γ has come close enough to zero: the plain least-squares fit is its limit."""
+"""When a falling γ has come close enough to zero: the fit without a penalty is its limit.
+
+The end is proved if a lower bound at γ = 0 is within `tol` of the fit's loss. Only where no such bound can be had is
+it observed, from the loss having come to rest.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from dcvx._kernels.jit import Floats
+from dcvx._certificate.bounds import Bounds, is_lower_bound
+from dcvx._certificate.envelope import ROUNDING
+from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
+from dcvx._solvers.newton.polish import least_loss_bound
 
 LAST_GAMMA = 1e-14
-ACCURACY = 0.02  # of tol: each fit on the way has to be finer than the movement that it is to detect
+ACCURACY = 0.02  # of tol: each fit on the way has to be finer than the fall that it is to detect
+_WITHIN_REACH = 100.0  # times tol. Near the end, a smooth loss falls 99 times as far in a stage as it has still to go
+_MOST_PAIRS = 4_000_000  # that one process takes on for a proof
 _NO_EXTENT = 1e-6  # of a neighbourhood's widest direction: what rounding leaves of collinear columns
 
 
-def has_settled(problem: Problem, values: Floats, values_before: Floats, tol: float) -> bool:
-    """Whether the fit at this γ, and at ten times it, are the same to within `tol`."""
-    movement = problem.weight @ (values - values_before) ** 2
-    # On noise-free data the sum of squares falls with γ. A median keeps one far target from setting their scale.
+class End(NamedTuple):
+    """What is known of the least loss without a penalty."""
+
+    how: str = ""  # "proved" or "observed" once it is reached
+    lower_bound: float = 0.0
+
+
+def end_of_path(
+    problem: Problem, bounds: Bounds, iterate: Iterate | None, before: Sequence[float], tol: float, deadline: float
+) -> End:
+    """Whether the fit in `bounds` is within `tol` of the least loss, given its last iterate and the loss at each earlier γ."""
+    datafit = problem.datafit.at(bounds.coef)
+    loss = datafit.value(bounds.fit.values)
+    allowed = tol * loss * datafit.ordinary_share(loss)
+    if loss - datafit.constant <= max(allowed, _no_loss(problem, tol)):
+        return End("proved", min(datafit.constant, loss))
+    if iterate is None or not before or before[-1] - loss > _WITHIN_REACH * allowed:
+        return End()
+    bound = -math.inf
+    if iterate.working_set <= _MOST_PAIRS:
+        bound = least_loss_bound(problem, iterate, loss - allowed, deadline)
+    bound = min(max(bound, 0.0), loss) if is_lower_bound(bound, loss) else 0.0
+    if bound >= loss - allowed:
+        return End("proved", bound)
+    at_rest = len(before) > 1 and before[-2] - loss <= allowed and bounds.objective - loss <= allowed
+    return End("observed" if at_rest and problem.gamma <= _gamma_past_plateaus(problem) else "", bound)
+
+
+def _no_loss(problem: Problem, tol: float) -> float:
+    """A loss that counts as none, since that of data without noise falls with γ and no relative gap can close.
+
+    Medians keep one far target, or one large weight, from setting its scale.
+    """
     spread = np.median(np.abs(problem.target - np.median(problem.target))) or 1.0
-    loss = problem.datafit.value(values)
-    at_rest = (
-        movement <= 0.2 * tol * loss * problem.datafit.ordinary_share(loss) + (tol * spread) ** 2 * problem.weight.sum()
-    )
-    # Slopes across a distance d stay near zero until γ falls to d², so a fit can rest and then move again.
-    return bool(at_rest and problem.gamma <= 0.1 * _spacing(problem) ** 2)
+    ordinary, rounding = problem.datafit.loss.value(np.array([[spread, -spread], [ROUNDING, -ROUNDING]])).min(axis=1)
+    weight = np.minimum(problem.weight, np.quantile(problem.weight, 0.25)).sum()
+    return float(weight * (min(0.1 * tol, 1e-5) ** 2 * ordinary + rounding))
 
 
-def _spacing(problem: Problem) -> float:
-    """How thin the tighter neighbourhoods are, in their thinnest direction. Points in k-d order are neighbours."""
+def _gamma_past_plateaus(problem: Problem) -> float:
+    """A fit can rest and then move again: a slope across a distance d stays flat until γ falls to d².
+
+    It stays so for longer if its point is heavier than those that it would move.
+    """
+    nearest = KDTree(problem.x).query(problem.x, k=2, eps=1.0)[0][:, 1].min()
+    return float(0.1 * min(nearest, _thinnest(problem)) ** 2 * np.median(problem.weight) / problem.weight.max())
+
+
+def _thinnest(problem: Problem) -> float:
+    """How thin the neighbourhoods get, in their thinnest direction. Points in k-d order are neighbours."""
     size = min(problem.size, max(16, 2 * problem.n + 2))
     runs = problem.x[: problem.size // size * size].reshape(-1, size, problem.x.shape[1])
     extents = np.linalg.svdvals(runs - runs.mean(axis=1, keepdims=True)) / np.sqrt(size)
-    thinnest = np.where(extents > _NO_EXTENT * extents[:, :1], extents, 1.0).min(axis=1)
-    return float(np.quantile(thinnest, 0.25, method="lower"))
+    return float(np.where(extents > _NO_EXTENT * extents[:, :1], extents, 1.0).min())

@@ -40,7 +40,7 @@ class Checkpoint(NamedTuple):
     solver: Snapshot
     bounds: Bounds
     history: list[Record]
-    anchor: Floats | None  # on the way to γ = 0, the fitted values at the γ before this one
+    anchor: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,15 @@ class Limits:
 
 
 class Loop:
-    """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the fit stops moving."""
+    """A fit in progress. With γ = 0 in the problem, it solves for ever smaller γ until the loss is the least."""
 
     def __init__(
         self, flow: Flow, method: type[Solver], storage: Storage, tuning: Tuning, start: Checkpoint | None
     ) -> None:
         self._method, self._storage, self._tuning = method, storage, tuning
         self._on_path = flow.problem.gamma == 0
-        self._anchor: Floats | None = None  # the fitted values at the γ before this one
+        self._iterate: Iterate | None = None  # the last at this γ
+        self.end = gamma_path.End()
         self.history: list[Record] = []
         if start is None:
             self._enter(flow.with_gamma(flow.problem.gamma or method.first_gamma), None)
@@ -67,7 +68,7 @@ class Loop:
             )
         else:
             self._enter(flow.with_gamma(start.gamma), start.solver)
-            self.bounds, self.history, self._anchor = start.bounds, start.history, start.anchor
+            self.bounds, self.history = start.bounds, start.history
         self._began = time.monotonic() - (self.history[-1].seconds if self.history else 0.0)
 
     @property
@@ -82,16 +83,14 @@ class Loop:
             status = self._solve(gamma_path.ACCURACY * limits.tol, limits, after_iteration)
             if status != "optimal" and not (status == "stalled" and self.bounds.gap <= self._goal(limits.tol)):
                 return status
-            values = self.bounds.fit.values
-            if self.bounds.objective == self._flow.problem.datafit.constant:
-                return "optimal"  # a constant meets every target
-            if self._anchor is not None and gamma_path.has_settled(
-                self._flow.problem.at(self.bounds.coef), values, self._anchor, limits.tol
-            ):
+            losses = {record.gamma: record.loss for record in self.history if record.gamma > self.gamma}
+            self.end = gamma_path.end_of_path(
+                self._flow.problem, self.bounds, self._iterate, [*losses.values()], limits.tol, limits.deadline
+            )
+            if self.end.how:
                 return "optimal"
             if status := self._limit_reached(limits) or ("stalled" if self.gamma < 2 * gamma_path.LAST_GAMMA else ""):
                 return status
-            self._anchor = values
             self._enter(self._flow.with_gamma(self.gamma / 10), self._solver.snapshot())
             self.bounds = Bounds.initial(self._flow.problem, self.bounds.fit, self.bounds.coef)
 
@@ -100,12 +99,12 @@ class Loop:
         return time.monotonic() - self._began
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self.gamma, self._solver.snapshot(), self.bounds, self.history, self._anchor)
+        return Checkpoint(self.gamma, self._solver.snapshot(), self.bounds, self.history)
 
     snapshot = checkpoint
 
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
-        self._flow = flow
+        self._flow, self._iterate = flow, None
         self._solver = self._method(flow, self._storage, self._tuning, start)
 
     def _solve(self, asked: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
@@ -114,7 +113,9 @@ class Loop:
         status = self._limit_reached(limits)
         while bounds.gap > (tol := self._goal(asked)) and not status:
             iterate, iteration = self._solver.step(limits.deadline), len(self.history) + 1
-            rise = bounds.raise_lower(iterate)
+            if not iterate.is_finite:  # the best bounds so far still hold
+                return "stalled"
+            self._iterate, rise = iterate, bounds.raise_lower(iterate)
             if self._method.has_long_iterations:
                 bounds.cut_upper(self._flow, iterate, tol)
                 self._make_the_most_of(iterate, tol)

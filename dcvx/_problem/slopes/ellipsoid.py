@@ -6,8 +6,10 @@ from dcvx._kernels.ball import fit_slopes_in_ball
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.planes import Planes, Scratch, scratch_for
 from dcvx._problem.slopes.box import Box
-from dcvx._problem.variables import ratio
+from dcvx._problem.variables import ratio, row_dots
 from dcvx._problem.working_set import WorkingSet
+
+_BISECTIONS, _LEAST_MU, _TINY = 40, 1e-16, 1e-250
 
 
 class Ellipsoid(Box):
@@ -24,6 +26,20 @@ class Ellipsoid(Box):
             slopes, slopes.shape[1], WorkingSet.empty(np.zeros(len(ridge), int)), ridge, grad_xi, nothing
         )
         return self.minimise(planes, scratch_for(planes), np.zeros(1), nothing, slopes, nothing, np.zeros(1))
+
+    def least_products(self, grad_xi: Floats) -> Floats:
+        """Every multiplier μ of the ellipsoid gives a value that is not too high. The best is found by bisection."""
+        scaled = ratio(-grad_xi, self.shape, 0.0)
+        most = np.sqrt(scaled**2 @ self.shape / (1 - self._norm(self.least()) ** 2)) + _TINY
+        below, above = _LEAST_MU * most, most
+        for _ in range(_BISECTIONS):
+            mu = np.sqrt(below) * np.sqrt(above)
+            slopes = np.clip(scaled / mu[:, None], self.low, self.high)
+            excess = slopes**2 @ self.shape - 1
+            below, above = np.where(excess > 0, mu, below), np.where(excess > 0, above, mu)
+        least: Floats = row_dots(grad_xi * (self.shape > 0), slopes) + 0.5 * mu * excess
+        # A bound too wide to be represented leaves its feature to the box.
+        return np.where(grad_xi.any(axis=1), least, 0.0) + super().least_products(grad_xi * (self.shape == 0))
 
     def planes(self, x: Floats, n: int, lists: WorkingSet, ridge: Floats, tilt: Floats, sigma: Floats) -> Planes:
         return super().planes(x, n, lists, ridge, tilt, sigma)._replace(mu=np.zeros(len(lists.owner)))

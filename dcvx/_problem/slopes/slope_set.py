@@ -8,7 +8,7 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.planes import Planes, Scratch, fit_slopes
-from dcvx._problem.variables import Fit, squared_norms
+from dcvx._problem.variables import Fit, row_dots, squared_norms
 from dcvx._problem.working_set import WorkingSet
 
 
@@ -49,6 +49,15 @@ class SlopeSet:
         """The set's share of the dual bound: Σ_j of the minimum of ridge_j/2·‖ξ‖² + grad_xi_j·ξ over it."""
         slopes = np.clip(grad_xi / -ridge[:, None], self.low, self.high)
         return float(0.5 * ridge @ squared_norms(slopes) + np.vdot(grad_xi, slopes))
+
+    def least_products(self, grad_xi: Floats) -> Floats:
+        """The same without a ridge, for each plane: the minimum of grad_xi_j·ξ over the set, which can be −∞."""
+        return row_dots(grad_xi, np.where(grad_xi > 0, self.low, np.where(grad_xi < 0, self.high, 0.0)))
+
+    def recession_cone(self) -> "SlopeSet":
+        """The directions in which a slope can go without end."""
+        low, high = (np.where(np.isfinite(limit) | (self.shape > 0), 0.0, limit) for limit in (self.low, self.high))
+        return SlopeSet(low, high, np.zeros(len(low)))
 
     def planes(self, x: Floats, n: int, lists: WorkingSet, ridge: Floats, tilt: Floats, sigma: Floats) -> Planes:
         """The small problems that choose each plane's slope in a round of Newton steps."""

@@ -176,7 +176,7 @@ class AlccNewton(Solver):
             duality_gap(gradient, fit),
             infeasibility,
             len(lists),
-            self._loss_state.coef,
+            *self._loss_state,
         )
 
 
