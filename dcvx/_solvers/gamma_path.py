@@ -19,7 +19,7 @@ from dcvx._solvers.newton.polish import least_loss_bound
 
 LAST_GAMMA = 1e-14
 ACCURACY = 0.02  # of tol: each fit on the way has to be finer than the fall that it is to detect
-_WITHIN_REACH = 100.0  # times tol. Near the end, a smooth loss falls 99 times as far in a stage as it has still to go
+_WITHIN_REACH = 5.0  # times tol: a loss that fell by more than this in one stage is not worth a proof yet
 _MOST_PAIRS = 4_000_000  # that one process takes on for a proof
 _NO_EXTENT = 1e-6  # of a neighbourhood's widest direction: what rounding leaves of collinear columns
 
@@ -34,7 +34,7 @@ class End(NamedTuple):
 def end_of_path(
     problem: Problem, bounds: Bounds, iterate: Iterate | None, before: Sequence[float], tol: float, deadline: float
 ) -> End:
-    """Whether the fit in `bounds` is within `tol` of the least loss, given its last iterate and the loss at each earlier γ."""
+    """Whether the fit in `bounds` is within `tol` of the least loss, given the loss at each γ `before`."""
     datafit = problem.datafit.at(bounds.coef)
     loss = datafit.value(bounds.fit.values)
     allowed = tol * loss * datafit.ordinary_share(loss)
