@@ -34,6 +34,11 @@ class Report:
         Whether `max_points` put cells in the place of the rows. The bounds are then for the fit to the cells.
     block_size : int
         The number of points in a block.
+    gamma_zero : str
+        How an optimal fit with ``gamma=0`` ended. It is "proved" if the loss is within `tol` of `loss_lower_bound`, or
+        is next to zero. It is "observed" if the loss only stopped falling with γ. For every other fit it is empty.
+    loss_lower_bound : float
+        With ``gamma=0``, no feasible fit has a lower loss, whatever its slopes. It is zero where no more is known.
 
     Examples
     --------
@@ -58,3 +63,5 @@ class Report:
     n_points: int
     reduced: bool
     block_size: int
+    gamma_zero: str = ""
+    loss_lower_bound: float = 0.0

@@ -3,7 +3,6 @@
 import math
 import time
 import warnings
-from collections.abc import Mapping
 from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from dcvx._certificate.bounds import is_lower_bound
 from dcvx._common.errors import StoreError
 from dcvx._common.events import Observers, Progress
 from dcvx._common.report import Report
@@ -111,8 +111,7 @@ class _Run:
         return self._with_rows(model)
 
     def with_store(self, location: Location, found: Root | None) -> Model:
-        if found and (result := Store(found).result) and _already_answers(result, self._options):
-            stored = Store(found).read_model()
+        if found and (stored := _answering_model(Store(found), self._options)):
             model = self._with_rows(stored)
             if _has_gained(model, stored):  # an earlier run ended during its last pass over the rows
                 with suppress(StoreError):  # a store that can only be read answers all the same
@@ -179,6 +178,8 @@ class _Run:
             gap=loop.bounds.gap,
             gamma=options.gamma or loop.gamma,
             seconds=loop.seconds,
+            gamma_zero=loop.end.how,
+            loss_lower_bound=loop.end.lower_bound * data.problem.units.objective,
         )
         bounds, history = loop.bounds, history_of(loop.history, data.problem, options.gamma)
         return Model(self._identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
@@ -195,8 +196,15 @@ def _has_gained(model: Model, before: Model) -> bool:
     return (model.holds_rows, model.row_score) != (before.holds_rows, before.row_score)
 
 
-def _already_answers(result: Mapping[str, Any], options: Options) -> bool:
-    report = result["report"]
-    # How far γ is lowered towards zero depends on tol, so a small gap at the last γ is not enough.
-    reached = report["gap"] if options.gamma > 0 else result["options"]["tol"]
-    return bool(report["status"] == "optimal" and reached <= options.tol)
+def _answering_model(store: Store, options: Options) -> Model | None:
+    """The stored model, if it is as good as the options ask for."""
+    if not store.result or store.result["report"]["status"] != "optimal":
+        return None
+    model = store.read_model()
+    report, problem = model.report, model.data.problem
+    if options.gamma == 0:  # how far γ falls depends on tol, and the first release could stop on a plateau
+        is_close = bool(report.gamma_zero) and model.options.tol <= options.tol
+    else:
+        share = problem.datafit.ordinary_share(report.objective / problem.units.objective)
+        is_close = report.gap <= options.tol * share
+    return model if is_close and is_lower_bound(report.lower_bound, report.objective) else None

@@ -51,6 +51,7 @@ def facts(model: "Model") -> dict[str, str]:
         "Model": _description(model),
         "Linear": listing([f"{label} {value:.6g}" for label, value in coef], most=40),
         "Gamma": f"{report.gamma:g}{_origin_of_gamma(model)}",
+        "No penalty": _end_of_path(model),
         "Data": _data(model),
         "Quality": _quality(model),
         "Solver": f"{report.method}, {report.n_iter:,} iterations in {report.seconds:.1f} s, "
@@ -67,6 +68,7 @@ def certificate_in_words(model: "Model") -> str:
         f"Its objective is {report.objective:.9g}, and its multipliers prove that no such fit is below "
         f"{report.lower_bound:.9g}. So it is within {100 * report.gap:.2g}% of the best possible, where "
         f"{100 * model.options.tol:.2g}% was asked for.",
+        f"That holds at gamma={report.gamma:g}. The end at gamma=0 is {end}." if (end := _end_of_path(model)) else "",
         _ENDINGS.get(report.status, ""),
         "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
         "This shows that the problem was solved, not that the shape or gamma suits the data.",
@@ -93,6 +95,16 @@ def _origin_of_gamma(model: "Model") -> str:
     if model.identity["cross_validation"]:
         return ", by cross-validation"
     return ", the last on the way to 0" if model.options.gamma == 0 else ""
+
+
+def _end_of_path(model: "Model") -> str:
+    report, problem = model.report, model.data.problem
+    if model.options.gamma > 0 or report.status != "optimal":
+        return ""
+    loss = problem.datafit.at(model.coef).value(model.fit.values) * problem.units.objective
+    if report.gamma_zero == "proved":
+        return f"proved: the loss is {loss:.9g}, and no fit's can be below {report.loss_lower_bound:.9g}"
+    return f"observed, not proved: the loss stopped falling at {loss:.9g}"
 
 
 def _data(model: "Model") -> str:

@@ -10,7 +10,6 @@ import numpy as np
 
 from dcvx._certificate.bounds import Bounds, Schedule
 from dcvx._dataflow.flow import Flow
-from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
 from dcvx._solvers import gamma_path
 from dcvx._solvers.solver import Snapshot, Solver, Storage
@@ -40,7 +39,6 @@ class Checkpoint(NamedTuple):
     solver: Snapshot
     bounds: Bounds
     history: list[Record]
-    anchor: Floats | None = None
 
 
 @dataclass(frozen=True)

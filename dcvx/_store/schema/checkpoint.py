@@ -45,7 +45,6 @@ def entries_of(checkpoint: Checkpoint) -> Entries:
         "theta": bounds.theta,
         "lower_bound": bounds.lower_bound,
         "history": np.array([[getattr(record, name) for name in _HISTORY] for record in checkpoint.history]),
-        **({} if checkpoint.anchor is None else {"anchor": checkpoint.anchor}),
     }
 
 
@@ -56,7 +55,6 @@ def checkpoint_from(stored: Entries) -> Checkpoint:
         solver=_snapshot_from(stored["solver"]),
         bounds=Bounds(_fit_from(stored), stored["coef"], *proved),
         history=[Record(**dict(zip(_HISTORY, row, strict=True))) for row in stored["history"].tolist()],
-        anchor=stored.get("anchor"),
     )
 
 

@@ -18,5 +18,7 @@ REPORT = Fields(
         Field("n_points"),
         Field("reduced"),
         Field("block_size"),
+        Field("gamma_zero", default=""),
+        Field("loss_lower_bound", default=0.0),
     ],
 )
