@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> int:
             say("A quote is open where the file was cut for the workers, so it is read again in one piece.")
             estimator._fit_rows(files.rows(columns, target, weight, cut=False))
     if arguments.drop_missing:
-        say(f"Dropped {estimator._model.identity['n_dropped']:,} row(s) with missing values.")
+        say(f"Dropped {estimator._model.n_dropped:,} row(s) with missing values.")
     for hint in estimator._model.hints() if arguments.json else ():  # the summary has them otherwise
         say(f"dcvx: warning: {hint.worded(for_command=True)}")
     print_result(estimator._model, arguments.out, arguments.json)

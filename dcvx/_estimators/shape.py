@@ -11,6 +11,7 @@ import pandas as pd
 from dcvx._estimators.checks import check_choice, is_number, require
 from dcvx._kernels.jit import Floats
 from dcvx._problem.columns import Columns, position_of
+from dcvx._problem.options import slope_limits
 
 
 class Shape(NamedTuple):
@@ -34,10 +35,7 @@ class Shape(NamedTuple):
         return shape
 
     def slope_limits(self) -> tuple[Floats, Floats]:
-        """What `slope_bounds` and `monotonic_cst` allow between them."""
-        signs = np.array(self.monotonic_cst)
-        low, high = np.array(self.slope_bounds or [[None] * len(signs)] * 2, float)
-        return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
+        return slope_limits(self.monotonic_cst, self.slope_bounds)
 
     def parameters(self, columns: Columns) -> dict[str, Any]:
         """As a user would give them, with `linear_features`."""

@@ -52,7 +52,11 @@ class Options:
         return not self.loss_function.needs_only_means or bool(self.linear_features)
 
     def slope_limits(self) -> tuple[Floats, Floats]:
-        """What `slope_bounds` and `monotonic_cst` allow between them."""
-        signs = np.array(self.monotonic_cst)
-        low, high = np.array(self.slope_bounds or [[None] * len(signs)] * 2, float)
-        return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
+        return slope_limits(self.monotonic_cst, self.slope_bounds)
+
+
+def slope_limits(monotonic_cst: list[int], slope_bounds: list[list[float | None]] | None) -> tuple[Floats, Floats]:
+    """What `slope_bounds` and `monotonic_cst` allow between them."""
+    signs = np.array(monotonic_cst)
+    low, high = np.array(slope_bounds or [[None] * len(signs)] * 2, float)
+    return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
