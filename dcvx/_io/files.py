@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import fsspec
 import numpy as np
@@ -26,6 +27,15 @@ _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"
 _FEW_FILES = 4
 _SKIPPED = "Skipped {:,} row(s) whose cells are all empty or spreadsheet errors."
+
+
+class Records(NamedTuple):
+    """Consecutive rows of the input. All but `X` have an entry for each of them."""
+
+    X: Floats  # the encoded features, of the kept rows only
+    is_kept: Flags  # False for a row that gets no prediction, such as one with a missing feature
+    y: Floats | None  # the target if it was asked for, with NaN where it is missing
+    copies: Sequence[Any]  # an Arrow array for each column to keep: a text file's own text, else the file's own type
 
 
 class Files:
@@ -80,19 +90,28 @@ class Files:
             self._note(_SKIPPED.format(sample.dropped))
         return Rows.of(sample, columns)
 
-    def features(self, columns: Columns) -> Iterator[tuple[Floats, Flags]]:
-        """A batch at a time: the rows that are kept, and which those are."""
-        empty = 0
-        for whole in _by_bytes(self._batches(columns.labels, _categorical(columns)), columns):
-            batch, is_kept = _complete_rows(whole, self._drop_missing)
+    def records(self, columns: Columns, target: str | None = None, keep: Sequence[int] = ()) -> Iterator[Records]:
+        """Every row of the files, in order and a batch at a time. `keep` has positions in `first.names`."""
+        names, empty = [*columns.labels, *([] if target is None else [target])], 0
+        for whole in _by_bytes(self._batches(names, _categorical(columns), keep), columns):
+            batch, is_kept = _complete_rows(whole._replace(columns=whole.columns[: columns.count]), self._drop_missing)
             empty += whole.n_empty
-            yield _encoded(batch, columns), is_kept
+            y = None
+            if target is not None:
+                known, is_known = _complete_rows(whole._replace(columns=whole.columns[-1:]), self._drop_missing)
+                y = np.full(len(is_kept), np.nan)
+                y[is_known] = numbers(known.columns[0], f"Column {target!r}", known.where)
+            yield Records(_encoded(batch, columns), is_kept, y, whole.copies)
         if empty:
             self._note(f"{_SKIPPED.format(empty)} They have no line in the output.")
 
-    def _batches(self, names: list[str], as_text: list[str]) -> Iterator[Batch]:
+    def features(self, columns: Columns) -> Iterator[tuple[Floats, Flags]]:
+        return (records[:2] for records in self.records(columns))
+
+    def _batches(self, names: list[str], as_text: list[str], keep: Sequence[int] = ()) -> Iterator[Batch]:
         for table in self._tables():
-            for piece in table.pieces(names, False, as_text):
+            copied = keep if table.names == self.first.names else [table.position(self.first.names[at]) for at in keep]
+            for piece in table.pieces(names, False, as_text, copied):
                 yield from piece()
 
     def _tables(self) -> Iterator[Table]:
@@ -163,7 +182,8 @@ def _by_bytes(batches: Iterator[Batch], columns: Columns) -> Iterator[Batch]:
     for batch in batches:
         for first in range(0, len(batch.columns[0]) or 1, step):
             cells = [column[first : first + step] for column in batch.columns]
-            yield Batch(cells, partial(_further_on, batch.where, first), 0 if first else batch.n_empty)
+            copies = [column[first : first + step] for column in batch.copies]
+            yield Batch(cells, partial(_further_on, batch.where, first), 0 if first else batch.n_empty, copies)
 
 
 def _further_on(where: RowLabel, first: int, row: int) -> str:

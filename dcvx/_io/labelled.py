@@ -10,6 +10,7 @@ from typing import Any
 import dask
 import fsspec
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 import zarr
 
@@ -41,12 +42,14 @@ class LabelledTable(Table):
     def kind(self, position: int) -> Kind:
         return self._kinds[position]
 
-    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
+    def pieces(
+        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
+    ) -> list[Piece]:
         keys, (length, *others) = [self._keys[self.position(name)] for name in names], self._sizes.values()
         slab = 8 * len(keys) * max(math.prod(others), 1)
         step = self._chunk * max(1, PIECE_BYTES // (slab * self._chunk))
         self.piece_bytes = slab * min(step, length)
-        read = partial(_read, self.path, self._opener, keys, self._sizes)
+        read = partial(_read, self.path, self._opener, keys + [self._keys[at] for at in copied], len(keys), self._sizes)
         return [partial(read, start, min(start + step, length)) for start in range(0, length, step)]
 
     def _is_column(self, dataset: xr.Dataset, name: Any) -> bool:
@@ -97,7 +100,9 @@ def _along_rows(column: Any) -> xr.Variable:
     return xr.Variable(dimension, column, encoding={"preferred_chunks": {dimension: column.chunksize[0]}})
 
 
-def _read(path: str, opener: Opener, keys: list[str], sizes: dict[str, int], start: int, stop: int) -> Iterator[Batch]:
+def _read(
+    path: str, opener: Opener, keys: list[str], n_used: int, sizes: dict[str, int], start: int, stop: int
+) -> Iterator[Batch]:
     first, *others = sizes
     with cannot_read(path, ValueError), opener(path) as dataset:
         parts = (dataset.variables[key].isel({first: slice(start, stop)}, missing_dims="ignore") for key in keys)
@@ -106,4 +111,5 @@ def _read(path: str, opener: Opener, keys: list[str], sizes: dict[str, int], sta
         columns = [part.set_dims(sizes | {first: stop - start}).to_numpy().ravel() for part in loaded]
     step, before = rows_per_batch(len(keys)), start * math.prod(sizes[name] for name in others)
     for at in range(0, len(columns[0]), step):
-        yield Batch([column[at : at + step] for column in columns], partial(row_of, path, before + at))
+        cells = [column[at : at + step] for column in columns]
+        yield Batch(cells[:n_used], partial(row_of, path, before + at), copies=list(map(pa.array, cells[n_used:])))

@@ -7,8 +7,8 @@ from typing import Any
 from urllib.parse import unquote
 
 import fsspec
-import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dcvx._common.errors import cannot_read, optional_module
 from dcvx._ingest.rows import rows_per_batch
@@ -44,15 +44,18 @@ class ParquetTable(Table):
     def kind(self, position: int) -> Kind:
         return self._kinds[position]
 
-    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
+    def pieces(
+        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
+    ) -> list[Piece]:
         fields, pieces = [self._fields[self.position(name)] for name in names], list[Piece]()
         kept_as_text = {self._fields[self.position(name)] for name in as_text}
         constants = {name: text if name in kept_as_text else _typed(text) for name, text in self._partition.items()}
+        copies = [self._fields[at] for at in copied]
         groups, start, rows = list[int](), 0, 0
         for group, length in enumerate(self._lengths):
             groups, rows = [*groups, group], rows + length
             if 8 * rows * len(fields) >= PIECE_BYTES or group == len(self._lengths) - 1:
-                pieces.append(partial(_read_groups, self.path, fields, constants, groups, start))
+                pieces.append(partial(_read_groups, self.path, fields, constants, groups, start, copies))
                 groups, start, rows = [], start + rows, 0
         return pieces
 
@@ -88,14 +91,17 @@ def _typed(text: str | None) -> str | float:
 
 
 def _read_groups(
-    path: str, fields: list[str], constants: dict[str, Any], groups: list[int], start: int
+    path: str, fields: list[str], constants: dict[str, Any], groups: list[int], start: int, copied: list[str]
 ) -> Iterator[Batch]:
     with _parquet(path) as file:
         # Even where only folders' names are wanted, one column has to tell the number of rows.
-        stored = [field for field in fields if field not in constants] or file.schema_arrow.names[:1]
+        stored = [
+            field for field in dict.fromkeys(fields + copied) if field not in constants
+        ] or file.schema_arrow.names[:1]
         for group in groups:
             for columns in batches_of(file, group, stored, rows_per_batch(len(fields))):
                 length = len(columns[stored[0]])
-                columns |= {field: np.full(length, value) for field, value in constants.items()}
-                yield Batch([columns[field] for field in fields], partial(row_of, path, start))
+                columns |= {field: pa.repeat(value, length) for field, value in constants.items()}
+                cells = [columns[field].to_numpy(zero_copy_only=False) for field in fields]
+                yield Batch(cells, partial(row_of, path, start), copies=[columns[field] for field in copied])
                 start += length

@@ -10,11 +10,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import dask
-import numpy as np
 
 from dcvx._io.table import PIECE_BYTES
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]  # of Arrow
 
 _COLUMN_BYTES = 1 << 22  # a buffer, a page before and after decompression, and a dictionary
 
@@ -42,4 +41,4 @@ def batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Ite
 
 def _read(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[Arrays]:
     for batch in file.iter_batches(batch_rows, [group], fields, use_threads=False):
-        yield {field: batch[field].to_numpy(zero_copy_only=False) for field in fields}
+        yield {field: batch[field] for field in fields}

@@ -19,6 +19,7 @@ class Batch(NamedTuple):
     columns: Sequence[Any]  # not yet checked
     where: RowLabel
     n_empty: int = 0  # rows of empty cells, which were skipped
+    copies: Sequence[Any] = ()  # Arrow arrays of the cells as the file has them
 
 
 Piece = Callable[[], Iterator[Batch]]
@@ -34,7 +35,9 @@ class Table(ABC):
     def kind(self, position: int) -> Kind: ...
 
     @abstractmethod
-    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
+    def pieces(
+        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
+    ) -> list[Piece]:
         """Readers of these columns, in the rows' order. Unless `cut`, a file that is hard to cut stays whole."""
 
     def position(self, name: str) -> int:

@@ -98,3 +98,13 @@ def test_a_broken_or_crowded_archive_is_refused(tmp_path):
         members.writestr("b.csv", PLAIN)
     with pytest.raises(ValueError, match="holds 2 files"):
         read(tmp_path, archive.getvalue(), "table.zip")
+
+
+def test_records_copy_the_text_of_every_row(tmp_path):
+    (tmp_path / "t.csv").write_text("id,a,y\n007,1,2\n008,,3\n1.50,4,\n")
+    files = Files([str(tmp_path / "t.csv")], TextFormat(), print, drop_missing=True)
+    (records,) = files.records(files.columns(["a"], []), "y", keep=[0, 1])
+    assert records.X.tolist() == [[1], [4]]
+    assert records.is_kept.tolist() == [True, False, True]
+    assert records.y == pytest.approx([2, 3, float("nan")], nan_ok=True)
+    assert [column.to_pylist() for column in records.copies] == [["007", "008", "1.50"], ["1", "", "4"]]

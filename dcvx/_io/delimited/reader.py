@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import fsspec
 import numpy as np
+import pyarrow as pa
 
 from dcvx._io.delimited import dialect, numerals, text
 from dcvx._io.numeric import RowLabel, bad_cell
@@ -90,7 +91,9 @@ class DelimitedTable(Table):
             return "text" if any(self._head_cells(position)) else "empty"
         return "numbers" if 2 * sum(map(numerals.is_number, cells)) >= len(cells) else "text"
 
-    def pieces(self, names: Sequence[str], cut: bool, as_text: Collection[str] = ()) -> list[Piece]:
+    def pieces(
+        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
+    ) -> list[Piece]:
         used = [self.position(name) for name in names]
         words = {
             at: numerals.is_missing if self.kind(at) == "numbers" else numerals.is_missing_among_words
@@ -107,6 +110,7 @@ class DelimitedTable(Table):
             self._first_line,
             used,
             words,
+            copied,
         )
         if not (cut and self._can_cut and self.is_large):
             return [layout.read_all]
@@ -136,6 +140,7 @@ class _Layout:
     first_line: int  # of the rows, counted from 0
     used: list[int]
     words: Mapping[int, Callable[[str], bool]]  # those of them that stay text, and how to tell a missing cell
+    copied: Sequence[int]
 
     def read_all(self) -> Iterator[Batch]:
         with text.opened(self.path, self.content) as file:
@@ -172,7 +177,12 @@ class _Layout:
     def _plain_numbers(self, lines: list[str]) -> np.ndarray | None:
         """The quick way, for lines that need none of the care below."""
         whole = "\n".join(lines)
-        if self.words or '"' in whole or {line.count(self.separator) for line in lines} != {len(self.names) - 1}:
+        if (
+            self.words
+            or self.copied
+            or '"' in whole
+            or {line.count(self.separator) for line in lines} != {len(self.names) - 1}
+        ):
             return None
         if "." in whole and (self.decimal == "," or (self.decimal is None and self.separator == ";")):
             return None
@@ -187,7 +197,8 @@ class _Layout:
 
     def _parsed(self, rows: list[list[str]], where: RowLabel) -> Batch:
         _check_widths(rows, self.names, self.header_line, self.separator, where)
-        return Batch([self._column(at, [row[at] for row in rows], where) for at in self.used], where)
+        copies = [pa.array([row[at] if at < len(row) else "" for row in rows], pa.string()) for at in self.copied]
+        return Batch([self._column(at, [row[at] for row in rows], where) for at in self.used], where, copies=copies)
 
     def _column(self, at: int, cells: list[str], where: RowLabel) -> np.ndarray:
         if is_missing := self.words.get(at):
