@@ -14,7 +14,6 @@ from sklearn.exceptions import ConvergenceWarning
 from dcvx._certificate.bounds import is_lower_bound
 from dcvx._common.errors import StoreError
 from dcvx._common.events import Observers, Progress
-from dcvx._common.report import Report
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
@@ -24,7 +23,7 @@ from dcvx._fitting.warm_up import warm_up
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
 from dcvx._ingest.rows import Rows
-from dcvx._model.history import history_of, in_user_units
+from dcvx._model.history import in_user_units
 from dcvx._model.model import Model
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
@@ -165,24 +164,8 @@ class _Run:
             warm_up(METHODS[options.method].is_decomposed)
         self._observers.announce("fitting")
         loop = Loop(flow, METHODS[options.method], storage, Tuning.of(options), start)
-        report = Report(
-            status=loop.run(self._limits, after_iteration),
-            n_iter=len(loop.history),
-            method=options.method,
-            n_rows=self._identity["n_rows"],
-            n_points=data.problem.size,
-            reduced=self._ingested.is_reduced,
-            block_size=data.problem.block_size,
-            objective=loop.bounds.objective * data.problem.units.objective,
-            lower_bound=loop.bounds.lower_bound * data.problem.units.objective,
-            gap=loop.bounds.gap,
-            gamma=options.gamma or loop.gamma,
-            seconds=loop.seconds,
-            gamma_zero=loop.end.how,
-            loss_lower_bound=loop.end.lower_bound * data.problem.units.objective,
-        )
-        bounds, history = loop.bounds, history_of(loop.history, data.problem, options.gamma)
-        return Model(self._identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
+        status = loop.run(self._limits, after_iteration)
+        return Model.of(loop, status, self._identity, options, data, self._ingested.is_reduced)
 
     def _with_rows(self, model: Model) -> Model:
         if model.fitted is not None:

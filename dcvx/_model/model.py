@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +13,7 @@ from dcvx._common.report import Report
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model import facts
 from dcvx._model.advice import hints_for
+from dcvx._model.history import history_of
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
@@ -21,6 +22,7 @@ from dcvx._problem.options import Options
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import Pair, Theta
 from dcvx._problem.variables import Fit
+from dcvx._solvers.loop import Loop
 
 _MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
 _CV_CURVE = Picture(
@@ -44,6 +46,31 @@ class Model(FittedModel):
     kept: Ints | None = None  # the points whose planes make the function, if not all do
     smoothing: float | None = None  # the error that a soft maximum may have
     row_score: RowScore | None = None  # of a fit to cells, once the rows have been read for it
+
+    @classmethod
+    def of(
+        cls, loop: Loop, status: str, identity: dict[str, Any], options: Options, data: Standardized, is_reduced: bool
+    ) -> Self:
+        """From a loop that has ended."""
+        bounds, problem = loop.bounds, data.problem
+        report = Report(
+            status=status,
+            n_iter=len(loop.history),
+            method=options.method,
+            n_rows=identity["n_rows"],
+            n_points=problem.size,
+            reduced=is_reduced,
+            block_size=problem.block_size,
+            objective=bounds.objective * problem.units.objective,
+            lower_bound=bounds.lower_bound * problem.units.objective,
+            gap=bounds.gap,
+            gamma=options.gamma or loop.gamma,
+            seconds=loop.seconds,
+            gamma_zero=loop.end.how,
+            loss_lower_bound=loop.end.lower_bound * problem.units.objective,
+        )
+        history = history_of(loop.history, problem, options.gamma)
+        return cls(identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
 
     @cached_property
     def columns(self) -> Columns:

@@ -49,15 +49,9 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
     x, n = scaling.points(X), len(scaling.varying)
     order = kd_order(x[:, :n], block_size)
     point = np.argsort(order)[point]
-    target, weight = (rows.y - scaling.y_centre) / scaling.y_scale, rows.weight / scaling.weight_scale
-    mass, first_row = np.bincount(point, weight).astype(float, copy=False), np.full(len(X), np.iinfo(np.int64).max)
+    datafit, mass = datafit_of(rows, point, scaling, options)
+    first_row = np.full(len(X), np.iinfo(np.int64).max)
     np.minimum.at(first_row, point, rows.first_row)
-    mean = np.bincount(point, weight / mass[point] * target).astype(float, copy=False)
-    constant = float(0.5 * rows.squares.sum() / scaling.units.objective)
-    datafit: Datafit = PointSquares(mean, mass, constant)
-    if options.keeps_rows_apart:
-        loss = options.loss_function.mirrored() if options.shape == "concave" else options.loss_function
-        datafit = RowLoss(loss, LossRows(point, target, weight, scaling.terms(rows.X)), mean, constant)
     problem = Problem(
         x=x[order],
         n=n,
@@ -71,6 +65,18 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
     )
     _check_range(problem)
     return Standardized(problem, scaling, X[order], first_row)
+
+
+def datafit_of(rows: Points, point: Ints, scaling: Scaling, options: Options) -> tuple[Datafit, Floats]:
+    """The objective's first term for rows at these points, and each point's weight."""
+    target, weight = (rows.y - scaling.y_centre) / scaling.y_scale, rows.weight / scaling.weight_scale
+    mass = np.bincount(point, weight).astype(float, copy=False)
+    mean = np.bincount(point, weight / mass[point] * target).astype(float, copy=False)
+    constant = float(0.5 * rows.squares.sum() / scaling.units.objective)
+    if not options.keeps_rows_apart:
+        return PointSquares(mean, mass, constant), mass
+    loss = options.loss_function.mirrored() if options.shape == "concave" else options.loss_function
+    return RowLoss(loss, LossRows(point, target, weight, scaling.terms(rows.X)), mean, constant), mass
 
 
 def _check_range(problem: Problem) -> None:
