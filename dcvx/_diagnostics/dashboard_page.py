@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 from bokeh.layouts import column, row
-from bokeh.models import ColumnDataSource, Span
+from bokeh.models import BasicTicker, ColumnDataSource
+from bokeh.models.annotations import Span
 from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
 from distributed.dashboard.components.scheduler import BOKEH_THEME, env
@@ -104,7 +105,7 @@ class _Balance:
         self.plot.vbar("block", 0.8, "seconds", source=self._source, color="colour")
         self.plot.add_layout(self._mean)
         self.plot.y_range.update(start=0)
-        self.plot.xaxis.ticker.update(min_interval=1, num_minor_ticks=0)
+        self.plot.xaxis.ticker = BasicTicker(min_interval=1, num_minor_ticks=0)
 
     def show(self, seconds: list[float]) -> None:
         slowest, mean = max(seconds, default=0.0), sum(seconds) / max(len(seconds), 1)
