@@ -36,6 +36,20 @@ class TextCellError(ValueError):
     label = ""  # of the column, as the message has it
 
 
+class RowError(ValueError):
+    """A row that the model cannot take. The command knows a better name for it than its position."""
+
+    def __init__(self, before: str, row: int, after: str) -> None:
+        super().__init__(before, row, after)
+        self.row = row
+
+    def __str__(self) -> str:
+        return self.naming(f"row {self.row}")
+
+    def naming(self, row: str) -> str:
+        return f"{self.args[0]} in {row}{self.args[2]}"
+
+
 class ClusterError(OSError):
     """A fit cannot go on, because the scheduler is lost or a task kills every worker that runs it.
 
