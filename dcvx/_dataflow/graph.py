@@ -77,13 +77,6 @@ class Runner:
     def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
         return self.fetch(self.hold(graph, wanted))
 
-    def compute(self, delayed: Sequence[Any]) -> list[Any]:
-        """Run tasks that may depend on a user's collections."""
-        if self._threads == 1 or len(delayed) <= 1:
-            return list(dask.compute(*delayed, scheduler="sync"))
-        with self._pool() as pool:
-            return list(dask.compute(*delayed, scheduler="threads", pool=pool))
-
     def run_groups(self, graph: Graph, *groups: list[TaskRef]) -> list[list[Any]]:
         results = iter(self.run(graph, [task for group in groups for task in group]))
         return [[next(results) for _ in group] for group in groups]

@@ -66,11 +66,6 @@ class ClusterRunner(Runner):
     def fetch(self, held: Sequence[Any]) -> list[Any]:
         return list(self._client.gather(held))
 
-    def compute(self, delayed: Sequence[Any]) -> list[Any]:
-        self._workers()
-        with _large_graphs_allowed():
-            return self.fetch(self._client.compute(list(delayed)))
-
     def seconds_idle(self) -> float:
         """About how long it is since work was last sent to the cluster."""
         return time.monotonic() - self._looked

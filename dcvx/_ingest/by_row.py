@@ -25,6 +25,7 @@ from dcvx._model.surface import Surface
 from dcvx._problem.points import Finder, Sample, row_hashes
 
 _CHUNK_BYTES = 4 * BATCH_BYTES  # of a lazy result
+_MOST_SCORED = 5_000_000
 _ROW_BYTES = 16  # a task gives a row's value and the number of its plane, however many slopes that has
 _CHANGED = (
     "The rows came in another order, or with other values, when they were read again, so fitted_ and slopes_ may not "
@@ -49,7 +50,7 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
         count > EXACT_POINTS or needed > free_memory(needed) or rows.shortfall(runner, result_bytes, surface.nbytes)
     ):
         if model.report.reduced and not model.row_score:
-            model = _scored(model, sums_of_squares(rows, surface, runner, announce), ingested)
+            model = replace(model, row_score=_row_score(rows, ingested, surface, runner, announce))
         fitted, slopes = _lazily(rows, ingested.lengths, work, slopes)
         return replace(model, fitted=fitted, slopes=slopes)
     parts: list[_Part] = []
@@ -61,12 +62,23 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
         warn(_CHANGED, UserWarning)
     table = np.concatenate([part.table for part in parts])
     if model.report.reduced:
-        model = _scored(model, np.sum([part.sums for part in parts], axis=0), ingested)
+        sums = np.sum([part.sums for part in parts], axis=0)
+        model = replace(model, row_score=RowScore(*error_and_variance(sums), ingested.noise))
     return replace(model, fitted=table[:, 0].copy(), slopes=_slopes_at(table, slopes))
 
 
-def _scored(model: Model, sums: Floats, ingested: Ingested) -> Model:
-    return replace(model, row_score=RowScore(*error_and_variance(sums), ingested.noise))
+def _row_score(rows: Rows, ingested: Ingested, surface: Surface, runner: Runner, announce: Announce) -> RowScore:
+    """Finding a row's plane takes far longer than reading the row, so of very many only a sample is scored."""
+    if (share := _MOST_SCORED / sum(ingested.lengths)) < 1:
+        sums = sums_of_squares(rows.mapped(partial(_drawn, share)), surface, runner, announce)
+        if sums[0]:  # else the few rows that have weight were missed
+            return RowScore(*error_and_variance(sums), ingested.noise, _MOST_SCORED)
+    return RowScore(*error_and_variance(sums_of_squares(rows, surface, runner, announce)), ingested.noise)
+
+
+def _drawn(share: float, sample: Sample) -> Sample:
+    """By a hash of the row, so that its chunk does not matter."""
+    return sample.take(np.flatnonzero(row_hashes(np.column_stack([sample.y, sample.X])) < share * 2.0**64))
 
 
 def _lazily(rows: Rows, lengths: list[int], work: Work[_Part], slopes: Floats) -> tuple[Any, Any]:

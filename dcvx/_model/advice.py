@@ -59,8 +59,8 @@ def _moved_by_penalty(model: "Model", observed: Observed) -> Hint | None:
             *remedies,
         )
     penalty = 0.5 * problem.gamma * problem.weight @ squared_norms(model.fit.slopes) * problem.units.objective
-    # Noise shows in the loss, so this spares most fits the linear programs.
-    if penalty > model.report.objective / 3 and data_have_the_shape(observed, options):
+    # Noise shows in the loss, so this spares most fits the linear programs. Cells have had theirs averaged out.
+    if not model.report.reduced and penalty > model.report.objective / 3 and data_have_the_shape(observed, options):
         return Hint(
             f"The penalty gamma={options.gamma:g}, not the shape, has moved the fit from the data, by up to "
             f"{moved:.3g}: the data are {options.shape} already, or nearly so.",

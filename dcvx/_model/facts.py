@@ -131,7 +131,8 @@ def _held_out(model: "Model") -> str:
 
 def _quality(model: "Model") -> str:
     if score := model.row_score:
-        return f"{_scored(score.r_squared, score.error)}, on the training rows"
+        drawn = f"a random {score.sampled:,} of " if score.sampled else ""
+        return f"{_scored(score.r_squared, score.error)}, on {drawn}the training rows"
     problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
     if model.options.loss != "squared":
         return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"

@@ -14,6 +14,7 @@ class RowScore(NamedTuple):
     error: float  # the weighted mean of the squared residuals
     variance: float  # of y
     noise: float  # the variance of y within cells that their features do not explain
+    sampled: int | None = None  # about how many rows were drawn for it, unless all count
 
     @property
     def r_squared(self) -> float:

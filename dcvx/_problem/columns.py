@@ -44,7 +44,8 @@ class Columns:
 
     @property
     def convex_labels(self) -> list[str]:
-        return [self.labels[at] for at in self.convex]
+        labels = self.labels
+        return [labels[at] for at in self.convex]
 
     @property
     def term_labels(self) -> list[str]:

@@ -6,7 +6,6 @@ import threading
 import time
 from contextlib import suppress
 
-import dask
 import numpy as np
 import pytest
 import zarr
@@ -69,8 +68,7 @@ def test_a_second_interrupt_is_not_held_back():
     assert survived == [1]
 
 
-@pytest.mark.parametrize("is_graph", [True, False])
-def test_no_task_is_left_running(is_graph):
+def test_no_task_is_left_running():
     started, finished = threading.Event(), threading.Event()
 
     def write_slowly():
@@ -83,10 +81,8 @@ def test_no_task_is_left_running(is_graph):
         raise KeyboardInterrupt
 
     def run(*functions):
-        if is_graph:
-            graph = Graph()
-            return Runner(2).run(graph, [graph.add("task", function) for function in functions])
-        return Runner(2).compute([dask.delayed(function)() for function in functions])
+        graph = Graph()
+        return Runner(2).run(graph, [graph.add("task", function) for function in functions])
 
     with pytest.raises(KeyboardInterrupt):
         run(write_slowly, interrupt)

@@ -59,6 +59,14 @@ def test_the_quality_is_that_on_the_rows_and_coarse_cells_are_named(is_lazy, mon
     assert re.search(f"R-squared {score:.4f} .* on the training rows", str(dcvx.load(tmp_path).summary()))
 
 
+def test_of_very_many_rows_a_sample_is_scored_and_the_summary_says_so(model, monkeypatch):
+    monkeypatch.setattr(by_row, "EXACT_POINTS", 100)
+    monkeypatch.setattr(by_row, "_MOST_SCORED", 5000)
+    summary = str(ConvexRegressor(max_points=100).fit(da.from_array(X), Y, W).summary())
+    found = re.search(r"R-squared (\S+) .* on a random 5,000 of the training rows", summary)
+    assert float(found[1]) == pytest.approx(model.score(X, Y, W), abs=0.02)
+
+
 def test_fine_cells_get_no_hint(model):
     assert "Hint" not in str(model.summary())
 

@@ -1,6 +1,7 @@
 """The memory and disk that ALCC-Newton needs for a working set of so many entries."""
 
 from dcvx._dataflow.resources import Footprint, Resources, Size, memory_shortfall
+from dcvx._kernels.tree import BRANCH
 
 _ENTRIES_PER_POINT = 28  # at the working set's largest; from 17 to 35 on the data measured
 _COUNTED_SHARE = 0.65  # of the entries, in the Hessian
@@ -22,10 +23,17 @@ def projected_footprint(size: Size, resources: Resources, on_disk: bool) -> Foot
 
 def footprint_in_shards(size: Size, entries: int, resources: Resources) -> Footprint:
     """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
-    common = size.points * (130 + 7 * size.row)  # the problem, the fit and their search tree
+    # The problem, the fit and their search tree, which is filled up to a whole branch.
+    common = size.points * (130 + 7 * size.row) + 2 * BRANCH * size.row
+    scratch = 3 * min(size.n, size.points) * size.row  # for one plane's Hessian and its rows
     shards = entries * (42 + _COUNTED_SHARE * (12 + size.row)) / resources.workers
     driver = size.points * (350 + 20 * size.row)
-    return Footprint(common + shards / resources.threads, common + shards, driver, entries * 13 * 4)
+    return Footprint(
+        common + scratch + shards / resources.threads,
+        common + shards + resources.threads * scratch,
+        driver,
+        entries * 13 * 4,
+    )
 
 
 def footprint_in_one_task(size: Size, entries: int, resources: Resources) -> Footprint:

@@ -90,7 +90,12 @@ def encode_result(model: Model) -> Contents:
         "holds_rows": model.holds_rows,
     }
     if score := model.row_score:
-        attributes["row_score"] = {"mean_squared_error": score.error, "variance": score.variance, "noise": score.noise}
+        attributes["row_score"] = {
+            "mean_squared_error": score.error,
+            "variance": score.variance,
+            "noise": score.noise,
+            "sampled": score.sampled,
+        }
     return Contents(attributes, arrays | history)
 
 
@@ -98,7 +103,9 @@ def decode_result(contents: Contents, identity: Mapping[str, Any], data: Standar
     result, arrays = contents
     score = result.get("row_score")
     return Model(
-        row_score=RowScore(score["mean_squared_error"], score["variance"], score["noise"]) if score else None,
+        row_score=RowScore(score["mean_squared_error"], score["variance"], score["noise"], score["sampled"])
+        if score
+        else None,
         identity=dict(identity),
         options=OPTIONS.decode(result["options"]),
         data=data,
