@@ -1,0 +1,90 @@
+"""The split of residuals into normal noise v and half-normal inefficiency u.
+
+The errors here are v + u, so those of a production function come with their sign changed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import erfcx, log_ndtr
+
+from dcvx._kernels.jit import Floats
+
+# Of |N(0, 1)|.
+_MEAN, _VARIANCE = math.sqrt(2 / math.pi), 1 - 2 / math.pi
+_THIRD_MOMENT = _MEAN * (4 / math.pi - 1)
+_LOG_RATIOS = np.linspace(-7.0, 7.0, 57)  # of σ_u to σ_v
+
+
+class Decomposition(NamedTuple):
+    sigma_u: float
+    sigma_v: float
+
+    @classmethod
+    def of(cls, residuals: Floats, weight: Floats, method: str) -> "Decomposition":
+        centred = residuals - np.average(residuals, weights=weight)
+        spread = math.sqrt(np.average(centred**2, weights=weight))
+        if spread == 0 or np.average((centred / spread) ** 3, weights=weight) <= 0:
+            return cls(0.0, spread)
+        sigma_u, sigma_v = METHODS[method](centred / spread, weight)
+        return cls(spread * sigma_u, spread * sigma_v)
+
+    @property
+    def mean_inefficiency(self) -> float:
+        return _MEAN * self.sigma_u
+
+    def inefficiency(self, residuals: Floats) -> Floats:
+        """E[u | v + u], of Jondrow, Lovell, Materov and Schmidt (1982)."""
+        errors = residuals + self.mean_inefficiency
+        if self.sigma_u == 0:
+            return np.zeros(len(errors))
+        if self.sigma_v == 0:
+            return np.maximum(errors, 0.0)
+        sigma = math.hypot(*self)
+        mode = errors / sigma * (self.sigma_u / self.sigma_v)  # of u's density before it is cut at zero, in its own sd
+        mills = _MEAN / erfcx(-mode / math.sqrt(2))  # φ/Φ, which does not underflow in this form
+        return self.sigma_u / sigma * self.sigma_v * np.maximum(mode + mills, 0.0)
+
+    def log_density(self, residuals: Floats) -> Floats:
+        """Of Aigner, Lovell and Schmidt (1977)."""
+        sigma = math.hypot(*self)
+        errors = (residuals + self.mean_inefficiency) / sigma
+        tail = log_ndtr(errors * self.sigma_u / self.sigma_v) if self.sigma_v else np.where(errors < 0, -np.inf, 0.0)
+        return math.log(_MEAN / sigma) - errors**2 / 2 + tail
+
+
+_NO_NOISE = Decomposition(_VARIANCE**-0.5, 0.0)
+
+
+def _by_moments(residuals: Floats, weight: Floats) -> Decomposition:
+    """Noise has no third moment, so all of that is due to u. Noise gets the variance that is left."""
+    sigma_u = math.cbrt(np.average(residuals**3, weights=weight) / _THIRD_MOMENT)
+    left = 1 - _VARIANCE * sigma_u**2
+    return Decomposition(sigma_u, math.sqrt(left)) if left > 0 else _NO_NOISE
+
+
+def _by_quasi_likelihood(residuals: Floats, weight: Floats) -> Decomposition:
+    """Of Fan, Li and Weersink (1996): the likeliest split among those that have the residuals' variance."""
+
+    def split(log_ratio: float) -> Decomposition:
+        sigma_v = (1 + _VARIANCE * math.exp(2 * log_ratio)) ** -0.5
+        return Decomposition(sigma_v * math.exp(log_ratio), sigma_v)
+
+    def cost(log_ratio: float) -> float:
+        return -float(np.average(split(log_ratio).log_density(residuals), weights=weight))
+
+    best = int(np.argmin([cost(log_ratio) for log_ratio in _LOG_RATIOS]))  # there can be several local minima
+    if best == len(_LOG_RATIOS) - 1:
+        return _NO_NOISE
+    around = _LOG_RATIOS[max(best - 1, 0)], _LOG_RATIOS[best + 1]
+    return split(minimize_scalar(cost, bounds=around, options={"xatol": 1e-8}).x)
+
+
+# Each takes residuals of mean 0 and variance 1 that are skewed to the right.
+METHODS: dict[str, Callable[[Floats, Floats], Decomposition]] = {
+    "moments": _by_moments,
+    "quasi-likelihood": _by_quasi_likelihood,
+}

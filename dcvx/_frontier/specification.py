@@ -1,0 +1,90 @@
+"""Which frontier is asked for, and the firms that it cannot take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcvx._common.errors import RowError
+from dcvx._frontier.error_terms import ERROR_TERMS, ErrorTerm
+from dcvx._kernels.jit import Flags, Floats
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
+from dcvx._problem.points import Sample
+from dcvx._problem.scaling import mean_and_spread
+
+SHAPES = {"production": "concave", "cost": "convex"}
+RETURNS = ("variable", "constant")
+_DIGITS = 2.0**40
+
+
+@dataclass(frozen=True)
+class Specification:
+    kind: str
+    error: str
+    returns: str
+    decomposition: str
+    options: Options  # of each least-squares fit
+
+    @property
+    def choices(self) -> dict[str, str]:
+        return {"kind": self.kind, "error": self.error, "returns": self.returns, "decomposition": self.decomposition}
+
+    @property
+    def error_term(self) -> ErrorTerm:
+        return ERROR_TERMS[self.error]
+
+    @property
+    def side(self) -> int:
+        """1 where firms lie above the frontier, and −1 where they lie below."""
+        return 1 if self.kind == "cost" else -1
+
+    @property
+    def ignores_size(self) -> bool:
+        """Whether a firm's residual stays the same when its features and its target are scaled together."""
+        return self.returns == "constant" and not self.error_term.is_linear
+
+    def context_centre(self, firms: Sample) -> Floats:
+        """The z at which f is fitted. Under logarithms a constant in z·λ only scales f, so the mean is taken."""
+        context = firms.X[firms.weight > 0, len(self.options.monotonic_cst) :]
+        centre = np.array([mean_and_spread(column, firms.weight[firms.weight > 0])[0] for column in context.T])
+        return centre * (not self.error_term.is_linear)
+
+    def for_least_squares(self, firms: Sample) -> Sample:
+        """With link(y) as the target. Firms of one size have equal weights and true neighbours, and are fitted faster."""
+        inputs, context = np.hsplit(firms.X, [len(self.options.monotonic_cst)])
+        y, context = firms.y, context - self.context_centre(firms)
+        if self.ignores_size:
+            means = np.average(inputs, axis=0, weights=firms.weight)
+            size = np.where(firms.weight > 0, inputs[:, means > 0] @ (1 / means[means > 0]), 1.0)
+            # Rounding must not part firms that lie on one ray.
+            mantissa, exponent = np.frexp(inputs / size[:, None])
+            inputs, y = np.ldexp(np.round(mantissa * _DIGITS) / _DIGITS, exponent), y / size
+        return firms._replace(X=np.hstack([inputs, context]), y=self.error_term.link(y))
+
+    def check(self, firms: Sample, columns: Columns) -> None:
+        inputs, counted = firms.X[:, : len(columns.convex)], firms.weight > 0
+        name = "y" if columns.target is None else f"The target {columns.target!r}"
+        _refuse(
+            firms.y <= self.error_term.floor,
+            f"{name} is zero or negative",
+            "Multiplicative errors need its logarithm. Leave such rows out, or use additive errors.",
+        )
+        if self.returns == "constant":
+            _refuse(
+                counted & ~inputs.any(axis=1),
+                "Every feature of the frontier is zero",
+                "Constant returns to scale force the frontier to zero there. Leave such rows out, or use variable "
+                "returns.",
+            )
+            _refuse(
+                counted & (inputs < self.error_term.floor).any(axis=1),
+                "A feature of the frontier is negative",
+                "Under constant returns to scale and multiplicative errors they are quantities, zero or more. "
+                "Leave such rows out, or use variable returns.",
+            )
+
+
+def _refuse(is_bad: Flags, fault: str, remedy: str) -> None:
+    if len(rows := np.flatnonzero(is_bad)):
+        others = f" and in {len(rows) - 1:,} more" * (len(rows) > 1)
+        raise RowError(fault, int(rows[0]), f"{others}. {remedy}")
