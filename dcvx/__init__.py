@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dcvx._common.hints import FitWarning
     from dcvx._common.report import Report
     from dcvx._dataflow.cluster import local_cluster
-    from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, load
+    from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, StochasticFrontier, load
     from dcvx._store.inspect import read_multipliers
 
 __version__ = "0.1.0"
@@ -25,6 +25,7 @@ __all__ = [
     "FitWarning",
     "Progress",
     "Report",
+    "StochasticFrontier",
     "StoreError",
     "load",
     "local_cluster",
@@ -41,6 +42,7 @@ _HOMES = {
     "FitWarning": "_common.hints",
     "Progress": "_common.events",
     "Report": "_common.report",
+    "StochasticFrontier": "_estimators",
     "StoreError": "_common.errors",
     "load": "_estimators",
     "local_cluster": "_dataflow.cluster",

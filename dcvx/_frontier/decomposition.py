@@ -56,14 +56,11 @@ class Decomposition(NamedTuple):
         return math.log(_MEAN / sigma) - errors**2 / 2 + tail
 
 
-_NO_NOISE = Decomposition(_VARIANCE**-0.5, 0.0)
-
-
 def _by_moments(residuals: Floats, weight: Floats) -> Decomposition:
     """Noise has no third moment, so all of that is due to u. Noise gets the variance that is left."""
     sigma_u = math.cbrt(np.average(residuals**3, weights=weight) / _THIRD_MOMENT)
     left = 1 - _VARIANCE * sigma_u**2
-    return Decomposition(sigma_u, math.sqrt(left)) if left > 0 else _NO_NOISE
+    return Decomposition(sigma_u, math.sqrt(left)) if left > 0 else Decomposition(_VARIANCE**-0.5, 0.0)
 
 
 def _by_quasi_likelihood(residuals: Floats, weight: Floats) -> Decomposition:
@@ -77,9 +74,7 @@ def _by_quasi_likelihood(residuals: Floats, weight: Floats) -> Decomposition:
         return -float(np.average(split(log_ratio).log_density(residuals), weights=weight))
 
     best = int(np.argmin([cost(log_ratio) for log_ratio in _LOG_RATIOS]))  # there can be several local minima
-    if best == len(_LOG_RATIOS) - 1:
-        return _NO_NOISE
-    around = _LOG_RATIOS[max(best - 1, 0)], _LOG_RATIOS[best + 1]
+    around = _LOG_RATIOS.take([best - 1, best + 1], mode="clip")
     return split(minimize_scalar(cost, bounds=around, options={"xatol": 1e-8}).x)
 
 

@@ -49,7 +49,9 @@ class _Estimate(NamedTuple):
     coef: Floats
 
     def towards(self, other: "_Estimate", share: float) -> "_Estimate":
-        return _Estimate(self.fit.plus(other.fit.plus(self.fit, -1.0), share), self.coef + share * (other.coef - self.coef))
+        return _Estimate(
+            self.fit.plus(other.fit.plus(self.fit, -1.0), share), self.coef + share * (other.coef - self.coef)
+        )
 
 
 class _Stage(NamedTuple):
@@ -161,4 +163,6 @@ class GaussNewton:
         return 0.5 * float(firms.weight @ (firms.y - fitted) ** 2 + firms.squares.sum()) / scaling.units.objective
 
     def _movement(self, estimate: _Estimate, found: _Estimate) -> float:
-        return math.sqrt(np.average((self._values(found) / self._values(estimate) - 1) ** 2, weights=self._firms.weight))
+        return math.sqrt(
+            np.average((self._values(found) / self._values(estimate) - 1) ** 2, weights=self._firms.weight)
+        )

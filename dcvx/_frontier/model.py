@@ -79,10 +79,11 @@ class FrontierModel(FittedModel):
 
     @cached_property
     def decomposition(self) -> Decomposition:
-        if self.is_exact:
-            return Decomposition(0.0, 0.0)
-        specification = self.specification
-        return Decomposition.of(specification.side * self.residuals, self.firms.weight, specification.decomposition)
+        return Decomposition(0.0, 0.0) if self.is_exact else self.decomposed_by(self.specification.decomposition)
+
+    def decomposed_by(self, method: str) -> Decomposition:
+        counted = self.firms.weight > 0
+        return Decomposition.of(self.specification.side * self.residuals[counted], self.firms.weight[counted], method)
 
     @cached_property
     def frontier(self) -> Floats:

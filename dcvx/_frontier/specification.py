@@ -50,7 +50,7 @@ class Specification:
         return centre * (not self.error_term.is_linear)
 
     def for_least_squares(self, firms: Sample) -> Sample:
-        """With link(y) as the target. Firms of one size have equal weights and true neighbours, and are fitted faster."""
+        """With link(y) as the target, and scaled to one size if that is allowed, which makes the fit much faster."""
         inputs, context = np.hsplit(firms.X, [len(self.options.monotonic_cst)])
         y, context = firms.y, context - self.context_centre(firms)
         if self.ignores_size:

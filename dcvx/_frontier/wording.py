@@ -59,7 +59,9 @@ def hints(model: "FrontierModel") -> list[Hint]:
                 "If errors grow with the size of a firm, leave out --additive.",
             )
         )
-    unknown = [name for name, error in zip(model.columns.term_labels, model.coef_stderr, strict=True) if error == np.inf]
+    unknown = [
+        name for name, error in zip(model.columns.term_labels, model.coef_stderr, strict=True) if error == np.inf
+    ]
     if unknown:
         finding = (
             f"The effect of {listing(unknown)} cannot be told from these firms, so its standard error is infinite. "
@@ -77,7 +79,7 @@ def explanations(model: "FrontierModel") -> dict[str, str]:
     else:
         proof += (
             "With multiplicative errors, least squares is not a convex problem, and the fit as a whole has no proof "
-            f"that it is the best. It was found by {model.n_steps} Gauss-Newton steps, each of which is a convex problem "
+            f"that it is the best. It was found by {model.n_steps} Gauss-Newton steps, each a convex problem "
             f"with a proof of its own. The last is within {100 * report.gap:.2g}% of its optimum, and changed the "
             f"function by {100 * model.movement:.2g}%. When the steps come to rest, the fit is a stationary point: no "
             "small change improves it."
@@ -122,11 +124,15 @@ def _about_the_split(model: "FrontierModel") -> Hint | None:
             "Check --cost, --additive and --constant-returns, and look for outliers.",
         )
     if model.decomposition.sigma_v == 0:
-        by_moments = model.specification.decomposition == "moments"
         return Hint(
             "The residuals are so skewed that no room is left for noise. So sigma_v is 0, sigma_u takes all of their "
             "variance, and a firm's whole distance from the frontier counts as inefficiency. Look for outliers.",
-            'decomposition="quasi-likelihood" is less sensitive to them.' * by_moments,
-            "--decomposition quasi-likelihood is less sensitive to them." * by_moments,
+            'decomposition="quasi-likelihood" is less sensitive to them.',
+            "--decomposition quasi-likelihood is less sensitive to them.",
+        )
+    if model.decomposed_by("moments").sigma_v == 0:
+        return Hint(
+            "The residuals are more skewed than half-normal inefficiency can make them, so by their moments no room is "
+            "left for noise. The likeliest split is given, but it fits them badly. Look for outliers."
         )
     return None

@@ -5,11 +5,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from dcvx import ConvexRegressor, ConvexRegressorCV
+from dcvx import ConvexRegressor, ConvexRegressorCV, StochasticFrontier
 from tests.reference import bowl
 
 
-@parametrize_with_checks([ConvexRegressor(), ConvexRegressorCV(gammas=[1e-2, 1e-3], cv=2)])
+@parametrize_with_checks([ConvexRegressor(), ConvexRegressorCV(gammas=[1e-2, 1e-3], cv=2), StochasticFrontier()])
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 

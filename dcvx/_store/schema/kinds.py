@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dcvx._common.errors import StoreError
+from dcvx._frontier.model import FrontierModel
 from dcvx._model.model import Model
-from dcvx._store.schema import certified
+from dcvx._store.schema import certified, frontier
 from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.identity import kind_in
 
@@ -21,6 +22,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "certified": Kind(Model, certified.encode, certified.decode),
+    "frontier": Kind(FrontierModel, frontier.encode, frontier.decode),
 }
 
 
