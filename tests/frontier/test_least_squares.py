@@ -13,12 +13,13 @@ MODELS = list(product(["production", "cost"], ["multiplicative", "additive"], ["
 
 def residuals_by_slsqp(X, Z, y, w, kind, error, returns):
     """The nonlinear program on all pairs, with an intercept and slopes for each firm. No dcvx code."""
+    X, point = np.unique(X, axis=0, return_inverse=True)
     (count, n), link = X.shape, np.log if error == "multiplicative" else np.asarray
     design = np.c_[X, np.full(count, float(returns == "variable"))]
     heights = np.einsum("jk,il->ijkl", np.eye(count), design).reshape(count, count, -1)  # of plane j at firm i
     own = heights[np.arange(count), np.arange(count)]
     slack = (1 if kind == "cost" else -1) * (own[:, None] - heights)[~np.eye(count, dtype=bool)]
-    slack = np.pad(slack, ((0, 0), (0, Z.shape[1])))
+    slack, own = np.pad(slack, ((0, 0), (0, Z.shape[1]))), own[point]
 
     def residuals(unknowns):
         f = own @ unknowns[: own.shape[1]]
