@@ -6,6 +6,7 @@ import numpy as np
 
 from dcvx._common.errors import listing
 from dcvx._common.hints import Hint
+from dcvx._model.facts import certificate_in_words
 
 if TYPE_CHECKING:
     from dcvx._frontier.model import FrontierModel
@@ -73,11 +74,11 @@ def hints(model: "FrontierModel") -> list[Hint]:
 
 def explanations(model: "FrontierModel") -> dict[str, str]:
     specification, report = model.specification, model.last_step.report
-    proof = f"The frontier is {specification.options.shape} and increasing everywhere. "
     if specification.error_term.is_linear:
-        proof += f"Its least-squares fit is proved to be within {100 * report.gap:.2g}% of the best possible."
+        proof = f"The frontier is a least-squares fit, moved by a constant. {certificate_in_words(model.last_step)}"
     else:
-        proof += (
+        proof = (
+            f"The frontier is {specification.options.shape} and increasing everywhere. "
             "With multiplicative errors, least squares is not a convex problem, and the fit as a whole has no proof "
             f"that it is the best. It was found by {model.n_steps} Gauss-Newton steps, each a convex problem "
             f"with a proof of its own. The last is within {100 * report.gap:.2g}% of its optimum, and changed the "

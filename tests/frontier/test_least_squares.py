@@ -23,7 +23,7 @@ def residuals_by_slsqp(X, Z, y, w, kind, error, returns):
 
     def residuals(unknowns):
         f = own @ unknowns[: own.shape[1]]
-        return link(y) - link(np.maximum(f, 1e-9)) - Z @ unknowns[own.shape[1] :], f
+        return link(y) - link(f) - Z @ unknowns[own.shape[1] :], f
 
     def objective(unknowns):
         r, f = residuals(unknowns)
@@ -31,10 +31,12 @@ def residuals_by_slsqp(X, Z, y, w, kind, error, returns):
 
     start = np.r_[np.tile(np.r_[np.full(n, y.sum() / X.sum()), 0], count), np.zeros(Z.shape[1])]
     bounds = ([(0, None)] * n + [(None, None)]) * count + [(None, None)] * Z.shape[1]
-    pairs = {"type": "ineq", "fun": slack.__matmul__, "jac": lambda _: slack}
+    above = np.r_[slack, np.pad(own, ((0, 0), (0, Z.shape[1])))]  # the second part keeps f where it has a logarithm
+    least = np.r_[np.zeros(len(slack)), y / 10]
+    pairs = {"type": "ineq", "fun": lambda unknowns: above @ unknowns - least, "jac": lambda _: above}
     options = {"ftol": 1e-13, "maxiter": 500}
     found = minimize(objective, start, jac=True, bounds=bounds, constraints=pairs, method="SLSQP", options=options)
-    assert (slack @ found.x).min() > -1e-7
+    assert found.success
     return residuals(found.x)[0], found.x[own.shape[1] :]
 
 
