@@ -1,8 +1,8 @@
 from itertools import product
 
+import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
 from dcvx import StochasticFrontier
@@ -11,33 +11,21 @@ from tests.frontier.firms import OUTPUTS, finnish, simulated
 MODELS = list(product(["production", "cost"], ["multiplicative", "additive"], ["variable", "constant"]))
 
 
-def residuals_by_slsqp(X, Z, y, w, kind, error, returns):
-    """The nonlinear program on all pairs, with an intercept and slopes for each firm. No dcvx code."""
-    X, point = np.unique(X, axis=0, return_inverse=True)
-    (count, n), link = X.shape, np.log if error == "multiplicative" else np.asarray
-    design = np.c_[X, np.full(count, float(returns == "variable"))]
-    heights = np.einsum("jk,il->ijkl", np.eye(count), design).reshape(count, count, -1)  # of plane j at firm i
-    own = heights[np.arange(count), np.arange(count)]
-    slack = (1 if kind == "cost" else -1) * (own[:, None] - heights)[~np.eye(count, dtype=bool)]
-    slack, own = np.pad(slack, ((0, 0), (0, Z.shape[1]))), own[point]
-
-    def residuals(unknowns):
-        f = own @ unknowns[: own.shape[1]]
-        return link(y) - link(f) - Z @ unknowns[own.shape[1] :], f
-
-    def objective(unknowns):
-        r, f = residuals(unknowns)
-        return w @ r**2, -2 * np.r_[w * r / (f if error == "multiplicative" else 1) @ own, w * r @ Z]
-
-    start = np.r_[np.tile(np.r_[np.full(n, y.sum() / X.sum()), 0], count), np.zeros(Z.shape[1])]
-    bounds = ([(0, None)] * n + [(None, None)]) * count + [(None, None)] * Z.shape[1]
-    above = np.r_[slack, np.pad(own, ((0, 0), (0, Z.shape[1])))]  # the second part keeps f where it has a logarithm
-    least = np.r_[np.zeros(len(slack)), y / 10]
-    pairs = {"type": "ineq", "fun": lambda unknowns: above @ unknowns - least, "jac": lambda _: above}
-    options = {"ftol": 1e-13, "maxiter": 500}
-    found = minimize(objective, start, jac=True, bounds=bounds, constraints=pairs, method="SLSQP", options=options)
-    assert found.success
-    return residuals(found.x)[0], found.x[own.shape[1] :]
+def residuals_by_cvxpy(X, Z, y, w, kind, error, returns):
+    """On all pairs, with an intercept and slopes for each firm. Logarithms are replaced by their tangents."""
+    count = len(y)
+    intercepts, slopes, coef = cp.Variable(count), cp.Variable(X.shape, nonneg=True), cp.Variable(Z.shape[1])
+    level, rate = cp.Parameter(count), cp.Parameter(count)
+    f = intercepts + cp.sum(cp.multiply(slopes, X), axis=1)
+    constraints = [(1 if kind == "cost" else -1) * (f[:, None] - X @ slopes.T - intercepts[None, :]) >= 0]
+    constraints += [intercepts == 0] * (returns == "constant")
+    residuals = level - cp.multiply(rate, f) - Z @ coef
+    problem, at = cp.Problem(cp.Minimize(w @ residuals**2), constraints), y
+    for _ in range(1 if error == "additive" else 10):
+        level.value, rate.value = (y, np.ones(count)) if error == "additive" else (np.log(y / at) + 1, 1 / at)
+        problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+        at = f.value
+    return (y - at if error == "additive" else np.log(y / at)) - Z @ coef.value, coef.value
 
 
 @pytest.mark.parametrize("has_context", [False, True])
@@ -46,13 +34,12 @@ def test_every_model_against_a_general_solver(kind, error, returns, has_context)
     seed = MODELS.index((kind, error, returns))
     X, y, _ = simulated(14, kind, error, "constant", effect=0.4, seed=seed)
     X[0, :2], w = X[1, :2], np.random.default_rng(seed).uniform(0.5, 2, 14)
-    X = X[:, : 2 + has_context]
     model = StochasticFrontier(kind=kind, error=error, returns=returns, linear_features=[2] * has_context, tol=1e-6)
-    model.fit(X, y, w)
-    residuals, coef = residuals_by_slsqp(X[:, :2], X[:, 2:], y, w, kind, error, returns)
+    model.fit(X[:, : 2 + has_context], y, w)
+    residuals, coef = residuals_by_cvxpy(X[:, :2], X[:, 2:] * has_context, y, w, kind, error, returns)
     assert w @ model.residuals_**2 == pytest.approx(w @ residuals**2, rel=1e-5)
     np.testing.assert_allclose(model.residuals_, residuals, atol=1e-3)
-    np.testing.assert_allclose(model.coef_, coef, atol=2e-3)
+    np.testing.assert_allclose(model.coef_, coef[: int(has_context)], atol=2e-3)
     assert model.report_.status == ("optimal" if error == "additive" else "stationary")
 
 
