@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from dcvx._estimators import load
-    from dcvx._io.output import write_planes
+    from dcvx._io.output import write_table
 
     estimator = load(arguments.model)
     if not hasattr(estimator, "compress"):
@@ -26,5 +26,6 @@ def run(arguments: Namespace) -> int:
     if arguments.out is not None:
         smaller.save(arguments.out)
     else:
-        write_planes(intercepts, slopes, smaller._model.columns.convex_labels)
+        names = [f"slope_{name}" for name in smaller._model.columns.convex_labels]
+        write_table([{"intercept": intercepts, **dict(zip(names, slopes.T, strict=True))}], None)
     return DONE

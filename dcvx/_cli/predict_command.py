@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from dcvx._estimators import load
-    from dcvx._io.output import write_predictions
+    from dcvx._io.output import write_table
 
     estimator = load(arguments.model)
     if arguments.smooth is not None and not hasattr(estimator, "smooth"):
@@ -42,7 +42,8 @@ def run(arguments: Namespace) -> int:
             )
         say(f"The fit has no column names, so the columns are taken in order: {listing(names)}.")
         columns = replace(columns, names=names)
-    write_predictions(_predictions(model, files.features(columns), arguments.quiet), arguments.out, files.paths)
+    batches = _predictions(model, files.features(columns), arguments.quiet)
+    write_table(({"prediction": batch} for batch in batches), arguments.out, files.paths)
     return DONE
 
 
@@ -63,5 +64,6 @@ def _predictions(model: "FittedModel", batches: Iterator[tuple["Floats", "Flags"
                 count(len(kept[rows]))
         dropped += len(is_kept) - len(X)
         yield predictions
+    yield np.zeros(0)  # a file without rows gets a header
     if dropped:
         say(f"{dropped:,} row(s) have missing values, and their prediction is nan.")

@@ -1,63 +1,114 @@
-"""Predictions, planes and pages out."""
+"""Tables and pages out."""
 
 import csv
+import re
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import fsspec
+import numpy as np
+import pandas as pd
 
-from dcvx._io import workbook
-from dcvx._kernels.jit import Floats
+NamedColumns = Mapping[str, np.ndarray]  # of numbers, or of text with None where it is missing
 
-_OTHER_FORMATS = (*workbook.SUFFIXES, ".xls", ".parquet", ".pq", ".zarr", ".nc", ".npy", ".json")
+_PARQUET = (".parquet", ".pq")
+_OTHER_FORMATS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".zarr", ".nc", ".npy", ".json", ".jsonl", ".feather")
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r" *[+-][ $€£¥]*(?=[.,]?\d)[\d.,' \xa0\u202f]+([eE][+-]?\d+)?[ %$€£¥]*|-")
 
 
-def write_predictions(batches: Iterable[Floats], out: str | None, inputs: Sequence[str]) -> None:
-    """As CSV. A file appears only once it is whole, so a bad row further on leaves an old one as it was."""
+def write_table(batches: Iterable[NamedColumns], out: str | None, inputs: Sequence[str] = ()) -> None:
+    """As Parquet or CSV, by the extension of `out`, or as CSV on standard output. There must be at least one batch.
+
+    A file appears only once it is whole, so a bad row further on leaves an old one as it was.
+    """
     if out is None:
-        _write(batches, sys.stdout)
+        _write_csv(batches, sys.stdout, ",")
         return
-    target = Path(out).resolve()
-    if target.exists() and any(Path(path).exists() and target.samefile(path) for path in inputs):
-        raise ValueError(f"--out is the input file {out}, which would be lost.")
-    if target.suffix.lower() in _OTHER_FORMATS:
-        raise ValueError(f"Predictions are written as CSV, so --out cannot be a {target.suffix} file.")
-    try:
-        if target.exists() and not target.is_file():  # such as a pipe, which must not be replaced
-            with target.open("w") as file:
-                _write(batches, file)
+    check_table_path(out, inputs)
+    with _replacing(out) as path:
+        if Path(out).suffix.lower() in _PARQUET:
+            _write_parquet(batches, path)
             return
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dcvx-") as folder:
-            files = fsspec.filesystem("file")  # fsspec.open would take the path for a pattern or a chain of URLs
-            with files.open(str(Path(folder, "part")), "w", compression=fsspec.utils.infer_compression(out)) as file:
-                _write(batches, file)
-            Path(folder, "part").replace(target)
-    except OSError as error:
-        raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
+        files = fsspec.filesystem("file")  # fsspec.open would take the path for a pattern or a chain of URLs
+        compression = fsspec.utils.infer_compression(out)
+        with files.open(str(path), "w", compression=compression, encoding="utf-8", newline="") as file:
+            _write_csv(batches, file, "\t" if ".tsv" in Path(out.lower()).suffixes else ",")
 
 
-def write_planes(intercepts: Floats, slopes: Floats, names: list[str]) -> None:
-    """As CSV on standard output."""
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["intercept", *(f"slope_{name}" for name in names)])
-    writer.writerows([intercept, *row] for intercept, row in zip(intercepts.tolist(), slopes.tolist(), strict=True))
+def check_table_path(out: str, inputs: Sequence[str]) -> None:
+    """For a command to call before long work."""
+    target = Path(out)
+    if target.exists() and any(Path(path).exists() and target.samefile(path) for path in inputs):
+        raise ValueError(f"The output {out} is an input file, which would be lost.")
+    if target.suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(f"Tables are written as CSV or Parquet, so the output cannot be a {target.suffix} file.")
+    if not target.resolve().parent.is_dir():
+        raise ValueError(f"Cannot write {out}: its folder does not exist.")
 
 
 def write_page(html: str, out: str) -> None:
     if Path(out).is_file() and Path(out).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--out is the file {out}, which is not a web page and would be lost.")
+    with _replacing(out) as path:
+        path.write_text(html, "utf-8")
+
+
+@contextmanager
+def _replacing(out: str) -> Iterator[Path]:
+    """Where to write what is to take the place of `out`."""
     try:
-        Path(out).write_text(html, "utf-8")
+        if Path(out).exists() and not Path(out).is_file():  # such as a pipe, which must not be replaced
+            yield Path(out)
+            return
+        target = Path(out).resolve()
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".dcvx-") as folder:
+            yield Path(folder, "part")
+            Path(folder, "part").replace(target)
     except OSError as error:
         raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
 
 
-def _write(batches: Iterable[Floats], file: IO[str]) -> None:
-    header = "prediction\n"  # it waits for the first batch, so that a bad file prints nothing
-    for batch in batches:
-        file.write(header + "".join(f"{value!r}\n" for value in batch.tolist()))
-        header = ""
-    file.write(header)
+def _write_csv(batches: Iterable[NamedColumns], file: IO[str], separator: str) -> None:
+    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
+    for at, batch in enumerate(batches):
+        if at == 0:  # the header waits for the first batch, so that a bad file prints nothing
+            writer.writerow(map(_safe_text, batch))
+        cells = [column.tolist() if _is_numeric(column) else map(_safe_text, column) for column in batch.values()]
+        writer.writerows(zip(*cells, strict=True))
+
+
+def _safe_text(cell: Any) -> str:
+    """An apostrophe keeps a spreadsheet from running the cell as a formula."""
+    text = cell if isinstance(cell, str) else "" if pd.isna(cell) else str(cell)
+    if "\r" in text:  # csv quotes only the line ending that it writes
+        text = re.sub("\r\n?", "\n", text)
+    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def _write_parquet(batches: Iterable[NamedColumns], path: Path) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def table_of(batch: NamedColumns) -> Any:
+        return pa.table(
+            {
+                name: pa.array(column if _is_numeric(column) else pd.array(column, "string[python]"), from_pandas=True)
+                for name, column in batch.items()
+            }
+        )
+
+    tables = map(table_of, batches)
+    first = next(tables)
+    with path.open("wb") as file, pq.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def _is_numeric(column: np.ndarray) -> bool:
+    return column.dtype.kind in "biuf"

@@ -10,7 +10,7 @@ import pytest
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._io.output import write_predictions
+from dcvx._io.output import write_table
 from tests.reference import assert_certified, bowl
 
 X, Y = bowl(12, 2)
@@ -40,7 +40,7 @@ def test_a_path_that_looks_like_a_pattern_spares_its_neighbours(model, tmp_path,
 @pytest.mark.parametrize("name", ["a*b", "a[1]", "a::b"])
 def test_predictions_go_to_the_very_path(tmp_path, name):
     (tmp_path / name).mkdir()
-    write_predictions([np.ones(1)], str(tmp_path / name / f"{name}.csv"), [])
+    write_table([{"prediction": np.ones(1)}], str(tmp_path / name / f"{name}.csv"), [])
     assert [file.read_text() for file in tmp_path.rglob("*") if file.is_file()] == ["prediction\n1.0\n"]
 
 

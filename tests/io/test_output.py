@@ -1,0 +1,41 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from dcvx._io.output import write_table
+
+FORMULAS = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1", "-1+cmd|' /C calc'!A0", "-x", "＝1"]
+PLAIN = ["007", "-3", "-1,234.5", "+2.5e-3", "-.5", "-12 %", "-$4.20", "-", "a=b", 'a,"b"', "two\nlines", "Åland"]
+
+
+def text(cells):
+    return np.array(cells, object)
+
+
+@pytest.mark.parametrize(("name", "separator"), [("t.csv", ","), ("t.tsv", "\t"), ("t.csv.gz", ",")])
+def test_formulas_stay_text_and_all_else_is_copied(tmp_path, name, separator):
+    cells = [*FORMULAS, *PLAIN, None, "a\r=1"]
+    write_table([{"=name": text(cells), "x": -np.arange(len(cells)) / 3}], str(tmp_path / name))
+    table = pd.read_csv(tmp_path / name, sep=separator, dtype=str, keep_default_na=False)
+    assert table["'=name"].tolist() == [*(f"'{cell}" for cell in FORMULAS), *PLAIN, "", "a\n=1"]
+    assert list(map(float, table["x"])) == [-at / 3 for at in range(len(cells))]
+
+
+def test_parquet_keeps_text_as_it_is_whatever_the_first_batch_holds(tmp_path):
+    batches = [{"id": text([None]), "x": np.array([np.nan])}, {"id": text(["007", "=1"]), "x": np.array([1.5, -2])}]
+    write_table(batches, str(tmp_path / "t.parquet"))
+    table = pd.read_parquet(tmp_path / "t.parquet")
+    assert table["id"].fillna("missing").tolist() == ["missing", "007", "=1"]
+    np.testing.assert_array_equal(table["x"], [np.nan, 1.5, -2])
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
+def test_a_failure_leaves_the_old_file(tmp_path, name):
+    def batches():
+        yield {"x": np.ones(3)}
+        raise ValueError("a bad row")
+
+    (tmp_path / name).write_text("old")
+    with pytest.raises(ValueError, match="a bad row"):
+        write_table(batches(), str(tmp_path / name))
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
