@@ -1,7 +1,6 @@
 """Pictures of a fitted model, drawn with matplotlib on the `ax` that you give, or on a new one.
 
-They show the data as the fit saw them: rows that it merged appear once, at their mean target, and any linear term
-is taken off. At most 5,000 points are drawn, so they stay quick at any size.
+They show the training rows with any linear term taken off, or a sample of 5,000, so they stay quick at any size.
 """
 
 import math
@@ -22,6 +21,7 @@ from dcvx._model.model import Model
 __all__ = ["convergence", "cv_curve", "fit", "residuals", "slices"]
 
 _MOST_POINTS, _STEPS = 5000, 200
+_TITLE_LENGTH = 42  # characters that fit above a small picture
 
 
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
@@ -50,7 +50,7 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     'x0'
     """
     fitted = model._fitted_model()
-    labels, data = fitted.columns.convex_labels, fitted.observed().sample(_MOST_POINTS)
+    labels, data, note = fitted.columns.convex_labels, *_shown(fitted)
     if len(labels) > 2:
         raise ValueError(f"This model has {len(labels)} features, and fit draws one or two. Use slices.")
     ax = ax or _new_axes()[0]
@@ -67,13 +67,13 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
         few.X[:, 0], few.X[:, 1], c=few.target, norm=colours, s=_marker_size(few), edgecolors="white", linewidths=0.3
     )
     ax.figure.colorbar(surface, ax=ax).set_label(_target_label(fitted), parse_math=False)
-    return _labelled(ax, *labels)
+    return _labelled(ax, labels[0], labels[1], note)
 
 
 def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> list[Axes]:
     """Draw the fit along each feature, with the others at their medians.
 
-    The points are the residuals added to the slice, which for one feature are the data themselves.
+    The points are partial residuals: each row's residual, added to the slice. For one feature they are the data.
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     1
     """
     fitted = model._fitted_model()
-    labels, data = fitted.columns.convex_labels, fitted.observed().sample(_MOST_POINTS)
+    labels, data, note = fitted.columns.convex_labels, *_shown(fitted)
     axes = _new_axes(len(labels)) if ax is None else list(np.ravel(np.array(ax, object)))[: len(labels)]
     middle = np.quantile(data.X, 0.5, axis=0, weights=data.weight, method="inverted_cdf")
     for feature, one in enumerate(axes):
@@ -108,7 +108,8 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
         on_line = data.fitted if len(labels) == 1 else np.interp(data.X[:, feature], steps, heights)
         _scatter(one, data.X[:, feature], on_line + data.residual, data)
         one.plot(steps, heights, color="tab:red", linewidth=2)
-        _labelled(one, labels[feature], _target_label(fitted))
+        y_label = _target_label(fitted) + "\n(points: slice + residual)" * (len(labels) > 1)
+        _labelled(one, labels[feature], y_label, _held_fixed(labels, middle, feature), note)
     return axes
 
 
@@ -138,14 +139,16 @@ def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
     'Residual'
     """
     fitted, ax = model._fitted_model(), ax or _new_axes()[0]
-    data = fitted.observed().sample(_MOST_POINTS)
+    data, note = _shown(fitted)
     _scatter(ax, data.fitted, data.residual, data)
     ax.axhline(0, color="tab:red", linewidth=1)
-    return _labelled(ax, f"Fitted {_target_label(fitted)}", "Residual")
+    return _labelled(ax, f"Fitted {_target_label(fitted)}", "Residual", note)
 
 
 def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw the proved gap and the iterates' infeasibility by iteration, against `tol`.
+
+    A fit that took a single iteration has no curve, and the axes then state its gap in words.
 
     Parameters
     ----------
@@ -170,6 +173,12 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     if not isinstance(fitted := model._fitted_model(), Model):
         raise ValueError(f"A {type(model).__name__} proves no gap, so it has no convergence to draw.")
     ax, history, unit = ax or _new_axes()[0], fitted.history, fitted.data.problem.units.y
+    ax.set_yscale("log")
+    if fitted.report.n_iter <= 1:
+        words = f"The fit took {'one' if fitted.report.n_iter else 'no'} iteration, and its proved gap is "
+        ax.text(0.5, 0.5, f"{words}{fitted.report.gap:.1e}.", ha="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return ax
     lines = {
         "Proved gap": history["gap"],
         "Normalised infeasibility / spread of y": history["normalized_infeasibility"] / unit,
@@ -182,9 +191,8 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
             label=label,
         )
     ax.axhline(fitted.options.tol, color="gray", linestyle="--", label="tol")
-    ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend()
+    _legend_above(ax)
     return _labelled(ax, "Iteration", "")
 
 
@@ -217,7 +225,7 @@ def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     ax, order, loss = ax or _new_axes()[0], np.argsort(search["gammas"]), fitted.options.loss
     ax.semilogx(np.array(search["gammas"])[order], np.array(fitted.identity["cv_errors"])[order], "o-")
     ax.axvline(fitted.options.gamma, color="tab:red", linewidth=1, label=f"Chosen: {fitted.options.gamma:g}")
-    ax.legend()
+    _legend_above(ax)
     return _labelled(ax, "gamma", "Held-out mean " + ("squared error" if loss == "squared" else f"{loss} loss"))
 
 
@@ -228,6 +236,24 @@ def _new_axes(count: int = 1) -> list[Axes]:
     size = (6.4, 4.8) if count == 1 else (3.6 * columns, 3.0 * math.ceil(count / columns))
     figure = pyplot.figure(figsize=size, layout="constrained")
     return [figure.add_subplot(math.ceil(count / columns), columns, at + 1) for at in range(count)]
+
+
+def _shown(model: FittedModel) -> tuple[Observed, str]:
+    """The points to draw, and a note if they are not rows."""
+    if (rows := model.observed_rows()) is not None:
+        return rows.sample(_MOST_POINTS), ""
+    return model.observed().sample(_MOST_POINTS), "The points are means of merged rows"
+
+
+def _held_fixed(labels: list[str], medians: Floats, feature: int) -> str:
+    others = [f"{label} = {medians[at]:,.4g}" for at, label in enumerate(labels) if at != feature]
+    text = f"At the median {', '.join(others)}" if others else ""
+    return text if len(text) <= _TITLE_LENGTH else "Other features at their medians"
+
+
+def _legend_above(ax: Axes) -> None:
+    """No place inside the axes is sure to be free."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
 
 
 def _convex_function(model: FittedModel, X: Floats) -> Floats:
@@ -254,8 +280,10 @@ def _target_label(model: FittedModel) -> str:
     return str(model.columns.target or "y") + (" less the linear term" if model.columns.linear else "")
 
 
-def _labelled(ax: Axes, x: str, y: str) -> Axes:
+def _labelled(ax: Axes, x: str, y: str, *notes: str) -> Axes:
     """A dollar sign in a column's name must not start a formula."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
+    if any(notes):
+        ax.set_title("\n".join(filter(None, notes)), fontsize="small", parse_math=False)
     return ax

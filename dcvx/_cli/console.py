@@ -17,4 +17,8 @@ def say(message: str) -> None:
 def print_result(model: "FittedModel", location: str | None, as_json: bool) -> None:
     from dcvx._diagnostics.summary import Summary
 
-    print(json.dumps(model.as_json()) if as_json else Summary.of(model, location, for_command=True))
+    if not as_json:
+        print(Summary.of(model, location, for_command=True))
+        return
+    columns = {"target": model.columns.target, "features": model.columns.labels, "coef": model.coefficients()}
+    print(json.dumps(columns | model.as_json()))

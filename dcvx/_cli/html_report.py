@@ -12,13 +12,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dcvx import __version__, plot
-from dcvx._diagnostics.summary import html_table
+from dcvx._diagnostics.summary import html_tables
 from dcvx._estimators.base import Regressor
 
 _MOST_SLICES = 12
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56em; margin: 2em auto; padding: 0 1em; color: #222 }
 th { padding-right: 2em; vertical-align: top } img { max-width: 100% }
+table { border-collapse: collapse; margin-bottom: 1.5em } thead { border-bottom: 1px solid }
+thead th:last-child { padding-right: 0 } thead + tbody th { font-weight: normal }
 .hint { background: #fff4d6; padding: .5em 1em }
 """
 
@@ -29,7 +31,7 @@ def html_report(estimator: Regressor) -> str:
     parts = [
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head><body><h1>{title}</h1>',
-        html_table(list(model.facts().items())),
+        html_tables(list(model.facts().items()), model),
         *(f'<p class="hint">{escape(hint.worded(for_command=True))}</p>' for hint in model.hints()),
         *(f"<h2>{heading}</h2><p>{escape(text)}</p>" for heading, text in model.explanations().items()),
         *(
@@ -43,20 +45,19 @@ def html_report(estimator: Regressor) -> str:
 
 def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
     model = estimator._fitted_model()
-    n, merged = len(model.columns.convex), " Rows that were merged appear once, at their mean."
-    merged *= model.merges_rows
+    n = len(model.columns.convex)
     if n <= 2:
-        text = (
-            "The points are the data."
-            if n == 1
-            else "A point has the colour of its target, and the map that of the fit."
-        )
-        yield "The fit", text + merged, _image(partial(plot.fit, estimator))
+        text = "The points are the data, or a sample of them if they are many."
+        text += " A point has the colour of its target, and the map that of the fit." * (n == 2)
+        yield "The fit", text, _image(partial(plot.fit, estimator))
     if n >= 2:
-        text = "The other features are at their medians, and the points are the residuals added to the slice."
+        text = (
+            "Each curve is a slice of the fit, with the other features at their medians. A point is not a target: it "
+            "is a row's residual, added to the curve."
+        )
         text += f" These are the first {_MOST_SLICES} of {n}." * (n > _MOST_SLICES)
         yield "Along each feature", text, _image(partial(plot.slices, estimator), min(n, _MOST_SLICES))
-    text = "A pattern here is something that this shape cannot follow." + merged
+    text = "A pattern here is something that this shape cannot follow."
     yield "Residuals", text, _image(partial(plot.residuals, estimator))
     for name, heading, text in model.pictures():
         yield heading, text, _image(partial(getattr(plot, name), estimator))
@@ -65,7 +66,7 @@ def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
 def _image(draw: Callable[[Any], object], count: int = 1) -> str:
     columns = min(count, 3)
     rows = math.ceil(count / columns)
-    figure, file = Figure((7, 4.4) if count == 1 else (9.6, 3 * rows), layout="constrained"), io.BytesIO()
+    figure, file = Figure((7, 4.4) if count == 1 else (9.6, 3.3 * rows), layout="constrained"), io.BytesIO()
     axes = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
     draw(axes if count > 1 else axes[0])
     with warnings.catch_warnings():

@@ -3,14 +3,17 @@
 from html import escape
 from typing import Self
 
+from dcvx._common.errors import listing
 from dcvx._model.interface import FittedModel
+
+_MOST_TERMS = 25
 
 
 class Summary(str):
     """Text that shows without quotes at a prompt, and as a table in a notebook."""
 
-    __slots__ = ("lines",)
-    lines: list[tuple[str, str]]
+    __slots__ = ("html",)
+    html: str
 
     @classmethod
     def of(cls, model: FittedModel, location: str | None = None, for_command: bool = False) -> Self:
@@ -19,16 +22,32 @@ class Summary(str):
             lines.append(("Store", location or "none; --out keeps the model"))
         lines += [("Hint", hint.worded(for_command)) for hint in model.hints()]
         summary = cls("\n".join(f"{label:<10} {text}" for label, text in lines))
-        summary.lines = lines
+        summary.html = html_tables(lines, model, _MOST_TERMS)
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return html_table(self.lines)
+        return self.html
 
 
-def html_table(lines: list[tuple[str, str]]) -> str:
-    row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
-    return f"<table>{''.join(row.format(escape(label), escape(text)) for label, text in lines)}</table>"
+def html_tables(lines: list[tuple[str, str]], model: FittedModel, most_terms: int | None = None) -> str:
+    """The lines, and in place of the one named Linear a table of the coefficients."""
+    columns, terms = model.columns, [(term, f"{value:,.6g}") for term, value in model.coefficients().items()]
+    if not terms:
+        return f"<table>{_html_rows(lines, 'left')}</table>"
+    shown = terms[:most_terms]
+    notes = [f"There are {len(terms) - len(shown):,} more terms."] * (len(shown) < len(terms))
+    if baselines := [f"{columns.labels[at]}={levels[0]}" for at, levels in columns.levels.items()]:
+        notes.append(f"A category's coefficient is its difference from the first: {listing(baselines)}.")
+    return (
+        f"<table>{_html_rows([line for line in lines if line[0] != 'Linear'], 'left')}</table>"
+        '<table><thead><tr><th style="text-align: left">Linear term</th><th>Coefficient</th></tr></thead>'
+        f"{_html_rows(shown, 'right')}</table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)
+    )
+
+
+def _html_rows(lines: list[tuple[str, str]], alignment: str) -> str:
+    row = '<tr><th style="text-align: left">{}</th><td style="text-align: {}">{}</td></tr>'
+    return "".join(row.format(escape(label), alignment, escape(text)) for label, text in lines)

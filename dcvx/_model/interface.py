@@ -9,6 +9,7 @@ from dcvx._common.hints import Hint
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.columns import Columns
+from dcvx._problem.points import Sample
 
 
 class Function(Protocol):
@@ -39,6 +40,13 @@ class Observed(NamedTuple):
     fitted: Floats  # by the convex function alone
     residual: Floats
     weight: Floats
+
+    @classmethod
+    def of(cls, rows: Sample, function: Function, n_convex: int) -> "Observed":
+        fitted = function.values(rows.X)
+        without_terms = np.where(np.arange(rows.X.shape[1]) < n_convex, rows.X, 0.0)
+        convex = fitted if rows.X.shape[1] == n_convex else function.values(without_terms)
+        return cls(rows.X[:, :n_convex], convex, rows.y - fitted, rows.weight)
 
     @property
     def target(self) -> Floats:
@@ -84,12 +92,15 @@ class FittedModel(ABC):
 
     @abstractmethod
     def as_json(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """What `--json` prints beside the names of the columns and the coefficients."""
 
-    @property
-    def merges_rows(self) -> bool:
-        """Whether one observation can stand for several rows."""
-        return False
+    def observed_rows(self) -> Observed | None:
+        """What pictures show: the rows, or a sample of them. None if only the means of merged rows were kept."""
+        return self.observed()
+
+    def coefficients(self) -> dict[str, float]:
+        """Of the linear term, by the names in `Columns.term_labels`."""
+        return {}
 
     @property
     def n_dropped(self) -> int:

@@ -19,6 +19,7 @@ from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
+from dcvx._problem.points import Sample
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import Pair, Theta
 from dcvx._problem.variables import Fit
@@ -46,6 +47,7 @@ class Model(FittedModel):
     kept: Ints | None = None  # the points whose planes make the function, if not all do
     smoothing: float | None = None  # the error that a soft maximum may have
     row_score: RowScore | None = None  # of a fit to cells, once the rows have been read for it
+    row_sample: Sample | None = None  # where rows were merged
 
     @classmethod
     def of(
@@ -91,10 +93,6 @@ class Model(FittedModel):
         return f"{self.options.shape.capitalize()} fit"
 
     @property
-    def merges_rows(self) -> bool:
-        return self.report.n_points < self.report.n_rows
-
-    @property
     def n_dropped(self) -> int:
         return int(self.identity["n_dropped"])
 
@@ -106,11 +104,24 @@ class Model(FittedModel):
             self.data.X[point], scaling.convex_part(values, self.coef), scaling.y_scale * (target - values), weight
         )
 
+    def observed_rows(self) -> Observed | None:
+        if self.row_sample is not None:
+            return Observed.of(self.row_sample, self.surface, len(self.columns.convex))
+        return None if self.merges_targets else self.observed()
+
+    @property
+    def merges_targets(self) -> bool:
+        """Whether an observation can be the mean of several rows. Only least squares allows that."""
+        return self.options.loss == "squared" and len(self.data.problem.datafit.rows.target) < self.report.n_rows
+
+    def coefficients(self) -> dict[str, float]:
+        return dict(zip(self.columns.term_labels, self.data.scaling.user_coef(self.coef).tolist(), strict=True))
+
     def facts(self) -> dict[str, str]:
         return facts.facts(self)
 
     def as_json(self) -> dict[str, Any]:
-        return vars(self.report)
+        return vars(self.report) | {"r2": self._r_squared_on_rows()}
 
     def shortfall(self) -> str | None:
         return facts.shortfall(self)
@@ -126,7 +137,7 @@ class Model(FittedModel):
         return {"What was proved": facts.certificate_in_words(self)}
 
     def pictures(self) -> list[Picture]:
-        return [_CV_CURVE] * bool(self.identity["cross_validation"]) + [_CONVERGENCE] * bool(self.report.n_iter)
+        return [_CV_CURVE] * bool(self.identity["cross_validation"]) + [_CONVERGENCE] * (self.report.n_iter > 1)
 
     def planes(self) -> tuple[Floats, Floats]:
         """Intercepts and slopes, in the user's units."""
@@ -142,6 +153,19 @@ class Model(FittedModel):
         datafit = self.data.problem.datafit
         total = datafit.constant_loss()
         return 1 - datafit.at(self.coef).value(self.fit.values) / total if total > 0 else 1.0
+
+    def _r_squared_on_rows(self) -> float | None:
+        """As `score` has it, whatever the loss. None where it is not known."""
+        if self.row_score:
+            return self.row_score.r_squared
+        if self.report.reduced or self.smoothing is not None:
+            return None
+        if self.options.loss == "squared":
+            return self.r_squared()
+        rows = self.data.problem.datafit.rows
+        error = rows.weight @ rows.residual(self.fit.values, self.coef) ** 2
+        total = rows.weight @ (rows.target - np.average(rows.target, weights=rows.weight)) ** 2
+        return float(1 - error / total) if total > 0 else 1.0
 
     def multipliers(self) -> scipy.sparse.sparray:
         return user_multipliers(self.theta, self.data.first_row, self.report, self.data.scaling.units.theta)

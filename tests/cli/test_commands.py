@@ -35,7 +35,13 @@ def test_fit_info_and_predict_agree_with_the_library(run, tmp_path):
     model = dcvx.ConvexRegressor(shape="concave", monotonic_cst=[1, 0])
     model.fit(TABLE[["OPEX", "CAPEX"]], TABLE.Energy, TABLE.Length)
     assert status == 0
-    assert json.loads(out) | {"seconds": 0} == vars(model.report_) | {"seconds": 0}
+    assert json.loads(out) | {"seconds": 0} == vars(model.report_) | {
+        "seconds": 0,
+        "target": "Energy",
+        "features": ["OPEX", "CAPEX"],
+        "coef": {},
+        "r2": pytest.approx(model.score(TABLE[["OPEX", "CAPEX"]], TABLE.Energy, TABLE.Length)),
+    }
     gaps = [float(gap) for gap in re.findall(r"gap (\S+)", err)]
     assert gaps == sorted(gaps, reverse=True)
     assert gaps[0] > 1e-2 > 1e-4 >= gaps[-1]
