@@ -29,6 +29,8 @@ def run(arguments: Namespace) -> int:
     from dcvx._estimators import load
     from dcvx._io.output import write_table
 
+    if (arguments.out or "").lower().endswith((".parquet", ".pq")):
+        raise ValueError("Predictions are written as CSV, so --out cannot be a Parquet file.")
     estimator = load(arguments.model)
     if arguments.smooth is not None and not hasattr(estimator, "smooth"):
         raise ValueError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")

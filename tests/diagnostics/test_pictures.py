@@ -53,7 +53,7 @@ def test_many_points_are_sampled():
 
 
 @pytest.mark.filterwarnings("error", "ignore::dcvx.FitWarning")
-@pytest.mark.parametrize(("rows", "n", "pictures"), [(40, 1, 3), (40, 2, 4), (40, 14, 3), (1, 2, 3)])
+@pytest.mark.parametrize(("rows", "n", "pictures"), [(40, 1, 2), (40, 2, 4), (40, 14, 3), (1, 2, 3)])
 def test_a_report_is_self_contained_and_keeps_names_as_text(rows, n, pictures, tmp_path):
     X, y = bowl(rows, n)
     names = [f"<img src=x> $\\frac{{{at}$ 價" for at in range(n)]

@@ -8,6 +8,7 @@ import numpy as np
 from dcvx._kernels.linalg import pad_columns
 from dcvx._model.model import Model
 from dcvx._model.row_score import RowScore
+from dcvx._problem.points import Sample
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
 from dcvx._problem.variables import Fit
@@ -37,6 +38,9 @@ DIMENSIONS = {
     "planes/slopes": ["point", "varying_feature"],
     "planes/coef": ["direction"],
     "planes/kept": ["plane"],
+    "sample/x": ["sampled_row", "column"],
+    "sample/y": ["sampled_row"],
+    "sample/weight": ["sampled_row"],
     "fitted": ["row"],
     "slopes": ["row", "feature"],
     **{name: ["iteration"] for name in HISTORY},
@@ -81,6 +85,8 @@ def encode_result(model: Model) -> Contents:
         arrays["planes/kept"] = model.kept
     if model.holds_rows:
         arrays |= {"fitted": model.fitted, "slopes": model.slopes}
+    if sample := model.row_sample:
+        arrays |= {"sample/x": sample.X, "sample/y": sample.y, "sample/weight": sample.weight}
     attributes = {
         "compressed": model.kept is not None,
         "smoothing": model.smoothing,
@@ -88,6 +94,7 @@ def encode_result(model: Model) -> Contents:
         "options": OPTIONS.encode(model.options),
         "history": list(history),
         "holds_rows": model.holds_rows,
+        "holds_sample": model.row_sample is not None,
     }
     if score := model.row_score:
         attributes["row_score"] = {
@@ -106,6 +113,7 @@ def decode_result(contents: Contents, identity: Mapping[str, Any], data: Standar
         row_score=RowScore(score["mean_squared_error"], score["variance"], score["noise"], score["sampled"])
         if score
         else None,
+        row_sample=_decode_sample(arrays) if result.get("holds_sample") else None,
         identity=dict(identity),
         options=OPTIONS.decode(result["options"]),
         data=data,
@@ -119,6 +127,10 @@ def decode_result(contents: Contents, identity: Mapping[str, Any], data: Standar
         report=REPORT.decode(result["report"]),
         history={name: arrays[name] for name in result["history"]},
     )
+
+
+def _decode_sample(arrays: Mapping[str, np.ndarray]) -> Sample:
+    return Sample(arrays["sample/x"], arrays["sample/y"], arrays["sample/weight"])
 
 
 def _encode_theta(theta: Theta) -> Contents:
