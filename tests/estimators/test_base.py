@@ -133,7 +133,7 @@ def test_saving_pickling_and_the_commands(plane, tmp_path, capsys):
     assert main(["predict", store, table]) == 0
     np.testing.assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out)).prediction, plane.predict(FRAME))
     assert main(["info", store, "--json"]) == 0
-    assert json.loads(capsys.readouterr().out) == {"n_rows": 60}
+    assert json.loads(capsys.readouterr().out) == {"target": "cost", "features": ["a", "b"], "coef": {}, "n_rows": 60}
     assert main(["predict", store, table, "--smooth", "1"]) == main(["compress", store, "--max-error", "1"]) == 2
 
 
