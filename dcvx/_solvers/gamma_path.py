@@ -45,11 +45,18 @@ def end_of_path(
     bound = -math.inf
     if iterate.working_set <= _MOST_PAIRS:
         bound = least_loss_bound(problem, iterate, loss - allowed, deadline)
-    bound = min(max(bound, 0.0), loss) if is_lower_bound(bound, loss) else 0.0
-    if bound >= loss - allowed:
-        return End("proved", bound)
-    at_rest = len(before) > 1 and before[-2] - loss <= allowed and bounds.objective - loss <= allowed
-    return End("observed" if at_rest and problem.gamma <= _gamma_past_plateaus(problem) else "", bound)
+    if bound > 0 and is_lower_bound(bound, loss):  # a gap that stays open is the mark of a plateau
+        return End("proved" if bound >= loss - allowed else "", min(bound, loss))
+    is_at_rest = _is_at_rest([*before, loss], allowed) and bounds.objective - loss <= allowed
+    return End("observed" if is_at_rest and problem.gamma <= _gamma_past_plateaus(problem) else "")
+
+
+def _is_at_rest(losses: Sequence[float], allowed: float) -> bool:
+    """Towards the end the loss falls less in each stage, and towards the edge of a plateau it falls more."""
+    if len(losses) < 3:
+        return False
+    earlier, last = -np.diff(losses[-3:])
+    return bool(earlier + last <= allowed and last <= max(earlier / 5, ACCURACY * allowed))
 
 
 def _no_loss(problem: Problem, tol: float) -> float:
