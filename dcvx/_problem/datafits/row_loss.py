@@ -127,4 +127,6 @@ class _Term(NewtonTerm):
         )
 
     def state(self, accepted: bool) -> LossState:
-        return LossState(self._coef.copy(), self._slopes if accepted else self._before.loss_slopes)
+        # Only slopes that serve as multipliers have to wait. The others are the best that the lower bound can use.
+        waits = not accepted and self.progress() > 0
+        return LossState(self._coef.copy(), self._before.loss_slopes if waits else self._slopes)
