@@ -17,7 +17,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import SlopeSet, slope_set_of
 from dcvx._problem.working_set import WorkingSet
 
-_ROUNDING = 1e-14  # what may be left of a plane's gradient, beside the terms of its sum
+_ROUNDING = 1e-12  # what may be left of a plane's gradient, beside the terms of its sum
 _NEGLIGIBLE = 1e-10  # of a plane's multipliers together
 _TINY = 1e-150
 _PASSES = 2

@@ -66,7 +66,7 @@ def _no_loss(problem: Problem, tol: float) -> float:
     """
     spread = np.median(np.abs(problem.target - np.median(problem.target))) or 1.0
     ordinary, rounding = problem.datafit.loss.value(np.array([[spread, -spread], [ROUNDING, -ROUNDING]])).min(axis=1)
-    weight = np.minimum(problem.weight, np.quantile(problem.weight, 0.25)).sum()
+    weight = np.minimum(problem.weight, np.quantile(problem.weight, 0.25, method="lower")).sum()
     return float(weight * (min(0.1 * tol, 1e-5) ** 2 * ordinary + rounding))
 
 

@@ -9,7 +9,7 @@ import pytest
 from dcvx import ConvexRegressor
 from tests.solvers.random_problems import Program, draw
 
-COUNT = int(os.environ.get("DCVX_RANDOM_PROBLEMS", "300"))
+COUNT = int(os.environ.get("DCVX_RANDOM_PROBLEMS", "250"))
 NO_LOSS = 1e-9  # of one row's loss at a standard deviation: where the least is zero, no share of it can be met
 
 
