@@ -14,12 +14,13 @@ if TYPE_CHECKING:
     from dcvx._common.hints import FitWarning
     from dcvx._common.report import Report
     from dcvx._dataflow.cluster import local_cluster
-    from dcvx._estimators import ConvexRegressor, ConvexRegressorCV, StochasticFrontier, load
+    from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, StochasticFrontier, load
     from dcvx._store.inspect import read_multipliers
 
 __version__ = "0.1.0"
 __all__ = [
     "ClusterError",
+    "ConvexEnsemble",
     "ConvexRegressor",
     "ConvexRegressorCV",
     "FitWarning",
@@ -37,6 +38,7 @@ __all__ = [
 # Importing the stack takes seconds, which `dcvx --help` should not wait for.
 _HOMES = {
     "ClusterError": "_common.errors",
+    "ConvexEnsemble": "_estimators",
     "ConvexRegressor": "_estimators",
     "ConvexRegressorCV": "_estimators",
     "FitWarning": "_common.hints",

@@ -4,14 +4,15 @@ from typing import Any
 
 from dcvx._estimators.base import Regressor
 from dcvx._estimators.cross_validated import ConvexRegressorCV
+from dcvx._estimators.ensemble import ConvexEnsemble
 from dcvx._estimators.frontier import StochasticFrontier
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._store.files import Location
 from dcvx._store.models import load_model
 
-__all__ = ["ConvexRegressor", "ConvexRegressorCV", "StochasticFrontier", "load"]
+__all__ = ["ConvexEnsemble", "ConvexRegressor", "ConvexRegressorCV", "StochasticFrontier", "load"]
 
-ESTIMATORS: list[type[Regressor[Any]]] = [ConvexRegressor, ConvexRegressorCV, StochasticFrontier]
+ESTIMATORS: list[type[Regressor[Any]]] = [ConvexRegressor, ConvexRegressorCV, ConvexEnsemble, StochasticFrontier]
 
 
 def load(path: Location) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from dcvx._dataflow.placement import local_runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
-from dcvx._model.surface import Surface
 from dcvx._problem.variables import Fit
 
 _NEAR, _FAR, _JUDGES = 128, 128, 1024  # candidates round a point and elsewhere, and the points that choose among them
@@ -22,7 +21,9 @@ def compressed(model: Model, max_error: float) -> Model:
     """Fewer planes lie below the fit. If they may be raised, they can start twice as far below it."""
     problem, surface = model.data.problem, model.surface
     allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # the rest is for rounding
-    chosen = _covering_planes(surface, problem.x, model.fit.values, allowed * (2 if problem.has_free_level else 1))
+    allowed *= 2 if problem.has_free_level else 1
+    own = np.arange(problem.size) if len(surface.anchors) == problem.size else surface.highest(problem.x)
+    chosen = covering_planes(surface.intercepts, surface.fit.slopes, own, problem.x, model.fit.values, allowed)
     few = replace(surface, anchors=surface.anchors[chosen], fit=Fit._make(part[chosen] for part in surface.fit))
     plane, kept = few.highest(problem.x, local_runner()), chosen if model.kept is None else model.kept[chosen]
     plane[kept] = np.arange(len(kept))  # where planes meet at its point, a kept one has to keep its own slopes
@@ -43,11 +44,12 @@ def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
     return replace(model, identity=identity, fitted=None, slopes=None, row_score=None, **changes)
 
 
-def _covering_planes(surface: Surface, x: Floats, values: Floats, allowed: float) -> Ints:
-    """Greedily: of the planes near enough at the worst point, take the one that is near enough at the most others."""
-    slopes, intercepts, rng = surface.fit.slopes, surface.intercepts, np.random.default_rng(0)
-    own = np.arange(len(x)) if len(slopes) == len(x) else surface.highest(x)
-    shortfall, chosen = np.full(len(x), np.inf), []
+def covering_planes(intercepts: Floats, slopes: Floats, own: Ints, x: Floats, values: Floats, allowed: float) -> Ints:
+    """Greedily: of the planes near enough at the worst point, take the one that is near enough at the most others.
+
+    Each point has its `own` plane, which is the highest there.
+    """
+    shortfall, chosen, rng = np.full(len(x), np.inf), [], np.random.default_rng(0)
     while len(x):
         worst = int(np.argmax(shortfall))
         near = np.clip(own[worst] + np.arange(-_NEAR // 2, _NEAR // 2), 0, len(slopes) - 1)  # in k-d order

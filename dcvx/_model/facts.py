@@ -77,10 +77,9 @@ def certificate_in_words(model: "Model") -> str:
 
 
 def _description(model: "Model") -> str:
-    options, labels = model.options, model.columns.convex_labels
-    features = [name + _DIRECTIONS[sign] for name, sign in zip(labels, options.monotonic_cst, strict=True)]
+    options = model.options
     parts = [
-        f"{options.shape} in {listing(features)}",
+        f"{options.shape} in {features_in_words(model.columns.convex_labels, options.monotonic_cst)}",
         options.loss != "squared" and options.loss_function,
         *options.constraints,
         options.slope_bounds and "bounded slopes",
@@ -108,8 +107,7 @@ def _end_of_path(model: "Model") -> str:
 
 
 def _data(model: "Model") -> str:
-    report, dropped = model.report, model.identity["n_dropped"]
-    rows = f"{report.n_rows:,} rows" + (f" (after dropping {dropped:,} with missing values)" if dropped else "")
+    report, rows = model.report, rows_in_words(model.report.n_rows, model.n_dropped)
     if report.reduced:
         return f"{rows} reduced to {report.n_points:,} weighted cells; the proof is for this reduced problem"
     return f"{rows} at {report.n_points:,} distinct points"
@@ -126,19 +124,27 @@ def _held_out(model: "Model") -> str:
         saved = 1 - error / of_constant if of_constant > 0 else 1.0
         return f"{saved:.1%} less {model.options.loss} loss than a constant, by cross-validation"
     r_squared = 1 - error / (2 * of_constant) if of_constant > 0 else 1.0
-    return f"{_scored(r_squared, error)}, by cross-validation{' on cells' * model.report.reduced}"
+    return f"{scored(r_squared, error)}, by cross-validation{' on cells' * model.report.reduced}"
 
 
 def _quality(model: "Model") -> str:
     if score := model.row_score:
         drawn = f"a random {score.sampled:,} of " if score.sampled else ""
-        return f"{_scored(score.r_squared, score.error)}, on {drawn}the training rows"
+        return f"{scored(score.r_squared, score.error)}, on {drawn}the training rows"
     problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
     if model.options.loss != "squared":
         return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"
     error = problem.units.y**2 * 2 * problem.datafit.at(model.coef).value(model.fit.values) / problem.weight.sum()
-    return f"{_scored(model.r_squared(), error)}, on the {rows}"
+    return f"{scored(model.r_squared(), error)}, on the {rows}"
 
 
-def _scored(r_squared: float, squared_error: float) -> str:
+def features_in_words(labels: list[str], directions: list[int]) -> str:
+    return listing([label + _DIRECTIONS[sign] for label, sign in zip(labels, directions, strict=True)])
+
+
+def rows_in_words(count: int, dropped: int) -> str:
+    return f"{count:,} rows" + (f" (after dropping {dropped:,} with missing values)" if dropped else "")
+
+
+def scored(r_squared: float, squared_error: float) -> str:
     return f"R-squared {r_squared:.4f} and root mean squared error {math.sqrt(squared_error):.4g}"

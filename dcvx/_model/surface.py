@@ -17,7 +17,7 @@ from dcvx._problem.scaling import Scaling
 _ROWS_PER_TASK = 20_000
 _COPIES = 6  # of the slopes: with the points, the search tree, and the message that brings them
 _CELLS_IN_CACHE = 1 << 18
-_OVERFLOW = "X has values so far from the training data that the fitted function overflows."
+OVERFLOW = "X has values so far from the training data that the fitted function overflows."
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Surface:
 
     def highest(self, x: Floats, runner: Runner | None = None) -> Ints:
         tree = self._tree
-        return _in_parallel(lambda part: self._search(tree, part), x, runner, _ROWS_PER_TASK)
+        return in_parallel(lambda part: self._search(tree, part), x, runner, _ROWS_PER_TASK)
 
     @cached_property
     def intercepts(self) -> Floats:
@@ -73,7 +73,7 @@ class Surface:
         plane = np.empty(len(x), np.int64)
         plane[order] = highest_planes(tree, x, np.full(len(x), -np.inf), homes)
         if (plane < 0).any():
-            raise ValueError(_OVERFLOW)
+            raise ValueError(OVERFLOW)
         return plane
 
 
@@ -90,7 +90,7 @@ class SoftSurface(Surface):
         return self.scaling.user_slopes(self._soft(X, runner)[:, 1:])
 
     def _soft(self, X: Floats, runner: Runner | None) -> Floats:
-        return _in_parallel(
+        return in_parallel(
             self._soft_part, self.scaling.points(X), runner, 1 + 100 * _CELLS_IN_CACHE // len(self.anchors)
         )
 
@@ -106,7 +106,7 @@ class SoftSurface(Surface):
                 shares = x[rows] @ self.fit.slopes.T + self.intercepts
                 top = shares.max(axis=1)
                 if not np.isfinite(top).all():
-                    raise ValueError(_OVERFLOW)
+                    raise ValueError(OVERFLOW)
                 # Measured from the top, no exponent is positive. The floor keeps exp from its slow underflows.
                 shares = np.exp(np.maximum((shares - top[:, None]) / temperature, -700.0))
             total = shares.sum(axis=1)
@@ -115,7 +115,7 @@ class SoftSurface(Surface):
         return out
 
 
-def _in_parallel(work: Callable[[Floats], np.ndarray], x: Floats, runner: Runner | None, least: int) -> np.ndarray:
+def in_parallel(work: Callable[[Floats], np.ndarray], x: Floats, runner: Runner | None, least: int) -> np.ndarray:
     runner, graph = runner or Runner(1), Graph()
     runs = split_evenly(len(x), min(runner.slots, len(x) // least))
     return np.concatenate(runner.run(graph, [graph.add("predict", work, x[run.start : run.stop]) for run in runs]))

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from dcvx._common.errors import StoreError
 from dcvx._frontier.model import FrontierModel
 from dcvx._model.model import Model
-from dcvx._store.schema import certified, frontier
+from dcvx._model.sums.ensemble import Ensemble
+from dcvx._store.schema import certified, ensemble, frontier
 from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.identity import kind_in
 
@@ -22,6 +23,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "certified": Kind(Model, certified.encode, certified.decode),
+    "ensemble": Kind(Ensemble, ensemble.encode, ensemble.decode),
     "frontier": Kind(FrontierModel, frontier.encode, frontier.decode),
 }
 

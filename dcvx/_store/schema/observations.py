@@ -36,7 +36,21 @@ def arrays_of(data: Standardized) -> dict[str, np.ndarray]:
 
 def facts_of(data: Standardized) -> dict[str, Any]:
     """What goes with the arrays, as JSON can hold it."""
-    problem, scaling, loss = data.problem, data.scaling, data.problem.datafit.loss
+    problem, loss = data.problem, data.problem.datafit.loss
+    return {
+        **facts_of_scaling(data.scaling),
+        # As text, since JSON has no infinity.
+        "slope_set": [[repr(value) for value in part.tolist()] for part in problem.slope_set.stored(problem.n)],
+        **{kind.name: None for kind in CONSTRAINTS},
+        **{constraint.name: constraint.stored() for constraint in problem.constraints},
+        "row_loss": problem.datafit.stored_rows() and {"kind": loss.name, **loss.parameters},
+        "gamma": problem.gamma,
+        "constant": problem.datafit.constant,
+        "block_size": problem.block_size,
+    }
+
+
+def facts_of_scaling(scaling: Scaling) -> dict[str, Any]:
     return {
         "frame": {
             "varying": scaling.varying.tolist(),
@@ -52,14 +66,6 @@ def facts_of(data: Standardized) -> dict[str, Any]:
             "z_centre": scaling.z_centre.tolist(),
             "z_basis": scaling.z_basis.tolist(),
         },
-        # As text, since JSON has no infinity.
-        "slope_set": [[repr(value) for value in part.tolist()] for part in problem.slope_set.stored(problem.n)],
-        **{kind.name: None for kind in CONSTRAINTS},
-        **{constraint.name: constraint.stored() for constraint in problem.constraints},
-        "row_loss": problem.datafit.stored_rows() and {"kind": loss.name, **loss.parameters},
-        "gamma": problem.gamma,
-        "constant": problem.datafit.constant,
-        "block_size": problem.block_size,
     }
 
 

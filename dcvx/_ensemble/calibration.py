@@ -1,0 +1,54 @@
+"""From held-out residuals to prediction intervals, by conformal prediction with a fitted spread."""
+
+import numpy as np
+
+from dcvx._ensemble.data import Data
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.sums.intervals import Intervals, Spread
+
+_KNOTS = [0.01, 0.25, 0.5, 0.75, 0.99]  # quantiles
+_PENALTIES = 1e9, 100.0, 10.0, 1.0  # in rows. The first makes the spread constant
+_MOST_NUMBERS = 2_000_000  # in the table that the spread is fitted to
+_FLOOR = 0.02  # of the mean absolute residual, so that no row is taken to be free of noise
+_ROUNDS = 6
+
+
+def calibrated(data: Data, residuals: Floats, fold_of_row: Ints) -> Intervals:
+    """Each residual is divided by a spread that was fitted without its fold, as that of a new row would be."""
+    fitted, sizes = data.y - residuals, abs(residuals)
+    sizes += _FLOOR * np.average(sizes, weights=data.weight) + 1e-100
+    columns = np.c_[data.X, fitted]
+    knots = np.quantile(columns, _KNOTS, axis=0).T + 1e-9 * np.arange(len(_KNOTS))
+    used = np.arange(min(data.size, max(1000, _MOST_NUMBERS // knots.size)))
+    hats = np.array([np.interp(*line, unit) for line in zip(columns[used].T, knots, strict=True) for unit in np.eye(5)])
+
+    def spread_of(rows: Ints, penalty: float) -> Spread:
+        return Spread(knots, _log_linear(hats[:, rows], sizes[rows], data.weight[rows], penalty).reshape(knots.shape))
+
+    def held_out_spread(penalty: float) -> Floats:
+        spread = np.empty(data.size)
+        for fold in np.unique(fold_of_row):
+            inside = fold_of_row == fold
+            spread[inside] = spread_of(used[~inside[used]], penalty).values(data.X[inside], fitted[inside])
+        return spread
+
+    spreads = [held_out_spread(penalty) for penalty in _PENALTIES]
+    best = int(np.argmin([data.weight @ (np.log(spread) + sizes / spread) for spread in spreads]))
+    scores = residuals / spreads[best]
+    order = np.argsort(scores)
+    return Intervals(spread_of(used, _PENALTIES[best]), scores[order], data.weight[order])
+
+
+def _log_linear(hats: Floats, sizes: Floats, weight: Floats, penalty: float) -> Floats:
+    """A ridge regression with a logarithmic link and gamma errors, by Fisher's scoring."""
+    level, weight = np.log(np.average(sizes, weights=weight)), weight / weight.mean()
+    centre = hats @ weight / weight.sum()
+    table = np.vstack([np.ones(len(sizes)), hats - centre[:, None]])
+    penalties, coef = np.r_[0.0, np.full(len(hats), penalty)], np.r_[level, np.zeros(len(hats))]
+    inverse = np.linalg.inv((table * weight) @ table.T + np.diag(penalties))
+    for _ in range(_ROUNDS):
+        excess = np.minimum(sizes * np.exp(-coef @ table), 8.0) - 1  # a wild residual would overshoot
+        coef += inverse @ (table @ (weight * excess) - penalties * coef)
+    # The hats of a column add up to 1, so the first column can carry the level.
+    coef[1 : 1 + len(_KNOTS)] += coef[0] - centre @ coef[1:]
+    return coef[1:]

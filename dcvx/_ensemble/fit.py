@@ -1,0 +1,138 @@
+"""One ensemble, from its sample: the members on each fold, the pass over all rows, the weights and the intervals."""
+
+import math
+import time
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.placement import current_runner
+from dcvx._ensemble.calibration import calibrated
+from dcvx._ensemble.data import Data
+from dcvx._ensemble.folds import Folds, training_rows
+from dcvx._ensemble.least_squares import gram
+from dcvx._ensemble.members import STAGES
+from dcvx._ensemble.members.member import Fold, Member, StreamedMember
+from dcvx._ensemble.run import Run
+from dcvx._ensemble.stacking import held_out_residuals, stack_weights
+from dcvx._ensemble.streaming import streamed_sums
+from dcvx._fitting.warm_up import warm_up
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.sums.convex_sum import ConvexSum
+from dcvx._model.sums.ensemble import Ensemble
+from dcvx._store.schema.sums import decode_members, encode_members
+
+_ROWS_WORTH_TASKS = 100
+
+
+class _Dealt(NamedTuple):
+    data: Data
+    fold_of_row: Ints
+
+    def training(self, fold: int) -> Data:
+        return self.data.take(training_rows(self.fold_of_row, fold))
+
+    def held_out(self, fold: int) -> Data:
+        return self.data.take(self.fold_of_row == fold)
+
+
+def fit_ensemble(run: Run) -> Ensemble:
+    sampled = run.sampled
+    folds = Folds.of(sampled.hashes, sampled.identity["cv"])
+    dealt = _Dealt(sampled.data, folds.of_rows(sampled.hashes))
+    with current_runner(parallel=dealt.data.size >= _ROWS_WORTH_TASKS) as runner:
+        members = _Members(run, dealt, folds, runner)
+        is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows())
+    run.announce("stacking", "")
+    return _stacked(run, dealt, members.functions, is_cut_short=not is_whole)
+
+
+class _Members:
+    """Each method tells whether it finished in time."""
+
+    def __init__(self, run: Run, dealt: _Dealt, folds: Folds, runner: Runner) -> None:
+        self._run, self._data, self._folds, self._runner = run, dealt.data, folds, runner
+        self._dealt: Any = runner.share("send-sample", partial(_Dealt, *dealt))
+        self._suited = [member for stage in STAGES for member in stage if member.suits(dealt.data)]
+        kept = run.checkpoints.found.get("members")
+        self.functions: dict[str, list[ConvexSum]] = decode_members(kept) if kept else {}  # by name and fold
+        if runner.is_remote:
+            warm_up(False)
+
+    def fit(self, stage: list[Member]) -> bool:
+        if not (wanted := [member for member in stage if member in self._suited and member.name not in self.functions]):
+            return True
+        run, graph, folds = self._run, Graph(), range(self._folds.count)
+        run.announce("fitting members", f"{len(self.functions)} of {len(self._suited)} done")
+        deadline = run.deadline if self.functions else math.inf  # there has to be a model
+        earlier = [{name: functions[fold] for name, functions in self.functions.items()} for fold in folds]
+
+        def task(member: Member, fold: int) -> TaskRef:
+            work = partial(_fit, member, fold, earlier[fold], run.settings.seed, deadline)
+            return graph.add("fit-member", work, self._dealt)
+
+        tasks = [[task(member, fold) for fold in folds] for member in wanted]
+        results = zip(wanted, self._runner.run_groups(graph, *tasks), strict=True)
+        finished = {member.name: functions for member, functions in results if all(functions)}
+        if finished:
+            self.functions |= finished
+            run.checkpoints.keep("members", encode_members(self.functions))
+        return len(finished) == len(wanted)
+
+    def refit_to_all_rows(self) -> bool:
+        """A row outside the sample goes to the members of one fold, and so counts in their average."""
+        streamed = [member for member in self._suited if isinstance(member, StreamedMember)]
+        jobs = [(member, *of_fold) for member in streamed for of_fold in enumerate(self.functions[member.name])]
+        tables = [(fold, partial(member.table, function)) for member, fold, function in jobs]
+        if (sums := streamed_sums(self._run, self._folds, tables)) is None:
+            return False
+        graph = Graph()
+        tasks = [
+            graph.add("refit-member", partial(_refit, *job, total), self._dealt)
+            for job, total in zip(jobs, sums, strict=True)
+        ]
+        for (member, fold, _), function in zip(jobs, self._runner.run(graph, tasks), strict=True):
+            self.functions[member.name][fold] = function
+        return True
+
+
+def _fit(
+    member: Member, fold: int, earlier: Mapping[str, ConvexSum], seed: int, deadline: float, dealt: _Dealt
+) -> ConvexSum | None:
+    if time.time() >= deadline:
+        return None
+    return member.fit(Fold(dealt.training(fold), earlier, np.random.default_rng([seed, fold, *member.name.encode()])))
+
+
+def _refit(member: StreamedMember, fold: int, function: ConvexSum, streamed: Floats, dealt: _Dealt) -> ConvexSum:
+    of_sample = gram(partial(member.table, function), dealt.training(fold))
+    # A row of the sample is in all folds but one, and any other row in only one. This makes them count alike.
+    return member.refit(function, of_sample + dealt.fold_of_row.max() * streamed, dealt.held_out(fold))
+
+
+def _stacked(run: Run, dealt: _Dealt, functions: Mapping[str, list[ConvexSum]], is_cut_short: bool) -> Ensemble:
+    (data, fold_of_row), sampled = dealt, run.sampled
+    names = [member.name for stage in STAGES for member in stage if member.name in functions]
+    residuals, count = np.empty((data.size, len(names))), len(functions[names[0]])
+    for fold in range(count):
+        part = dealt.held_out(fold)
+        residuals[fold_of_row == fold] = np.transpose([part.y - functions[name][fold].values(part.X) for name in names])
+    weights, held_out = stack_weights(residuals, data.weight), held_out_residuals(residuals, data.weight, fold_of_row)
+    error, variance = data.mean_square(held_out), data.mean_square(data.y)
+    every = [function for name in names for function in functions[name]]
+    return Ensemble(
+        identity=sampled.identity,
+        scaling=sampled.scaling,
+        function=ConvexSum.weighted(every, np.repeat(weights / count, count)),
+        sample=sampled.sample,
+        weights=dict(zip(names, weights.tolist(), strict=True)),
+        held_out_error=error * sampled.scaling.y_scale**2,
+        held_out_score=1 - error / variance if variance > 0 else 1.0,
+        intervals=calibrated(data, held_out, fold_of_row),
+        is_cut_short=is_cut_short,
+        seconds=run.seconds,
+    )

@@ -1,0 +1,29 @@
+"""The members of the ensemble. Those of a stage are fitted side by side, and may build on earlier stages."""
+
+from dcvx._ensemble.members.additive import Additive
+from dcvx._ensemble.members.certified import Certified
+from dcvx._ensemble.members.few_planes import FewPlanes
+from dcvx._ensemble.members.index import Index
+from dcvx._ensemble.members.line import Line
+from dcvx._ensemble.members.member import Member
+from dcvx._ensemble.members.quadratic import Quadratic
+from dcvx._ensemble.members.ridge import Ridge
+
+STAGES: list[list[Member]] = [
+    [Line()],
+    [
+        Additive("parabolas", pieces=1),
+        Additive("additive"),
+        Additive("additive with kinks", pieces=12, has_kinks=True),
+        Quadratic("quadratic", pieces=1),
+        Quadratic("sparse quadratic", is_sparse=True),
+        Index("index"),
+    ],
+    [Certified("certified 1", 1.0, 50), Certified("certified 0.1", 0.1), Certified("certified 0.01", 0.01, 50)],
+    [
+        FewPlanes("4 planes", 4, 0.3, 0.3, 0.3),
+        FewPlanes("10 planes", 10, 0.1, 0.3, 0.1, least_rows=50),
+        FewPlanes("24 planes", 24, 0.3, 0.3, 0.3, least_rows=50),
+    ],
+    [Ridge("ridge", pilot="24 planes")],
+]

@@ -1,0 +1,101 @@
+"""The pass that checks the rows and keeps a uniform sample of them, which for most tables is all of them.
+
+A row is known by a hash of its values and the seed. So neither its place nor its chunk matters, and a repeated row
+equals a weight.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcvx._common.events import Announce
+from dcvx._dataflow.graph import Runner
+from dcvx._ensemble.data import Data
+from dcvx._ingest.distinct import distinct_points
+from dcvx._ingest.rows import Rows
+from dcvx._kernels.jit import Floats
+from dcvx._problem.points import Hashes, Sample, row_hashes
+from dcvx._problem.scaling import Scaling, mean_and_spread
+from dcvx._store.schema.identity import identity_of_data
+
+MOST_ROWS, _MOST_NUMBERS = 100_000, 2_000_000
+_RANGE = 1e140  # of the spread of y, whose square has to be a number
+
+
+class Settings(NamedTuple):
+    """An estimator's parameters, checked."""
+
+    identity: Mapping[str, Any]  # those that decide the result, with the kind of model
+    slope_limits: tuple[Floats, Floats]
+    max_time: float | None = None
+
+    @property
+    def seed(self) -> int:
+        return int(self.identity["random_state"])
+
+
+class Sampled(NamedTuple):
+    sample: Sample  # the distinct rows with the lowest hashes, in their order
+    hashes: Hashes
+    scaling: Scaling
+    identity: dict[str, Any]
+    lengths: list[int]  # of the pieces
+
+    @property
+    def data(self) -> Data:
+        return Data.of(self.sample, self.scaling)
+
+    @property
+    def is_all(self) -> bool:
+        return not self.identity["is_sampled"]
+
+
+def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announce) -> Sampled:
+    width = rows.columns.width
+    most, keyed = min(MOST_ROWS, _MOST_NUMBERS // width), rows.mapped(partial(_keyed, settings.seed))
+    census, lengths = distinct_points(keyed, width + 2, most + 1, lambda _: None, math.inf, runner, announce)
+    if not census.rows:
+        raise ValueError("X has no rows.")
+    if not census.points.size:
+        raise ValueError("All weights are zero, so there is nothing to fit.")
+    points = census.points.take(slice(most))
+    sample = Sample(np.ascontiguousarray(points.X[:, 1:-1]), points.y, points.weight)
+    identity = identity_of_data(rows.columns, census.rows, [digest.value for digest in census.digests])
+    identity |= {**settings.identity, "is_sampled": census.points.size > most}
+    identity |= {"target_name": rows.columns.target, "n_dropped": census.dropped}
+    return Sampled(sample, points.hashes, _scaling_of(sample, settings), identity, lengths)
+
+
+def hashes_of(sample: Sample, seed: int) -> Hashes:
+    return row_hashes(_keyed(seed, sample).X)
+
+
+def _keyed(seed: int, sample: Sample) -> Sample:
+    return sample._replace(X=np.column_stack([np.full(len(sample.y), float(seed)), sample.X, sample.y]))
+
+
+def _scaling_of(sample: Sample, settings: Settings) -> Scaling:
+    if not np.isfinite(weight_scale := float(np.sum(sample.weight / len(sample.y)))):
+        raise ValueError("The weights add up to more than floating point can hold. Change their units.")
+    n, weight = len(settings.slope_limits[0]), sample.weight / weight_scale
+    centre, spread = np.array([mean_and_spread(column, weight) for column in [*sample.X.T, sample.y]]).T
+    spread[spread == 0] = 1.0
+    if not 1 / _RANGE < spread[-1] < _RANGE:
+        raise ValueError(f"y has a spread of {spread[-1]:.1e}, too extreme to compute with. Change its units.")
+    return Scaling(
+        varying=np.arange(n),
+        centre=centre[:n],
+        scale=spread[:n],
+        n_features=n,
+        y_centre=float(centre[-1]),
+        y_scale=float(spread[-1]) * (-1 if settings.identity["shape"] == "concave" else 1),
+        weight_scale=weight_scale,
+        x_unit=1.0,
+        degree=2,
+        slope_limits=np.nan_to_num(settings.slope_limits),
+        z_centre=centre[n:-1],
+        z_basis=np.diag(1 / spread[n:-1]),
+    )

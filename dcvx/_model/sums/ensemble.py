@@ -1,0 +1,81 @@
+"""A fitted ensemble: everything that its estimator shows and that a store keeps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcvx._common.errors import listing
+from dcvx._kernels.jit import Floats
+from dcvx._kernels.order import kd_order
+from dcvx._kernels.tree import BRANCH
+from dcvx._model.approximate import covering_planes
+from dcvx._model.facts import scored
+from dcvx._model.sums.convex_sum import standard_rows
+from dcvx._model.sums.intervals import Intervals
+from dcvx._model.sums.model import SumModel
+
+
+@dataclass(frozen=True)
+class Ensemble(SumModel):
+    weights: dict[str, float]  # by member
+    held_out_error: float  # the mean squared error, in the user's units
+    held_out_score: float
+    intervals: Intervals
+    is_cut_short: bool  # by max_time
+
+    @property
+    def title(self) -> str:
+        return f"{self.identity['shape'].capitalize()} ensemble"
+
+    @property
+    def status(self) -> str:
+        return "max_time" if self.is_cut_short else "fitted"
+
+    def tangents(self, max_error: float) -> tuple[Floats, Floats]:
+        """Intercepts and slopes in the user's units, within `max_error` of the function at the rows of the sample."""
+        function = self.function._replace(coef=self.function.coef[: self.function.n])
+        x = np.unique(standard_rows(self.scaling, self.sample.X)[:, : function.n], axis=0)
+        x = x[kd_order(x, BRANCH)]
+        values, slopes = function.values(x), function.gradients(x)
+        intercepts = values - np.einsum("ij,ij->i", slopes, x)
+        allowed = 0.99 * max_error / abs(self.scaling.y_scale)  # the rest is for rounding
+        chosen = covering_planes(intercepts, slopes, np.arange(len(x)), x, values, allowed)
+        return self._user_planes(intercepts[chosen], slopes[chosen])
+
+    def facts(self) -> dict[str, str]:
+        used = sorted((name for name, weight in self.weights.items() if weight > 0), key=lambda n: -self.weights[n])
+        on_sample = f" on a sample of {len(self.sample.y):,} rows" * self.identity["is_sampled"]
+        ending = "some members were left out" if self.is_cut_short else "an ensemble claims no optimum"
+        return {
+            "Held out": f"{scored(self.held_out_score, self.held_out_error)}, by cross-validation{on_sample}",
+            "Status": f"{self.status} in {self.seconds:.1f} s: {ending}",
+            **self._facts_of_model_and_data(),
+            "Members": listing([f"{name} {self.weights[name]:.1%}" for name in used], most=len(used)),
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "cv_score": self.held_out_score,
+            "cv_rmse": self.held_out_error**0.5,
+            "status": self.status,
+            "n_rows": self.identity["n_rows"],
+            "weights": self.weights,
+            "seconds": self.seconds,
+        }
+
+    def shortfall(self) -> str | None:
+        if not self.is_cut_short:
+            return None
+        return (
+            f"The fit stopped (max_time) with {len(self.weights)} finished member(s). It has the shape, but may "
+            "predict less well. Raise max_time to go further."
+        )
+
+    def explanations(self) -> dict[str, str]:
+        shape = self.identity["shape"]
+        return {
+            "How it was fitted": f"Several kinds of {shape} function were each fitted with a part of the rows held "
+            "out. The model is the weighted average of them that predicted those rows best. No weight is negative, "
+            f"so it is {shape} everywhere. It is not the optimum of any one problem, and has no certificate."
+        }

@@ -1,0 +1,68 @@
+"""What the models that are sums of convex terms have in common: the function, the units and the sample."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dcvx._model.sums.convex_sum import ConvexSum
+from dcvx._model.sums.model import SumModel
+from dcvx._model.sums.terms import Hinges, SoftMax
+from dcvx._problem.points import Sample
+from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.observations import facts_of_scaling, read_scaling
+
+
+def encode_common(model: SumModel) -> Contents:
+    attributes = {"identity": model.identity, **facts_of_scaling(model.scaling), "seconds": model.seconds}
+    arrays = {"sample/X": model.sample.X, "sample/y": model.sample.y, "sample/weight": model.sample.weight}
+    return Contents(attributes, arrays).including("function", _encode_function(model.function))
+
+
+def decode_common(contents: Contents) -> dict[str, Any]:
+    """The fields of a `SumModel`."""
+    attributes, arrays = contents
+    return {
+        "identity": dict(attributes["identity"]),
+        "scaling": read_scaling(attributes),
+        "function": _decode_function(contents.included("function")),
+        "sample": Sample(arrays["sample/X"], arrays["sample/y"], arrays["sample/weight"]),
+        "seconds": attributes["seconds"],
+    }
+
+
+def encode_members(members: Mapping[str, Sequence[ConvexSum]]) -> Contents:
+    """Those that an unfinished ensemble has, by name and fold."""
+    contents = Contents({"folds": {name: len(functions) for name, functions in members.items()}}, {})
+    for name, functions in members.items():
+        for fold, function in enumerate(functions):
+            contents = contents.including(f"{name}, fold {fold}", _encode_function(function))
+    return contents
+
+
+def decode_members(contents: Contents) -> dict[str, list[ConvexSum]]:
+    return {
+        name: [_decode_function(contents.included(f"{name}, fold {fold}")) for fold in range(count)]
+        for name, count in contents.attributes["folds"].items()
+    }
+
+
+def _encode_function(function: ConvexSum) -> Contents:
+    hinges, maxima = function.hinges, function.maxima
+    arrays = {
+        "coef": function.coef,
+        "hinges": np.c_[hinges.weights, hinges.intercepts, hinges.slopes],
+        **{f"planes/{at}": np.c_[maximum.intercepts, maximum.slopes] for at, maximum in enumerate(maxima)},
+    }
+    temperatures = [float(maximum.temperature) for maximum in maxima]
+    return Contents({"intercept": float(function.intercept), "temperatures": temperatures}, arrays)
+
+
+def _decode_function(contents: Contents) -> ConvexSum:
+    attributes, arrays = contents
+    hinges, maxima = arrays["hinges"], []
+    for at, temperature in enumerate(attributes["temperatures"]):
+        planes = arrays[f"planes/{at}"]
+        maxima.append(SoftMax(planes[:, 0].copy(), planes[:, 1:].copy(), temperature))
+    decoded = Hinges(hinges[:, 1].copy(), hinges[:, 2:].copy(), hinges[:, 0].copy())
+    return ConvexSum(attributes["intercept"], arrays["coef"], decoded, tuple(maxima))
