@@ -3,6 +3,8 @@
 from argparse import ArgumentTypeError
 from typing import Any
 
+_LEAST_MEMORY = 200e6  # Python and the libraries take about this much, before any data
+
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
@@ -38,6 +40,18 @@ def count(text: str) -> int:
     if not (text.isdecimal() and int(text) > 0):
         raise ArgumentTypeError(f"must be a positive whole number, not {text!r}")
     return int(text)
+
+
+def memory(text: str) -> int:
+    from dask.utils import parse_bytes
+
+    try:
+        size = parse_bytes(text)
+    except (ValueError, OverflowError):
+        size = 0
+    if size < _LEAST_MEMORY:
+        raise ArgumentTypeError(f"must be a size such as 2GB, of at least {_LEAST_MEMORY / 1e6:g}MB, not {text!r}")
+    return size
 
 
 def separator(text: str) -> str:

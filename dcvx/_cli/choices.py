@@ -7,6 +7,7 @@ from dcvx._common.errors import listing
 from dcvx._estimators import ConvexRegressor, ConvexRegressorCV
 from dcvx._estimators.base import Regressor
 from dcvx._io.table import Note, Table
+from dcvx._store.replaceable import Replaceable
 
 _PASSED_ON = (
     *(
@@ -55,11 +56,11 @@ def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
     features, linear = roles.features, roles.linear
     given: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(arguments, name)) is not None}
     given |= {
-        "monotonic_cst": _directions(table, features, arguments),
+        "monotonic_cst": _directions(table, roles, arguments),
         "slope_bounds": _slope_bounds(table, [name for name in features if name not in linear], arguments.slope_bounds),
         "linear_features": linear,
         "method_options": dict(arguments.method_option),
-        "store": arguments.out,
+        "store": store_of(arguments),
         "verbose": not arguments.quiet,
     }
     if arguments.gamma == "cv":
@@ -67,6 +68,12 @@ def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
     if arguments.gammas or arguments.cv:
         raise ValueError("--gammas and --cv are for --gamma cv.")
     return ConvexRegressor(**given, **{} if arguments.gamma is None else {"gamma": arguments.gamma})
+
+
+def store_of(arguments: Namespace) -> str | None:
+    if arguments.overwrite and arguments.out is None:
+        raise ValueError("--overwrite replaces the store that --out names, so give --out too.")
+    return Replaceable(arguments.out) if arguments.overwrite else arguments.out
 
 
 def _slope_bounds(table: Table, convex: list[str], given: list[tuple[str, Any, Any]]) -> tuple[dict[str, Any], ...]:
@@ -78,15 +85,25 @@ def _slope_bounds(table: Table, convex: list[str], given: list[tuple[str, Any, A
     return lows, highs
 
 
-def _directions(table: Table, features: list[str], arguments: Namespace) -> dict[str, int]:
-    directions: dict[str, int] = {}
+def _directions(table: Table, roles: Roles, arguments: Namespace) -> dict[str, int]:
+    """A direction by name overrides one for all."""
+    by_name: dict[str, int] = {}
+    for_all: dict[str, int] = {}
+    all_is_a_column = any(name.casefold() == "all" for name in table.names)
     for flag, direction in (("increasing", 1), ("decreasing", -1)):
-        for name in map(table.find, getattr(arguments, flag)):
-            if name not in features:
-                raise ValueError(f"--{flag} names {name!r}, which is not among the features: {listing(features)}.")
-            if directions.setdefault(name, direction) != direction:
-                raise ValueError(f"Column {name!r} is in both --increasing and --decreasing.")
-    return directions
+        for word in getattr(arguments, flag):
+            if word.casefold() == "all" and not all_is_a_column:
+                directions, names = for_all, [name for name in roles.features if name not in roles.linear]
+            else:
+                directions, names = by_name, [table.find(word)]
+            for name in names:
+                if name not in roles.features:
+                    raise ValueError(
+                        f"--{flag} names {name!r}, which is not among the features: {listing(roles.features)}."
+                    )
+                if directions.setdefault(name, direction) != direction:
+                    raise ValueError(f"Column {name!r} is in both --increasing and --decreasing.")
+    return for_all | by_name
 
 
 def _other_numbers(table: Table, taken: list[str], note: Note) -> list[str]:
@@ -94,12 +111,12 @@ def _other_numbers(table: Table, taken: list[str], note: Note) -> list[str]:
     features = [table.find(name) for _, name, kind in others if kind == "numbers"]
     if not features:
         raise ValueError("The file has no other column of numbers to use as a feature.")
-    note(f"Features: {listing(features, most=100)}.")
+    note(f"Features: {listing(features)}.")
     left = [
         f"{name or f'column {at + 1}'} ({_REASONS[kind]})"
         for at, name, kind in others
         if kind != "numbers" and (name or kind != "empty")
     ]
     if left:
-        note(f"Left out: {listing(left, most=100)}.")
+        note(f"Left out: {listing(left)}.")
     return features

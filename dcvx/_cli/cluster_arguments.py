@@ -9,15 +9,21 @@ from dcvx._cli.console import say
 
 
 def add_cluster_arguments(parser: ArgumentParser) -> None:
-    place = parser.add_argument_group("the cluster").add_mutually_exclusive_group()
+    cluster = parser.add_argument_group("the cluster")
+    place = cluster.add_mutually_exclusive_group()
     place.add_argument(
         "--workers", type=argument_types.count, metavar="N", help="start a cluster of N processes on this machine"
     )
     place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    cluster.add_argument(
+        "--memory-limit", type=argument_types.memory, metavar="SIZE", help="for each of --workers, such as 2GB"
+    )
 
 
 @contextmanager
 def chosen_cluster(arguments: Namespace) -> Iterator[None]:
+    if arguments.memory_limit and not arguments.workers:
+        raise ValueError("--memory-limit is for the processes that --workers starts, so give --workers too.")
     if not (arguments.workers or arguments.scheduler):
         yield
         return
@@ -25,7 +31,9 @@ def chosen_cluster(arguments: Namespace) -> Iterator[None]:
 
     with (
         dask_logs_silenced(),
-        local_cluster(arguments.workers) if arguments.workers else connect(arguments.scheduler) as client,
+        local_cluster(arguments.workers, memory_limit=arguments.memory_limit or "auto")
+        if arguments.workers
+        else connect(arguments.scheduler) as client,
     ):
         say(f"Dashboard: {client.dashboard_link}")
         yield

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from dcvx._cli.console import DONE, say
 
 SUMMARY = "approximate a fit with fewer planes"
+EXAMPLE = "dcvx compress firms.zarr --max-error 20 --out small.zarr"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

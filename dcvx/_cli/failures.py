@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from dcvx import __version__
 from dcvx._cli.console import BAD_INPUT, FAILED, INTERRUPTED, say
-from dcvx._common.errors import ClusterError, MissingValueError, TextCellError, is_refusal
+from dcvx._common.errors import ClusterError, MissingValueError, OtherFitError, TextCellError, is_refusal
 
 
 def explain(error: BaseException, arguments: Namespace) -> int:
@@ -32,6 +32,8 @@ def explain(error: BaseException, arguments: Namespace) -> int:
 def _remedy(error: BaseException, arguments: Namespace) -> str:
     if isinstance(error, MissingValueError):
         return " --drop-missing leaves such rows out."
+    if isinstance(error, OtherFitError) and hasattr(arguments, "overwrite"):
+        return " --overwrite replaces it."
     linear = [f"Column {name!r}".casefold() for name in getattr(arguments, "linear", ())]
     if isinstance(error, TextCellError) and error.label.casefold() in linear:
         return " If it holds categories, name it in --categorical."

@@ -10,6 +10,7 @@ from dcvx._cli.console import DONE, STOPPED_EARLY, print_result, say
 from dcvx._cli.table_arguments import add_table_arguments, open_table
 
 SUMMARY = "fit a table"
+EXAMPLE = "dcvx fit firms.csv --target Energy --features OPEX,CAPEX --shape concave --increasing all --out firms.zarr"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -63,8 +64,8 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
     model.add_argument("--features", **columns, help="the columns to fit it on (default: all other number columns)")
     model.add_argument("--weight", metavar="W", help="a column of weights")
     model.add_argument("--shape", metavar="SHAPE", help="convex (default) or concave")
-    model.add_argument("--increasing", **columns, help="features in which the function increases")
-    model.add_argument("--decreasing", **columns, help="features in which it decreases")
+    model.add_argument("--increasing", **columns, help="features in which the function increases, or all")
+    model.add_argument("--decreasing", **columns, help="features in which it decreases, or all")
     model.add_argument("--linear", **columns, help="columns of a linear term beside the function; text is categorical")
     model.add_argument(
         "--categorical", **columns, help="more of them, that are categories even if they look like numbers"
@@ -131,5 +132,6 @@ def _add_solver_arguments(parser: ArgumentParser) -> None:
 def _add_output_arguments(parser: ArgumentParser) -> None:
     output = parser.add_argument_group("the output")
     output.add_argument("--out", metavar="MODEL.zarr", help="the store; the same command resumes from it")
+    output.add_argument("--overwrite", action="store_true", help="replace the store if it holds another fit")
     output.add_argument("--json", action="store_true", help="print the report as JSON")
     output.add_argument("--quiet", action="store_true", help="show no progress")

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from dcvx._cli.console import DONE, print_result
 
 SUMMARY = "describe a stored fit"
+EXAMPLE = "dcvx info firms.zarr"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

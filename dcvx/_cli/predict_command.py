@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dcvx._model.interface import FittedModel
 
 SUMMARY = "evaluate a fit at the rows of a table"
+EXAMPLE = "dcvx predict firms.zarr firms.csv --out predictions.csv"
 _ROWS_AT_ONCE = 50_000  # so that there is progress to tell of within a large batch
 
 

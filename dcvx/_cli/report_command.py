@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from dcvx._cli.console import DONE, say
 
 SUMMARY = "write a stored fit's pictures and certificate as a web page"
+EXAMPLE = "dcvx report firms.zarr --out firms.html"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

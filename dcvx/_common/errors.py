@@ -26,6 +26,10 @@ class StoreError(ValueError):
     __module__ = "dcvx"  # pickles name it by its public path
 
 
+class OtherFitError(StoreError):
+    """A store belongs to another fit."""
+
+
 class MissingValueError(ValueError):
     """A cell that the fit needs is empty."""
 

@@ -8,11 +8,12 @@ from typing import Any, Self
 
 import zarr
 
-from dcvx._common.errors import StoreError
+from dcvx._common.errors import OtherFitError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.arrays import reading, writing
 from dcvx._store.files import Location, current_files, names_in, network_errors, url_of, zarr_store
 from dcvx._store.ownership import OWNER_FILES, OWNER_GROUP, Ownership, take_ownership
+from dcvx._store.replaceable import Replaceable, remove_fit
 from dcvx._store.schema import FORMAT_VERSION
 from dcvx._store.schema.identity import differences
 
@@ -33,13 +34,15 @@ class Root:
 
     @classmethod
     def find(cls, location: Location, identity: Mapping[str, Any]) -> Self | None:
-        """The store of this fit, for reading, or None where there is nothing yet."""
+        """The store of this fit, for reading, or None where there is nothing that has to stay."""
         url = url_of(location)
         attributes = _read_attributes(url)
         if attributes is None:
             return None
         if found := differences(attributes["identity"], identity):
-            raise StoreError(
+            if isinstance(location, Replaceable):
+                return None
+            raise OtherFitError(
                 f"The store {url} belongs to another fit: {'; '.join(found)}. "
                 "It was left as it is. Choose another path, or remove it."
             )
@@ -50,13 +53,14 @@ class Root:
     def claim(cls, location: Location, identity: Mapping[str, Any]) -> Iterator[Self]:
         """Be the one writer to the store of this fit, which is started if there is nothing yet."""
         url = url_of(location)
-        cls.find(url, identity)  # what is refused gets not even a lock file
+        cls.find(location, identity)  # what is refused gets not even a lock file
         with ExitStack() as stack:
             try:
                 with interrupt_deferred(), network_errors(url):
                     ownership = take_ownership(url)
                     stack.callback(ownership.release)
-                    root = cls.find(url, identity) or cls._start(url, identity)  # the last owner may have written since
+                    # The last owner may have written since.
+                    root = cls.find(location, identity) or cls._start(url, identity)
                     zarr.open_group(zarr_store(url), mode="r+").require_group(OWNER_GROUP)
             except (StoreError, ConnectionError, TimeoutError):
                 raise
@@ -68,7 +72,13 @@ class Root:
     @classmethod
     def _start(cls, url: str, identity: Mapping[str, Any]) -> Self:
         root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
-        zarr.create_group(zarr_store(url), attributes=root.attributes, zarr_format=3)
+        if _read_attributes(url) is None:
+            zarr.create_group(zarr_store(url), attributes=root.attributes, zarr_format=3)
+        else:  # no fit may resume from what is half removed
+            group = zarr.open_group(zarr_store(url), mode="r+")
+            group.attrs.put(root.attributes | {"identity": {"kind": "half replaced"}})
+            remove_fit(url)
+            group.attrs.put(root.attributes)
         return root
 
     def commit(self, **pointers: Any) -> None:

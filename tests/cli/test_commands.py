@@ -1,6 +1,8 @@
 import io
 import json
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 
@@ -9,24 +11,14 @@ import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._cli import main, predict_command
+from dcvx._cli import predict_command
+from dcvx._cli.parser import COMMANDS
+from dcvx._dataflow import cluster
 from dcvx._diagnostics import progress
 from tests.reference import FIRMS
 
 FIT = ["fit", FIRMS, "--target", "Energy", "--features", "OPEX,CAPEX", "--shape", "concave"]
 TABLE = pd.read_csv(FIRMS)
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*words):
-        try:
-            status = main([str(word) for word in words])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_fit_info_and_predict_agree_with_the_library(run, tmp_path):
@@ -81,6 +73,10 @@ def test_default_features_are_the_other_number_columns(run, tmp_path):
         ([*FIT, "--increasing", "Length"], "not among the features"),
         ([*FIT, "--workers", 2, "--scheduler", "tcp://127.0.0.1:1"], "not allowed with"),
         ([*FIT, "--scheduler", "tls://127.0.0.1:1"], "needs TLS certificates, and none are set"),
+        ([*FIT, "--increasing", "all", "--decreasing", "all"], "both --increasing and --decreasing"),
+        ([*FIT, "--memory-limit", "2GB"], "give --workers too"),
+        ([*FIT, "--workers", 2, "--memory-limit", "2"], "a size such as 2GB"),
+        ([*FIT, "--workers", 2, "--memory-limit", "lots"], "a size such as 2GB"),
         ([*FIT, "--workers", 0], "positive whole number"),
         ([*FIT, "--method", "newton", "--workers", 2], "Did you mean 'alcc-newton'?"),
         ([*FIT, "--gamma=-1"], "gamma must be"),
@@ -117,9 +113,56 @@ def test_a_long_prediction_counts_its_rows(run, tmp_path, monkeypatch):
     assert run("predict", tmp_path, FIRMS, "--quiet") == (0, at_once, "")
 
 
+def test_the_example_in_each_help_runs(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(FIRMS, "firms.csv")
+    for name in COMMANDS:
+        words = shlex.split(re.search(r"example:\n +dcvx (.*)", run(name, "--help")[1])[1])
+        assert (words[0], run(*words)[0]) == (name, 0)
+
+
+@pytest.mark.parametrize(
+    ("header", "words", "described"),
+    [
+        ("a,b,z", ["--increasing=all", "--linear=z"], "in a (increasing), b (increasing)\n"),
+        ("a,b,z", ["--decreasing=all", "--increasing=b"], "in a (decreasing), b (increasing), z (decreasing)\n"),
+        ("a,All,z", ["--increasing=all"], "in a, All (increasing), z\n"),
+    ],
+)
+def test_all_means_every_feature_unless_it_names_one(run, tmp_path, header, words, described):
+    TABLE[["OPEX", "CAPEX", "Length", "Energy"]][:12].to_csv(tmp_path / "t.csv", header=f"{header},y".split(","))
+    assert described in run("fit", tmp_path / "t.csv", "--target=y", *words)[1]
+
+
+def test_long_lists_of_names_are_cut_short(run, tmp_path):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(4, 61))).add_prefix("c")
+    wide.assign(**{f"text{at}": "a" for at in range(30)}).to_csv(tmp_path / "t.csv", index=False)
+    _, out, err = run("fit", tmp_path / "t.csv", "--target=c60", "--quiet")
+    assert ("c11 and 48 more" in out, "c11 and 48 more" in err, "(text) and 18 more" in err) == (True, True, True)
+
+
+@pytest.mark.parametrize("loss", ["squared", "quantile"])
+def test_json_has_the_coefficients_and_the_r_squared_of_the_rows(run, tmp_path, loss):
+    table = TABLE.assign(OPEX=TABLE.OPEX.round(-3), kind=np.where(TABLE.PerUndGr > 0.3, "town", "rural"))
+    table.to_csv(tmp_path / "t.csv")
+    words = ["--target=Energy", "--features=OPEX", "--linear=kind", "--loss", loss, "--out", tmp_path / "fit", "--json"]
+    printed, model = json.loads(run("fit", tmp_path / "t.csv", *words)[1]), dcvx.load(tmp_path / "fit")
+    assert (printed["features"], printed["coef"]) == (["OPEX", "kind"], {"kind=town": model.coef_[0]})
+    assert printed["r2"] == pytest.approx(model.score(table[["OPEX", "kind"]], table.Energy))
+
+
+def test_the_memory_limit_reaches_the_workers(run, monkeypatch):
+    def refuse(workers, memory_limit):
+        raise OSError(f"{workers} of {memory_limit}")
+
+    monkeypatch.setattr(cluster, "local_cluster", refuse)
+    assert "3 of 1500000000" in run(*FIT, "--workers=3", "--memory-limit=1.5GB")[2]
+
+
 @pytest.mark.slow
 def test_workers_start_a_cluster_and_print_its_dashboard():
     words = [sys.executable, "-m", "dcvx", *FIT, "--workers", "2", "--block-size", "30", "--json"]
+    words += ["--memory-limit", "1GB"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["status"] == "optimal"
     assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/status", done.stderr)

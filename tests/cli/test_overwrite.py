@@ -1,0 +1,60 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcvx
+from dcvx._store import replaceable
+from dcvx._store.root import Root
+from tests.reference import FIRMS
+
+FIT = ["fit", FIRMS, "--target=Energy", "--features=OPEX", "--shape=concave", "--overwrite", "--out"]
+
+
+@pytest.fixture
+def store(tmp_path):
+    """With every part that a fit can have."""
+    X = pd.DataFrame({"a": np.arange(12.0) % 5, "z": np.arange(12) % 2})
+    model = dcvx.ConvexRegressorCV(gammas=[0.1, 0.01], cv=2, linear_features=["z"], store=tmp_path / "fit")
+    return model.fit(X, X.a**2 + np.arange(12) % 3).store
+
+
+def test_another_fit_is_replaced_whole_but_the_users_files_stay(run, store, tmp_path):
+    assert "--overwrite replaces it" in run(*FIT[:-2], "--out", store)[2]
+    (store / "notes.txt").write_text("mine")
+    assert run(*FIT, store)[0] == run(*FIT, tmp_path / "fresh")[0] == 0
+    assert {path.name for path in store.iterdir()} == {"notes.txt", *(p.name for p in (tmp_path / "fresh").iterdir())}
+    np.testing.assert_array_equal(dcvx.load(store).fitted_, dcvx.load(tmp_path / "fresh").fitted_)
+    assert Root.open(store).attributes["identity"] == Root.open(tmp_path / "fresh").attributes["identity"]
+    assert "iteration" not in run(*FIT, store)[2]  # the same fit is not done again
+
+
+def test_bad_input_or_another_writer_leaves_the_store(run, store, tmp_path, contents):
+    before = contents(store)
+    for at in range(6):  # so many files are read lazily, and the bad cell is found within the fit
+        (tmp_path / f"{at}.csv").write_text(f"x,y\n1,2\n2,3\n3,{'oops' if at == 5 else 7}\n")
+    status, _, err = run("fit", tmp_path / "*.csv", "--target=y", "--overwrite", "--out", store)
+    assert (status, "oops" in err) == (2, True)
+    with Root.claim(store, Root.open(store).attributes["identity"]):
+        status, _, err = run(*FIT, store)
+    assert (status, "in use" in err) == (2, True)
+    assert contents(store) == before
+
+
+@pytest.mark.parametrize(("file", "out"), [("data", "data"), ("data/fitted", "data"), ("data/zarr.json", "data")])
+def test_nothing_but_a_store_is_replaced(run, tmp_path, contents, file, out):
+    (tmp_path / file).parent.mkdir(exist_ok=True)
+    (tmp_path / file).write_text(json.dumps({"zarr_format": 3, "node_type": "group"}))
+    before = contents(tmp_path)
+    status, _, err = run(*FIT, tmp_path / out)
+    assert (status, "is not a dcvx store" in err, contents(tmp_path)) == (2, True, before)
+
+
+def test_a_replacement_that_fails_halfway_is_no_model_and_can_be_finished(run, store, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(replaceable, "remove", lambda *_: None)
+        assert "could not be removed" in run(*FIT, store)[2]
+    with pytest.raises(dcvx.StoreError, match="has not finished"):
+        dcvx.load(store)
+    assert run(*FIT, store)[0] == 0
