@@ -145,7 +145,7 @@ def _frame_as_array(frame: Any) -> da.Array:
     """Only in name: its blocks stay frames, which keep pandas' own column types, such as categories."""
     upstream, (blocks,) = joint_blocks([frame])
     name, shape = f"partition-{uuid.uuid4().hex}", [len(frame.columns)] if frame.ndim == 2 else []
-    keys = [(name, at, *[0] * len(shape)) for at in range(len(blocks))]
+    keys: list[Any] = [(name, at, *[0] * len(shape)) for at in range(len(blocks))]
     tasks = upstream.whole() | {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
     return da.Array(tasks, name, ((np.nan,) * len(blocks), *((size,) for size in shape)), float)
 

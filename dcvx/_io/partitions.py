@@ -59,7 +59,8 @@ def joint_blocks(parts: list[Any]) -> tuple[Upstream, list[list[TaskRef]]]:
     """One graph, and each part's blocks in it. Optimised apart, each would get its own copy of what they share."""
     arrays = [at for at, part in enumerate(parts) if isinstance(part, da.Array)]
     frames = [at for at, part in enumerate(parts) if is_dask_collection(part) and at not in arrays]
-    tasks, keys = {}, {at: list(flatten(parts[at].__dask_keys__())) for at in arrays}
+    tasks: dict[Any, Any] = {}
+    keys = {at: list(flatten(parts[at].__dask_keys__())) for at in arrays}
     if arrays:
         graph = {key: task for at in arrays for key, task in parts[at].__dask_graph__().items()}
         # Fusing tasks would hide a shuffle, or what the arrays share with a frame.
