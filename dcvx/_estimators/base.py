@@ -169,8 +169,9 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         X = matched_columns(X, model.columns.names)
         if lazy.lazy_rows(X, model.columns, type(self).__name__) is None:
             return float(super().score(X, y, sample_weight))
+        rows = lazy.rows_of(X, y, sample_weight, None, model.columns)
         with current_runner() as runner:
-            return r_squared_of(lazy.rows_of(X, y, sample_weight, None, model.columns), model.surface, runner)
+            return r_squared_of(rows, model.surface, runner)
 
     def summary(self) -> Summary:
         """Describe the fit in a few lines, as `dcvx info` does. A notebook shows a fitted estimator this way too.

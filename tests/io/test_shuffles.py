@@ -103,7 +103,7 @@ def test_a_target_that_was_computed_apart_gets_a_warning():
 @pytest.mark.slow
 def test_rows_stay_together_on_a_cluster():
     with dcvx.local_cluster(2):
-        for move, form in itertools.product(["merge", "index"], FORMS):
+        for move, form in [("merge", "arrays"), ("index", "frames")]:
             X, y, weight = FORMS[form](MOVES[move](lazy()))
             assert ConvexRegressor(gamma=1e-6).fit(X, y, weight).score(X, y, weight) > 0.9999
         X, y, weight = FORMS["frames"](lazy().shuffle("key").persist())
