@@ -17,7 +17,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import costs, measures, memory, models
+from benchmarks import costs, frontiers, measures, memory, models
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -96,6 +96,15 @@ class Benchmark:
         for name in ("bowl:5000x4", "bowl:5000x10"):
             cost, gamma, error, best = isolated(self.arguments.limit, models.cross_validation, name)
             yield [_label(name, {}), f"{cost:.1f}", f"{gamma:g}", f"{error:.4f}", f"{best:.4f}"]
+
+    def frontiers(self) -> Rows:
+        yield ["Multiplicative frontier", "Firms", "Seconds", "Reference seconds", "Steps", "σ_u", "σ_v"]
+        for name in frontiers.CASES:
+            seconds, model = isolated(self.arguments.limit, frontiers.timed_frontier, name, self.arguments.firms)
+            if model.report_.status != "stationary":
+                self.faults.append(f"the frontier {name}: {model.report_.status}")
+            found = str(model.n_iter_), f"{model.sigma_u_:.3f}", f"{model.sigma_v_:.3f}"
+            yield [f"`{name}`", f"{model.report_.n_rows:,}", *self._seconds(seconds), *found]
 
     def parallel(self) -> Rows:
         yield ["`bowl:100000x10` on", "Seconds", "Against two threads"]
@@ -181,6 +190,7 @@ SECTIONS = (
     "options",
     "models",
     "cv",
+    "frontiers",
     "parallel",
     "memory",
     "endurance",
@@ -198,6 +208,7 @@ def main() -> int:
     parser.add_argument("--cases", nargs="+", default=SCALE, help="for scale: FAMILY:NxD or FILE.csv:TARGET:A,B")
     parser.add_argument("--model-cases", nargs="+", default=["bowl:10000x4", "facets:10000x4"], help="for models")
     parser.add_argument("--sizes", nargs="+", type=int, default=PEER_SIZES, help="for peers: numbers of points")
+    parser.add_argument("--firms", type=int, default=10_000, help="for frontiers: the number of simulated firms")
     parser.add_argument("--peer-limit", type=float, default=100, help="seconds for each solver among the peers")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for any other measurement")
     arguments = parser.parse_args()

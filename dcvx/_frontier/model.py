@@ -131,6 +131,9 @@ class FrontierModel(FittedModel):
         )
         return Observed(X[:, :n], frontier, y - frontier, weight)
 
+    def coefficients(self) -> dict[str, float]:
+        return dict(zip(self.columns.term_labels, self.surface.coef.tolist(), strict=True))
+
     def facts(self) -> dict[str, str]:
         return wording.facts(self)
 
@@ -144,7 +147,6 @@ class FrontierModel(FittedModel):
             **self.decomposition._asdict(),
             "mean_inefficiency": self.decomposition.mean_inefficiency,
             "mean_efficiency": self.mean_efficiency,
-            "coef": dict(zip(labels, self.surface.coef.tolist(), strict=True)),
             "coef_stderr": {
                 label: error if error < np.inf else None
                 for label, error in zip(labels, self.coef_stderr.tolist(), strict=True)

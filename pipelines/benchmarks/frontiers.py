@@ -1,5 +1,6 @@
 """Frontiers with multiplicative errors: Kuosmanen's Finnish model, and many simulated firms."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,11 @@ from benchmarks.measures import DATA, timed
 CASES = ["finnish", "production:variable", "production:constant", "cost:variable", "cost:constant"]
 
 
-def frontier(name: str, count: int) -> dict[str, Any]:
+def timed_frontier(name: str, count: int) -> tuple[float, dcvx.StochasticFrontier]:
     model, X, y = _finnish() if name == "finnish" else _simulated(count, *name.split(":"))
-    model.fit(X[:40], y[:40])  # loads the kernels
-    seconds, _ = timed(lambda: model.fit(X, y))
-    return {
-        "Firms": f"{len(y):,}",
-        "Seconds": f"{seconds:.3g}",
-        "Steps": model.n_iter_,
-        "Status": model.report_.status,
-        "σ_u": f"{model.sigma_u_:.3f}",
-        "σ_v": f"{model.sigma_v_:.3f}",
-    }
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(X[:40], y[:40])  # loads the kernels
+    return timed(lambda: model.fit(X, y))
 
 
 def _finnish() -> tuple[dcvx.StochasticFrontier, Any, Any]:

@@ -1,0 +1,28 @@
+"""What all pictures share."""
+
+import math
+
+from matplotlib.axes import Axes
+
+
+def new_axes(count: int = 1) -> list[Axes]:
+    from matplotlib import pyplot  # it picks a backend, which a caller with an ax may not want
+
+    columns = min(count, 4)
+    size = (6.4, 4.8) if count == 1 else (3.6 * columns, 3.0 * math.ceil(count / columns))
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(math.ceil(count / columns), columns, at + 1) for at in range(count)]
+
+
+def labelled(ax: Axes, x: str, y: str, *notes: str) -> Axes:
+    """A dollar sign in a column's name must not start a formula."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    if any(notes):
+        ax.set_title("\n".join(filter(None, notes)), fontsize="small", parse_math=False)
+    return ax
+
+
+def legend_above(ax: Axes) -> None:
+    """No place inside the axes is sure to be free."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)

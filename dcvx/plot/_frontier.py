@@ -1,0 +1,126 @@
+"""Pictures of a frontier and its firms."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from dcvx._estimators.base import Regressor
+from dcvx._frontier.model import FrontierModel
+from dcvx._kernels.jit import Ints
+from dcvx.plot._axes import labelled, legend_above, new_axes
+
+_MOST_FIRMS = 5000
+
+
+def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
+    """Draw each firm's target against the frontier's value for that firm, in the colour of its efficiency.
+
+    Parameters
+    ----------
+    model : StochasticFrontier
+        A fitted or loaded estimator.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> model = dcvx.StochasticFrontier(returns="constant").fit([[1], [2], [3], [4], [5]], [1.0, 2.1, 1.9, 3.6, 4.2])
+    >>> dcvx.plot.frontier(model).get_xlabel()
+    'y on the frontier'
+    """
+    (fitted, firms), ax = _frontier_of(model), ax or new_axes()[0]
+    best, target = fitted.frontier[firms], fitted.columns.target or "y"
+    size, efficiency = np.clip(300 / math.sqrt(len(firms)), 5, 25), fitted.efficiency[firms]
+    dots = ax.scatter(
+        best, fitted.firms.y[firms], size, efficiency, vmin=min(efficiency.min(), 0.9), vmax=1, linewidths=0
+    )
+    ax.plot(*[[best.min(), best.max()]] * 2, color="tab:red", linewidth=1, label="The frontier")
+    if not fitted.specification.error_term.is_linear:
+        ax.loglog()
+    ax.figure.colorbar(dots, ax=ax, label="Efficiency", format=PercentFormatter(1))
+    legend_above(ax)
+    return labelled(ax, f"{target} on the frontier", f"Actual {target}")
+
+
+def residual_distribution(model: Regressor, ax: Axes | None = None) -> Axes:
+    """Draw a histogram of a frontier's residuals, with the density of the estimated noise and inefficiency.
+
+    Parameters
+    ----------
+    model : StochasticFrontier
+        A fitted or loaded estimator.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> model = dcvx.StochasticFrontier(returns="constant").fit([[1], [2], [3], [4], [5]], [1.0, 2.1, 1.9, 3.6, 4.2])
+    >>> dcvx.plot.residual_distribution(model).get_xlabel()
+    'Residual, in ln y'
+    """
+    (fitted, firms), ax = _frontier_of(model), ax or new_axes()[0]
+    residuals, split, side = fitted.residuals[firms], fitted.decomposition, fitted.specification.side
+    bins = np.clip(round(1.5 * math.sqrt(len(firms))), 5, 60)
+    ax.hist(residuals, bins, weights=fitted.firms.weight[firms], density=True, alpha=0.6, label="Firms")
+    if any(split):
+        steps = np.linspace(*ax.get_xlim(), 400)
+        ax.plot(steps, np.exp(split.log_density(side * steps)), color="black", label="Noise and inefficiency")
+    ax.axvline(-side * split.mean_inefficiency, color="tab:red", linewidth=1, label="The frontier")
+    legend_above(ax)
+    unit = fitted.specification.error_term.unit.format(fitted.columns.target or "y")
+    return labelled(ax, f"Residual, in {unit}", "Density")
+
+
+def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
+    """Draw the firms' efficiencies, from the highest to the lowest.
+
+    Parameters
+    ----------
+    model : StochasticFrontier
+        A fitted or loaded estimator.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> model = dcvx.StochasticFrontier(returns="constant").fit([[1], [2], [3], [4], [5]], [1.0, 2.1, 1.9, 3.6, 4.2])
+    >>> dcvx.plot.efficiencies(model).get_ylabel()
+    'Efficiency'
+    """
+    fitted, ax = _frontier_of(model)[0], ax or new_axes()[0]
+    scores = np.sort(fitted.efficiency[fitted.firms.weight > 0])[::-1]
+    shown = np.linspace(0, len(scores) - 1, min(len(scores), _MOST_FIRMS), dtype=int)
+    ax.plot(shown + 1, scores[shown], ".", markersize=6 if len(scores) < 200 else 2)
+    ax.axhline(fitted.mean_efficiency, color="gray", linestyle="--", label=f"Mean: {fitted.mean_efficiency:.1%}")
+    ax.set_ylim(min(ax.get_ylim()[0], 0.9), 1.005)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    legend_above(ax)
+    return labelled(ax, "Rank", "Efficiency")
+
+
+def _frontier_of(model: Regressor) -> tuple[FrontierModel, Ints]:
+    """With the firms to draw."""
+    if not isinstance(fitted := model._fitted_model(), FrontierModel):
+        raise ValueError(f"This picture is for a StochasticFrontier, and the model is a {type(model).__name__}.")
+    return fitted, np.random.default_rng(0).permutation(np.flatnonzero(fitted.firms.weight))[:_MOST_FIRMS]
