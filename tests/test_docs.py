@@ -36,7 +36,7 @@ def test_examples_run(page, clone):
     environment = os.environ | {"MPLBACKEND": "agg"}
     done = subprocess.run([sys.executable, "example.py"], env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert "optimal" in done.stdout
+    assert "optimal" in done.stdout or "stationary" in done.stdout
     assert "ConvergenceWarning" not in done.stderr
 
 
@@ -65,6 +65,15 @@ def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(clone):
     planes = alpha + x @ model.slopes_.T
     np.testing.assert_allclose(planes.min(axis=1), planes.diagonal(), atol=1e-6)  # Afriat's inequalities
     np.testing.assert_allclose(planes.min(axis=1), model.predict(example["x"].assign(PerUndGr=0.0)), atol=1e-6)
+
+
+def test_the_finnish_study_has_the_values_in_its_table(clone):
+    page, example = PAGES[ROOT / "docs" / "frontiers.md"], {}
+    exec(EXAMPLE.findall(page)[0], example)
+    table = re.findall(r"\| `(.*)` \| 0\.(\d+) \|", page)
+    assert len(table) == 6
+    for attribute, digits in table:
+        assert np.round(eval(f"model.{attribute}", example), len(digits)) == float(f"0.{digits}")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

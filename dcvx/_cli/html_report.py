@@ -46,6 +46,7 @@ def html_report(estimator: Regressor) -> str:
 def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
     model = estimator._fitted_model()
     n = len(model.columns.convex)
+    yield from _own_pictures(estimator, leading=True)
     if n <= 2:
         text = "The points are the data, or a sample of them if they are many."
         text += " A point has the colour of its target, and the map that of the fit." * (n == 2)
@@ -59,8 +60,13 @@ def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
         yield "Along each feature", text, _image(partial(plot.slices, estimator), min(n, _MOST_SLICES))
     text = "A pattern here is something that this shape cannot follow."
     yield "Residuals", text, _image(partial(plot.residuals, estimator))
-    for name, heading, text in model.pictures():
-        yield heading, text, _image(partial(getattr(plot, name), estimator))
+    yield from _own_pictures(estimator, leading=False)
+
+
+def _own_pictures(estimator: Regressor, leading: bool) -> Iterator[tuple[str, str, str]]:
+    for name, heading, text, leads in estimator._fitted_model().pictures():
+        if leads == leading:
+            yield heading, text, _image(partial(getattr(plot, name), estimator))
 
 
 def _image(draw: Callable[[Any], object], count: int = 1) -> str:

@@ -20,14 +20,20 @@ from dcvx._problem.scaling import mean_and_spread
 
 _DEPENDENT = 1e-10  # a singular value of the standardised contextual variables
 _PICTURES = [
-    Picture("frontier", "The firms and the frontier", "A firm's distance from the line is its noise and inefficiency."),
+    Picture(
+        "frontier",
+        "The firms and the frontier",
+        "A firm's distance from the line is its noise and inefficiency.",
+        leads=True,
+    ),
     Picture(
         "residual_distribution",
         "The distribution of the residuals",
         "The curve is that of the estimated noise and inefficiency together. All that is known of inefficiency comes "
         "from its skew.",
+        leads=True,
     ),
-    Picture("efficiencies", "Efficiencies", "A firm on the frontier has an efficiency of 100%."),
+    Picture("efficiencies", "Efficiencies", "A firm on the frontier has an efficiency of 100%.", leads=True),
 ]
 
 

@@ -66,6 +66,7 @@ class Picture(NamedTuple):
     function: str  # its name in dcvx.plot
     heading: str
     caption: str
+    leads: bool = False  # whether it stands before those that every model has
 
 
 class FittedModel(ABC):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dcvx._estimators.base import Regressor
@@ -38,10 +39,9 @@ def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
     """
     (fitted, firms), ax = _frontier_of(model), ax or new_axes()[0]
     best, target = fitted.frontier[firms], fitted.columns.target or "y"
-    size, efficiency = np.clip(300 / math.sqrt(len(firms)), 5, 25), fitted.efficiency[firms]
-    dots = ax.scatter(
-        best, fitted.firms.y[firms], size, efficiency, vmin=min(efficiency.min(), 0.9), vmax=1, linewidths=0
-    )
+    size, efficiency = _marker_size(firms), fitted.efficiency[firms]
+    colours = Normalize(min(efficiency.min(), 0.9), 1)
+    dots = ax.scatter(best, fitted.firms.y[firms], size, efficiency, norm=colours, linewidths=0)
     ax.plot(*[[best.min(), best.max()]] * 2, color="tab:red", linewidth=1, label="The frontier")
     if not fitted.specification.error_term.is_linear:
         ax.loglog()
@@ -117,6 +117,20 @@ def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     legend_above(ax)
     return labelled(ax, "Rank", "Efficiency")
+
+
+def least_squares_residuals(model: Regressor, ax: Axes) -> Axes:
+    """In the units in which they are meant to be alike for all firms."""
+    fitted, firms = _frontier_of(model)
+    error_term, target = fitted.specification.error_term, fitted.columns.target or "y"
+    ax.scatter(fitted.frontier[firms], fitted.residuals[firms], _marker_size(firms), alpha=0.7, linewidths=0)
+    ax.axhline(0, color="gray", linewidth=1)
+    ax.set_xscale("linear" if error_term.is_linear else "log")
+    return labelled(ax, f"{target} on the frontier", f"Residual, in {error_term.unit.format(target)}")
+
+
+def _marker_size(firms: Ints) -> float:
+    return min(max(300 / math.sqrt(len(firms)), 5), 25)
 
 
 def _frontier_of(model: Regressor) -> tuple[FrontierModel, Ints]:

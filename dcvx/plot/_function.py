@@ -11,9 +11,11 @@ from matplotlib.ticker import MaxNLocator
 
 from dcvx._dataflow.placement import local_runner
 from dcvx._estimators.base import Regressor
+from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed
 from dcvx.plot._axes import labelled, new_axes
+from dcvx.plot._frontier import least_squares_residuals
 
 _MOST_POINTS, _STEPS = 5000, 200
 _TITLE_LENGTH = 42  # characters that fit above a small picture
@@ -103,6 +105,7 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
         on_line = data.fitted if len(labels) == 1 else np.interp(data.X[:, feature], steps, heights)
         _scatter(one, data.X[:, feature], on_line + data.residual, data)
         one.plot(steps, heights, color="tab:red", linewidth=2)
+        one.locator_params(axis="x", nbins=4 if len(axes) > 1 else "auto")  # long numbers would overlap
         y_label = _target_label(fitted) + "\n(points: slice + residual)" * (len(labels) > 1)
         labelled(one, labels[feature], y_label, _held_fixed(labels, middle, feature), note)
     return axes
@@ -111,7 +114,8 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
 def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw each target less its fitted value, against that value.
 
-    A pattern in the picture is something that the shape cannot follow.
+    A pattern in the picture is something that the shape cannot follow. A frontier has the residuals of its least
+    squares, in logarithms if its errors are multiplicative.
 
     Parameters
     ----------
@@ -134,6 +138,8 @@ def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
     'Residual'
     """
     fitted, ax = model._fitted_model(), ax or new_axes()[0]
+    if isinstance(fitted, FrontierModel):
+        return least_squares_residuals(model, ax)
     data, note = _shown(fitted)
     _scatter(ax, data.fitted, data.residual, data)
     ax.axhline(0, color="tab:red", linewidth=1)
