@@ -77,7 +77,7 @@ def column_names(X: Any) -> list[str] | None:
     elif isinstance(X, xr.DataArray):
         labels = X[X.dims[1]].to_numpy().tolist() if X.ndim == 2 else []
     else:
-        labels = list(_field_names(X) or getattr(X, "columns", ()))
+        labels = list(_field_names(X) or getattr(X, "columns", []))
     if not labels or not all(isinstance(label, str) for label in labels):
         return None
     names = [str(label) for label in labels]
