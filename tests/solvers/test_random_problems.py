@@ -10,7 +10,7 @@ from dcvx import ConvexRegressor
 from tests.solvers.random_problems import Program, draw
 
 COUNT = int(os.environ.get("DCVX_RANDOM_PROBLEMS", "250"))
-NO_LOSS = 1e-9  # of one row's loss at a standard deviation: where the least is zero, no share of it can be met
+NO_LOSS = 1e-9  # of one point's loss at a standard deviation: where the least is zero, no share of it can be met
 
 
 def outcome(seed):
@@ -18,7 +18,8 @@ def outcome(seed):
     case = draw(seed)
     model = ConvexRegressor(**case.options).fit(np.c_[case.X, case.Z], case.y, case.weight)
     program, report = Program(case), model.report_
-    found, least, floor = program.objective_of(model), program.least_objective(), NO_LOSS * program.unit
+    found, least = program.objective_of(model), program.least_objective()
+    floor = NO_LOSS * program.unit * np.quantile(np.bincount(program.point, program.weight), 0.5, method="lower")
     assert 0 <= report.lower_bound <= report.objective < np.inf, seed
     assert (report.lower_bound if model.gamma else report.loss_lower_bound) <= least * (1 + 1e-7) + floor, seed
     if report.status == "optimal":
