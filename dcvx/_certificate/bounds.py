@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from dcvx._certificate.upper_bound import feasible_fit
+from dcvx._certificate.upper_bound import can_repair, feasible_fit
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
@@ -11,9 +11,13 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.theta import MemoryGeneration, Theta
 from dcvx._problem.variables import Fit
 
-_LIFT_SHARE = 0.7  # of the gap that is aimed at
 _FAST_RISE = 0.05
 _ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own rounding can put it below the optimum
+
+
+def lift_share(problem: Problem) -> float:
+    """Of the gap that is aimed at. The repair does the lift's work at a lower cost, wherever it can be used."""
+    return 0.2 if can_repair(problem) else 0.7
 
 
 def is_lower_bound(value: float, objective: float) -> bool:
@@ -62,12 +66,13 @@ class Bounds:
     def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
-        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
-        flow = replace(flow, problem=flow.problem.at(iterate.coef))
-        fit, ideal_objective = feasible_fit(flow, iterate.fit, lift_cost, repair_below)
+        lift_cost = lift_share(flow.problem) * aim * self.lower_bound if iterate.violation > 0 else 0.0
+        candidate, coef = iterate.candidate
+        flow = replace(flow, problem=flow.problem.at(coef))
+        fit, ideal_objective = feasible_fit(flow, candidate, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:
-            self.fit, self.coef, self.objective = fit, iterate.coef, objective
+            self.fit, self.coef, self.objective = fit, coef, objective
             self._keep_in_order()
         return self.gap_at(objective if ideal_objective < repair_below else ideal_objective)
 
@@ -84,7 +89,8 @@ class Schedule:
     then before that, so that the reported gap keeps up.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, problem: Problem) -> None:
+        self._lift_share = lift_share(problem)
         self._iteration, self._violation, self._excess = 0, math.inf, 0.0
 
     def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
@@ -93,10 +99,10 @@ class Schedule:
             return tol
         waited = iteration - self._iteration
         far_off = iteration == 1 or rise > max(_FAST_RISE, 10 * tol)
-        if far_off or waited < iteration // 50:
+        if far_off or waited < iteration // 16:
             return None
         fall = violation / self._violation if self._violation > 0 else 1.0
-        within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
+        within_reach = fall * self._excess / (1 - self._lift_share) if self._iteration else rise
         if within_reach <= 2 * tol:
             return tol
         if fall <= 0.1 or waited >= 5 + iteration // 8:
@@ -105,4 +111,4 @@ class Schedule:
 
     def record(self, iteration: int, violation: float, gap: float, aim: float) -> None:
         self._iteration, self._violation = iteration, violation
-        self._excess = max(gap - _LIFT_SHARE * aim, 0.1 * gap)
+        self._excess = max(gap - self._lift_share * aim, 0.1 * gap)

@@ -6,9 +6,14 @@ from dcvx._certificate.envelope import envelope, higher_planes, index_planes, in
 from dcvx._certificate.lift import lift
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
+from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 
 _SLOPES_PER_TASK = 500
+
+
+def can_repair(problem: Problem) -> bool:
+    return not any(constraint.binds_slopes for constraint in problem.constraints)
 
 
 def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float) -> tuple[Fit, float]:
@@ -25,7 +30,7 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
     plane = np.concatenate(flow.runner.run(graph, tasks))
     feasible = envelope(problem, lifted, plane)
 
-    if any(constraint.binds_slopes for constraint in problem.constraints):  # a repaired slope could break it
+    if not can_repair(problem):
         return feasible, problem.objective(feasible)
     ideal_objective = problem.objective(Fit(feasible.values, lifted.slopes))
     moved = np.flatnonzero(plane != np.arange(problem.size))

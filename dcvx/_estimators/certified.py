@@ -147,7 +147,7 @@ class CertifiedRegressor(Regressor[Model]):
         return None
 
     def _fit_model(self, rows: Rows, options: Options, observers: Observers) -> Model:
-        return fit_model(rows, options, self._search(rows), self.store, observers)
+        return fit_model(rows, options, self._search(rows), self.store, observers, self.method == "auto")
 
     def _adopt(self, model: Model) -> Self:
         self.report_, self.n_iter_ = model.report, model.report.n_iter

@@ -13,7 +13,7 @@ from dcvx._model.model import Model
 from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Options
-from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
+from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS, solver_for
 from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS
 from dcvx._solvers.paper.ipm import piqp
 
@@ -104,12 +104,13 @@ def _check_method_can(options: Options) -> None:
             f'method={options.method!r} has no blocks to solve. block_solver is for "papg" and "dual-ascent".'
         )
     for role, solver in solvers.items():
-        for model in options.models:
-            if model not in METHODS[solver].models:
-                what = f"loss={options.loss!r}" if model == "loss" else model
-                raise ValueError(f"{role}={solver!r} cannot fit with {what}. The default {role} can.")
+        for model in METHODS[solver].refused(options):
+            what = f"loss={options.loss!r}" if model == "loss" else model
+            raise ValueError(f"{role}={solver!r} cannot fit with {what}. The default {role} can.")
         if solver == "ipm":
             piqp()
+    for model in solver_for(options).refused(options):
+        raise ValueError(f"as_printed cannot fit with {model}. Without it, method={options.method!r} can.")
 
 
 def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:

@@ -17,7 +17,9 @@ from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
+from dcvx._fitting.commits import Commits
 from dcvx._fitting.cross_validation import Search, cross_validate
+from dcvx._fitting.method_choice import chosen_method
 from dcvx._fitting.plan import Plan, check_disk, check_early, plan_fit
 from dcvx._fitting.warm_up import warm_up
 from dcvx._ingest.by_row import fit_by_row
@@ -28,7 +30,9 @@ from dcvx._model.model import Model
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
 from dcvx._solvers.loop import Checkpoint, Limits, Loop
-from dcvx._solvers.methods import METHODS
+from dcvx._solvers.methods import solver_for
+from dcvx._solvers.paper.dense_papg import DensePapg
+from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.tuning import Tuning
 from dcvx._store.files import Location, url_of
 from dcvx._store.models import save_model
@@ -39,9 +43,14 @@ from dcvx._store.temporary import Temporary, temporary_parent
 
 
 def fit_model(
-    rows: Rows, options: Options, search: Search | None, location: Location | None, observers: Observers
+    rows: Rows,
+    options: Options,
+    search: Search | None,
+    location: Location | None,
+    observers: Observers,
+    chooses_method: bool = False,
 ) -> Model:
-    """With a `search`, γ is the one that it finds."""
+    """With a `search`, γ is the one that it finds. If it `chooses_method`, that of the options is only the default."""
     limits = Limits(options.tol, options.max_iter, time.time() + (options.max_time or math.inf))
     if location is not None:
         check_usable(location)
@@ -54,6 +63,8 @@ def fit_model(
         raise ValueError("X has no rows.")
     if not ingested.points.size:
         raise ValueError("All weights are zero, so there is nothing to fit.")
+    if chooses_method:
+        options = replace(options, method=_automatic_method(ingested, options, location, observers))
     identity = _identity_of(rows, ingested, options, search)
     found = None if location is None else Root.find(location, identity)
     if found:
@@ -68,6 +79,17 @@ def fit_model(
     identity = {"target_name": rows.columns.target, "n_dropped": ingested.dropped} | identity
     run = _Run(rows, ingested, replace(options, gamma=identity["gamma"]), identity, limits, observers)
     return run.without_store() if location is None else run.with_store(location, found)
+
+
+def _automatic_method(ingested: Ingested, options: Options, location: Location | None, observers: Observers) -> str:
+    """A fit that resumes keeps its method, whatever the cluster is now."""
+    if location is not None and (found := Root.find(location, {})):
+        return "papg" if found.attributes["identity"].get("method") == "papg" else options.method
+    points, n = Grouped.of(ingested.points, ingested.spread, options).X.shape
+    with current_runner(parallel=points > solver_for(options).block_size_for(points, Tuning.of(options))) as runner:
+        method, reason = chosen_method(points, n, options, runner.resources())
+    observers.announce("choosing", f"{method}, since {reason}")
+    return method
 
 
 def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None) -> dict[str, Any]:
@@ -96,6 +118,7 @@ class _Run:
     ) -> None:
         self._rows, self._ingested, self._options, self._identity = rows, ingested, options, identity
         self._limits, self._observers = limits, observers
+        self._method = solver_for(options)
         self._grouped = Grouped.of(ingested.points, ingested.spread, options)
 
     def without_store(self) -> Model:
@@ -116,6 +139,8 @@ class _Run:
                 with suppress(StoreError):  # a store that can only be read answers all the same
                     save_model(model, location)
             return model
+        if found and self._method is Papg and Store(found).has_dense_checkpoint:
+            self._method = DensePapg
         with self._runner() as runner:
             plan = self._plan(runner, has_store=True)
             if not found:  # else most of the space is taken already
@@ -136,14 +161,14 @@ class _Run:
 
     def _runner(self) -> AbstractContextManager[Runner]:
         points, options = len(self._grouped.X), self._options
-        block_size = self._identity.get("block_size") or METHODS[options.method].block_size_for(
-            points, Tuning.of(options)
-        )
+        block_size = self._identity.get("block_size") or self._method.block_size_for(points, Tuning.of(options))
         return current_runner(parallel=points > block_size)
 
     def _plan(self, runner: Runner, has_store: bool) -> Plan:
         points, n = self._grouped.X.shape
-        plan = plan_fit(points, n, self._options, self._identity.get("block_size"), runner.resources(), has_store)
+        plan = plan_fit(
+            points, n, self._options, self._identity.get("block_size"), runner.resources(), has_store, self._method
+        )
         self._observers.announce("planning", f"{points:,} points, with projected peaks of {plan.footprint}")
         self._identity.setdefault("block_size", plan.block_size)
         return plan
@@ -156,15 +181,24 @@ class _Run:
         options = self._options
 
         def after_iteration() -> None:
-            storage.commit(loop.checkpoint())
+            commits.commit_if_due()
             record = in_user_units(loop.history[-1], data.problem, options.gamma)
-            self._observers.notify(Progress(iteration=len(loop.history), tol=options.tol, **record))
+            seconds = loop.iterate.block_seconds if loop.iterate else ()
+            try:
+                self._observers.notify(
+                    Progress(iteration=len(loop.history), tol=options.tol, block_seconds=seconds, **record)
+                )
+            except Exception:  # as when a callback stops the fit
+                commits.commit()
+                raise
 
         if flow.runner.is_remote:
-            warm_up(METHODS[options.method].is_decomposed)
+            warm_up(issubclass(self._method, DensePapg))
         self._observers.announce("fitting")
-        loop = Loop(flow, METHODS[options.method], storage, Tuning.of(options), start)
+        loop = Loop(flow, self._method, storage, Tuning.of(options), start)
+        commits = Commits(loop, storage, self._method.commits_by_time)
         status = loop.run(self._limits, after_iteration)
+        commits.commit()
         return Model.of(loop, status, self._identity, options, data, self._ingested.is_reduced)
 
     def _with_rows(self, model: Model) -> Model:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size, in_bytes, memory_shortfall
 from dcvx._problem.options import Options
-from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
+from dcvx._solvers.methods import AUTOMATIC_METHOD, solver_for
+from dcvx._solvers.solver import Solver
 from dcvx._solvers.tuning import Tuning
 
 _SMALLEST_BLOCK = 64
@@ -21,11 +22,17 @@ class Plan(NamedTuple):
 
 
 def plan_fit(
-    points: int, n: int, options: Options, block_size: int | None, resources: Resources, has_store: bool
+    points: int,
+    n: int,
+    options: Options,
+    block_size: int | None,
+    resources: Resources,
+    has_store: bool,
+    method: type[Solver] | None = None,
 ) -> Plan:
     """The first that fits: in memory before on disk, and large blocks before small."""
-    method = METHODS[options.method]
-    sizes = [min(block_size or method.block_size_for(points, Tuning.of(options)), points)]
+    method, slots = method or solver_for(options), resources.workers * resources.threads
+    sizes = [min(block_size or method.block_size_for(points, Tuning.of(options), slots), points)]
     while block_size is None and method.is_decomposed and sizes[-1] >= 2 * _SMALLEST_BLOCK:
         sizes.append(-(-sizes[-1] // 2))
     for size, on_disk in ([] if has_store else [(sizes[0], False)]) + [(size, True) for size in sizes]:
@@ -45,7 +52,7 @@ def plan_fit(
 
 def check_early(n: int, options: Options, runner: Runner, points: int) -> None:
     """While the rows are being read, refuse as soon as they have more points than can be fitted."""
-    if points > METHODS[options.method].block_size_for(points, Tuning.of(options)):  # else it is not run by `runner`
+    if points > solver_for(options).block_size_for(points, Tuning.of(options)):  # else it is not run by `runner`
         try:
             plan_fit(points, n, options, options.block_size, runner.resources(), has_store=False)
         except ValueError as error:

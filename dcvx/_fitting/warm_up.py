@@ -16,19 +16,19 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
 from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.newton.alcc_newton import AlccNewton
-from dcvx._solvers.paper.dense_papg import Papg
+from dcvx._solvers.paper.dense_papg import DensePapg
 from dcvx._solvers.tuning import Tuning
 from dcvx._store.temporary import Temporary
 
 
 @cache
-def warm_up(is_decomposed: bool) -> None:
+def warm_up(with_dense_steps: bool) -> None:
     rng, runner = np.random.default_rng(0), Runner(1)
     x, weight, free = pad_columns(rng.normal(size=(12, 2))), np.ones(12), np.full(2, np.inf)
     problem = Problem(x, 2, weight, PointSquares(rng.normal(size=12), weight), slope_set_of(-free, free), 0.1, 6)
     loop = Loop(
         Flow.of(problem, runner),
-        Papg if is_decomposed else AlccNewton,
+        DensePapg if with_dense_steps else AlccNewton,
         Temporary(problem, runner, on_disk=False),
         Tuning(),
         None,

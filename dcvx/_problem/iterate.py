@@ -9,6 +9,19 @@ from dcvx._problem.theta import Theta
 from dcvx._problem.variables import NO_COEF, Fit
 
 
+class Candidate(NamedTuple):
+    """What the certificate turns into a feasible fit."""
+
+    fit: Fit
+    coef: Floats
+
+    def towards(self, other: "Candidate", share: float) -> "Candidate":
+        values, slopes, coef = (
+            a + share * (b - a) for a, b in zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
+        )
+        return Candidate(Fit(values, slopes), coef)
+
+
 class Iterate(NamedTuple):
     fit: Fit  # need not be feasible
     theta: Theta
@@ -19,6 +32,12 @@ class Iterate(NamedTuple):
     working_set: int  # the pairs that the method holds a multiplier for
     coef: Floats = NO_COEF
     loss_slopes: Floats = NO_COEF  # by row, from a method that keeps rows apart
+    average: Candidate | None = None  # of the iterates so far, from a method whose average is nearer to feasible
+    block_seconds: tuple[float, ...] = ()
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.average or Candidate(self.fit, self.coef)
 
     @property
     def is_finite(self) -> bool:

@@ -55,6 +55,10 @@ class Theta(ABC):
     def tiles(self) -> Iterable[tuple[Pair, Tile]]:
         return ((pair, self.read(pair)) for pair in self.pairs())
 
+    def settled(self) -> "Theta":
+        """The same θ in a form that no worker has to hold."""
+        return self
+
     def to_sparse(self, index: Ints, size: int, only: Pair | None = None) -> scipy.sparse.coo_array:
         """All of θ or `only` one pair, with point p at row and column index[p]."""
         rows, columns, values = [EMPTY_TILE.position], [EMPTY_TILE.position], [EMPTY_TILE.value]

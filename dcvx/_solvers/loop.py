@@ -56,7 +56,7 @@ class Loop:
     ) -> None:
         self._method, self._storage, self._tuning = method, storage, tuning
         self._on_path = flow.problem.gamma == 0
-        self._iterate: Iterate | None = None  # the last at this γ
+        self.iterate: Iterate | None = None  # the last at this γ
         self.end = gamma_path.End()
         self.history: list[Record] = []
         if start is None:
@@ -83,7 +83,7 @@ class Loop:
                 return status
             losses = {record.gamma: record.loss for record in self.history if record.gamma > self.gamma}
             self.end = gamma_path.end_of_path(
-                self._flow.problem, self.bounds, self._iterate, [*losses.values()], limits.tol, limits.deadline
+                self._flow.problem, self.bounds, self.iterate, [*losses.values()], limits.tol, limits.deadline
             )
             if self.end.how:
                 return "optimal"
@@ -97,23 +97,22 @@ class Loop:
         return time.monotonic() - self._began
 
     def checkpoint(self) -> Checkpoint:
+        self.bounds.theta = self.bounds.theta.settled()
         return Checkpoint(self.gamma, self._solver.snapshot(), self.bounds, self.history)
 
-    snapshot = checkpoint
-
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
-        self._flow, self._iterate = flow, None
+        self._flow, self.iterate = flow, None
         self._solver = self._method(flow, self._storage, self._tuning, start)
 
     def _solve(self, asked: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
-        bounds, schedule = self.bounds, Schedule()
+        bounds, schedule = self.bounds, Schedule(self._flow.problem)
         best_gap, improved_at, first = bounds.gap, len(self.history), len(self.history)
         status = self._limit_reached(limits)
         while bounds.gap > (tol := self._goal(asked)) and not status:
             iterate, iteration = self._solver.step(limits.deadline), len(self.history) + 1
             if not iterate.is_finite:  # the best bounds so far still hold
                 return "stalled"
-            self._iterate, rise = iterate, bounds.raise_lower(iterate)
+            self.iterate, rise = iterate, bounds.raise_lower(iterate)
             if self._method.has_long_iterations:
                 bounds.cut_upper(self._flow, iterate, tol)
                 self._make_the_most_of(iterate, tol)

@@ -1,10 +1,12 @@
 """The methods that a user can name."""
 
+from dcvx._problem.options import Options
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.paper.alcc import Alcc
-from dcvx._solvers.paper.dense_papg import DualAscent, Papg
+from dcvx._solvers.paper.dense_papg import DensePapg, DualAscent
 from dcvx._solvers.paper.ipm import Ipm
 from dcvx._solvers.paper.subgradient import Subgradient
+from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.solver import Solver
 
 METHODS: dict[str, type[Solver]] = {
@@ -16,3 +18,9 @@ METHODS: dict[str, type[Solver]] = {
     "subgradient": Subgradient,
 }
 AUTOMATIC_METHOD = "alcc-newton"
+
+
+def solver_for(options: Options) -> type[Solver]:
+    """P-APG splits by columns, unless the options ask for something that only the paper's split has."""
+    needs_papers_split = options.method_options.get("as_printed") or options.block_solver != AUTOMATIC_METHOD
+    return DensePapg if options.method == "papg" and needs_papers_split else METHODS[options.method]

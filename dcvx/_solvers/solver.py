@@ -1,15 +1,19 @@
 """What the main loop asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.constraints import CONSTRAINTS
 from dcvx._problem.iterate import Iterate
+from dcvx._problem.options import Options
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import Generation
 from dcvx._solvers.tuning import Tuning
+
+if TYPE_CHECKING:
+    from dcvx._solvers.papg.columns import WrittenColumns
 
 Snapshot = Any  # all that a method needs to carry on: a record of its own, which the store's schema lays out
 
@@ -23,12 +27,15 @@ class Storage(Protocol):
 
     def new_lists(self) -> StoredLists: ...
 
+    def new_columns(self) -> "WrittenColumns": ...
+
 
 class Solver(ABC):
     patience: ClassVar[int]  # iterations without a better gap before the method counts as stalled
     models: ClassVar[frozenset[str]] = frozenset({"slope_bounds"})  # the options that it can fit
     is_decomposed: ClassVar[bool] = False  # whether it has a block solver
     has_long_iterations: ClassVar[bool] = False  # beside which a certificate costs nothing
+    commits_by_time: ClassVar[bool] = False  # and not after every iteration
     first_gamma: ClassVar[float] = 1e-2  # on the way to zero
     most_iterations: ClassVar[int | None] = None  # where the user sets no limit
 
@@ -36,9 +43,15 @@ class Solver(ABC):
         """Begin cold, or from a snapshot, which may have been taken at another γ."""
         self._flow, self._storage, self._tuning = flow, storage, tuning
 
+    @classmethod
+    def refused(cls, options: Options) -> list[str]:
+        """Those of the options in use that it cannot fit."""
+        return [name for name in options.models if name not in cls.models]
+
     @staticmethod
     @abstractmethod
-    def block_size_for(points: int, tuning: Tuning) -> int: ...
+    def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
+        """Where `slots` tasks can run at once."""
 
     @classmethod
     @abstractmethod

@@ -10,8 +10,10 @@ import numpy as np
 import zarr
 
 from dcvx._problem.stored_lists import Receipt, StoredLists
-from dcvx._problem.theta import EMPTY_TILE, Generation, Pair, Theta, Tile
+from dcvx._problem.theta import EMPTY_TILE, Generation, ListedTheta, Pair, Theta, Tile
 from dcvx._problem.working_set import WorkingSet
+from dcvx._solvers.papg.column import Column
+from dcvx._solvers.papg.columns import WrittenColumns
 from dcvx._store.arrays import (
     COMPRESSOR,
     read_array,
@@ -23,9 +25,9 @@ from dcvx._store.arrays import (
 )
 from dcvx._store.files import current_files, remove, zarr_store
 from dcvx._store.schema import theta as schema
-from dcvx._store.schema.theta import DENSE, DIMENSIONS, FOLDER, PAIRS, RUNS
+from dcvx._store.schema.theta import COLUMNS, DENSE, DIMENSIONS, FOLDER, PAIRS, RUNS, STATE
 
-_ENTRIES_PER_CHUNK = 1 << 18
+_ENTRIES_PER_CHUNK = 1 << 16
 
 
 class DenseGeneration(Generation):
@@ -123,10 +125,7 @@ class ListGeneration(StoredLists):
 
     @classmethod
     def create(cls, url: str, block_size: int) -> Self:
-        name = uuid.uuid4().hex
-        with writing(url, f"{FOLDER}/{name}"):
-            zarr.create_group(zarr_store(url), path=f"{FOLDER}/{name}")
-        return cls(url, name, block_size, [])
+        return cls(url, _new_group(url), block_size, [])
 
     def with_receipts(self, receipts: Sequence[Receipt]) -> Self:
         return type(self)(self.url, self.name, self.block_size, receipts)
@@ -138,6 +137,38 @@ class ListGeneration(StoredLists):
 
     def read_run(self, receipt: Receipt) -> WorkingSet:
         return schema.LISTS.decode(read_packed(self.url, f"{FOLDER}/{self.name}/{receipt.name}", receipt.checksum))
+
+
+class ColumnGeneration(WrittenColumns):
+    """A group for each column of block pairs, with its entries by pair and the state that its block resumes from.
+
+    A task that runs twice writes two groups. Its receipt is the name of one, and the checksum of the state.
+    """
+
+    def __init__(self, url: str, name: str, block_size: int, receipts: Sequence[Sequence[int]]) -> None:
+        super().__init__(block_size, receipts)
+        self.url, self.name = url, name
+
+    @classmethod
+    def create(cls, url: str, block_size: int) -> Self:
+        return cls(url, _new_group(url), block_size, [])
+
+    def with_receipts(self, receipts: Sequence[Sequence[int]]) -> Self:
+        return type(self)(self.url, self.name, self.block_size, receipts)
+
+    def write(self, column: Column) -> tuple[int, int]:
+        group = secrets.randbits(62)
+        tiles = ListedTheta(column.global_lists(), self.block_size).tiles()
+        _completed(self.url, f"{self.name}/{group}", schema.encode_tiles(tiles))
+        return group, write_packed(self.url, f"{FOLDER}/{self.name}/{group}/{STATE}", schema.encode_column(column))
+
+    def read_column(self, receipt: Sequence[int]) -> Column:
+        group, checksum = receipt
+        return schema.decode_column(read_packed(self.url, f"{FOLDER}/{self.name}/{group}/{STATE}", checksum))
+
+    def theta_of(self, receipt: Sequence[int]) -> Theta:
+        name = f"{self.name}/{receipt[0]}"
+        return SparseGeneration(self.url, name, self.block_size, _counts(self.url, name))
 
 
 class Reference(Theta):
@@ -160,7 +191,7 @@ class Reference(Theta):
         return self.opened.tiles()
 
 
-Stored = DenseGeneration | SparseGeneration | ListGeneration | Reference
+Stored = DenseGeneration | SparseGeneration | ListGeneration | ColumnGeneration | Reference
 
 
 def is_gone(theta: Theta) -> bool:
@@ -178,11 +209,13 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
     if isinstance(theta, Stored) and theta.url == url:
         # A later fit on the same store removes the generation that an earlier model points to.
         with reading(url, f"{FOLDER}/{theta.name}"):
-            index = RUNS if isinstance(theta, ListGeneration) else PAIRS
-            if index in zarr.open_group(zarr_store(url), path=f"{FOLDER}/{theta.name}", mode="r"):
+            group = zarr.open_group(zarr_store(url), path=f"{FOLDER}/{theta.name}", mode="r")
+            if any(index in group for index in (PAIRS, RUNS, COLUMNS)):
                 return theta.name
         if isinstance(theta, ListGeneration):
             return _completed(url, theta.name, {RUNS: schema.encode_runs(theta.receipts)})
+        if isinstance(theta, ColumnGeneration):
+            return _completed(url, theta.name, {COLUMNS: np.array(theta.receipts, np.int64)})
     if not isinstance(theta, DenseGeneration):
         return _completed(url, uuid.uuid4().hex, schema.encode_tiles(theta.tiles()))
     dense = theta
@@ -203,8 +236,20 @@ def _completed(url: str, name: str, arrays: Mapping[str, np.ndarray]) -> str:
 def open_generation(url: str, name: str, block_size: int) -> Stored:
     with reading(url, f"{FOLDER}/{name}"):
         group = zarr.open_group(zarr_store(url), path=f"{FOLDER}/{name}", mode="r")
-        is_dense, is_lists = DENSE in group, RUNS in group
+        is_dense, is_lists, is_columns = (body in group for body in (DENSE, RUNS, COLUMNS))
+    if is_columns:
+        return ColumnGeneration(url, name, block_size, read_array(url, f"{FOLDER}/{name}/{COLUMNS}").tolist())
     if is_lists:
         return ListGeneration(url, name, block_size, schema.decode_runs(read_array(url, f"{FOLDER}/{name}/{RUNS}")))
-    counts = schema.decode_pairs(read_array(url, f"{FOLDER}/{name}/{PAIRS}"))
-    return (DenseGeneration if is_dense else SparseGeneration)(url, name, block_size, counts)
+    return (DenseGeneration if is_dense else SparseGeneration)(url, name, block_size, _counts(url, name))
+
+
+def _counts(url: str, name: str) -> dict[Pair, int]:
+    return schema.decode_pairs(read_array(url, f"{FOLDER}/{name}/{PAIRS}"))
+
+
+def _new_group(url: str) -> str:
+    name = uuid.uuid4().hex
+    with writing(url, f"{FOLDER}/{name}"):
+        zarr.create_group(zarr_store(url), path=f"{FOLDER}/{name}")
+    return name

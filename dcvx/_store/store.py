@@ -17,11 +17,13 @@ from dcvx._problem.standardize import Standardized
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, Theta
 from dcvx._solvers.loop import Checkpoint
+from dcvx._solvers.papg.columns import WrittenColumns
 from dcvx._store import checkpoints, generations, packed
 from dcvx._store.arrays import StoredArrays, write_array
 from dcvx._store.files import remove, remove_all_but
 from dcvx._store.root import Root, trouble_reading
 from dcvx._store.schema import certified, observations
+from dcvx._store.schema.checkpoint import DENSE_THETA
 from dcvx._store.schema.contents import Contents
 
 
@@ -69,6 +71,14 @@ class Store:
 
     def new_lists(self) -> StoredLists:
         return generations.ListGeneration.create(self.url, self.facts["block_size"])
+
+    def new_columns(self) -> WrittenColumns:
+        return generations.ColumnGeneration.create(self.url, self.facts["block_size"])
+
+    @property
+    def has_dense_checkpoint(self) -> bool:
+        """Whether its fit was begun with the paper's split."""
+        return DENSE_THETA in (self._root.attributes.get("checkpoint") or {}).get("theta", {})
 
     def commit(self, checkpoint: Checkpoint) -> None:
         self._root.commit(checkpoint=checkpoints.write_checkpoint(self.url, checkpoint, self._sealed))

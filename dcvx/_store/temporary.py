@@ -12,6 +12,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, MemoryGeneration, Theta
 from dcvx._solvers.loop import Checkpoint
+from dcvx._solvers.papg.columns import MemoryColumns, WrittenColumns
 from dcvx._store import generations
 from dcvx._store.checkpoints import thetas_of
 from dcvx._store.files import remove_all_but
@@ -42,6 +43,11 @@ class Temporary:
     def new_lists(self) -> StoredLists:
         return generations.ListGeneration.create(self._url(), self._problem.block_size)
 
+    def new_columns(self) -> WrittenColumns:
+        if not self._on_disk:
+            return MemoryColumns(self._problem.block_size, [])
+        return generations.ColumnGeneration.create(self._url(), self._problem.block_size)
+
     def commit(self, checkpoint: Checkpoint) -> None:
         """Nothing resumes from here, so this only frees what the checkpoint does not use."""
         if self.is_in_use:
@@ -54,7 +60,7 @@ class Temporary:
 
     def in_memory(self, theta: Theta) -> Theta:
         """θ in a form that outlives the folder."""
-        if not isinstance(theta, generations.Stored):
+        if not isinstance(theta, generations.Stored | MemoryColumns):
             return theta
         most = max(_KEPT_PER_POINT * self._problem.size, _KEPT_ANYWAY)
         if isinstance(theta, generations.DenseGeneration) and theta.count() > most:

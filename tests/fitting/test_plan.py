@@ -14,12 +14,12 @@ from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Resources
 from dcvx._fitting.plan import plan_fit
 from dcvx._problem.columns import Columns
-from dcvx._solvers.paper.dense_papg import Papg
+from dcvx._solvers.paper.dense_papg import DensePapg
 from dcvx._store import temporary
 from tests.reference import ROOT, assert_certified, bowl
 
 X, Y = bowl(40, 6)
-PAPG = {"method": "papg", "block_size": 16, "gamma": 0.1, "tol": 1e-2}
+DENSE = {"method": "dual-ascent", "block_size": 16, "gamma": 0.1, "tol": 1e-2}
 
 
 def plan(points, workers, megabytes, **given):
@@ -31,21 +31,21 @@ def plan(points, workers, megabytes, **given):
 
 @pytest.fixture
 def spilling(monkeypatch, tmp_path):
-    """P-APG's θ does not fit in memory, and temporary folders go under the returned one."""
-    footprint = Papg.footprint
+    """A dense θ does not fit in memory, and temporary folders go under the returned one."""
+    footprint = DensePapg.footprint
     monkeypatch.setattr(
-        Papg, "footprint", staticmethod(lambda *given: footprint(*given)._replace(driver=1e18 * (not given[3])))
+        DensePapg, "footprint", staticmethod(lambda *given: footprint(*given)._replace(driver=1e18 * (not given[3])))
     )
     with dask.config.set({"temporary-directory": str(tmp_path / "temporary")}):
         yield tmp_path / "temporary"
 
 
 def test_state_goes_to_disk_and_blocks_shrink_as_the_workers_do():
-    assert plan(2000, 2, 1000, method="papg")[:2] == (1000, False)
-    assert plan(20_000, 2, 300, method="papg")[:2] == (1000, True)
-    assert plan(20_000, 2, 40, method="papg")[:2] == (500, True)
+    assert plan(2000, 2, 1000, method="dual-ascent")[:2] == (1000, False)
+    assert plan(20_000, 2, 300, method="dual-ascent")[:2] == (1000, True)
+    assert plan(20_000, 2, 40, method="dual-ascent")[:2] == (500, True)
     with pytest.raises(ValueError, match=r"blocks of 1,000 needs .* MiB on each of 2 worker.*smaller block_size"):
-        plan(20_000, 2, 40, method="papg", block_size=1000)
+        plan(20_000, 2, 40, method="dual-ascent", block_size=1000)
 
 
 def test_more_workers_allow_a_larger_problem():
@@ -58,7 +58,7 @@ def test_too_little_memory_or_disk_is_refused_before_anything_is_written(monkeyp
     usage = shutil.disk_usage(tmp_path)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with pytest.raises(ValueError, match=r"needs .* kiB of disk, and .* has 0.98 kiB free"):
-        ConvexRegressor(**PAPG, store=tmp_path / "fit").fit(X, Y)
+        ConvexRegressor(**DENSE, store=tmp_path / "fit").fit(X, Y)
     monkeypatch.setattr(resources, "free_memory", lambda _: 1000)
     with pytest.raises(ValueError, match=r"in this process, which has 0\.98 kiB free"):
         ConvexRegressor(store=tmp_path / "fit").fit(X, Y)
@@ -72,7 +72,7 @@ def test_chunks_too_large_to_read_are_refused():
 
 def test_a_temporary_store_holds_few_generations_and_is_removed(spilling):
     generations = []
-    model = ConvexRegressor(**PAPG, callback=lambda _: generations.append(len(list(spilling.glob("*/theta/*/dense")))))
+    model = ConvexRegressor(**DENSE, callback=lambda _: generations.append(len(list(spilling.glob("*/theta/*/dense")))))
     assert_certified(model.fit(X, Y), X, Y)
     assert 1 <= min(generations) <= max(generations) <= 3
     assert not any(spilling.iterdir())
@@ -84,7 +84,7 @@ def test_a_temporary_store_is_removed_after_an_interruption(spilling):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        ConvexRegressor(**PAPG, callback=interrupt).fit(X, Y)
+        ConvexRegressor(**DENSE, callback=interrupt).fit(X, Y)
     assert not any(spilling.iterdir())
 
 
@@ -92,7 +92,7 @@ def test_a_temporary_store_is_removed_after_an_interruption(spilling):
 def test_multipliers_too_many_to_rescue_are_said_to_be_gone(monkeypatch, tmp_path):
     monkeypatch.setattr(temporary, "_KEPT_PER_POINT", 0)
     monkeypatch.setattr(temporary, "_KEPT_ANYWAY", 0)
-    ConvexRegressor(**PAPG).fit(X, Y).save(tmp_path / "saved")
+    ConvexRegressor(**DENSE).fit(X, Y).save(tmp_path / "saved")
     with pytest.raises(ValueError, match="fit with a store"):
         _ = dcvx.load(tmp_path / "saved").multipliers_
 
@@ -101,13 +101,16 @@ def test_multipliers_too_many_to_rescue_are_said_to_be_gone(monkeypatch, tmp_pat
 def test_several_hosts_need_a_shared_store(monkeypatch):
     monkeypatch.setattr(Runner, "resources", lambda _: Resources(False, 4, 1, 2, 1e9))
     with pytest.raises(StoreError, match=r"2 hosts .* a store that every worker can reach"):
-        ConvexRegressor(**PAPG).fit(X, Y)
+        ConvexRegressor(**DENSE).fit(X, Y)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "options", "status"),
-    [("dome:4000x4", {"method": "papg", "max_iter": 4}, "max_iter"), ("bowl:70000x4", {}, "optimal")],
+    [
+        ("dome:4000x4", {"method": "dual-ascent", "max_iter": 4}, "max_iter"),
+        ("bowl:70000x4", {"method": "alcc-newton"}, "optimal"),
+    ],
 )
 def test_the_projection_holds_against_the_measured_peaks(case, options, status):
     """Neither θ nor the working set fits one of these workers."""

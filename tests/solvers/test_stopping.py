@@ -4,7 +4,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dcvx import ConvexRegressor
 from dcvx._solvers.newton.alcc_newton import AlccNewton
-from dcvx._solvers.paper.dense_papg import Papg
+from dcvx._solvers.papg.papg import Papg
 from tests.reference import Statement, assert_certified, bowl
 
 X, Y = bowl(40, 2)

@@ -10,6 +10,8 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.losses import Effort, Loss
 from dcvx._problem.variables import NO_COEF
 
+_MOST_NEWTON_STEPS = 30
+
 
 class LossRows(NamedTuple):
     """The rows that a loss tells apart. Row r has the residual y[point_r] + z_r·β − target_r."""
@@ -110,6 +112,26 @@ class Datafit(ABC):
     def is_strongly_convex(self) -> bool:
         """In y, with β minimised out. Then every θ ≥ 0 has a finite dual value."""
         return self.loss.least_curvature > 0 and not self.n_terms
+
+    def minimiser(self, grad_y: Floats, centre: Floats, ridge: float) -> tuple[Floats, LossState]:
+        """Of the value plus grad_y·y + ridge/2·‖β − centre‖², by Newton's method. The loss must be strongly convex."""
+        rows, coef = self.rows, centre
+        values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
+        curvature = NO_COEF
+        for _ in range(_MOST_NEWTON_STEPS):
+            before, (_, slopes, curvature) = (
+                curvature,
+                self.loss.newton_terms(rows.residual(values, coef), NO_COEF, 0.0),
+            )
+            if np.array_equal(curvature, before):  # the last step stayed on one quadratic piece, so it was exact
+                break
+            weighted = (rows.weight * curvature)[:, None] * rows.z
+            diagonal, cross = rows.by_point(rows.weight * curvature), rows.by_point(weighted)
+            step = (rows.by_point(rows.weight * slopes) + grad_y) / diagonal
+            schur = weighted.T @ rows.z - cross.T @ (cross / diagonal[:, None]) + ridge * np.eye(len(coef))
+            change = np.linalg.solve(schur, (rows.weight * slopes) @ rows.z + ridge * (coef - centre) - step @ cross)
+            values, coef = values - step + cross @ change / diagonal, coef - change
+        return values, LossState(coef, slopes)
 
     def levelled(self, values: Floats) -> Floats:
         """The values plus a constant that lowers the loss, where one is known."""

@@ -73,7 +73,7 @@ class AlccNewton(Solver):
             self._sigma = max(self._sigma * 1e-3, min(self._sigma / 2, _RESTART_PENALTY), first_penalty(problem))
 
     @staticmethod
-    def block_size_for(points: int, tuning: Tuning) -> int:
+    def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
         """A node size of the search tree, large enough to keep the number of block pairs modest."""
         return 256 if points <= 16_384 else 1024 if points <= 131_072 else 4096
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._kernels.search import worst_points
 from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem.problem import Problem
@@ -34,10 +34,8 @@ def index_fit(problem: Problem, fit: Fit) -> Tree:
 def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None) -> Swept:
     """List the worst violators of the planes in the state's lists, and drop the pairs that have long been slack."""
     lists, slopes = state.lists, state.fit.slopes[state.lists.owner]
-    offered, worst = _violators(problem, state, tree, slopes, lists.owner)
-    violation, _ = lists.measure(problem.x, state.fit.values, slopes)
-    # Dropping by age alone cycles where the fit has large flat faces.
-    keep = (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * worst.mean())
+    offered, worst = violators(problem, tree, slopes, state.fit.values[lists.owner], lists.owner)
+    keep = kept_entries(lists, lists.measure(problem.x, state.fit.values, slopes)[0], worst.mean())
     lists, slopes, worst = _with_outliers_refitted(
         problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst)
     )
@@ -59,7 +57,7 @@ def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Fl
         group = PlaneGroup(problem, tilt, state.fit.slopes[few.owner], few, penalties(problem, few, state.sigma))
         group.evaluate(state.fit.values, np.empty(problem.size))
         slopes[outliers] = group.slopes
-        offered, worst[outliers] = _violators(problem, state, tree, group.slopes, few.owner)
+        offered, worst[outliers] = violators(problem, tree, group.slopes, state.fit.values[few.owner], few.owner)
         additions.append(np.full((len(worst), offered.shape[1]), -1, np.int32))
         additions[-1][outliers] = offered
         grown = few.extended(offered)
@@ -68,7 +66,13 @@ def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Fl
     return Swept(lists.extended(np.hstack(additions)) if additions else lists, slopes, worst)
 
 
-def _violators(problem: Problem, state: State, tree: Tree, slopes: Floats, owner: Ints) -> tuple[Ints, Floats]:
+def violators(problem: Problem, tree: Tree, slopes: Floats, values: Floats, owner: Ints) -> tuple[Ints, Floats]:
+    """The points to offer to each of these planes, and its worst violation."""
     count = min(problem.n + 1, _MAX_NEW_POINTS)
-    found = worst_points(tree, slopes, state.fit.values[owner], problem.x[owner], owner, count, ROUNDING)
+    found = worst_points(tree, slopes, values, problem.x[owner], owner, count, ROUNDING)
     return found.offered(), found.depth
+
+
+def kept_entries(lists: WorkingSet, violation: Floats, usual_worst: float) -> Flags:
+    """All but those that have long been idle, and are well slack. Age alone cycles where the fit has flat faces."""
+    return (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * usual_worst)

@@ -1,4 +1,4 @@
-"""P-APG: accelerated projected gradient ascent on the dual of the constraints between blocks.
+"""P-APG with the paper's split: accelerated projected gradient ascent on the dual of the constraints between blocks.
 
 An iteration is one task graph: K block solves at the extrapolated θ, the step on every block pair, and the
 sums that make Cᵀθ. The driver holds Cᵀθ and never θ. `step_rules` decide how long a step is.
@@ -45,7 +45,7 @@ class _Attempt(NamedTuple):
     outcome: dual_step.Outcome
 
 
-class Papg(Solver):
+class DensePapg(Solver):
     patience = 2000
     models = frozenset({"slope_bounds", "lipschitz", "homogeneous"})  # what a block can enforce by itself
     is_decomposed = True
@@ -70,7 +70,7 @@ class Papg(Solver):
         self._t, self._gain = start.t if start.gamma == problem.gamma else 0.0, start.gain
 
     @staticmethod
-    def block_size_for(points: int, tuning: Tuning) -> int:
+    def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
         largest = BLOCK_SOLVERS[tuning.block_solver].largest_block
         return max(min(_SMALLEST_BLOCK, largest), math.ceil(points / max(2, math.ceil(points / largest))))
 
@@ -154,7 +154,7 @@ class Papg(Solver):
         return _Attempt(solved or new, generation.with_receipts(receipts), outcome)
 
 
-class DualAscent(Papg):
+class DualAscent(DensePapg):
     """The same without momentum."""
 
     is_accelerated = False

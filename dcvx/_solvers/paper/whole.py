@@ -40,7 +40,7 @@ class WholeSolver(Solver):
     def task_bytes(size: Size) -> float: ...
 
     @staticmethod
-    def block_size_for(points: int, tuning: Tuning) -> int:
+    def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
         """The blocks serve only the certificate and the store."""
         return AlccNewton.block_size_for(points, tuning)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcvx._certificate.bounds import Bounds
 from dcvx._problem.datafits import LossState
+from dcvx._problem.iterate import Candidate
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
@@ -16,9 +17,13 @@ from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper.dense_papg import DenseSnapshot
 from dcvx._solvers.paper.step_rules import DualPoint
 from dcvx._solvers.paper.whole import WholeSnapshot
+from dcvx._solvers.papg import papg
 from dcvx._solvers.solver import Snapshot
+from dcvx._store.schema.contents import Field, Fields
 
 Entries = Mapping[str, Any]  # nested ones are stored under paths
+
+DENSE_THETA = "solver/current/theta"  # only a checkpoint of the paper's split has it
 
 # The columns of the history, as the fields of `Record` that they hold.
 _HISTORY = (
@@ -31,6 +36,9 @@ _HISTORY = (
     "duality_gap",
     "infeasibility",
     "working_set",
+)
+_PACE = Fields(
+    papg.Pace, [Field(name) for name in ("t", "momentum", "streak", "rounds", "next_sweep", "since_best", "violation")]
 )
 
 
@@ -67,10 +75,31 @@ def _snapshot_from(stored: Entries) -> Snapshot:
         return DenseSnapshot(
             gamma, next(points), next(points), blocks, *(float(stored[key]) for key in ("t", "lipschitz", "gain"))
         )
+    if "pace" in stored:
+        return _by_columns_from(gamma, stored)
     if "done" in stored:
         return WholeSnapshot(gamma, _state_from(stored), int(stored["done"]))
     lists = stored["lists"] if "lists" in stored else _lists_from(stored)
     return NewtonSnapshot(gamma, _fit_from(stored), lists, float(stored["sigma"]), _loss_state_from(stored))
+
+
+def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
+    return {
+        "current": {"columns": snapshot.current.columns, "in_slopes": snapshot.current.in_slopes},
+        "best": {"columns": snapshot.best.columns, "in_slopes": snapshot.best.in_slopes},
+        "pace": _PACE.encode(snapshot.pace),
+        "centre": snapshot.centre,
+        "average": {**_fit(snapshot.average.fit), "coef": snapshot.average.coef},
+    }
+
+
+def _by_columns_from(gamma: float, stored: Entries) -> papg.PapgSnapshot:
+    current, best = (
+        papg.DualPoint(stored[key]["columns"], float(stored[key]["in_slopes"])) for key in ("current", "best")
+    )
+    pace = _PACE.decode({name: value.item() for name, value in stored["pace"].items()})
+    average = Candidate(_fit_from(stored["average"]), stored["average"]["coef"])
+    return papg.PapgSnapshot(gamma, current, best, pace, stored["centre"], average)
 
 
 def _dense(snapshot: DenseSnapshot) -> Entries:
@@ -136,4 +165,9 @@ def _dual_point_from(stored: Entries) -> DualPoint:
     return DualPoint(stored["theta"], float(stored["scale"]), stored["net"], stored["pull"], stored["floor"])
 
 
-_WRITERS: dict[type, Any] = {NewtonSnapshot: _state, DenseSnapshot: _dense, WholeSnapshot: _whole}
+_WRITERS: dict[type, Any] = {
+    NewtonSnapshot: _state,
+    papg.PapgSnapshot: _by_columns,
+    DenseSnapshot: _dense,
+    WholeSnapshot: _whole,
+}

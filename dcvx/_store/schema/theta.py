@@ -1,21 +1,26 @@
-"""The arrays of one generation of θ, which has one of three bodies: dense, entries or runs."""
+"""The arrays of one generation of θ, which has one of four bodies: dense, entries, runs or columns."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from dcvx._kernels.jit import Ints
 from dcvx._problem.stored_lists import Receipt
 from dcvx._problem.theta import EMPTY_TILE, Pair, Tile
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
+from dcvx._solvers.papg.column import Column
 from dcvx._store.schema.contents import Field, Fields
 
 FOLDER = "theta"
-DENSE, PAIRS, RUNS = "dense", "pairs", "runs"
+DENSE, PAIRS, RUNS, COLUMNS = "dense", "pairs", "runs", "columns"
+STATE = "state"  # of a column, beside its entries
 DIMENSIONS = {
     DENSE: ["point_block", "plane_block", "point", "plane"],
     PAIRS: ["pair", "i_j_count"],
     RUNS: ["run", "start_stop_entries_name_checksum"],
+    COLUMNS: ["plane_block", "name_checksum"],
     "position": ["entry"],
     "value": ["entry"],
 }
@@ -56,3 +61,30 @@ def encode_runs(receipts: Sequence[Receipt]) -> Ints:
 
 def decode_runs(table: Ints) -> list[Receipt]:
     return [_RUN.decode(dict(zip(_RUN.names, run, strict=True))) for run in table.tolist()]
+
+
+def encode_column(column: Column) -> dict[str, Any]:
+    return {
+        **LISTS.encode(column.lists),
+        "members": column.members,
+        "previous_lam": column.previous_lam,
+        "values": column.fit.values,
+        "slopes": column.fit.slopes,
+        "sigma": column.sigma,
+        "grad_y": column.grad_y,
+        "previous_grad_y": column.previous_grad_y,
+        "claim": column.claim,
+    }
+
+
+def decode_column(arrays: Mapping[str, np.ndarray]) -> Column:
+    return Column(
+        members=arrays["members"],
+        lists=LISTS.decode(arrays),
+        previous_lam=arrays["previous_lam"],
+        fit=Fit(arrays["values"], arrays["slopes"]),
+        sigma=float(arrays["sigma"]),
+        grad_y=arrays["grad_y"],
+        previous_grad_y=arrays["previous_grad_y"],
+        claim=arrays["claim"],
+    )

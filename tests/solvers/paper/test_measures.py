@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
@@ -5,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dcvx import ConvexRegressor
 from dcvx._solvers import measures
 from dcvx._solvers.methods import METHODS
+from dcvx._solvers.paper.dense_papg import DensePapg
 from tests.reference import bowl
 
 
@@ -17,14 +20,14 @@ def first_iterates(monkeypatch, method, X, y, **options):
         values, slopes = iterate.fit
         violations = problem.x @ slopes.T + (values - (slopes * problem.x).sum(1)) - values[:, None]
         theta = iterate.theta.to_sparse(np.arange(len(y)), len(y)).toarray()
-        if METHODS[method].is_decomposed:  # C has only the pairs between blocks
+        if isinstance(solver, DensePapg):  # C has only the pairs between blocks
             block = np.arange(len(y)) // problem.block_size
             theta *= block[:, None] != block
         seen.append((-np.sum(theta * violations) * y.var(), np.linalg.norm(np.maximum(violations, 0)) * y.std()))
         return iterate
 
     monkeypatch.setattr(METHODS[method], "step", watched)
-    with pytest.warns(ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         history = ConvexRegressor(method=method, tol=1e-12, **options).fit(X, y).to_xarray()
     return np.c_[history.duality_gap, history.infeasibility], np.array(seen)
 

@@ -1,0 +1,64 @@
+"""What method="auto" picks: the one that is projected to be quicker, if it fits in memory.
+
+The costs are in seconds on one core. docs/clusters.md says how they were measured.
+"""
+
+from typing import NamedTuple
+
+from dcvx._dataflow.resources import Resources, Size, memory_shortfall
+from dcvx._problem.options import Options
+from dcvx._solvers.newton.alcc_newton import AlccNewton
+from dcvx._solvers.papg.papg import Papg
+from dcvx._solvers.tuning import Tuning
+
+_CLEAR_GAIN = 0.7  # P-APG's time depends more on the data, so it has to promise this much
+
+
+class Choice(NamedTuple):
+    method: str
+    reason: str
+
+
+def chosen_method(points: int, n: int, options: Options, resources: Resources) -> Choice:
+    if refused := Papg.refused(options):
+        return Choice("alcc-newton", f"papg cannot fit this {refused[0]}")
+    if n == 1 and not options.models:
+        return Choice("alcc-newton", "it solves one feature exactly")
+    tuning, slots = Tuning.of(options), resources.workers * resources.threads
+    newton, columns = (
+        Size(
+            points,
+            n,
+            min(options.block_size or method.block_size_for(points, tuning, slots), points),
+            not options.models,
+        )
+        for method in (AlccNewton, Papg)
+    )
+    if memory_shortfall(Papg.footprint(columns, resources, tuning, on_disk=True), resources):
+        return Choice("alcc-newton", "papg would not fit in memory")
+    if resources.is_remote and memory_shortfall(
+        AlccNewton.footprint(newton, resources, tuning, on_disk=False), resources
+    ):
+        return Choice("papg", "the working set outgrows a worker")
+    by_newton, by_columns = newton_seconds(newton, resources), papg_seconds(columns, resources)
+    reason = f"on {slots} core(s), alcc-newton is projected to take {by_newton:,.1f} s and papg {by_columns:,.1f} s"
+    return Choice("papg" if by_columns < _CLEAR_GAIN * by_newton else "alcc-newton", reason)
+
+
+def newton_seconds(size: Size, resources: Resources) -> float:
+    """Its passes over the pairs spread over all cores, but its Newton steps do not."""
+    cores = min(resources.workers * resources.threads, size.points / size.block_size)
+    return 20 * _pass_seconds(size) / cores + size.points * (5e-5 + 1e-5 * size.n) + 1.0 * resources.is_remote
+
+
+def papg_seconds(size: Size, resources: Resources) -> float:
+    blocks, iterations = size.points / size.block_size, max(25.0, 300 / size.n)
+    work = (iterations / 3 + 15) * _pass_seconds(size) + iterations * size.points * (3e-6 + 7e-7 * size.n)
+    serial = iterations * (0.02 + 3e-3 * blocks) + size.points * (2e-5 + 2e-6 * size.n)
+    return work / min(resources.workers * resources.threads, blocks) + serial
+
+
+def _pass_seconds(size: Size) -> float:
+    """With few features, the search tree rules out most pairs."""
+    searched = min(size.points, 100 * size.points ** min(size.n / 10, 1.0))
+    return size.points * (3e-6 + searched * 4e-11 * (size.n + 1))

@@ -1,0 +1,73 @@
+"""What the blocks tell each other: their gradients in y on the way in, and the values y on the way out."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.lanes import FAN
+from dcvx._kernels.tree import Tree, build_tree
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import ratio
+
+_EVEN_SHARE = 0.2  # of a point's weight, which its blocks share equally whatever their claims
+
+
+class PointSums(NamedTuple):
+    """Sums over some blocks, at the points that those blocks work on."""
+
+    points: Ints
+    grad_y: Floats  # a: the gradient in y of their constraints, times the multipliers
+    previous_grad_y: Floats
+    claim: Floats
+    count: Floats  # of the blocks
+
+    @classmethod
+    def added(cls, parts: Sequence[Self]) -> Self:
+        points, *terms = (np.concatenate(column) for column in zip(*parts, strict=True))
+        points, position = np.unique(points, return_inverse=True)
+        return cls(points, *(np.bincount(position, term) for term in terms))
+
+    def extrapolated(self, momentum: float) -> Floats:
+        return self.grad_y + momentum * (self.grad_y - self.previous_grad_y)
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """The input that all block solves of an iteration have in common. A worker gets one copy for all of its blocks."""
+
+    values: Floats  # y
+    metric_per_claim: Floats
+    even_metric: Floats
+    leaf_slopes: Floats  # the mean slope in each leaf of the search tree, which only speeds up a search
+    _trees: list[Tree] = field(default_factory=list)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @classmethod
+    def of(cls, values: Floats, curvature: Floats, sums: PointSums, slopes: Floats) -> Self:
+        """The blocks' shares of each point's `curvature` add up to one, which makes their steps safe together."""
+        by_claim = np.where(sums.claim > 0, (1 - _EVEN_SHARE) * curvature, 0.0)
+        starts = np.arange(0, len(values), FAN)
+        leaf_slopes = np.add.reduceat(slopes, starts) / np.diff(starts, append=len(values))[:, None]
+        return cls(values, ratio(by_claim, sums.claim, 0.0), (curvature - by_claim) / sums.count, leaf_slopes)
+
+    def metric(self, points: Ints, claim: Floats) -> Floats:
+        """m: the weights of a block's proximal term, which are the lengths of its steps."""
+        return self.metric_per_claim[points] * claim + self.even_metric[points]
+
+    def tree(self, problem: Problem) -> Tree:
+        """The search tree over y. Each worker builds it once, since it is many times larger than y."""
+        with self._lock:
+            if not self._trees:
+                slopes = np.repeat(self.leaf_slopes, FAN, axis=0)
+                self._trees.append(build_tree(problem.x, self.values, slopes, problem.n))
+        return self._trees[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.values, self.metric_per_claim, self.even_metric, self.leaf_slopes)
+
+    def __sizeof__(self) -> int:
+        return 3 * self.values.nbytes + self.leaf_slopes.nbytes

@@ -1,0 +1,26 @@
+"""The blocks that suit a cluster, and the memory that P-APG by columns needs with them."""
+
+from dcvx._dataflow.resources import Footprint, Resources, Size
+
+_SMALLEST_BLOCK, _WORTHWHILE_BLOCK, _LARGEST_BLOCK = 128, 1000, 8192
+_BLOCKS_PER_SLOT = 4  # blocks differ in their work, and several for each thread even that out
+_ENTRIES_PER_POINT = 28
+_MEMBERS_PER_POINT = 4  # a point is in its own block, and in the halo of others
+
+
+def block_size_for(points: int, slots: int) -> int:
+    blocks = max(2, min(_BLOCKS_PER_SLOT * slots, points // _WORTHWHILE_BLOCK), -(-points // _LARGEST_BLOCK))
+    return max(_SMALLEST_BLOCK, -(-points // blocks))
+
+
+def footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
+    """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
+    common = size.points * (130 + 7 * size.row)  # the problem, a fit and their search tree
+    column = 21 * _ENTRIES_PER_POINT + 40 * _MEMBERS_PER_POINT + size.row
+    task = size.block_size * (_ENTRIES_PER_POINT * (110 + size.row) + _MEMBERS_PER_POINT * (200 + 2 * size.row))
+    held = 2 * column * size.points / resources.workers  # the last iteration's, and this one's
+    driver = size.points * (500 + 22 * size.row)
+    if resources.is_remote and not on_disk:  # a commit then passes through the driver and the scheduler
+        driver += 4 * column * size.points
+    disk = 4 * (column + 16 * _ENTRIES_PER_POINT) * size.points * on_disk
+    return Footprint(common + task, common + resources.threads * task + held, driver, disk)

@@ -1,0 +1,223 @@
+"""P-APG by columns: an accelerated proximal method on the dual, whose proximal step splits into K block solves.
+
+An iteration is one task graph. The driver turns the blocks' extrapolated gradients into values y. Each block solves
+the ordinary problem for its own planes near y, and the reductions add up the new gradients. docs/paper.md derives it.
+"""
+
+import math
+from typing import NamedTuple
+
+from dcvx._certificate.lower_bound import LowerBound, amended_bound
+from dcvx._dataflow.flow import Flow
+from dcvx._dataflow.graph import Graph
+from dcvx._dataflow.resources import Footprint, Resources, Size
+from dcvx._kernels.jit import Floats
+from dcvx._problem.iterate import Candidate, Iterate
+from dcvx._problem.options import Options
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
+from dcvx._solvers.paper.apg import next_t
+from dcvx._solvers.papg import costs
+from dcvx._solvers.papg.block_solve import Solved, Step, solve_block
+from dcvx._solvers.papg.column import Column
+from dcvx._solvers.papg.columns import Columns, HeldColumns, arguments, nonzeros
+from dcvx._solvers.papg.consensus import Consensus
+from dcvx._solvers.papg.reduction import Totals, add_reductions, added
+from dcvx._solvers.papg.smooth_term import Minimum, SmoothTerm
+from dcvx._solvers.solver import Solver, Storage
+from dcvx._solvers.tuning import Tuning
+
+_AVERAGING = 6.0  # the iterates' weights in their average grow like the iteration to the power of one less than this
+_UNLISTED = 0.4  # the share of the squared violations that a sweep has to find for the next iteration to sweep too
+_SWEEP_INTERVAL = 3  # otherwise
+_FAR_DROP = 0.02  # of the best dual value
+_FRUITLESS = 50  # iterations below the best dual value
+_MOST_ROUNDS = 8
+_ROUNDING = 1e-13
+_AMENDING_INTERVAL = 4
+
+
+class Pace(NamedTuple):
+    """How the method is going, apart from its multipliers."""
+
+    t: float = 1.0  # of the momentum's recurrence
+    momentum: float = 0.0
+    streak: int = 0  # iterations since the last restart
+    rounds: int = 1  # of ALCC in a block solve
+    next_sweep: int = 0  # in this many iterations
+    since_best: int = 0
+    violation: float = 0.0  # averaged like the iterates
+
+    def restarted(self) -> "Pace":
+        return self._replace(t=1.0, momentum=0.0, streak=0)
+
+
+class DualPoint(NamedTuple):
+    columns: Columns
+    in_slopes: float  # the slopes' share of its dual value
+
+
+class PapgSnapshot(NamedTuple):
+    gamma: float
+    current: DualPoint
+    best: DualPoint
+    pace: Pace
+    centre: Floats  # of β's proximal term
+    average: Candidate
+
+
+class _Evaluated(NamedTuple):
+    point: DualPoint
+    totals: Totals
+    minimum: Minimum
+
+    @property
+    def value(self) -> float:
+        return self.minimum.value + self.point.in_slopes
+
+
+class Papg(Solver):
+    patience = 500
+    models = frozenset({"slope_bounds", "lipschitz", "homogeneous", "linear_features"})
+    is_decomposed = True
+    commits_by_time = True
+
+    def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: PapgSnapshot | None) -> None:
+        super().__init__(flow, storage, tuning, start)
+        problem = flow.problem
+        if start is None:
+            values, (coef, _) = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_free_level)
+            graph = Graph()
+            tasks = [
+                graph.add("start-column", _first, flow.shared, block, values[problem.block_rows(block)])
+                for block in range(problem.n_blocks)
+            ]
+            origin = DualPoint(self._held(flow.runner.hold(graph, tasks)), -math.inf)
+            start = PapgSnapshot(problem.gamma, origin, origin, Pace(), coef, Candidate(problem.flattest_fit(), coef))
+        elif start.gamma != problem.gamma:
+            unknown = DualPoint(start.current.columns, -math.inf)
+            start = start._replace(current=unknown, best=unknown, pace=Pace(rounds=start.pace.rounds))
+        self._smooth, self._pace, self._average = SmoothTerm(problem, start.centre), start.pace, start.average
+        self._current = self._best = self._evaluated(start.current)
+        if start.best.in_slopes != start.current.in_slopes:
+            self._best = self._evaluated(start.best)
+
+    @classmethod
+    def refused(cls, options: Options) -> list[str]:
+        """The dual's smooth term needs a strongly convex loss."""
+        return [
+            name for name in super().refused(options) if name != "loss" or not options.loss_function.least_curvature
+        ]
+
+    @staticmethod
+    def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
+        return costs.block_size_for(points, slots)
+
+    @classmethod
+    def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
+        return costs.footprint(size, resources, on_disk)
+
+    def step(self, deadline: float) -> Iterate:
+        if self._has_strayed():
+            rounds = min(2 * self._pace.rounds, _MOST_ROUNDS)
+            self._current, self._pace = self._best, Pace(rounds=rounds)
+        before, pace = self._current, self._pace
+        ahead = self._smooth.minimum(before.totals.sums.extrapolated(pace.momentum))
+        consensus = Consensus.of(ahead.values, self._smooth.curvature, before.totals.sums, before.totals.slopes)
+        step = Step(pace.momentum, pace.rounds, pace.next_sweep == 0, self._tuning.stop == "paper")
+
+        columns, totals = self._solve_blocks(consensus, step)
+
+        point, measures = DualPoint(columns, totals.measures.dual_in_slopes), totals.measures
+        self._current = _Evaluated(point, totals, self._smooth.minimum(totals.sums.grad_y))
+        fit = Fit(ahead.values, totals.slopes)
+        self._advance(before, fit, ahead.coef)
+        theta, bound = self._lower_bound()
+        return Iterate(
+            fit,
+            theta,
+            bound,
+            self._pace.violation,
+            -float(totals.sums.grad_y @ fit.values) - measures.gradient_times_slopes,
+            math.sqrt(measures.squared_infeasibility),
+            measures.entries,
+            ahead.coef,
+            self._current.minimum.loss_slopes,
+            self._average,
+            totals.seconds,
+        )
+
+    def snapshot(self) -> PapgSnapshot:
+        current, best = (
+            DualPoint(one.point.columns.settled(), one.point.in_slopes) for one in (self._current, self._best)
+        )
+        return PapgSnapshot(self._flow.problem.gamma, current, best, self._pace, self._smooth.centre, self._average)
+
+    def _solve_blocks(self, consensus: Consensus, step: Step) -> tuple[HeldColumns, Totals]:
+        """The iteration's graph: K block solves, and the reductions."""
+        graph, runner = Graph(), self._flow.runner
+        shared = graph.add("share-values", _same, consensus)
+        solves = [
+            graph.add("alcc-block", solve_block, self._flow.shared, start, shared, step)
+            for start in arguments(self._current.point.columns, graph)
+        ]
+        held = runner.hold(graph, solves + add_reductions(graph, solves))
+        return self._held(held[: len(solves)]), added(runner.fetch(held[len(solves) :]))
+
+    def _advance(self, before: _Evaluated, fit: Fit, coef: Floats) -> None:
+        """Set the next momentum, and bring the average, the best point and β's centre up to date."""
+        now, pace, measures = self._current, self._pace, self._current.totals.measures
+        # The iterates of an accelerated dual method swing about, and their average is much nearer to feasible.
+        share = min(_AVERAGING / (pace.streak + 1), 1.0)
+        self._average = self._average.towards(Candidate(fit, coef), share)
+        violation = math.sqrt(measures.residual + measures.squared_infeasibility / len(fit.values))
+        has_found_much = measures.squared_unlisted > _UNLISTED * measures.squared_worst
+        is_best = now.value >= self._best.value - _ROUNDING * abs(now.value)
+        self._best = now if is_best else self._best
+        self._pace = Pace(
+            t=next_t(pace.t),
+            momentum=(pace.t - 1) / next_t(pace.t),
+            streak=pace.streak + 1,
+            rounds=pace.rounds,
+            next_sweep=pace.next_sweep - 1 if pace.next_sweep else 0 if has_found_much else _SWEEP_INTERVAL - 1,
+            since_best=0 if is_best else pace.since_best + 1,
+            violation=pace.violation + share * (violation - pace.violation),
+        )
+        if measures.alignment < 0 or now.value < before.value - _ROUNDING * abs(now.value):
+            self._pace = self._pace.restarted()
+        if now.minimum.proximal_part > max(now.value - before.value, 0.0):  # β is now what is furthest off
+            self._smooth.centre = now.minimum.coef
+            self._current, self._best = (
+                one._replace(minimum=self._smooth.minimum(one.totals.sums.grad_y)) for one in (now, self._best)
+            )
+
+    def _has_strayed(self) -> bool:
+        """The block solves are inexact, so nothing else guarantees that the dual value comes back."""
+        floor = self._best.value - _FAR_DROP * abs(self._best.value)
+        return not self._current.value >= floor or self._pace.since_best >= _FRUITLESS
+
+    def _lower_bound(self) -> LowerBound:
+        problem, (point, totals, minimum) = self._flow.problem, self._current
+        if problem.datafit.is_strongly_convex:
+            in_y = problem.datafit.dual_value(totals.sums.grad_y, minimum.loss_slopes)
+            return LowerBound(point.columns, in_y + point.in_slopes)
+        if self._pace.streak > _AMENDING_INTERVAL and self._pace.streak % _AMENDING_INTERVAL:
+            return LowerBound(point.columns, -math.inf)  # amending θ takes all of it into one place
+        return amended_bound(problem, nonzeros(point.columns, self._flow.runner), minimum.loss_slopes)
+
+    def _evaluated(self, point: DualPoint) -> _Evaluated:
+        graph = Graph()
+        totals = added(self._flow.runner.run(graph, add_reductions(graph, arguments(point.columns, graph))))
+        return _Evaluated(point, totals, self._smooth.minimum(totals.sums.grad_y))
+
+    def _held(self, solves: list[object]) -> HeldColumns:
+        return HeldColumns(solves, self._flow.runner, self._storage.new_columns, self._flow.problem.block_size)
+
+
+def _first(problem: Problem, block: int, values: Floats) -> Solved:
+    return Solved(Column.first(problem, block, values))
+
+
+def _same(consensus: Consensus) -> Consensus:
+    """As the result of a task, it travels to each worker once."""
+    return consensus

@@ -1,0 +1,136 @@
+"""P-APG by columns. The tests that take a `method` cover it too."""
+
+import warnings
+from itertools import product
+
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+import dcvx
+from dcvx import ConvexRegressor
+from dcvx._fitting import commits
+from dcvx._solvers.papg import papg
+from dcvx._solvers.papg.consensus import Consensus, PointSums
+from dcvx._store import generations
+from dcvx._store.store import Store
+from tests.problem.reference import Model
+from tests.problem.test_against_cvxpy import problem
+from tests.reference import assert_certified, bowl
+from tests.solvers.test_awkward_data import hard_data
+
+pytestmark = [pytest.mark.usefixtures("one_thread"), pytest.mark.filterwarnings("ignore:Solution may be inaccurate")]
+X, Y = bowl(120, 2)
+OPTIONS = {"method": "papg", "block_size": 30, "gamma": 0.01}
+
+
+@pytest.mark.parametrize(
+    "names", [("expectile",), ("linear",), ("bounds", "lipschitz", "expectile", "linear", "homogeneous")], ids="+".join
+)
+def test_expectiles_and_linear_terms_agree_with_cvxpy(names):
+    model, X, Z, y, w = problem(names, 1)
+    reference = Model(model.set_params(method="papg", block_size=6, tol=1e-5).fit(np.c_[X, Z], y, w), X, Z, y, w)
+    assert model.report_.objective == pytest.approx(reference.optimum(), rel=1e-5)
+    reference.assert_certified()
+
+
+@pytest.mark.parametrize("kind", ["heavy tails", "skewed", "near-ties", "uneven weights", "flat", "wrong shape"])
+@pytest.mark.parametrize("rows", [96, pytest.param(512, marks=pytest.mark.slow)])
+def test_awkward_data_in_many_small_blocks_are_certified(kind, rows):
+    X, y, w = (part if part is None else part[:rows] for part in hard_data(kind))
+    model = ConvexRegressor(method="papg", block_size=rows // (12 if rows < 100 else 32), tol=1e-3).fit(X, y, w)
+    assert_certified(model, X, y, w)
+
+
+def test_steps_that_are_far_too_long_end_at_the_best_point_and_not_in_divergence(monkeypatch):
+    """For five iterations each block takes twenty times its share, which blows the multipliers up."""
+    values, rounds, solve = [], [], papg.Papg._solve_blocks
+
+    def overstep(solver, consensus, step):
+        values.append(solver._current.value / solver._best.value if solver._best.value > 0 else 1.0)
+        rounds.append(step.rounds)
+        if 15 <= len(rounds) < 20:
+            consensus = Consensus(
+                consensus.values, 20 * consensus.metric_per_claim, 20 * consensus.even_metric, consensus.leaf_slopes
+            )
+        return solve(solver, consensus, step)
+
+    monkeypatch.setattr(papg.Papg, "_solve_blocks", overstep)
+    assert_certified(ConvexRegressor(**OPTIONS).fit(X, Y), X, Y)
+    assert max(rounds[:14]) == 1 < max(rounds)
+    assert min(values) > 0.9
+
+
+def test_the_shares_of_a_point_add_up_to_its_weight():
+    rng = np.random.default_rng(0)
+    members = [np.arange(20), *(rng.choice(20, 8, replace=False) for _ in range(4))]
+    claims = [rng.random(len(points)) * (points > 4) * (rng.random(len(points)) < 0.7) for points in members]
+    parts = [
+        PointSums(points, claim, claim, claim, np.ones(len(claim)))
+        for points, claim in zip(members, claims, strict=True)
+    ]
+    weight, total = rng.uniform(0.1, 3, 20), np.zeros(20)
+    consensus = Consensus.of(np.zeros(20), weight, PointSums.added(parts), np.zeros((20, 4)))
+    for points, claim in zip(members, claims, strict=True):
+        assert (consensus.metric(points, claim) > 0).all()
+        total[points] += consensus.metric(points, claim)
+    np.testing.assert_allclose(total, weight)
+
+
+def test_a_block_works_on_its_own_points_and_a_halo_that_does_not_grow_with_the_blocks(monkeypatch):
+    members, solve = {}, papg.solve_block
+
+    def watched(problem, start, *given):
+        members[problem.n_blocks, int(start.column.own[0])] = len(start.column.members)
+        return solve(problem, start, *given)
+
+    monkeypatch.setattr(papg, "solve_block", watched)
+    for blocks in (4, 25):
+        with pytest.warns(ConvergenceWarning):
+            ConvexRegressor(method="papg", block_size=1500 // blocks, max_iter=20).fit(*bowl(1500, 2))
+        assert sum(count for (of, _), count in members.items() if of == blocks) < 3 * 1500
+
+
+def test_one_block_pair_is_read_without_the_other_columns(tmp_path, monkeypatch):
+    model = ConvexRegressor(**OPTIONS, store=tmp_path).fit(X, Y)
+    pairs = {pair: dcvx.read_multipliers(tmp_path, *pair) for pair in product(range(4), repeat=2)}
+    np.testing.assert_array_equal(sum(pairs.values()).toarray(), model.multipliers_.toarray())
+    entries, read = [], generations.read_array
+
+    def counted(url, path, *rows):
+        array = read(url, path, *rows)
+        entries.extend(array if path.endswith("value") else [])
+        return array
+
+    monkeypatch.setattr(generations, "read_array", counted)
+    assert dcvx.read_multipliers(tmp_path, 0, 1).nnz == len(entries) > 0
+
+
+def test_commits_go_by_time_and_a_resumed_fit_equals_an_unbroken_one(tmp_path, monkeypatch):
+    committed, commit = [], Store.commit
+    monkeypatch.setattr(commits, "_WORK_PER_COMMIT", np.inf)
+    monkeypatch.setattr(Store, "commit", lambda *given: committed.append(len(given[1].history)) or commit(*given))
+    model = ConvexRegressor(**OPTIONS, loss="expectile", tau=0.7, tol=1e-9)
+    with warnings.catch_warnings(action="ignore"):
+        whole = model.set_params(max_iter=25).fit(X, Y).to_xarray()
+        model.set_params(store=tmp_path, max_iter=12).fit(X, Y).set_params(max_iter=25).fit(X, Y)
+    assert committed == [1, 12, 13, 25]
+    np.testing.assert_array_equal(dcvx.load(tmp_path).to_xarray().duality_gap, whole.duality_gap)
+
+
+def test_every_block_reports_its_time():
+    events = []
+    ConvexRegressor(**OPTIONS, tol=0.1, callback=events.append).fit(X, Y)
+    assert all(len(event.block_seconds) == 4 and min(event.block_seconds) > 0 for event in events)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"loss": "huber"}, "method='papg' cannot fit with loss='huber'"),
+        ({"loss": "expectile", "method_options": {"as_printed": True}}, "as_printed cannot fit with loss"),
+    ],
+)
+def test_what_the_split_cannot_fit_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        ConvexRegressor(**OPTIONS, **options).fit(X, Y)
