@@ -14,7 +14,14 @@ if TYPE_CHECKING:
     from dcvx._common.hints import FitWarning
     from dcvx._common.report import Report
     from dcvx._dataflow.cluster import local_cluster
-    from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, StochasticFrontier, load
+    from dcvx._estimators import (
+        ConvexEnsemble,
+        ConvexRegressor,
+        ConvexRegressorCV,
+        MaxAffineRegressor,
+        StochasticFrontier,
+        load,
+    )
     from dcvx._store.inspect import read_multipliers
 
 __version__ = "0.1.0"
@@ -24,6 +31,7 @@ __all__ = [
     "ConvexRegressor",
     "ConvexRegressorCV",
     "FitWarning",
+    "MaxAffineRegressor",
     "Progress",
     "Report",
     "StochasticFrontier",
@@ -42,6 +50,7 @@ _HOMES = {
     "ConvexRegressor": "_estimators",
     "ConvexRegressorCV": "_estimators",
     "FitWarning": "_common.hints",
+    "MaxAffineRegressor": "_estimators",
     "Progress": "_common.events",
     "Report": "_common.report",
     "StochasticFrontier": "_estimators",

@@ -1,29 +1,29 @@
 """From the flags of `dcvx fit` and a table's header to the columns to read and the estimator to fit."""
 
 from argparse import Namespace
+from collections.abc import Callable, Collection
+from inspect import signature
 from typing import Any, NamedTuple
 
 from dcvx._common.errors import listing
-from dcvx._estimators import ConvexRegressor, ConvexRegressorCV
+from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, MaxAffineRegressor
 from dcvx._estimators.base import Regressor
 from dcvx._io.table import Note, Table
 from dcvx._store.replaceable import Replaceable
 
-_PASSED_ON = (
-    *(
-        "shape",
-        "lipschitz",
-        "homogeneous",
-        "loss",
-        "tau",
-        "delta",
-        "standardize",
-        "method",
-        "block_solver",
-        "block_size",
-    ),
-    *("tol", "max_iter", "max_time", "max_points"),
-)
+_FLAGS = {  # those that are passed on as they are, by parameter
+    **{
+        name: f"--{name.replace('_', '-')}"
+        for names in (
+            ("shape", "lipschitz", "homogeneous", "loss", "tau", "delta", "gamma", "gammas", "cv", "random_state"),
+            ("method", "block_solver", "block_size", "tol", "max_iter", "max_time", "max_points"),
+        )
+        for name in names
+    },
+    "standardize": "--no-standardize",
+    "method_options": "--method-option",
+    "n_planes": "--planes",
+}
 _REASONS = {"text": "text", "empty": "empty", "index": "an index"}
 
 
@@ -54,20 +54,31 @@ def roles_of(arguments: Namespace, table: Table, note: Note) -> Roles:
 
 def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
     features, linear = roles.features, roles.linear
-    given: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(arguments, name)) is not None}
-    given |= {
-        "monotonic_cst": _directions(table, roles, arguments),
-        "slope_bounds": _slope_bounds(table, [name for name in features if name not in linear], arguments.slope_bounds),
-        "linear_features": linear,
-        "method_options": dict(arguments.method_option),
-        "store": store_of(arguments),
-        "verbose": not arguments.quiet,
-    }
-    if arguments.gamma == "cv":
-        return ConvexRegressorCV(**given, gammas=arguments.gammas, cv=arguments.cv)
-    if arguments.gammas or arguments.cv:
+    flags = vars(arguments) | {"method_options": dict(arguments.method_option) or None}
+    given: dict[str, Any] = {name: flags[name] for name in _FLAGS if flags[name] is not None}
+    kind = _kind_of(arguments, given)
+    return kind(
+        **{name: value for name, value in given.items() if (name, value) != ("gamma", "cv")},
+        monotonic_cst=_directions(table, roles, arguments),
+        slope_bounds=_slope_bounds(table, [name for name in features if name not in linear], arguments.slope_bounds),
+        linear_features=linear,
+        store=store_of(arguments),
+        verbose=not arguments.quiet,
+    )
+
+
+def _kind_of(arguments: Namespace, given: Collection[str]) -> Callable[..., Regressor]:
+    """The estimator that the flags ask for. A flag that it has no use for is refused."""
+    if arguments.ensemble or arguments.n_planes:
+        kind, flag = (ConvexEnsemble, "--ensemble") if arguments.ensemble else (MaxAffineRegressor, "--planes")
+        if unused := [_FLAGS[name] for name in given if name not in signature(kind).parameters]:
+            raise ValueError(f"{flag} cannot be used with {listing(unused)}.")
+        return kind
+    if "random_state" in given:
+        raise ValueError("--random-state is for --ensemble and --planes. A certified fit has nothing random.")
+    if arguments.gamma != "cv" and (arguments.gammas or arguments.cv):
         raise ValueError("--gammas and --cv are for --gamma cv.")
-    return ConvexRegressor(**given, **{} if arguments.gamma is None else {"gamma": arguments.gamma})
+    return ConvexRegressorCV if arguments.gamma == "cv" else ConvexRegressor
 
 
 def store_of(arguments: Namespace) -> str | None:

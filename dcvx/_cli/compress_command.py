@@ -15,18 +15,24 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from dcvx._estimators import load
+    from dcvx._estimators import ConvexEnsemble, load
     from dcvx._io.output import write_table
 
     estimator = load(arguments.model)
-    if not hasattr(estimator, "compress"):
-        raise ValueError(f"A {type(estimator).__name__} cannot be compressed.")
-    smaller = estimator.compress(arguments.max_error)
-    intercepts, slopes = smaller.planes()
-    say(f"Kept {len(slopes):,} of {len(estimator.planes()[0]):,} planes.")
-    if arguments.out is not None:
-        smaller.save(arguments.out)
+    if isinstance(estimator, ConvexEnsemble):
+        if arguments.out is not None:
+            raise ValueError("An ensemble's tangents can only be printed. Leave out --out, or use dcvx fit --planes K.")
+        intercepts, slopes = estimator.planes(arguments.max_error)
+        say(f"Took {len(slopes):,} tangent planes.")
+    elif hasattr(estimator, "compress"):
+        smaller = estimator.compress(arguments.max_error)
+        intercepts, slopes = smaller.planes()
+        say(f"Kept {len(slopes):,} of {len(estimator.planes()[0]):,} planes.")
+        if arguments.out is not None:
+            smaller.save(arguments.out)
+            return DONE
     else:
-        names = [f"slope_{name}" for name in smaller._model.columns.convex_labels]
-        write_table([{"intercept": intercepts, **dict(zip(names, slopes.T, strict=True))}], None)
+        raise ValueError(f"A {type(estimator).__name__} cannot be compressed.")
+    names = [f"slope_{name}" for name in estimator._model.columns.convex_labels]
+    write_table([{"intercept": intercepts, **dict(zip(names, slopes.T, strict=True))}], None)
     return DONE

@@ -15,6 +15,7 @@ EXAMPLE = "dcvx fit firms.csv --target Energy --features OPEX,CAPEX --shape conc
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_table_arguments(parser)
+    _add_estimator_arguments(parser)
     _add_model_arguments(parser)
     _add_solver_arguments(parser)
     add_cluster_arguments(parser)
@@ -56,6 +57,13 @@ def run(arguments: Namespace) -> int:
     return STOPPED_EARLY if estimator._model.shortfall() else DONE
 
 
+def _add_estimator_arguments(parser: ArgumentParser) -> None:
+    kind = parser.add_argument_group("the estimator (default: the optimum of the convex regression problem, proved)")
+    kind.add_argument("--ensemble", action="store_true", help="the best predictions that have the shape")
+    kind.add_argument("--planes", dest="n_planes", type=count, metavar="K", help="the best K planes, or fewer")
+    kind.add_argument("--random-state", type=int, metavar="SEED", help="the seed of these two (default 0)")
+
+
 def _add_model_arguments(parser: ArgumentParser) -> None:
     columns: dict[str, Any] = {"type": names, "action": "extend", "default": [], "metavar": "A,B"}
 
@@ -71,7 +79,7 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         "--categorical", **columns, help="more of them, that are categories even if they look like numbers"
     )
     model.add_argument(
-        "--homogeneous", action="store_true", help="planes through the origin: constant returns to scale"
+        "--homogeneous", action="store_true", default=None, help="planes through the origin: constant returns to scale"
     )
     model.add_argument(
         "--slope-bounds",
@@ -97,11 +105,12 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         help="penalty on the slopes: 1e-3 (default), 0, or cv to choose",
     )
     model.add_argument("--gammas", type=numbers, metavar="G,G", help="the candidates for --gamma cv")
-    model.add_argument("--cv", type=count, metavar="K", help="its number of folds (default 5)")
+    model.add_argument("--cv", type=count, metavar="K", help="the folds of --gamma cv or --ensemble (default 5)")
     model.add_argument(
         "--no-standardize",
         dest="standardize",
         action="store_false",
+        default=None,
         help="penalise slopes in the columns' own units",
     )
 

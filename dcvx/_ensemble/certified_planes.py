@@ -8,7 +8,6 @@ from scipy.cluster.vq import vq
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._ensemble.data import Data
-from dcvx._kernels.jit import Floats
 from dcvx._kernels.linalg import pad_columns
 from dcvx._kernels.order import kd_order
 from dcvx._model.sums.convex_sum import ConvexSum
@@ -26,27 +25,27 @@ _BLOCK_SIZE = 256
 _ROUNDS_OF_K_MEANS = 8
 
 
-def certified_planes(data: Data, pilot: ConvexSum, gamma: float, relevance: Floats | float = 1.0) -> SoftMax:
+def certified_planes(data: Data, pilot: ConvexSum, gamma: float) -> SoftMax:
     """A plane for each distinct point. The penalty draws the slopes towards the mean slope of a pilot fit.
 
-    The pilot's linear term is taken as given. A feature of lower `relevance` has a higher penalty.
+    The pilot's linear term is taken as given.
     """
     trend = np.average(pilot.gradients(data.X), axis=0, weights=data.weight).clip(data.low, data.high)
     left = data.y - data.x @ trend - data.z @ pilot.coef[data.n :]
-    x, point = np.unique(data.x * relevance, axis=0, return_inverse=True)
+    x, point = np.unique(data.x, axis=0, return_inverse=True)
     weight = np.bincount(point, data.weight)
     target, order = np.bincount(point, data.weight * left) / weight, kd_order(x, _BLOCK_SIZE)
     x, target, weight = x[order], target[order], weight[order] / weight.mean()
 
     level, unit = target.mean(), target.std() or 1.0
-    box = slope_set_of((data.low - trend) / relevance / unit, (data.high - trend) / relevance / unit)
+    box = slope_set_of((data.low - trend) / unit, (data.high - trend) / unit)
     datafit, runner = PointSquares((target - level) / unit, weight), Runner(1)
     problem = Problem(pad_columns(x), data.n, weight, datafit, box, gamma, _BLOCK_SIZE)
     loop = Loop(Flow.of(problem, runner), AlccNewton, Temporary(problem, runner, on_disk=False), Tuning(), None)
     loop.run(_LIMITS, lambda: None)
     values, slopes = level + unit * loop.bounds.fit.values, unit * loop.bounds.fit.slopes[:, : data.n]
     intercepts = values - np.einsum("ij,ij->i", slopes, x)
-    return SoftMax(intercepts, (trend + slopes * relevance).clip(data.low, data.high), 0.0)
+    return SoftMax(intercepts, (trend + slopes).clip(data.low, data.high), 0.0)
 
 
 def clustered(planes: SoftMax, count: int, rng: np.random.Generator) -> SoftMax:

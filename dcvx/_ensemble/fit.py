@@ -10,7 +10,6 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._dataflow.placement import current_runner
 from dcvx._ensemble.calibration import calibrated
 from dcvx._ensemble.data import Data
 from dcvx._ensemble.folds import Folds, training_rows
@@ -20,13 +19,10 @@ from dcvx._ensemble.members.member import Fold, Member, StreamedMember
 from dcvx._ensemble.run import Run
 from dcvx._ensemble.stacking import held_out_residuals, stack_weights
 from dcvx._ensemble.streaming import streamed_sums
-from dcvx._fitting.warm_up import warm_up
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.sums.convex_sum import ConvexSum
 from dcvx._model.sums.ensemble import Ensemble
 from dcvx._store.schema.sums import decode_members, encode_members
-
-_ROWS_WORTH_TASKS = 100
 
 
 class _Dealt(NamedTuple):
@@ -44,7 +40,7 @@ def fit_ensemble(run: Run) -> Ensemble:
     sampled = run.sampled
     folds = Folds.of(sampled.hashes, sampled.identity["cv"])
     dealt = _Dealt(sampled.data, folds.of_rows(sampled.hashes))
-    with current_runner(parallel=dealt.data.size >= _ROWS_WORTH_TASKS) as runner:
+    with run.runner() as runner:
         members = _Members(run, dealt, folds, runner)
         is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows())
     run.announce("stacking", "")
@@ -55,13 +51,11 @@ class _Members:
     """Each method tells whether it finished in time."""
 
     def __init__(self, run: Run, dealt: _Dealt, folds: Folds, runner: Runner) -> None:
-        self._run, self._data, self._folds, self._runner = run, dealt.data, folds, runner
+        self._run, self._folds, self._runner = run, folds, runner
         self._dealt: Any = runner.share("send-sample", partial(_Dealt, *dealt))
         self._suited = [member for stage in STAGES for member in stage if member.suits(dealt.data)]
         kept = run.checkpoints.found.get("members")
         self.functions: dict[str, list[ConvexSum]] = decode_members(kept) if kept else {}  # by name and fold
-        if runner.is_remote:
-            warm_up(False)
 
     def fit(self, stage: list[Member]) -> bool:
         if not (wanted := [member for member in stage if member in self._suited and member.name not in self.functions]):

@@ -56,16 +56,17 @@ class Planes(NamedTuple):
         in_slopes = (shares[:, None, :] * np.ascontiguousarray(data.x.T)).reshape(len(shares) * data.n, data.size)
         return np.vstack([shares, in_slopes, data.z.T, data.y - values - data.z @ self.coef])
 
-    def stepped(self, sums: Floats, judge: Data, damping: float = _DAMPING) -> "Planes":
-        """The Gauss–Newton step, shortened if that gives the rows of `judge` less error."""
+    def stepped(self, sums: Floats, judge: Data, damping: float = _DAMPING, allowance: float = 0.0) -> "Planes":
+        """The Gauss–Newton step, shortened until the error of `judge` rises by no more than the share `allowance`."""
         (low, high), vector, unit = self.box(judge), self.vector, np.eye(len(sums) - 1)
         hessian, floors = jittered(sums[:-1, :-1] + damping * unit), np.r_[low - vector, vector - high] - 1e-9
         step = minimise_quadratic(hessian, sums[:-1, -1], np.vstack([unit, -unit]), floors)
-        tries = [
-            self.with_vector((vector + length * step).clip(low, high), self.maximum.temperature)
-            for length in (1.0, 0.5, 0.1, 0.0)
-        ]
-        return min(tries, key=lambda planes: judge.error_of(planes.function))
+        allowed = (1 + allowance) * judge.error_of(self.function)
+        for length in (1.0, 0.3, 0.1):
+            moved = self.with_vector((vector + length * step).clip(low, high), self.maximum.temperature)
+            if judge.error_of(moved.function) <= allowed:
+                return moved
+        return self
 
 
 def descended(

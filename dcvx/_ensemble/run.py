@@ -2,20 +2,25 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, TypeVar, cast
 
 from dcvx._common.events import Announce
 from dcvx._dataflow.blas import one_blas_thread
+from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import current_runner
 from dcvx._ensemble.checkpoints import Checkpoints, checkpoints_in, finished_model
 from dcvx._ensemble.sampling import Sampled, Settings, sample_rows
+from dcvx._fitting.warm_up import warm_up
 from dcvx._ingest.rows import Rows
 from dcvx._model.sums.model import SumModel
 from dcvx._store.files import Location
 from dcvx._store.root import check_usable
 
 M = TypeVar("M", bound=SumModel)
+
+_ROWS_WORTH_TASKS = 100
 
 
 class Run(NamedTuple):
@@ -25,6 +30,14 @@ class Run(NamedTuple):
     checkpoints: Checkpoints
     announce: Announce
     began: float  # a time.time(), which workers can read too
+
+    @contextmanager
+    def runner(self) -> Iterator[Runner]:
+        """For the tasks that work on the sample."""
+        with current_runner(parallel=len(self.sampled.hashes) >= _ROWS_WORTH_TASKS) as runner:
+            if runner.is_remote:
+                warm_up(False)
+            yield runner
 
     @property
     def deadline(self) -> float:

@@ -6,13 +6,20 @@ from dcvx._estimators.base import Regressor
 from dcvx._estimators.cross_validated import ConvexRegressorCV
 from dcvx._estimators.ensemble import ConvexEnsemble
 from dcvx._estimators.frontier import StochasticFrontier
+from dcvx._estimators.max_affine import MaxAffineRegressor
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._store.files import Location
 from dcvx._store.models import load_model
 
-__all__ = ["ConvexEnsemble", "ConvexRegressor", "ConvexRegressorCV", "StochasticFrontier", "load"]
+__all__ = ["ConvexEnsemble", "ConvexRegressor", "ConvexRegressorCV", "MaxAffineRegressor", "StochasticFrontier", "load"]
 
-ESTIMATORS: list[type[Regressor[Any]]] = [ConvexRegressor, ConvexRegressorCV, ConvexEnsemble, StochasticFrontier]
+ESTIMATORS: list[type[Regressor[Any]]] = [
+    ConvexRegressor,
+    ConvexRegressorCV,
+    ConvexEnsemble,
+    MaxAffineRegressor,
+    StochasticFrontier,
+]
 
 
 def load(path: Location) -> Any:

@@ -19,11 +19,11 @@ STAGES: list[list[Member]] = [
         Quadratic("sparse quadratic", is_sparse=True),
         Index("index"),
     ],
-    [Certified("certified 1", 1.0, 50), Certified("certified 0.1", 0.1), Certified("certified 0.01", 0.01, 50)],
+    [Certified("certified 0.1", gamma=0.1), Certified("certified 0.01", gamma=0.01, least_rows=50)],
     [
-        FewPlanes("4 planes", 4, 0.3, 0.3, 0.3),
-        FewPlanes("10 planes", 10, 0.1, 0.3, 0.1, least_rows=50),
-        FewPlanes("24 planes", 24, 0.3, 0.3, 0.3, least_rows=50),
+        FewPlanes("6 planes", count=6, temperature=0.1, sparsity=0.5, ridge=0.03),
+        FewPlanes("12 planes", count=12, temperature=0.3, sparsity=0.15, ridge=1.0, least_rows=50),
+        FewPlanes("24 planes", count=24, temperature=0.3, sparsity=0.1, ridge=0.2, least_rows=50),
     ],
-    [Ridge("ridge", pilot="24 planes")],
+    [Ridge("ridge", pilot="12 planes")],
 ]

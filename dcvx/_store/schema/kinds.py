@@ -10,7 +10,8 @@ from dcvx._common.errors import StoreError
 from dcvx._frontier.model import FrontierModel
 from dcvx._model.model import Model
 from dcvx._model.sums.ensemble import Ensemble
-from dcvx._store.schema import certified, ensemble, frontier
+from dcvx._model.sums.max_affine import MaxAffine
+from dcvx._store.schema import certified, ensemble, frontier, max_affine
 from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.identity import kind_in
 
@@ -25,6 +26,7 @@ KINDS = {
     "certified": Kind(Model, certified.encode, certified.decode),
     "ensemble": Kind(Ensemble, ensemble.encode, ensemble.decode),
     "frontier": Kind(FrontierModel, frontier.encode, frontier.decode),
+    "max-affine": Kind(MaxAffine, max_affine.encode, max_affine.decode),
 }
 
 
