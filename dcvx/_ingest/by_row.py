@@ -1,4 +1,4 @@
-"""The fit at each of the user's rows, and for cells its score on them."""
+"""The fit at each of the user's rows, a sample of them if they were merged, and for cells its score on them."""
 
 import uuid
 from collections.abc import Iterator, Sequence
@@ -42,6 +42,8 @@ class _Part(NamedTuple):
 
 def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, announce: Announce) -> Model:
     """The model with its values and slopes by row. They are Dask arrays if the rows are lazy and too many to hold."""
+    if model.merges_targets:
+        model = replace(model, row_sample=ingested.row_sample)
     surface, X = model.surface, model.data.X
     work, slopes = partial(_at_rows, Finder(X), surface), surface.scaling.user_slopes(surface.fit.slopes)
     count, result_bytes = sum(ingested.lengths), _ROW_BYTES * max(ingested.lengths)

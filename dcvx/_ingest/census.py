@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._ingest.row_sample import RowSample
 from dcvx._problem.points import Hashes, Points, Sample, row_hashes
 
 _MODULUS = 1 << 64
@@ -39,17 +40,19 @@ class Census(NamedTuple):
     points: Points
     digests: tuple[Digest, ...]  # of X, y and the weights
     dropped: int
+    row_sample: RowSample
 
     @classmethod
     def empty(cls, n_features: int) -> "Census":
         return cls.of(Sample(np.zeros((0, n_features)), np.zeros(0), np.zeros(0)), None, None)
 
     @classmethod
-    def of(cls, sample: Sample, floor: int | None, ceiling: int | None) -> "Census":
+    def of(cls, sample: Sample, floor: int | None, ceiling: int | None, row_ceiling: int | None = None) -> "Census":
         hashes = [row_hashes(sample.X), row_hashes(sample.y[:, None]), row_hashes(sample.weight[:, None])]
         if floor is not None:
             sample = sample._replace(weight=sample.weight * (hashes[0] > floor))
-        return cls(Points.of(sample, hashes[0], ceiling), tuple(map(Digest.of, hashes)), sample.dropped)
+        row_sample = RowSample.of(sample, hashes[0], hashes[1], row_ceiling)
+        return cls(Points.of(sample, hashes[0], ceiling), tuple(map(Digest.of, hashes)), sample.dropped, row_sample)
 
     @classmethod
     def joined(cls, parts: Sequence["Census"], keep: int) -> "Census":
@@ -63,11 +66,16 @@ class Census(NamedTuple):
             points.take(np.arange(keep)) if points.size > keep else points,  # a slice would hold on to the rest
             tuple(map(Digest.joined, zip(*(part.digests for part in parts), strict=True))),
             sum(part.dropped for part in parts),
+            RowSample.joined([part.row_sample for part in parts]),
         )
 
     @property
     def rows(self) -> int:
         return self.digests[0].rows
+
+    @property
+    def size(self) -> int:
+        return self.points.size + self.row_sample.points.size
 
     def ceiling(self, keep: int) -> int | None:
         """The highest hash that can still be among those kept."""
@@ -87,18 +95,20 @@ class Wanted(NamedTuple):
     floor: int | None = None
     ceiling: int | None = None  # above which earlier pieces have left no place
     too_many: float = math.inf  # points, at which the rest of the rows are not read
+    row_ceiling: int | None = None  # as `ceiling`, for the sample of rows
 
 
 def take_census(n_features: int, wanted: Wanted, samples: Iterator[Sample]) -> Census:
     """Of one piece."""
-    keep, floor, ceiling, too_many = wanted
+    keep, floor, ceiling, too_many, row_ceiling = wanted
     parts = [Census.empty(n_features)]
     for sample in samples:
-        parts.append(Census.of(sample, floor, ceiling))
+        parts.append(Census.of(sample, floor, ceiling, row_ceiling))
         # Merging only as the points grow by half keeps the work linear.
-        if 2 * sum(part.points.size for part in parts[1:]) >= parts[0].points.size:
+        if 2 * sum(part.size for part in parts[1:]) >= parts[0].size:
             parts = [Census.joined(parts, keep)]
             ceiling = parts[0].ceiling(keep) or ceiling
+            row_ceiling = parts[0].row_sample.ceiling or row_ceiling
             if parts[0].least_points(keep) >= too_many:
                 break
     return Census.joined(parts, keep)

@@ -32,7 +32,8 @@ def distinct_points(
         census, lengths, size = Census.empty(width), list[int](), wanted.keep * point_bytes
 
         def work() -> partial[Census]:
-            return partial(take_census, width, wanted._replace(ceiling=census.ceiling(wanted.keep)))
+            left = wanted._replace(ceiling=census.ceiling(wanted.keep), row_ceiling=census.row_sample.ceiling)
+            return partial(take_census, width, left)
 
         for wave in rows.each("merge-ties", work, runner, size, (_COPIES - 1) * size):
             census, lengths = Census.joined([census, *wave], wanted.keep), lengths + [part.rows for part in wave]

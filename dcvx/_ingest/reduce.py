@@ -27,6 +27,7 @@ class Ingested(NamedTuple):
     digests: tuple[int, ...]
     dropped: int
     noise: float = 0.0  # the variance of y within cells that their features do not explain
+    row_sample: Sample | None = None  # where points can be the means of rows
 
     @property
     def is_reduced(self) -> bool:
@@ -54,6 +55,8 @@ def ingest(
     census, lengths = distinct_points(keyed, width + is_keyed, keep, check_count, too_many, runner, announce)
     points = census.points._replace(X=census.points.X[:, :width])
     exact = Ingested(points, None, lengths, tuple(digest.value for digest in census.digests), census.dropped)
+    if not is_keyed:
+        exact = exact._replace(row_sample=census.row_sample.rows)
     if points.size <= most:
         return exact
 

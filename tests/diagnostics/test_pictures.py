@@ -1,14 +1,19 @@
 import base64
+import pickle
 import re
 
+import dask.array as da
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from dcvx import ConvexRegressor, ConvexRegressorCV, plot
+from dcvx import ConvexRegressor, ConvexRegressorCV, load, plot
 from dcvx._cli import main
+from dcvx._cli.html_report import html_report
+from dcvx._ingest import by_row, row_sample
+from dcvx._store.root import Root
 from tests.reference import bowl
 
 matplotlib.use("agg")
@@ -46,6 +51,80 @@ def test_slices_residuals_convergence_and_the_curve_show_the_models_numbers():
         plot.fit(model)
     with pytest.raises(ValueError, match="no cross-validation curve"):
         plot.cv_curve(ConvexRegressor().fit(X, y))
+
+
+def tied(rows):
+    rng = np.random.default_rng(0)
+    X = rng.integers(0, [8, 2], (rows, 2)).astype(float)
+    return X, X[:, 0] ** 2 + 3 * X[:, 1] + rng.normal(size=rows)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_points": 4}, {"loss": "quantile"}, {"linear_features": [1]}])
+def test_merged_rows_are_drawn_one_by_one_even_from_a_store(options, tmp_path):
+    X, y = tied(60)
+    has_term = "linear_features" in options
+    model = ConvexRegressor(store=tmp_path, **options).fit(X[:, : 1 + has_term], y)
+    expected = np.c_[X[:, 0], y - X[:, 1] * model.coef_[0] if has_term else y]
+    for copy in (model, load(tmp_path), pickle.loads(pickle.dumps(model))):
+        ax = plot.fit(copy, Figure().subplots())
+        np.testing.assert_allclose(in_order(drawn(ax)), in_order(expected), atol=1e-9)
+        assert not ax.get_title()
+
+
+def test_the_sample_is_bounded_and_uniform_whatever_the_chunks_and_the_order(monkeypatch, tmp_path):
+    monkeypatch.setattr(row_sample, "_MOST_ROWS", 200)
+    monkeypatch.setattr(by_row, "EXACT_POINTS", 0)  # so that lazy rows are read only once
+    X, y = tied(2000)
+    X, weight = X[:, :1], np.arange(2000) % 5
+    whole = ConvexRegressor().fit(X[::-1], y[::-1], weight[::-1])
+    ConvexRegressor(store=tmp_path).fit(*(da.from_array(part, chunks=450) for part in (X, y, weight)))
+    first, second = (in_order(drawn(plot.fit(model, Figure().subplots()))) for model in (whole, load(tmp_path)))
+    np.testing.assert_allclose(first, second, atol=1e-9)
+    rows = np.abs(first[:, 1:] - y).argmin(axis=1)
+    assert len(set(rows)) == 200
+    assert weight[rows].all()
+    assert np.bincount(rows // 500).min() > 30
+    assert np.bincount(first[:, 0].astype(int)).min() > 10
+
+
+def test_a_store_without_a_sample_shows_means_and_says_so(tmp_path):
+    X, y = tied(60)
+    ConvexRegressor(store=tmp_path).fit(X[:, :1], y)
+    with Root.claim(tmp_path, {}) as root:
+        root.commit(result={key: value for key, value in root.finished_result().items() if key != "holds_sample"})
+    ax = plot.fit(load(tmp_path), Figure().subplots())
+    np.testing.assert_allclose(in_order(drawn(ax))[:, 1], pd.Series(y).groupby(X[:, 0]).mean())
+    assert "means of merged rows" in ax.get_title()
+
+
+def test_slices_say_what_they_show_and_legends_stay_clear_of_the_curves():
+    X, y = bowl(21, 2)
+    model = ConvexRegressorCV(gammas=[0.01, 1], cv=2).fit(X, y)
+    ax = plot.slices(model, Figure().subplots(2))[0]
+    assert (ax.get_title(), "slice + residual" in ax.get_ylabel()) == (
+        f"At the median x1 = {np.median(X[:, 1]):.4g}",
+        True,
+    )
+    for draw in (plot.convergence, plot.cv_curve):
+        ax = draw(model, Figure(layout="constrained").subplots())
+        ax.figure.draw_without_rendering()
+        assert ax.bbox.y1 - 1e-6 <= ax.get_legend().get_window_extent().y0 < ax.figure.bbox.y1
+
+
+def test_one_iteration_is_no_curve():
+    ax = plot.convergence(ConvexRegressor().fit(*bowl(30, 1)), Figure().subplots())
+    assert (len(ax.lines), "one iteration" in ax.texts[0].get_text()) == (0, True)
+
+
+def test_the_report_has_a_row_for_each_coefficient_and_a_notebook_the_first_ones():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.integers(0, 4, 90), "kind": [f"<{at % 30:02}" for at in range(90)]})
+    model = ConvexRegressor(linear_features=["kind"]).fit(X, X.x**2 + rng.normal(size=90))
+    for html, count in ((html_report(model), 29), (model._repr_mimebundle_()["text/html"], 25)):
+        cells = re.findall(r">kind=&lt;\d+</th><td[^>]*>([^<]*)", html)
+        np.testing.assert_allclose(np.array(cells, float), model.coef_[:count], rtol=1e-5)
+        assert "difference from the first: kind=&lt;00" in html
+        assert ("4 more terms" in html) == (count == 25)
 
 
 def test_many_points_are_sampled():
