@@ -5,59 +5,99 @@ import re
 import shlex
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stdout
+from functools import cache
+from io import StringIO
 
+import matplotlib
 import numpy as np
 import pytest
+from matplotlib import pyplot
+from sklearn.exceptions import ConvergenceWarning
 
 from dcvx._cli import main
 from tests.reference import ROOT
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = {page: page.read_text("utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
+CODE = {page.name: code for page, text in PAGES.items() if (code := "\n".join(EXAMPLE.findall(text)))}
+ON_A_CLUSTER = [name for name, code in CODE.items() if "local_cluster(" in code]
+
+matplotlib.use("agg")
 
 
-@pytest.fixture
-def clone(tmp_path, monkeypatch):
-    (tmp_path / "data").symlink_to(ROOT / "data")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
+def clone(folder):
+    (folder / "data").symlink_to(ROOT / "data")
+    return folder
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if "local_cluster(" in "".join(examples) else [])
-        for page, text in PAGES.items()
-        if (examples := EXAMPLE.findall(text))
-    ],
-)
-def test_examples_run(page, clone):
-    (clone / "example.py").write_text("\n".join(EXAMPLE.findall(PAGES[page])), "utf-8")
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    done = subprocess.run([sys.executable, "example.py"], env=environment, capture_output=True, text=True, check=False)
+@pytest.fixture(scope="module")
+def run_page(tmp_path_factory):
+    """Runs a page's Python once for all tests, and gives its variables, what it printed and its folder."""
+
+    @cache
+    def run(name):
+        variables, folder = {"__name__": "__main__"}, clone(tmp_path_factory.mktemp("clone"))
+        with chdir(folder), redirect_stdout(StringIO()) as printed, warnings.catch_warnings():
+            warnings.simplefilter("error", ConvergenceWarning)
+            exec(compile(CODE[name], name, "exec"), variables)
+        pyplot.close("all")
+        return variables, printed.getvalue(), folder
+
+    return run
+
+
+def run_commands(name, folder):
+    blocks = re.findall(r"^```sh\n(.*?)^```", PAGES[ROOT / "docs" / name], re.DOTALL | re.MULTILINE)
+    with chdir(folder):
+        return [main(shlex.split(line)) for line in re.findall(r"^dcvx (.*)", "".join(blocks), re.MULTILINE)]
+
+
+@pytest.mark.parametrize("name", [name for name in CODE if name not in ON_A_CLUSTER])
+def test_examples_run(name, run_page):
+    assert re.search("optimal|stationary", run_page(name)[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ON_A_CLUSTER)
+def test_examples_with_a_cluster_run_as_a_script(name, tmp_path):
+    (clone(tmp_path) / "example.py").write_text(CODE[name], "utf-8")
+    words, environment = [sys.executable, "example.py"], os.environ | {"MPLBACKEND": "agg"}
+    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert "optimal" in done.stdout or "stationary" in done.stdout
+    assert "optimal" in done.stdout
     assert "ConvergenceWarning" not in done.stderr
 
 
-def test_the_tutorials_commands_run(clone, capsys):
-    for line in re.findall(r"^dcvx (.*)", PAGES[ROOT / "docs" / "tutorial.md"], re.MULTILINE):
-        assert main(shlex.split(line)) == 0
-    assert "53,940 rows at 273 distinct points" in capsys.readouterr().out
-    assert (clone / "graded.html").exists()
+def test_the_tutorial_finds_what_it_says(run_page):
+    (example, printed, _), page = run_page("tutorial.md"), PAGES[ROOT / "docs" / "tutorial.md"]
+    price = example["test"].price
+    for name, predicted in example["prices"].items():
+        r_squared, *dollars = map(float, re.search(rf"\| {name} \| (\S+) \| \$(\d+) \| \$(\d+) \|", page).groups())
+        assert 1 - np.mean((price - predicted) ** 2) / np.var(price) == pytest.approx(r_squared, abs=1e-3)
+        assert [np.abs(price - predicted).mean(), predicted.min()] == pytest.approx(dollars, rel=0.01)
+    assert example["effects"]["color=J"] == pytest.approx(-0.4, abs=0.02)
+    assert "80% of the test stones" in printed
 
 
-def test_the_command_lines_example_runs(clone):
-    for line in re.findall(
-        r"^dcvx (.* data/.*|report firms.*)", PAGES[ROOT / "docs" / "command-line.md"], re.MULTILINE
-    ):
-        assert main(shlex.split(line)) == 0
-    assert (clone / "firms.html").exists()
+def test_the_tutorials_commands_agree_with_its_python(run_page, capsys):
+    example, _, folder = run_page("tutorial.md")
+    assert run_commands("tutorial.md", folder) == [0] * 4
+    test = example["test"]
+    assert (
+        f"R-squared  {example['model'].score(test[example['features']], test.log_price):.4f}" in capsys.readouterr().out
+    )
+    assert (folder / "prices.html").exists()
 
 
-def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(clone):
-    page, example = PAGES[ROOT / "docs" / "migrating.md"], {}
-    exec(EXAMPLE.findall(page)[0], example)
+def test_the_command_lines_examples_run(tmp_path):
+    assert set(run_commands("command-line.md", clone(tmp_path))) == {0}
+    assert (tmp_path / "firms.html").exists()
+
+
+def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(run_page):
+    page, example = PAGES[ROOT / "docs" / "migrating.md"], run_page("migrating.md")[0]
     model, x, z = example["cnls"], example["x"].to_numpy(), example["z"].to_numpy()
     recipe = re.search(r"`get_alpha\(\)` \| `(.*)`", page)[1]
     alpha = eval(recipe, {"fitted_": model.fitted_, "slopes_": model.slopes_, "coef_": model.coef_, "x": x, "z": z})
@@ -67,9 +107,8 @@ def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(clone):
     np.testing.assert_allclose(planes.min(axis=1), model.predict(example["x"].assign(PerUndGr=0.0)), atol=1e-6)
 
 
-def test_the_finnish_study_has_the_values_in_its_table(clone):
-    page, example = PAGES[ROOT / "docs" / "frontiers.md"], {}
-    exec(EXAMPLE.findall(page)[0], example)
+def test_the_finnish_study_has_the_values_in_its_table(run_page):
+    page, example = PAGES[ROOT / "docs" / "frontiers.md"], run_page("frontiers.md")[0]
     table = re.findall(r"\| `(.*)` \| 0\.(\d+) \|", page)
     assert len(table) == 6
     for attribute, digits in table:

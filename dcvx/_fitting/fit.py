@@ -210,7 +210,8 @@ class _Run:
 
 def _has_gained(model: Model, before: Model) -> bool:
     """Whether the pass over the rows gave it something that a store keeps."""
-    return (model.holds_rows, model.row_score) != (before.holds_rows, before.row_score)
+    now, then = ((one.holds_rows, one.row_score, one.row_sample is None) for one in (model, before))
+    return now != then
 
 
 def _answering_model(store: Store, options: Options) -> Model | None:
