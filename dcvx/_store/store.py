@@ -103,8 +103,8 @@ class Store:
         # xarray looks for the arrays by name, so they are replaced in place. Meanwhile a packed copy stands for them.
         if self.result is not None:
             self._root.commit(result=result | {"packed": packed.pack(self.url, arrays)})
-            for name in certified.AT_ROOT:  # so that xarray never finds parts of two models
-                remove(self.url, name)
+            for path in certified.AT_ROOT:  # so that xarray never finds parts of two models
+                remove(self.url, path)
         shown = (model if model.holds_rows else replace(model, fitted=None, slopes=None)).to_xarray()
         for name, variable in shown.variables.items():
             if name not in arrays:

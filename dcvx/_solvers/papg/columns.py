@@ -26,6 +26,9 @@ class WrittenColumns(Theta):
     @abstractmethod
     def with_receipts(self, receipts: Sequence[Any]) -> Self: ...
 
+    def settled(self) -> Self:
+        return self
+
     def theta_of(self, receipt: Any) -> Theta:
         """One column's multipliers."""
         return ListedTheta(self.read_column(receipt).global_lists(), self.block_size)

@@ -13,7 +13,7 @@ from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import ratio
 
-_EVEN_SHARE = 0.2  # of a point's weight, which its blocks share equally whatever their claims
+_EVEN_SHARE = 0.35  # of a point's weight, which its blocks share equally whatever their claims
 
 
 class PointSums(NamedTuple):
@@ -23,13 +23,13 @@ class PointSums(NamedTuple):
     grad_y: Floats  # a: the gradient in y of their constraints, times the multipliers
     previous_grad_y: Floats
     claim: Floats
-    count: Floats  # of the blocks
+    blocks: Floats  # how many of them work on it
 
     @classmethod
     def added(cls, parts: Sequence[Self]) -> Self:
         points, *terms = (np.concatenate(column) for column in zip(*parts, strict=True))
         points, position = np.unique(points, return_inverse=True)
-        return cls(points, *(np.bincount(position, term) for term in terms))
+        return cls._make([points, *(np.bincount(position, term) for term in terms)])
 
     def extrapolated(self, momentum: float) -> Floats:
         return self.grad_y + momentum * (self.grad_y - self.previous_grad_y)
@@ -52,7 +52,7 @@ class Consensus:
         by_claim = np.where(sums.claim > 0, (1 - _EVEN_SHARE) * curvature, 0.0)
         starts = np.arange(0, len(values), FAN)
         leaf_slopes = np.add.reduceat(slopes, starts) / np.diff(starts, append=len(values))[:, None]
-        return cls(values, ratio(by_claim, sums.claim, 0.0), (curvature - by_claim) / sums.count, leaf_slopes)
+        return cls(values, ratio(by_claim, sums.claim, 0.0), (curvature - by_claim) / sums.blocks, leaf_slopes)
 
     def metric(self, points: Ints, claim: Floats) -> Floats:
         """m: the weights of a block's proximal term, which are the lengths of its steps."""
