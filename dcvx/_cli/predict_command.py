@@ -1,72 +1,57 @@
 """`dcvx predict`."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
+from dcvx._cli.argument_types import names
 from dcvx._cli.console import DONE, say
 from dcvx._cli.table_arguments import add_table_arguments, open_table
-from dcvx._common.errors import listing
-
-if TYPE_CHECKING:
-    from dcvx._kernels.jit import Flags, Floats
-    from dcvx._model.interface import FittedModel
 
 SUMMARY = "evaluate a fit at the rows of a table"
-EXAMPLE = "dcvx predict firms.zarr firms.csv --out predictions.csv"
-_ROWS_AT_ONCE = 50_000  # so that there is progress to tell of within a large batch
+EXAMPLE = "dcvx predict firms.zarr firms.csv --keep OPEX,CAPEX --gradient --residual --out predictions.csv"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
     add_table_arguments(parser)
-    parser.add_argument("--out", metavar="FILE", help="write the CSV here, not to standard output")
+    parser.add_argument("--out", metavar="FILE", help="write CSV or .parquet here, not CSV to standard output")
     parser.add_argument("--smooth", type=float, metavar="E", help="use a smooth function within E of the fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    further = parser.add_argument_group("further columns")
+    further.add_argument(
+        "--keep", type=names, action="extend", default=[], metavar="A,B", help="copy these columns of the table, or all"
+    )
+    further.add_argument("--gradient", action="store_true", help="the slope in each feature that is not linear")
+    further.add_argument("--residual", action="store_true", help="the target less the prediction")
+    further.add_argument("--target", metavar="Y", help="the column for --residual (default: the fit's own target)")
+    further.add_argument(
+        "--interval", type=float, metavar="COVERAGE", help="an ensemble's prediction interval, such as for 0.9"
+    )
 
 
 def run(arguments: Namespace) -> int:
+    from dcvx._cli.kept_columns import kept_columns
+    from dcvx._cli.model_columns import columns_in, target_in
+    from dcvx._cli.predictions import Results, predictions
     from dcvx._estimators import load
     from dcvx._io.output import write_table
 
     if (arguments.out or "").lower().endswith((".parquet", ".pq")):
         raise ValueError("Predictions are written as CSV, so --out cannot be a Parquet file.")
+    if arguments.target and not arguments.residual:
+        raise ValueError("--target is for --residual.")
     estimator = load(arguments.model)
-    if arguments.smooth is not None and not hasattr(estimator, "smooth"):
-        raise ValueError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")
-    model = (estimator if arguments.smooth is None else estimator.smooth(arguments.smooth))._model
-    files, columns = open_table(arguments), model.columns
-    if columns.names is None:
-        names = [name for at, name in enumerate(files.first.names) if name and files.first.kind(at) != "index"]
-        if len(names) != columns.count:
-            raise ValueError(
-                f"The fit has {columns.count} features without names, but the file has {len(names)} columns."
-            )
-        say(f"The fit has no column names, so the columns are taken in order: {listing(names)}.")
-        columns = replace(columns, names=names)
-    batches = _predictions(model, files.features(columns), arguments.quiet)
-    write_table(({"prediction": batch} for batch in batches), arguments.out, files.paths)
+    if arguments.smooth is not None:
+        if not hasattr(estimator, "smooth"):
+            raise ValueError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")
+        estimator = estimator.smooth(arguments.smooth)
+    files, fitted = open_table(arguments), estimator._model.columns
+    target = target_in(files.first, fitted, arguments.target) if arguments.residual else None
+    columns = columns_in(files.first, fitted, [target] if target else [])
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: say(f"dcvx: warning: {message}")
+        results = Results.asked_of(estimator, arguments, columns.convex_labels)
+    kept = kept_columns(files.first, arguments.keep, results.names)
+    batches = files.records(columns, target, list(kept.values()))
+    write_table(predictions(results, batches, list(kept), arguments.quiet), arguments.out, files.paths)
     return DONE
-
-
-def _predictions(model: "FittedModel", batches: Iterator[tuple["Floats", "Flags"]], quiet: bool) -> Iterator["Floats"]:
-    """A row that is dropped keeps its place, so that the output lines up with the input."""
-    import numpy as np
-
-    from dcvx._dataflow.placement import local_runner
-    from dcvx._diagnostics.progress import row_counter
-
-    dropped, count = 0, row_counter("predicting")
-    for X, is_kept in batches:
-        predictions, kept = np.full(len(is_kept), np.nan), np.flatnonzero(is_kept)
-        for first in range(0, len(X), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            predictions[kept[rows]] = model.surface.values(X[rows], local_runner())
-            if not quiet:
-                count(len(kept[rows]))
-        dropped += len(is_kept) - len(X)
-        yield predictions
-    yield np.zeros(0)  # a file without rows gets a header
-    if dropped:
-        say(f"{dropped:,} row(s) have missing values, and their prediction is nan.")

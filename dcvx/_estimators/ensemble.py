@@ -1,5 +1,6 @@
 """The estimator for the best predictions."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -120,11 +121,7 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         >>> print(0 < low[0] < 1 < high[0] < 2)
         True
         """
-        model = self._fitted_model()
-        require(is_number(coverage) and 0 < coverage < 1, "coverage", coverage, "a number between 0 and 1")
-        if coverage > (most := model.intervals.most_coverage) + 1e-12:
-            warn(f"There were too few training rows for a coverage of {coverage:g}. These intervals have {most:.6g}.")
-        ends = self._evaluate(partial(model.intervals.ends, model.surface, float(coverage)), X, "predict-interval", 2)
+        ends = self._evaluate(self._interval_ends(coverage), X, "predict-interval", 2)
         return ends[:, 0], ends[:, 1]
 
     def planes(self, max_error: float | None = None) -> tuple[Floats, Floats]:
@@ -167,3 +164,10 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
     def _adopt(self, model: Ensemble) -> Self:
         self.weights_, self.cv_score_ = pd.Series(model.weights, name="weight"), model.held_out_score
         return super()._adopt(model)
+
+    def _interval_ends(self, coverage: float) -> Callable[..., Floats]:
+        model = self._fitted_model()
+        require(is_number(coverage) and 0 < coverage < 1, "coverage", coverage, "a number between 0 and 1")
+        if coverage > (most := model.intervals.most_coverage) + 1e-12:
+            warn(f"There were too few training rows for a coverage of {coverage:g}. These intervals have {most:.6g}.")
+        return partial(model.intervals.ends, model.surface, float(coverage))

@@ -12,13 +12,14 @@ from typing import IO, Any
 
 import fsspec
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-NamedColumns = Mapping[str, np.ndarray]  # of numbers, or of text with None where it is missing
+NamedColumns = Mapping[str, Any]  # Arrow arrays, or NumPy arrays of numbers or of text with None where it is missing
 
 _PARQUET = (".parquet", ".pq")
 _OTHER_FORMATS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".zarr", ".nc", ".npy", ".json", ".jsonl", ".feather")
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_FORMULA = re.compile(r"\t|\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r" *[+-][ $€£¥]*(?=[.,]?\d)[\d.,' \xa0\u202f]+([eE][+-]?\d+)?[ %$€£¥]*|-")
 
 
@@ -79,36 +80,42 @@ def _write_csv(batches: Iterable[NamedColumns], file: IO[str], separator: str) -
     for at, batch in enumerate(batches):
         if at == 0:  # the header waits for the first batch, so that a bad file prints nothing
             writer.writerow(map(_safe_text, batch))
-        cells = [column.tolist() if _is_numeric(column) else map(_safe_text, column) for column in batch.values()]
-        writer.writerows(zip(*cells, strict=True))
+        writer.writerows(zip(*map(_cells, batch.values()), strict=True))
 
 
-def _safe_text(cell: Any) -> str:
+def _cells(column: Any) -> Iterable[Any]:
+    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
+        return column.tolist()
+    column = _as_arrow(column)
+    if pa.types.is_float32(column.type):  # or 0.1 would gain nine digits
+        column = column.cast(pa.string())
+    return ("" if cell is None else _safe_text(str(cell)) for cell in column.to_pylist())
+
+
+def _safe_text(text: str) -> str:
     """An apostrophe keeps a spreadsheet from running the cell as a formula."""
-    text = cell if isinstance(cell, str) else "" if pd.isna(cell) else str(cell)
     if "\r" in text:  # csv quotes only the line ending that it writes
         text = re.sub("\r\n?", "\n", text)
     return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
 
 
 def _write_parquet(batches: Iterable[NamedColumns], path: Path) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    def table_of(batch: NamedColumns) -> Any:
-        return pa.table(
-            {
-                name: pa.array(column if _is_numeric(column) else pd.array(column, "string[python]"), from_pandas=True)
-                for name, column in batch.items()
-            }
-        )
-
-    tables = map(table_of, batches)
+    tables = (pa.table({name: _as_arrow(column) for name, column in batch.items()}) for batch in batches)
     first = next(tables)
     with path.open("wb") as file, pq.ParquetWriter(file, first.schema) as writer:
         for table in chain([first], tables):
+            for was, now in zip(first.schema, table.schema, strict=True):
+                if was.type != now.type:
+                    raise ValueError(
+                        f"Column {was.name!r} holds {was.type} in one input file and {now.type} in another, and "
+                        "Parquet needs one type. Write CSV, or leave the column out."
+                    )
             writer.write_table(table)
 
 
-def _is_numeric(column: np.ndarray) -> bool:
-    return column.dtype.kind in "biuf"
+def _as_arrow(column: Any) -> Any:
+    if isinstance(column, np.ndarray):
+        return pa.array(column, pa.string() if column.dtype.kind in "OU" else None, from_pandas=True)
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    return column.cast(pa.string()) if pa.types.is_large_string(column.type) else column

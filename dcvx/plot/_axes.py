@@ -24,5 +24,5 @@ def labelled(ax: Axes, x: str, y: str, *notes: str) -> Axes:
 
 
 def legend_above(ax: Axes) -> None:
-    """No place inside the axes is sure to be free."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
+    """No place inside the axes is sure to be free, and an axis's multiplier stands at the top left."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)

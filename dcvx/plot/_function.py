@@ -18,7 +18,7 @@ from dcvx.plot._axes import labelled, new_axes
 from dcvx.plot._frontier import least_squares_residuals
 
 _MOST_POINTS, _STEPS = 5000, 200
-_TITLE_LENGTH = 42  # characters that fit above a small picture
+_TITLE_LENGTH = 32  # characters that fit above a small picture
 
 
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
@@ -154,9 +154,10 @@ def _shown(model: FittedModel) -> tuple[Observed, str]:
 
 
 def _held_fixed(labels: list[str], medians: Floats, feature: int) -> str:
-    others = [f"{label} = {medians[at]:,.4g}" for at, label in enumerate(labels) if at != feature]
-    text = f"At the median {', '.join(others)}" if others else ""
-    return text if len(text) <= _TITLE_LENGTH else "Other features at their medians"
+    if len(labels) == 1:
+        return ""
+    text = f"At the median {labels[1 - feature]} = {medians[1 - feature]:,.4g}" if len(labels) == 2 else ""
+    return text if 0 < len(text) <= _TITLE_LENGTH else "Other features at their medians"
 
 
 def _convex_function(model: FittedModel, X: Floats) -> Floats:

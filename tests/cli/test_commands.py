@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._cli import predict_command
+from dcvx._cli import predictions
 from dcvx._cli.parser import COMMANDS
 from dcvx._dataflow import cluster
 from dcvx._diagnostics import progress
@@ -106,7 +106,7 @@ def test_a_missing_model_is_named(run, tmp_path):
 def test_a_long_prediction_counts_its_rows(run, tmp_path, monkeypatch):
     run(*FIT, "--out", tmp_path)
     _, at_once, _ = run("predict", tmp_path, FIRMS)
-    monkeypatch.setattr(predict_command, "_ROWS_AT_ONCE", 50)
+    monkeypatch.setattr(predictions, "_ROWS_AT_ONCE", 50)
     for name in ("_SECONDS_BEFORE_COUNTING", "_SECONDS_BETWEEN_LINES"):
         monkeypatch.setattr(progress, name, 0)
     assert run("predict", tmp_path, FIRMS) == (0, at_once, "predicting: 50 rows so far\npredicting: 89 rows so far\n")

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from dcvx._io.output import write_table
@@ -39,3 +40,17 @@ def test_a_failure_leaves_the_old_file(tmp_path, name):
     with pytest.raises(ValueError, match="a bad row"):
         write_table(batches(), str(tmp_path / name))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_typed_columns_keep_their_type_or_are_refused_if_it_changes(tmp_path):
+    batch = {
+        "n": pa.array([2**60 + 1, None]),
+        "x": pa.array([0.1, -1], pa.float32()),
+        "k": pa.array(["=a", "b"]).dictionary_encode(),
+    }
+    write_table([batch], str(tmp_path / "t.csv"))
+    assert (tmp_path / "t.csv").read_text() == f"n,x,k\n{2**60 + 1},0.1,'=a\n,-1,b\n"
+    write_table([batch, batch | {"k": pa.array(["c", "d"])}], str(tmp_path / "t.parquet"))
+    assert pd.read_parquet(tmp_path / "t.parquet", dtype_backend="pyarrow").n[0] == 2**60 + 1
+    with pytest.raises(ValueError, match="'n' holds int64 in one input file and string in another"):
+        write_table([batch, batch | {"n": pa.array(["1", "2"])}], str(tmp_path / "t.parquet"))
