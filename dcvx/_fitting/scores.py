@@ -39,6 +39,6 @@ def _sums(surface: Function, samples: Iterator[Sample]) -> Floats:
     for sample in samples:
         fitted, counted = surface.values(sample.X) if len(sample.y) else sample.y, sample.y[sample.weight > 0]
         absolute = sample.weight @ np.abs(sample.y - fitted)
-        sums += [*sums_of_batch(sample, fitted, surface.level), absolute, len(sample.y), sample.dropped]
+        sums += np.r_[sums_of_batch(sample, fitted, surface.level), absolute, len(sample.y), sample.dropped]
         low, high = counted.min(initial=low), counted.max(initial=high)
     return np.r_[sums, low, high]
