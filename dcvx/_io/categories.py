@@ -59,10 +59,10 @@ def _factorized(column: Any, label: str) -> tuple[np.ndarray, list[str]]:
         codes, values = pd.factorize(pd.Series(column, copy=False))
     except TypeError:
         raise ValueError(f"{label} holds lists or records, which are neither numbers nor categories.") from None
-    return codes, [_spelling(value) for value in values]
+    return codes, [spelling(value) for value in values]
 
 
-def _spelling(value: Any) -> str:
+def spelling(value: Any) -> str:
     """One name for a category, whichever program or format it has been through."""
     text = str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
     if match := _WHOLE.fullmatch(text) or _MIDNIGHT.fullmatch(text):

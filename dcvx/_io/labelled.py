@@ -24,6 +24,8 @@ Opener = Callable[[str], Any]  # of a path, a context with a lazy Dataset
 class LabelledTable(Table):
     """The columns are the variables with the commonest dimensions, and the coordinates along those."""
 
+    is_array = True
+
     def __init__(self, path: str, opener: Opener) -> None:
         self.path, self._opener = path, opener
         with cannot_read(path, ValueError), opener(path) as dataset:
@@ -112,4 +114,5 @@ def _read(
     step, before = rows_per_batch(len(keys)), start * math.prod(sizes[name] for name in others)
     for at in range(0, len(columns[0]), step):
         cells = [column[at : at + step] for column in columns]
-        yield Batch(cells[:n_used], partial(row_of, path, before + at), copies=list(map(pa.array, cells[n_used:])))
+        copies = list(map(pa.array, cells[n_used:]))
+        yield Batch(len(cells[0]), cells[:n_used], partial(row_of, path, before + at), copies)

@@ -10,8 +10,9 @@ import fsspec
 import pandas as pd
 import pyarrow as pa
 
-from dcvx._common.errors import cannot_read, optional_module
+from dcvx._common.errors import cannot_read
 from dcvx._ingest.rows import rows_per_batch
+from dcvx._io.arrow import Fields, kinds_of
 from dcvx._io.row_groups import batches_of
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 
@@ -25,17 +26,10 @@ class ParquetTable(Table):
         with _parquet(path) as file:
             schema, metadata = file.schema_arrow, file.metadata
         check_column_count(path, len(schema))
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
         self._partition = {name: text for name, text in _partition(path, named) if name not in schema.names}
         self.path, self._fields = path, [*schema.names, *self._partition]
         self.names = [name.strip() for name in self._fields]
-        # Parquet itself keeps categories that are numbers as plain numbers.
-        described = (schema.pandas_metadata or {}).get("columns", [])
-        special: dict[Any, Kind] = {
-            c.get("field_name"): "text" for c in described if c.get("pandas_type") == "categorical"
-        }
-        special |= {name: "index" for name in index if isinstance(name, str)}
-        self._kinds = [special.get(field.name) or _arrow_kind(field.type) for field in schema]
+        self._kinds = kinds_of(schema)
         self._kinds += ["text" if isinstance(_typed(text), str) else "numbers" for text in self._partition.values()]
         groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
         self._lengths = [group.num_rows for group in groups]
@@ -47,33 +41,27 @@ class ParquetTable(Table):
     def pieces(
         self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
     ) -> list[Piece]:
-        fields, pieces = [self._fields[self.position(name)] for name in names], list[Piece]()
+        fields, pieces = Fields.of(self, self._fields, names, copied), list[Piece]()
         kept_as_text = {self._fields[self.position(name)] for name in as_text}
         constants = {name: text if name in kept_as_text else _typed(text) for name, text in self._partition.items()}
-        copies = [self._fields[at] for at in copied]
         groups, start, rows = list[int](), 0, 0
         for group, length in enumerate(self._lengths):
             groups, rows = [*groups, group], rows + length
-            if 8 * rows * len(fields) >= PIECE_BYTES or group == len(self._lengths) - 1:
-                pieces.append(partial(_read_groups, self.path, fields, constants, groups, start, copies))
+            if 8 * rows * len(fields.all) >= PIECE_BYTES or group == len(self._lengths) - 1:
+                pieces.append(partial(_read_groups, self.path, fields, constants, groups, start))
                 groups, start, rows = [], start + rows, 0
         return pieces
 
 
 @contextmanager
 def _parquet(path: str) -> Iterator[Any]:
-    parquet = optional_module("pyarrow.parquet", "parquet", "Reading Parquet")
+    from pyarrow import parquet  # most commands do without it
+
     with cannot_read(path, ValueError):
         files, inner = fsspec.url_to_fs(path)
         with files.open(inner, "rb") as file:
             # With a buffer, a large row group is not read whole.
             yield parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-
-
-def _arrow_kind(arrow_type: Any) -> Kind:
-    types = optional_module("pyarrow.types", "parquet", "Reading Parquet")
-    tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
-    return "empty" if types.is_null(arrow_type) else "numbers" if any(test(arrow_type) for test in tests) else "text"
 
 
 def _partition(path: str, named: Collection[str]) -> Iterator[tuple[str, str | None]]:
@@ -91,17 +79,14 @@ def _typed(text: str | None) -> str | float:
 
 
 def _read_groups(
-    path: str, fields: list[str], constants: dict[str, Any], groups: list[int], start: int, copied: list[str]
+    path: str, fields: Fields, constants: dict[str, Any], groups: list[int], start: int
 ) -> Iterator[Batch]:
     with _parquet(path) as file:
         # Even where only folders' names are wanted, one column has to tell the number of rows.
-        stored = [
-            field for field in dict.fromkeys(fields + copied) if field not in constants
-        ] or file.schema_arrow.names[:1]
+        stored = [field for field in fields.all if field not in constants] or file.schema_arrow.names[:1]
         for group in groups:
-            for columns in batches_of(file, group, stored, rows_per_batch(len(fields))):
+            for columns in batches_of(file, group, stored, rows_per_batch(len(fields.all))):
                 length = len(columns[stored[0]])
                 columns |= {field: pa.repeat(value, length) for field, value in constants.items()}
-                cells = [columns[field].to_numpy(zero_copy_only=False) for field in fields]
-                yield Batch(cells, partial(row_of, path, start), copies=[columns[field] for field in copied])
+                yield fields.batch(columns, length, partial(row_of, path, start))
                 start += length

@@ -1,42 +1,98 @@
-"""A sheet of an Excel or OpenDocument workbook as delimited text, so that one reader finds its header and errors."""
+"""A sheet of an Excel or OpenDocument workbook, as text cells that are read like those of a delimited file."""
 
-import csv
 import io
+from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import fsspec
-from python_calamine import CalamineWorkbook
+import numpy as np
+import pyarrow as pa
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from dcvx._common.errors import cannot_read, listing, unknown
+from dcvx._io.delimited.cells import CellReader, Lines
+from dcvx._io.delimited.numerals import is_number
+from dcvx._io.delimited.text_table import SAMPLE_ROWS, TextTable
+from dcvx._io.hidden_rows import row_states
+from dcvx._io.marks import LAST_PLACED, Mark
+from dcvx._io.options import ReadOptions
+from dcvx._io.table import Batch, Note, Piece
 
 SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")
-SEPARATOR = "\t"
 
 
-def sheet_as_text(path: str, sheet: str | None) -> bytes:
+class SheetTable(TextTable):
     """A line of it is a row of the sheet."""
-    with cannot_read(path, ValueError):
-        files, inner = fsspec.url_to_fs(path)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(files.cat_file(inner)))
-        filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height] if sheet is None else []
-    if sheet is None and len(filled) > 1:
-        raise ValueError(f"{path} has {len(filled)} sheets with data: {listing(filled)}. Say which with --sheet.")
-    if sheet is not None and sheet not in book.sheet_names:
-        raise ValueError(f"{path}: {unknown('sheet', sheet, book.sheet_names)}")
-    text = io.StringIO()
-    with cannot_read(path, ValueError):
-        for name in filled if sheet is None else [sheet]:
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            csv.writer(text, delimiter=SEPARATOR, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
-    return text.getvalue().encode()
+
+    is_large, separator = False, "\t"
+
+    def __init__(self, path: str, given: ReadOptions, note: Note) -> None:
+        with cannot_read(path):
+            files, inner = fsspec.url_to_fs(path)
+            content = files.cat_file(inner)
+            book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+            name = _chosen_sheet(path, book, given.sheet, note)
+            self._cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            states = row_states(content, name, len(self._cells))
+        if states is None:
+            note(f"Any hidden rows of {path} are read too. To have them left out, save it as .xlsx.")
+        hidden, absent = states or (set(), set())
+        self._hidden = [] if "hidden" in given.as_is else sorted(hidden)
+        if self._cells and len(self._cells[0]) == 1:  # there, an empty row is an empty cell
+            absent = set()
+        numbers = [at for at in range(len(self._cells)) if at not in absent]
+        super().__init__(path, Lines(numbers, [list(map(_as_text, self._cells[at])) for at in numbers]), given, note)
+
+    def pieces(
+        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
+    ) -> list[Piece]:
+        reader, rows = self.reader(names, as_text, ()), self._head
+        copies = [
+            pa.array([_shown(row[at], self._cells[line][at]) for line, row in zip(*rows, strict=True)]) for at in copied
+        ]
+        return [partial(_read, self.path, reader, rows, np.isin(rows.numbers, self._hidden), copies)]
+
+
+def _read(path: str, reader: CellReader, lines: Lines, is_hidden: np.ndarray, copies: list[Any]) -> Iterator[Batch]:
+    batch = reader.batch(None, lambda: lines, lambda line: f"line {line + 1} of {path}")
+    marks = np.zeros(batch.length, np.int8) if batch.marks is None else batch.marks
+    marks[is_hidden & (marks <= LAST_PLACED)] = Mark.HIDDEN
+    yield batch._replace(marks=marks, copies=copies)
+
+
+def _chosen_sheet(path: str, book: CalamineWorkbook, sheet: str | None, note: Note) -> str:
+    """The one with a table of numbers, among those that can be seen."""
+    if sheet is not None:
+        if sheet not in book.sheet_names:
+            raise ValueError(f"{path}: {unknown('sheet', sheet, book.sheet_names)}")
+        return sheet
+    heads = {name: book.get_sheet_by_name(name).to_python(nrows=SAMPLE_ROWS) for name in book.sheet_names}
+    filled = [name for name, rows in heads.items() if rows]
+    visible = [
+        one.name for one in book.sheets_metadata if one.visible == SheetVisibleEnum.Visible and one.name in filled
+    ]
+    tables = [
+        name for name in visible if sum(any(is_number(_as_text(cell)) for cell in row) for row in heads[name]) > 1
+    ]
+    chosen = tables or (visible if len(visible) == len(filled) else filled) or book.sheet_names[:1]
+    if len(chosen) > 1:
+        raise ValueError(f"{path} has {len(chosen)} sheets with data: {listing(chosen)}. Say which with --sheet.")
+    if others := [name for name in filled if name != chosen[0]]:
+        note(f"Reading sheet {chosen[0]!r}. Hidden or without numbers: {listing(others)}. --sheet picks another.")
+    return chosen[0]
 
 
 def _as_text(cell: Any) -> str:
     if not isinstance(cell, float):
-        return " ".join(str(cell).splitlines())
+        return " ".join(str(cell).splitlines()).strip()
     if cell.is_integer():
         return str(int(cell))
     # Without a decimal mark, a number cannot be misread whatever mark the sheet's text cells have.
     sign, digits, exponent = Decimal(repr(cell)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def _shown(text: str, cell: Any) -> str:
+    return repr(cell) if isinstance(cell, float) and not cell.is_integer() else text

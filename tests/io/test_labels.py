@@ -14,9 +14,9 @@ from dcvx import ConvexRegressor
 from dcvx._cli import main
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.reduce import ingest
-from dcvx._io.delimited.reader import TextFormat
 from dcvx._io.files import Files
 from dcvx._io.lazy import rows_of
+from dcvx._io.options import ReadOptions
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"a": RNG.normal(size=24), "b": RNG.normal(size=24), "kind": list("pqr") * 8})
@@ -68,7 +68,7 @@ def test_other_indexes_get_no_warning():
 def test_delayed_pure_loses_no_file(tmp_path):
     for at in range(6):
         TABLE.assign(y=Y)[at::6].to_csv(tmp_path / f"{at}.csv")
-    files = Files([str(tmp_path / "*.csv")], TextFormat(), print)
+    files = Files([str(tmp_path / "*.csv")], ReadOptions(), print)
     rows = files.rows(files.columns(["a"], []), "y", [])
     with dask.config.set(delayed_pure=True):
         points = ingest(rows, ConvexRegressor()._options(rows.columns), Runner(2), lambda *_: None).points

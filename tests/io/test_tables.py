@@ -4,8 +4,8 @@ import zipfile
 
 import pytest
 
-from dcvx._io.delimited.reader import TextFormat
 from dcvx._io.files import Files
+from dcvx._io.options import ReadOptions
 
 PLAIN = "größe,cost\n1.5,1200\n-2.25,30\n3,4.5\n"
 VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
@@ -13,7 +13,7 @@ VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
 
 def read(tmp_path, data, name="table.csv", note=print, **given):
     (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
-    files = Files([str(tmp_path / name)], TextFormat(**given), note)
+    files = Files([str(tmp_path / name)], ReadOptions(**given), note)
     return [row for batch, _ in files.features(files.columns(["größe", "cost"], [])) for row in batch.tolist()]
 
 
@@ -102,7 +102,7 @@ def test_a_broken_or_crowded_archive_is_refused(tmp_path):
 
 def test_records_copy_the_text_of_every_row(tmp_path):
     (tmp_path / "t.csv").write_text("id,a,y\n007,1,2\n008,,3\n1.50,4,\n")
-    files = Files([str(tmp_path / "t.csv")], TextFormat(), print, drop_missing=True)
+    files = Files([str(tmp_path / "t.csv")], ReadOptions(), print, drop_missing=True)
     (records,) = files.records(files.columns(["a"], []), "y", keep=[0, 1])
     assert records.X.tolist() == [[1], [4]]
     assert records.is_kept.tolist() == [True, False, True]
