@@ -20,7 +20,7 @@ _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0
 _STREAMED: dict[bytes, streamed.Chunks] = {
     rb"ARROW1\0\0|\xff{4}": streamed.feather_chunks,
     rb'(\xef\xbb\xbf)?\s*\{\s*"[^"\n]*"\s*:': streamed.json_chunks,
-    rb"<stata_dta>|[\x68-\x73][\1\2]\1\0": streamed.stata_chunks,
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": streamed.stata_chunks,
     rb"\0{12}\xc2\xea\x81\x60": partial(streamed.sas_chunks, kind="sas7bdat"),
     rb"HEADER RECORD\*{7}LIB": partial(streamed.sas_chunks, kind="xport"),
     rb"\$FL[23]@": streamed.spss_chunks,

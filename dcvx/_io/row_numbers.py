@@ -8,8 +8,8 @@ import pandas as pd
 from dcvx._io.table import Note, Table
 
 _NUMBERING = re.compile(
-    r"(.*[ _.-])?(#|№|n[°º]|no|nr|num|number|nummer|numéro|número|id|idx|index|row|rownum|obs|record|serial|case|s/n|sn|"
-    r"lp|zeile|ligne|fila|序号|编号|番号|번호)\.?",
+    r"(.*[ _.-])?(#|№|n[°º]|no|nr|num|number|nummer|numéro|número|id|idx|index|row|rownum|obs|record|serial|case|s/n|"
+    r"sn|lp|zeile|ligne|fila|序号|编号|番号|번호)\.?",
     re.IGNORECASE,
 )
 _QUANTITY = re.compile(

@@ -6,6 +6,7 @@ import pytest
 
 import dcvx
 from dcvx._cli import main
+from tests.io.reading import opened
 
 RNG = np.random.default_rng(0)
 GROUP, A = np.arange(60) % 2, RNG.uniform(-1, 1, 60)
@@ -69,3 +70,14 @@ def test_a_linear_column_of_another_kind_is_named(tmp_path, capsys):
     table_of(["2", "2b"]).to_csv(tmp_path / "t.csv", index=False)
     assert fit(tmp_path, tmp_path / "t.csv", "--linear=K") == 2
     assert "name it in --categorical" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("other", ["süd west", "Su\u0308d West", "Süd  West", "Süd\u00a0West", "Ｓüd West", "Süd West."])
+def test_spellings_of_a_level_are_one_level_unless_they_are_wanted_as_they_are(other, tmp_path):
+    content = f"a,k\n1,Nord\n2,Süd West\n5,{other}\n4,Süd West\n"
+    files, notes = opened(tmp_path / "t.csv", content)
+    columns = files.columns(["a", "k"], [1])
+    assert columns.levels == {1: ["Nord", "Süd West"]}
+    assert "same level" in notes[0]
+    assert next(files.records(columns)).X[:, 1].tolist() == [0, 1, 1, 1]
+    assert len(opened(tmp_path / "t.csv", as_is=["levels"])[0].columns(["a", "k"], [1]).levels[1]) == 3

@@ -58,7 +58,7 @@ def test_an_ambiguous_number_needs_the_decimal_mark(tmp_path, decimal, value):
     ("data", "message"),
     [
         ("", "is empty"),
-        ("1,2\n3,4\n", "needs a header"),
+        ("1,2\n3,4\n", "Unknown column .*x0, x1"),
         ("größe\n1,5\n2,5\n", "Line 2 .* has 2 cells.*--sep"),
         ("day;größe;cost\n1.10;1,250;3\n", "--decimal"),
         ("größe,cost\n", "no rows"),

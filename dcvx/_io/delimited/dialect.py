@@ -21,6 +21,7 @@ _BYTE_ORDER_MARKS = (
 )
 _SEPARATORS = "\t;,|"  # in order of preference: a comma also appears inside numbers, and a bar inside text
 _GAPS = (r"[ \t]*\t[ \t]*", r"[ \t]{2,}|\t", r"[ \t]+")  # likewise: a name may have spaces in it
+_WIDEST = 1000  # line of a table of fixed widths
 
 
 class Dialect(NamedTuple):
@@ -32,14 +33,14 @@ class Dialect(NamedTuple):
 
     def delimited(self, line: str) -> str:
         if self.gap:
-            return re.sub(rf'("[^"]*")|{self.gap}', lambda match: match[1] or "\t", line.strip(" \t"))
+            return re.sub(rf'("[^"]*"|^# )|{self.gap}', lambda match: match[1] or "\t", line.strip(" \t"))
         if self.cuts and line.strip() and not any(line[at : at + 1].strip() for at in self.cuts):
             return "\t".join(line[start:stop].strip() for start, stop in itertools.pairwise((0, *self.cuts, None)))
         return line
 
     def rows(self, lines: Iterable[str]) -> list[list[str]]:
         reader = csv.reader(map(self.delimited, lines), delimiter=self.separator, skipinitialspace=True)
-        return [row for row in reader if len(row) > 1]
+        return [row for row in reader if len(row) > 1 and (not self.cuts or 2 * sum(map(bool, row)) > len(row))]
 
 
 def marked_encoding(head: bytes) -> str:
@@ -61,26 +62,31 @@ def declared_separator(line: str) -> str | None:
 
 def likely_dialect(lines: Sequence[str], separator: str | None) -> Dialect:
     """The one that cuts the most lines into the same number of cells."""
-    if separator == " ":  # one space may part two cells with an empty one between, only if it is quoted
-        return Dialect("\t", _GAPS[-1])
     if separator:
-        return Dialect(separator)
+        return Dialect("\t", _GAPS[-1]) if separator == " " else Dialect(separator)
     plain = max(map(Dialect, _SEPARATORS), key=lambda dialect: _agreement(dialect, lines))
-    aligned = [*(Dialect("\t", gap) for gap in _GAPS), Dialect("\t", cuts=_gutters(lines))]
-    best = max(aligned, key=lambda dialect: _agreement(dialect, lines))
-    (n_plain, n_aligned), share = (_agreement(one, lines) for one in (plain, best)), _share_of_numbers(best.rows(lines))
-    if not n_plain:  # one column, whose numbers may have spaces in them
-        cells = [[line.strip()] for line in lines if line.strip()]
-        is_wide = n_aligned == len(cells) and all(len(row) > 2 for row in best.rows(lines))
-        is_aligned = 2 * n_aligned > len(cells) and share and (is_wide or _share_of_numbers(cells) < 0.5)
-        return best if is_aligned else Dialect(",")
-    if plain.separator == "\t":
-        return aligned[0] if _agreement(aligned[0], lines) > n_plain else plain
-    return (
-        best
-        if n_aligned >= n_plain and share > _share_of_numbers(plain.rows(lines)) - 0.1 * (n_aligned > 2 * n_plain)
-        else plain
-    )
+    n_plain, filled = _agreement(plain, lines), [line for line in lines if line.strip()]
+    if plain.separator == "\t" and n_plain:
+        doubled = Dialect("\t", _GAPS[0])
+        return doubled if n_plain < len(filled) and _agreement(doubled, lines) > n_plain else plain
+    if n_plain < len(filled) or any("  " in line for line in filled):
+        choices = [*(Dialect("\t", gap) for gap in _GAPS[1:]), Dialect("\t", cuts=_gutters(lines))]
+        aligned = max(choices, key=lambda dialect: _agreement(dialect, lines))
+        if _is_aligned(aligned, plain, filled):
+            return aligned
+    return plain if n_plain else Dialect(",")
+
+
+def _is_aligned(aligned: Dialect, plain: Dialect, lines: list[str]) -> bool:
+    """Spaces also stand after separators, inside names, and between thousands."""
+    rows, n_aligned, n_plain = aligned.rows(lines), _agreement(aligned, lines), _agreement(plain, lines)
+    share, is_padded = _share_of_numbers(rows), sum(f"{plain.separator} " in line for line in lines) > len(lines) / 2
+    if not share or is_padded or n_aligned < n_plain or 2 * n_aligned <= len(lines):
+        return False
+    if 2 * n_plain < n_aligned:
+        is_wide = n_aligned == len(lines) and len(rows[0]) > 2
+        return is_wide or _share_of_numbers([[line] for line in lines]) < 0.5
+    return share > _share_of_numbers(plain.rows(lines)) - 0.25 * (n_aligned > n_plain)
 
 
 def _agreement(dialect: Dialect, lines: Sequence[str]) -> int:
@@ -93,22 +99,19 @@ def _share_of_numbers(rows: list[list[str]]) -> float:
 
 
 def _gutters(lines: Sequence[str]) -> tuple[int, ...]:
-    """Where to cut a table of fixed widths. A stretch with no name above it belongs to the one before."""
-    filled = [line for line in lines if line.strip()]
-    if not filled or max(map(len, filled)) > 1000 or any("\t" in line for line in filled):
+    """Where to cut a table of fixed widths: at the widest gap between each two names."""
+    filled = [line for line in lines if line.strip() and not line.startswith("#")]
+    if not filled or (width := max(map(len, filled))) > _WIDEST or any("\t" in line for line in filled):
         return ()
-    width = max(map(len, filled))
-    has_ink = np.array([list(line.ljust(width)) for line in filled]) != " "
-    in_body = has_ink[len(filled) // 2 :].any(axis=0)
-    # The header is the first line that reaches most of the table's columns, and has a gap where they do.
-    starts = np.flatnonzero(in_body & ~np.r_[False, in_body[:-1]])
-    header = next(
-        (at for at, ink in enumerate(has_ink) if len(starts) and ink[starts[-1] :].any() and "  " in filled[at]), 0
-    )
-    inked = has_ink[header:].any(axis=0)
-    cuts = np.flatnonzero(inked[1:] & ~inked[:-1]).tolist()[int(not inked[0]) :]
-    is_cut = (
-        has_ink[header, start:stop].any() and has_ink[header + 1 :, start:stop].any()
-        for start, stop in itertools.pairwise([*cuts, width])
-    )
-    return tuple(itertools.compress(cuts, is_cut))
+    has_ink = np.array([line.ljust(width) for line in filled]).view("U1").reshape(-1, width) != " "
+    if (header := next((at for at, line in enumerate(filled[:-1]) if "  " in line), None)) is None:
+        return ()
+    has_row_names = filled[header].startswith(" ") and filled[header + 1].startswith(("0 ", "1 "))
+    edges = np.flatnonzero(np.diff(np.r_[False, has_ink[header:].any(axis=0), False])).reshape(-1, 2)
+    named = [
+        at
+        for at, (start, stop) in enumerate(edges)
+        if (has_ink[header, start:stop].any() or (has_row_names and not at)) and has_ink[header + 1 :, start:stop].any()
+    ]
+    gaps = edges[1:, 0] - edges[:-1, 1]
+    return tuple(int(edges[left + gaps[left:right].argmax(), 1]) for left, right in itertools.pairwise(named))

@@ -64,13 +64,13 @@ def _likely_position(rows: Sequence[Row], numeric: list[int], first: int, expect
     if first == len(rows):
         return best or 0
     is_whole = best is not None and len(names(best)) == len(numeric) and len(rows[best]) >= len(rows[first])
-    if not is_whole and not (best is not None and score(best)[0]):
-        if (expected and expected <= set(rows[first])) or _names_by_numbers(rows[first:], numeric):
-            return first
+    is_settled = is_whole or (best is not None and score(best)[0])
+    if not is_settled and ((expected and expected <= set(rows[first])) or _names_by_numbers(rows[first:], numeric)):
+        return first
     if best is None:
         return None
     is_title = sum(map(bool, rows[best])) == 1 and len(numeric) > 2
-    is_comment = rows[best][0].startswith("#") and len(rows[best]) < len(rows[first]) - 1
+    is_comment = rows[best][0].startswith("#") and len(rows[best]) != len(rows[first]) and all(rows[first])
     is_gap = not names(best) and any(map(is_number, rows[best])) and not score(best)[0]
     return None if is_title or is_comment or is_gap else best
 

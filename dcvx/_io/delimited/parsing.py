@@ -32,7 +32,7 @@ def parsed_columns(
         block += b"\n" * (not block.endswith(b"\n")) + separator.join([_END] * width).encode()
     names = [str(at) for at in range(width)]
     read = arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1)
-    parse = arrow_csv.ParseOptions(separator, newlines_in_values=has_quotes, ignore_empty_lines=width > 1)
+    parse = arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=width > 1)
     for typed in (numbers, ()) if numbers else ((),):
         types = {names[at]: pa.float64() if at in typed else pa.string() for at in positions}
         convert = arrow_csv.ConvertOptions(

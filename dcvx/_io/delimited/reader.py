@@ -39,12 +39,7 @@ class DelimitedTable(TextTable):
         self.separator, self._lines, self._is_whole = self._dialect.separator, lines, len(head) < _HEAD_BYTES
         self._may_show_more = b"." in head or (b'"' if self.separator == "," else b",") in head
         super().__init__(path, self._parsed_head(_HEAD_LINES), given, note)
-        widths = Counter(map(len, self._head.rows[:SAMPLE_ROWS]))
-        if widths.most_common(1)[0][0] == len(self.names) + 1 and self._has_row_names():
-            self.names.insert(0, "")
-        self._width = len(self.names)
-        if (usual := widths.most_common(1)[0][0]) > self._width and not any(self._head.column(usual - 1)):
-            self._width = usual  # the rows end with a separator
+        self._width = self._checked_width()
         self._size, self._start = size, _byte_of_line(path, head, self.first_line)
 
     def pieces(
@@ -74,6 +69,18 @@ class DelimitedTable(TextTable):
         except OpenQuoteError:
             numbers, rows = parse("\n".join(head) + closing)
             return Lines(numbers[:-1], rows[:-1])
+
+    def _checked_width(self) -> int:
+        """Of most rows, which may all end with a separator."""
+        widths = [len(row) for row in self._head.rows[:SAMPLE_ROWS]]
+        usual = Counter(widths).most_common(1)[0][0]
+        if usual == len(self.names) + 1 and self._has_row_names():
+            self.names.insert(0, "")
+        extra = [any(row[len(self.names) :]) for row in self._head.rows[:SAMPLE_ROWS]]
+        if 2 * sum(extra) > len(extra):
+            at = extra.index(True)
+            raise ValueError(f"Line {self._head.numbers[at] + 1} of {self.path} has {widths[at]} cells, {self._misfit}")
+        return max(usual, len(self.names))
 
     def _has_row_names(self) -> bool:
         """R and pandas print no name above the rows' numbers."""

@@ -85,11 +85,15 @@ class TextTable(Table):
             for at, cells in heads.items()
         }
         asides = Asides.of(self.names, self.clues.amounts, self._head.column(0)[:SAMPLE_ROWS], given)
+        return CellReader(used, numbers, words, copied, self.clues, self._amounts, asides, self._misfit)
+
+    @property
+    def _misfit(self) -> str:
         header = f"the header in line {self._header_line}" if self._header_line else "the first row"
-        misfit = (
-            f"but {header} has {len(self.names)}. The separator is taken to be {self.separator!r}; --sep sets another."
+        return (
+            f"but {header} has {len(self.names)}. The separator is taken to be {self.separator!r}; "
+            "--sep sets another, and --header another header."
         )
-        return CellReader(used, numbers, words, copied, self.clues, self._amounts, asides, misfit)
 
     @cached_property
     def _shown(self) -> str | None:

@@ -17,11 +17,12 @@ class Tally(NamedTuple):
     sums: Floats
     filled: Floats  # how many cells have a number
     nonzero: Floats
+    squares: Floats
 
     @classmethod
     def of(cls, amounts: Floats) -> "Tally":
         sums = np.where(is_filled := np.isfinite(amounts), amounts, 0)
-        return cls(sums, is_filled.astype(float), (sums != 0).astype(float))
+        return cls(sums, is_filled.astype(float), (sums != 0).astype(float), np.clip(sums, -1e100, 1e100) ** 2)
 
     def take(self, chosen: Ints | Flags) -> "Tally":
         return Tally(*(part[chosen] for part in self))
@@ -41,7 +42,8 @@ class Agreement(NamedTuple):
     """Of each row with its run."""
 
     evidence: Floats  # minus the logarithm of the chance; -inf if too few columns agree
-    is_exact: Flags  # in every column, to the last digit shown
+    if_labelled: Floats  # then fewer columns need agree, and a match to the last digit counts for more
+    is_copy: Flags  # of a run of one row
     length: Floats  # of the run
 
 
@@ -69,21 +71,29 @@ class Judge:
     def agreement(self, rows: Ints, run: Tally, may_be_mean: bool) -> Agreement:
         values, digit, is_filled = self._values[rows], self._digit[rows], self._is_filled[rows] & (run.filled > 0)
         count = np.maximum(run.filled, 1)
-        sum_error, mean_error = np.abs(values - run.sums), np.abs(values - run.sums / count)
+        mean = run.sums / count
+        sum_error, mean_error = np.abs(values - run.sums), np.abs(values - mean)
         is_sum = is_filled & (sum_error <= self.sum_tolerance(rows, count))
-        is_mean = is_filled & (mean_error <= digit / 2 + self._column_digit / count + self._slack(rows))
-        error, agrees = np.minimum(sum_error, mean_error), is_sum | is_mean
-        chance = np.maximum(np.maximum(digit, 2 * error) / np.maximum(self._spread[rows], digit), self._frequency[rows])
-        counts = agrees & (values != 0) & (run.nonzero >= 2)
+        agrees = is_sum | (is_filled & (mean_error <= digit / 2 + self._column_digit / count))
+        error = np.where(is_sum, sum_error, mean_error)
+        # In smooth data, every row is near the mean of its neighbours.
+        spread = np.where(is_sum, self._spread[rows], 2 * np.sqrt(np.maximum(run.squares / count - mean**2, 0)))
+        chance = np.maximum(np.maximum(digit, 2 * error) / np.maximum(spread, digit), self._frequency[rows])
+        tells = agrees & (values != 0) & (run.nonzero >= 2)
         n_filled, n_agreeing, n_sums = is_filled.sum(axis=1), agrees.sum(axis=1), is_sum.sum(axis=1)
-        evidence = -(np.log(np.minimum(chance, 1)) * counts).sum(axis=1) - _MISMATCH * (n_filled - n_agreeing)
+        evidence = -(np.log(np.minimum(chance, 1)) * tells).sum(axis=1) - _MISMATCH * (n_filled - n_agreeing)
 
         length, least = run.filled.max(axis=1), np.maximum(np.minimum(n_filled, 2), np.maximum(n_filled / 2, 1))
         # The centre of a designed experiment is the mean of the rest in all but the response.
         in_all = (n_agreeing == n_filled) & ((n_sums >= least) | (may_be_mean & (length >= 4) & (n_filled >= 2)))
-        is_enough = in_all | ((n_sums >= least) & (length >= 5)) | (self._is_labelled[rows] & (n_agreeing >= least))
-        is_exact = is_enough & ((error <= 0.51 * digit) | ~is_filled).all(axis=1)
-        return Agreement(np.where(is_enough, evidence, -np.inf), is_exact, length)
+        is_enough = in_all | ((n_sums >= least) & (length >= 5))
+        is_exact = (n_filled > 0) & ((error <= 0.51 * digit) | ~is_filled).all(axis=1)
+        return Agreement(
+            np.where(is_enough, evidence, -np.inf),
+            np.where(n_agreeing >= least, evidence + is_exact * np.where(n_sums == n_filled, 5, 2), -np.inf),
+            is_exact & (length == 1),
+            length,
+        )
 
     def _slack(self, rows: Ints) -> Floats:
         return _LABELLED_SLACK * np.abs(self._values[rows]) * self._is_labelled[rows, None]

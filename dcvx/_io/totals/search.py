@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._io.totals.evidence import Judge, Tally
+from dcvx._io.totals.evidence import Agreement, Judge, Tally
 from dcvx._io.totals.labels import Label
 from dcvx._kernels.jit import Flags, Floats, Ints
 
@@ -44,13 +44,9 @@ def search(entries: Entries) -> tuple[Flags, Flags]:
     for _ in range(_LEVELS):
         # Labelled rows are first left out of the sums. If that finds nothing, one of them may be an ordinary row.
         for is_counted in [~is_total & ~is_labelled] * bool((is_labelled & ~is_total).any()) + [~is_total]:
-            evidence, is_exact, length = _against_blocks(judge, entries, is_counted, is_total | is_labelled)
-            is_new = evidence > _UNLABELLED
-            is_doubtful |= (evidence > _DOUBTFUL + np.log(np.maximum(length, 1))) & ~is_labelled
-            is_likely = is_labelled & (is_total | (evidence > _LABELLED) | (is_exact & (length >= 2) & (evidence > 1)))
-            # Where "Average" is just a grade, a few of its many rows agree by chance.
-            if is_likely.any() and 2 * is_likely.sum() >= (is_likely | (entries.labels == Label.TOTAL)).sum():
-                is_new |= is_likely | (is_exact & (entries.labels == Label.TOTAL))
+            best = _against_blocks(judge, entries, is_counted, is_total | is_labelled)
+            is_new = (best.evidence > _UNLABELLED) | _borne_out(entries.labels, is_total, best)
+            is_doubtful |= (best.evidence > _DOUBTFUL + np.log(np.maximum(best.length, 1))) & ~is_labelled
             if not (is_new & is_row & ~is_total).any():
                 is_new = _subtotals(judge, entries, np.flatnonzero(~is_total), is_counted)
             if (is_new := is_new & is_row & ~is_total).any():
@@ -65,19 +61,30 @@ def search(entries: Entries) -> tuple[Flags, Flags]:
     return is_total, is_doubtful & is_row & ~is_total
 
 
-def _against_blocks(judge: Judge, entries: Entries, is_counted: Flags, is_bound: Flags) -> tuple[Floats, Flags, Floats]:
+def _borne_out(labels: np.ndarray, is_total: Flags, best: Agreement) -> Flags:
+    """Labelled rows, if most of them agree. Where "Average" is just a grade, a few of its many rows do by chance."""
+    is_likely = (labels > Label.NONE) & (is_total | (best.if_labelled > _LABELLED))
+    is_trusted = np.zeros(len(labels), bool)
+    for label in (Label.COMMON_WORD, Label.TOTAL):
+        if (is_likely & (is_such := labels == label)).sum() >= max(is_such.sum() / 2, 1):
+            is_trusted |= is_such & (is_likely | best.is_copy)
+    return is_trusted
+
+
+def _against_blocks(judge: Judge, entries: Entries, is_counted: Flags, is_bound: Flags) -> Agreement:
     """The best agreement with all the other rows, or with those as far as an edge or a bound on either side."""
     tally, size = entries.tally.only(is_counted), len(is_counted)
     running, places = tally.running(), np.arange(size)
-    evidence, is_exact, length = np.full(size, -np.inf), np.zeros(size, bool), np.zeros(size)
+    best = Agreement(np.full(size, -np.inf), np.full(size, -np.inf), np.zeros(size, bool), np.zeros(size))
 
     def consider(rows: Ints, run: Tally, may_be_mean: bool) -> None:
         agreement = judge.agreement(rows, run, may_be_mean)
         # A sum of many rows stands out from them, which is unlikely in itself.
         found = agreement.evidence + (0 if may_be_mean else np.log(np.maximum(agreement.length, 1)))
-        is_better = found > evidence[rows]
-        evidence[rows[is_better]], length[rows[is_better]] = found[is_better], agreement.length[is_better]
-        is_exact[rows] |= agreement.is_exact
+        is_better = found > best.evidence[rows]
+        best.evidence[rows[is_better]], best.length[rows[is_better]] = found[is_better], agreement.length[is_better]
+        best.if_labelled[rows] = np.maximum(best.if_labelled[rows], agreement.if_labelled)
+        best.is_copy[rows] |= agreement.is_copy
 
     halves = np.unique(np.abs(2 * tally.sums - running.sums[-1]).argmin(axis=0))
     consider(halves, running.take(np.full(len(halves), size)).minus(tally.take(halves)), False)
@@ -92,7 +99,7 @@ def _against_blocks(judge: Judge, entries: Entries, is_counted: Flags, is_bound:
     for first, end in ((start, rows), (top, rows), (rows + 1, stop), (rows + 1, bottom)):
         consider(rows, running.take(end).minus(running.take(first)), True)
     consider(rows, running.take(bottom).minus(tally.take(rows)), True)
-    return evidence, is_exact, length
+    return best
 
 
 def _subtotals(judge: Judge, entries: Entries, live: Ints, is_counted: Flags) -> Flags:
@@ -131,7 +138,7 @@ def _runs_before(judge: Judge, entries: Entries, order: Ints, is_counted: Flags)
         near = np.flatnonzero((nearest < places) & (np.abs(sums[nearest] - wanted) <= tolerance))
         found = judge.agreement(order[near], running.take(near).minus(running.take(nearest[near])), False)
         # A long run is one of many that were tried. A group of one row proves nothing, but may link two others.
-        net = np.where(found.is_exact & (found.length == 1), 0, found.evidence - 2 * np.log(found.length + 1))
+        net = np.where(found.is_copy, 0, found.evidence - 2 * np.log(found.length + 1))
         is_better = (net > evidence[near]) & (entries.rows[order[near]] >= 0)
         evidence[near[is_better]], starts[near[is_better]] = net[is_better], nearest[near[is_better]]
     return evidence, starts
