@@ -1,5 +1,6 @@
 """Turning the text of an argument into its value, as `type=` in argparse."""
 
+import csv
 from argparse import ArgumentTypeError
 from typing import Any
 
@@ -7,7 +8,8 @@ _LEAST_MEMORY = 200e6  # Python and the libraries take about this much, before a
 
 
 def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """A name with a comma in it is put in double quotes, as in a CSV file."""
+    return [name.strip() for row in csv.reader([text], skipinitialspace=True) for name in row or [""]]
 
 
 def gamma(text: str) -> float | str:

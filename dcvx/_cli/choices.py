@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from dcvx._common.errors import listing
 from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, MaxAffineRegressor
 from dcvx._estimators.base import Regressor
+from dcvx._io.row_numbers import row_numbers
 from dcvx._io.table import Note, Table
 from dcvx._store.replaceable import Replaceable
 
@@ -119,9 +120,11 @@ def _directions(table: Table, roles: Roles, arguments: Namespace) -> dict[str, i
 
 def _other_numbers(table: Table, taken: list[str], note: Note) -> list[str]:
     others = [(at, name, table.kind(at)) for at, name in enumerate(table.names) if name not in taken]
-    features = [table.find(name) for _, name, kind in others if kind == "numbers"]
-    if not features:
+    numbers = [table.find(name) for _, name, kind in others if kind == "numbers"]
+    if not numbers:
         raise ValueError("The file has no other column of numbers to use as a feature.")
+    counting = row_numbers(table, numbers, note)
+    features = [name for name in numbers if name not in counting]
     note(f"Features: {listing(features)}.")
     left = [
         f"{name or f'column {at + 1}'} ({_REASONS[kind]})"
@@ -130,4 +133,6 @@ def _other_numbers(table: Table, taken: list[str], note: Note) -> list[str]:
     ]
     if left:
         note(f"Left out: {listing(left)}.")
+    if counting:
+        note(f"Left out as row numbers: {listing(counting)}. --features can name them.")
     return features

@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> int:
     from sklearn.exceptions import ConvergenceWarning
 
     from dcvx._cli.choices import estimator_of, roles_of
-    from dcvx._io.delimited.reader import OpenQuoteError
+    from dcvx._io.table import SurveyNeededError
     from dcvx._problem.columns import linear_positions
     from dcvx._store.root import check_usable
 
@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> int:
     # Everything that can be refused is, before a cluster is started.
     columns = files.columns(features, linear_positions(linear, len(features), features), target, categorical)
     estimator._options(columns)
-    rows = files.rows(columns, target, weight)
+    rows = files.rows(columns, target, weight, on_trust=True)
     if arguments.out is not None:
         check_usable(arguments.out)
 
@@ -46,9 +46,9 @@ def run(arguments: Namespace) -> int:
         warnings.showwarning = lambda message, *_: say(f"dcvx: warning: {message}")
         try:
             estimator._fit_rows(rows)
-        except OpenQuoteError:
-            say("A quote is open where the file was cut for the workers, so it is read again in one piece.")
-            estimator._fit_rows(files.rows(columns, target, weight, cut=False))
+        except SurveyNeededError:
+            say("Some rows cannot be judged by themselves, so the whole table is surveyed and then read again.")
+            estimator._fit_rows(files.rows(columns, target, weight))
     if arguments.drop_missing:
         say(f"Dropped {estimator._model.n_dropped:,} row(s) with missing values.")
     for hint in estimator._model.hints() if arguments.json else ():  # the summary has them otherwise

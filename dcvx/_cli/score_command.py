@@ -24,10 +24,11 @@ def run(arguments: Namespace) -> int:
     from dcvx._estimators import load
     from dcvx._fitting.scores import scores_of
 
-    model, files = load(arguments.model)._model, open_table(arguments)
+    model = load(arguments.model)._model
+    files = open_table(arguments, model.columns.names or ())
     target = target_in(files.first, model.columns, arguments.target)
     weight = [] if arguments.weight is None else [files.first.find(arguments.weight)]
-    rows = files.rows(columns_in(files.first, model.columns, [target, *weight]), target, weight, cut=False)
+    rows = files.rows(columns_in(files.first, model.columns, [target, *weight]), target, weight)
     with current_runner(remote=rows.is_lazy) as runner:
         scores, dropped = scores_of(rows, model.surface, runner)
     if arguments.drop_missing:

@@ -59,7 +59,7 @@ class Files:
                     self._note(f"Column {name!r} is text such as {levels[at][0]!r}, so it is taken for categories.")
         return Columns(len(features), features, linear, levels, target)
 
-    def rows(self, columns: Columns, target: str, weight: list[str], cut: bool = True) -> Rows:
+    def rows(self, columns: Columns, target: str, weight: list[str], on_trust: bool = False) -> Rows:
         """A small table is read and checked now, and a large one by the workers.
 
         On trust, these raise SurveyNeededError if they meet odd rows. Otherwise the files are gone through first.
@@ -68,16 +68,18 @@ class Files:
         is_large, piece_bytes = len(self.paths) > _FEW_FILES, 0.0
         read = partial(_samples, names=names, columns=columns, given=self._given, drop_missing=self._drop_missing)
         for table in self._tables():
-            pieces += [partial(read, piece) for piece in self._pieces(table, names, _categorical(columns), (), cut)]
+            pieces += [
+                partial(read, piece) for piece in self._pieces(table, names, _categorical(columns), (), on_trust)
+            ]
             is_large, piece_bytes = is_large or table.is_large, max(piece_bytes, table.piece_bytes)
         if is_large:
             return Rows(columns, [(piece,) for piece in pieces], piece_bytes=piece_bytes)
         try:
             samples = [sample for piece in pieces for sample in piece()]
         except SurveyNeededError:
-            if not cut:
+            if not on_trust:
                 raise
-            return self.rows(columns, target, weight, False)
+            return self.rows(columns, target, weight)
         if not samples:
             raise ValueError(f"{self.first.path} has no rows.")
         sample = Sample.joined(samples)

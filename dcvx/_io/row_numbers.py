@@ -23,7 +23,7 @@ _MOST_ROWS = 1000
 
 def row_numbers(table: Table, names: list[str], note: Note) -> list[str]:
     """Those of these columns that count 1, 2, 3 or have such a name as "No." and rise. A time may count so too."""
-    batch = None if table.is_array else next((batch for piece in table.pieces(names, True) for batch in piece()), None)
+    batch = None if table.is_array else next((batch for piece in table.pieces(names, False) for batch in piece()), None)
     found = []
     for name, column in zip(names, batch.columns if batch else (), strict=False):
         values = pd.to_numeric(pd.Series(column[:_MOST_ROWS]), errors="coerce").dropna().to_numpy(float)

@@ -18,12 +18,13 @@ from dcvx._io.marks import LAST_PLACED, LAST_ROW, LAST_USED, NOTES, Mark
 from dcvx._io.numeric import RowLabel
 from dcvx._io.options import ReadOptions
 from dcvx._io.table import Batch, Note, Piece, SurveyNeededError, Table
-from dcvx._io.totals.glance import may_have_totals
+from dcvx._io.totals.glance import is_central, may_have_totals
 from dcvx._io.totals.labels import labels_in
 from dcvx._io.totals.ledger import Ledger
 from dcvx._kernels.jit import Flags, Ints
 
 _EXAMPLES = 3
+_ODD = "Some rows may be totals or notes, so the table has to be surveyed first."
 
 
 class Screened(NamedTuple):
@@ -59,7 +60,10 @@ def screened(
 ) -> list[ScreenedPiece]:
     """Without a survey, a piece raises SurveyNeededError if a glance shows that it needs one."""
     if survey is None:
-        return [partial(_on_trust, piece, given, at == 0, glance) for at, piece in enumerate(pieces)]
+        glance = glance and "totals" not in given.as_is
+        return [
+            partial(_on_trust, piece, given, glance, at == 0, at == len(pieces) - 1) for at, piece in enumerate(pieces)
+        ]
     totals = np.split(survey.totals, np.searchsorted(survey.totals, survey.starts[1:-1]))
     parts = zip(pieces, survey.starts, totals, strict=False)
     return [partial(_as_surveyed, piece, given, start, own, survey.end) for piece, start, own in parts]
@@ -80,19 +84,18 @@ def survey_if_needed(table: Table, given: ReadOptions, note: Note) -> Survey | N
     return None
 
 
-def _on_trust(piece: Piece, given: ReadOptions, is_first: bool, glance: bool) -> Iterator[Screened]:
+def _on_trust(piece: Piece, given: ReadOptions, glance: bool, is_first: bool, is_last: bool) -> Iterator[Screened]:
+    last = None
     for batch in piece():
-        is_marked = batch.marks is not None and batch.marks.any()
-        if (
-            is_marked
-            or (given.drop_rows and batch.labels)
-            or (glance and "totals" not in given.as_is and may_have_totals(batch, is_first))
-        ):
-            raise SurveyNeededError("Some rows may be totals or notes, so the table has to be surveyed first.")
-        is_data, is_first = np.ones(batch.length, bool), False
+        is_marked = (batch.marks is not None and batch.marks.any()) or (given.drop_rows and batch.labels)
+        if is_marked or (glance and may_have_totals(batch, is_first and last is None)):
+            raise SurveyNeededError(_ODD)
+        is_data, last = np.ones(batch.length, bool), batch
         if batch.check:
             batch.check(is_data)
         yield Screened(batch.columns, batch.where, batch.copies, is_data)
+    if glance and is_last and last and is_central(last, -1):
+        raise SurveyNeededError(_ODD)
 
 
 def _as_surveyed(piece: Piece, given: ReadOptions, start: int, totals: Ints, end: int) -> Iterator[Screened]:

@@ -82,7 +82,9 @@ class Table(ABC):
         for key in (str.casefold, _loosely):
             matches = matches or [at for at, one in enumerate(self.names) if key(one) == key(wanted)]
         if not wanted or not matches:
-            raise ValueError(f"{self.path}: {unknown('column', name, filter(None, self.names))}")
+            is_part = any(wanted in map(str.strip, one.split(",")) for one in self.names if "," in one)
+            remedy = " In a list, put a name with a comma in double quotes: '\"a, b\",c'." * is_part
+            raise ValueError(f"{self.path}: {unknown('column', name, filter(None, self.names))}{remedy}")
         if len(matches) > 1:
             raise ValueError(f"{self.path}: {len(matches)} columns are named {wanted!r}. Rename all but one.")
         return matches[0]

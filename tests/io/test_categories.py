@@ -72,7 +72,9 @@ def test_a_linear_column_of_another_kind_is_named(tmp_path, capsys):
     assert "name it in --categorical" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("other", ["süd west", "Su\u0308d West", "Süd  West", "Süd\u00a0West", "Ｓüd West", "Süd West."])
+@pytest.mark.parametrize(
+    "other", ["süd west", "Su\u0308d West", "Süd  West", "Süd\u00a0West", "Ｓüd West", "Süd West."]
+)
 def test_spellings_of_a_level_are_one_level_unless_they_are_wanted_as_they_are(other, tmp_path):
     content = f"a,k\n1,Nord\n2,Süd West\n5,{other}\n4,Süd West\n"
     files, notes = opened(tmp_path / "t.csv", content)

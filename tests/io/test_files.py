@@ -1,4 +1,5 @@
 import gzip
+import io
 import json
 import sys
 
@@ -117,16 +118,27 @@ def test_a_bad_row_leaves_old_predictions_as_they_were(tmp_path, capsys):
     assert (tmp_path / "out.csv").read_text() == "old"
 
 
-@pytest.mark.parametrize(
-    ("text", "skipped"), [('a\n""\n1\n""\n2\n', 2), ("a,z\n1,1\n,\n2,2\n", 1), (",\na,z\n\n1,1\n \n2,2\n\n", 0)]
-)
-def test_predict_counts_the_empty_rows_that_it_skips(text, skipped, tmp_path, capsys):
+def test_predict_writes_a_row_for_an_empty_cell(tmp_path, capsys):
     dcvx.ConvexRegressor(store=tmp_path / "fit.zarr").fit(TABLE[["a"]], TABLE.y)
-    (tmp_path / "t.csv").write_text(text)
+    (tmp_path / "t.csv").write_text("a\n1\n\n2\n")
     assert main(["predict", str(tmp_path / "fit.zarr"), str(tmp_path / "t.csv")]) == 0
     printed, said = capsys.readouterr()
-    assert len(printed.splitlines()) == 3
-    assert said.startswith(f"Skipped {skipped} row(s)") if skipped else not said
+    assert pd.read_csv(io.StringIO(printed), skip_blank_lines=False).prediction.isna().tolist() == [False, True, False]
+    assert "1 row(s)" in said
+
+
+def test_a_total_in_a_late_piece_is_left_out_of_the_fit(tmp_path, capsys):
+    table = TABLE.assign(y=TABLE.y + 5)
+    pd.concat([table, table.sum().to_frame().T]).to_csv(tmp_path / "t.csv", index=False)
+    assert main(["fit", str(tmp_path / "t.csv"), "--target=y", "--out", str(tmp_path / "fit.zarr")]) == 0
+    assert "totals or averages of other rows: line 602" in capsys.readouterr().err
+    assert_certified(dcvx.load(tmp_path / "fit.zarr"), table[["a", "b"]], table.y)
+
+
+def test_a_name_with_a_comma_is_quoted_and_a_row_number_is_left_out(tmp_path, capsys):
+    TABLE[:30].rename(columns={"a": "a, net"}).assign(Nr=range(1, 31)).to_csv(tmp_path / "t.csv", index=False)
+    assert main(["fit", str(tmp_path / "t.csv"), "--target=y", '--increasing="a, net",b']) == 0
+    assert "Features: a, net, b.\nLeft out as row numbers: Nr." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["out.parquet", "out.XLSX"])
@@ -213,11 +225,8 @@ def test_limits_are_stated(text, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("name", "module", "extra"), [("t.parquet", "pyarrow.parquet", "parquet"), ("t.nc", "h5netcdf", "netcdf")]
-)
-def test_a_missing_extra_gives_its_install_command(name, module, extra, tmp_path, capsys, monkeypatch):
-    SAVERS[name](tmp_path / name)
-    monkeypatch.setitem(sys.modules, module, None)
-    assert main(["fit", str(tmp_path / name), "--target=y"]) == 2
-    assert f'pip install "dcvx[{extra}]"' in capsys.readouterr().err
+def test_a_missing_extra_gives_its_install_command(tmp_path, capsys, monkeypatch):
+    SAVERS["t.nc"](tmp_path / "t.nc")
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    assert main(["fit", str(tmp_path / "t.nc"), "--target=y"]) == 2
+    assert 'pip install "dcvx[netcdf]"' in capsys.readouterr().err

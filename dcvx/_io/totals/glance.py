@@ -17,7 +17,7 @@ _FAR, _FAR_WITH_BOTH_SIGNS = 100, 8  # times the ninth decile; terms of both sig
 
 
 def may_have_totals(batch: Batch, is_first: bool) -> bool:
-    if not batch.amounts or not (length := len(batch.amounts[0])):
+    if not batch.amounts or not (length := batch.length):
         return False
     if any(map(has_total_label, batch.labels)) or (length < _FEWEST_ROWS and not is_first):
         return True
@@ -28,12 +28,25 @@ def may_have_totals(batch: Batch, is_first: bool) -> bool:
             return True
         if length <= FIRST_ROWS:
             return False
-    sample = np.nan_to_num(np.array([column[:: -(-length // _SAMPLE)] for column in batch.amounts]))
-    with np.errstate(all="ignore"):
-        return _has_far_row(batch, sample) or _has_mean_at_an_end(batch, sample)
+    return _has_far_row(batch) or (is_first and is_central(batch, 0))
 
 
-def _has_far_row(batch: Batch, sample: Floats) -> bool:
+@np.errstate(all="ignore")
+def is_central(batch: Batch, row: int) -> bool:
+    """Whether a row is so near the batch's mean that it may be the table's."""
+    if len(batch.amounts) < 2 or batch.length < _FEWEST_ROWS:
+        return False
+    errors = [abs(column[row] - np.nansum(column) / np.isfinite(column).sum()) for column in batch.amounts]
+    return not (errors > 4 * _sample(batch).std(axis=1) / np.sqrt(batch.length)).any()
+
+
+def _sample(batch: Batch) -> Floats:
+    return np.nan_to_num(np.array([column[:: -(-batch.length // _SAMPLE)] for column in batch.amounts]))
+
+
+@np.errstate(all="ignore")
+def _has_far_row(batch: Batch) -> bool:
+    sample = _sample(batch)
     has_both_signs = np.abs(sample.mean(axis=1)) < np.abs(sample).mean(axis=1) / 4
     sizes = np.sort(np.abs(sample), axis=1)
     deciles = [row[row > 0][int(0.9 * np.count_nonzero(row)) - 1] if row[-1] else np.inf for row in sizes]
@@ -48,13 +61,3 @@ def _has_far_row(batch: Batch, sample: Floats) -> bool:
         for is_far in far
         for row in np.flatnonzero(is_far)[-_SAMPLE:]
     )
-
-
-def _has_mean_at_an_end(batch: Batch, sample: Floats) -> bool:
-    ends = np.array([column[[0, -1]] for column in batch.amounts])
-    spreads = sample.std(axis=1, keepdims=True)
-    is_central = ~(np.abs(ends - sample.mean(axis=1, keepdims=True)) > spreads / 3)
-    if len(ends) < 2 or not is_central.all(axis=0).any():
-        return False
-    errors = np.abs(ends - [[np.nansum(column) / np.isfinite(column).sum()] for column in batch.amounts])
-    return bool((~(errors > 4 * spreads / np.sqrt(len(batch.amounts[0])))).all(axis=0).any())

@@ -1,0 +1,154 @@
+"""Totals are left out wherever they stand and whatever they are called, and no ordinary row is taken for one."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dcvx._io import parquet
+from dcvx._io.delimited import reader, text
+from dcvx._io.totals import glance, ledger
+from tests.io.reading import as_fitted, as_predicted
+
+NAMES = ["load", "hours", "cost"]
+
+
+def firms(size=24, seed=0):
+    rng = np.random.default_rng(seed)
+    amounts = [rng.integers(200, 9000, size), rng.integers(-60, 90, size), rng.uniform(10, 900, size).round(2)]
+    return [[f"Plant {at}", *row] for at, row in enumerate(np.column_stack(amounts).tolist())]
+
+
+def total(label, rows, statistic=np.sum):
+    return [label, *statistic([row[1:] for row in rows], axis=0).round(2).tolist()]
+
+
+def groups(rows, *sizes):
+    edges = [0, *itertools.accumulate(sizes), len(rows)]
+    return [rows[start:stop] for start, stop in itertools.pairwise(edges)]
+
+
+def below(label, parts, statistic=np.sum):
+    return [row for part in parts for row in [*part, total(label, part, statistic)]]
+
+
+def above(label, parts):
+    return [row for part in parts for row in [total(label, part), *part]]
+
+
+def as_csv(rows):
+    return pd.DataFrame(rows, columns=["name", *NAMES]).to_csv(index=False)
+
+
+def amounts(rows):
+    return [row[1:] for row in rows]
+
+
+LAYOUTS = {
+    "bottom": lambda rows, label: [*rows, total(label, rows)],
+    "top": lambda rows, label: [total(label, rows), *rows],
+    "middle": lambda rows, label: [*rows[:9], total(label, rows), *rows[9:]],
+    "mean": lambda rows, label: [*rows, total(label, rows, np.mean)],
+    "mean and sum": lambda rows, label: [*rows, total(label, rows, np.mean), total(label, rows)],
+    "subtotals": lambda rows, label: [*below(label, groups(rows, 7, 1, 5)), total(label, rows)],
+    "headings": lambda rows, label: [total(label, rows), *above(label, groups(rows, 4, 9))],
+    "nested": lambda rows, label: [
+        *(row for half in groups(rows, 12) for row in [*below(label, groups(half, 5)), total(label, half)]),
+        total(label, rows),
+    ],
+    "a ratio among the sums": lambda rows, label: [*rows, [label, total(label, rows)[1], 17, total(label, rows)[3]]],
+}
+
+
+@pytest.mark.parametrize("label", ["Total", "", "Heildarfjöldi"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_totals_are_left_out_with_a_note(layout, label, tmp_path):
+    table = LAYOUTS[layout](firms(), label)
+    read = as_fitted(tmp_path / "t.csv", NAMES, as_csv(table))
+    assert read.rows == amounts(firms())
+    assert f"Left out {len(table) - 24} row(s) of totals" in read.notes
+
+
+@pytest.mark.parametrize("label", ["Mittelwert Nord", "平均", "Среднее", "MOYENNE :", "Media"])
+def test_means_of_groups_are_known_by_their_labels(label, tmp_path):
+    assert as_fitted(tmp_path / "t.csv", NAMES, as_csv(below(label, groups(firms(), 7, 8), np.mean))).rows == amounts(
+        firms()
+    )
+
+
+def test_a_block_of_statistics_goes_with_its_total(tmp_path):
+    block = [total(label, firms(), one) for label, one in (("Sum", np.sum), ("Max", np.max), ("Median", np.median))]
+    assert as_fitted(tmp_path / "t.csv", NAMES, as_csv(firms() + block)).rows == amounts(firms())
+
+
+def test_a_label_may_stand_in_a_column_of_numbers(tmp_path):
+    assert as_fitted(tmp_path / "t.csv", ["year", "cost"], "year,cost\n2019,3\n2020,5\n2021,4\nTotal,12\n").rows == [
+        [2019, 3],
+        [2020, 5],
+        [2021, 4],
+    ]
+
+
+def test_a_firm_called_total_is_kept_and_pointed_out(tmp_path):
+    rows = [*firms(), ["Total", 8000, 3, 950.5]]
+    read = as_fitted(tmp_path / "t.csv", NAMES, as_csv([*rows, total("Total", rows)]))
+    assert read.rows == amounts(rows)
+    assert "used as data: line 26 ('Total')" in read.notes
+    assert as_fitted(tmp_path / "t.csv", NAMES, drop_rows=("total",)).rows == amounts(firms())
+
+
+def test_a_total_keeps_its_place_among_predictions_and_can_be_asked_for(tmp_path):
+    table = LAYOUTS["middle"](firms(), "Total")
+    assert as_predicted(tmp_path / "t.csv", NAMES, as_csv(table)).rows == [
+        *amounts(firms()[:9]),
+        None,
+        *amounts(firms()[9:]),
+    ]
+    assert as_fitted(tmp_path / "t.csv", NAMES, as_is=["totals"]) == (amounts(table), "")
+
+
+def ordinary_tables(rng, size):
+    x = np.arange(1.0, size + 1)
+    cube = np.array([*itertools.product([110, 190], [23.5, 36.5], [1250, 1750]), (150, 30, 1500)])
+    return {
+        "small counts": rng.integers(0, 4, (size, 3)),
+        "two columns": rng.integers(-9, 10, (size, 2)),
+        "sparse": rng.integers(1, 9000, (size, 3)) * (rng.random((size, 1)) < 0.4),
+        "repeated": np.repeat(rng.normal(size=(size, 3)), 2, axis=0),
+        "heavy tails": (np.exp(2 * rng.normal(size=(size, 1)) + rng.normal(size=(size, 3)) / 9) * 9).round(),
+        "a line": np.column_stack([x, 2 * x, x**2]),
+        "symmetric": np.column_stack([x - x.mean(), (x - x.mean()) ** 3]),
+        "a centre point": np.column_stack([cube, rng.normal(50, 9, 9).round(1)]),
+        "mixtures": [[*dose * one, rng.normal()] for dose in rng.random((size, 2)) for one in ([1, 0], [0, 1], [1, 1])],
+    }
+
+
+@pytest.mark.parametrize("size", [5, 40, 600])
+def test_no_ordinary_row_is_left_out(size, tmp_path):
+    rng = np.random.default_rng(size)
+    for name, values in ordinary_tables(rng, size).items():
+        table = pd.DataFrame(values).add_prefix("c")
+        graded = table.assign(grade=rng.choice(["Poor", "Average", "All"], len(table)))
+        for frame in (table, graded):
+            read = as_fitted(tmp_path / "t.csv", list(table), frame.to_csv(index=False))
+            assert read.rows == table.to_numpy().tolist(), name
+            assert frame is graded or "total" not in read.notes, name
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("layout", ["bottom", "top", "middle", "long groups", "short groups", "none"])
+def test_totals_are_found_in_a_table_that_is_read_in_pieces(layout, suffix, tmp_path, monkeypatch):
+    for module, name, value in (
+        *((reader, "PIECE_BYTES", 30_000), (parquet, "PIECE_BYTES", 30_000), (text, "BLOCK_BYTES", 12_000)),
+        *((ledger, "WINDOW", 700), (ledger, "RECENT", 100), (ledger, "_NOTABLE", 20), (glance, "FIRST_ROWS", 200)),
+    ):
+        monkeypatch.setattr(module, name, value)
+    rows = firms(3000)
+    others = {"long groups": below("", groups(rows, 900, 1200)), "short groups": above("", groups(rows, *[10] * 299))}
+    table = LAYOUTS[layout](rows, "") if layout in LAYOUTS else others.get(layout, rows)
+    frame, path = pd.DataFrame(table, columns=["name", *NAMES]), tmp_path / f"t.{suffix}"
+    frame.to_csv(path, index=False) if suffix == "csv" else frame.to_parquet(path, row_group_size=500)
+    read = as_fitted(path, NAMES)
+    assert read.rows == amounts(rows)
+    assert bool(read.notes) == (layout != "none")
