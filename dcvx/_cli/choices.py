@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from inspect import signature
 from typing import Any, NamedTuple
 
+from dcvx._cli.kept_columns import means_all
 from dcvx._common.errors import listing
 from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, MaxAffineRegressor
 from dcvx._estimators.base import Regressor
@@ -101,10 +102,9 @@ def _directions(table: Table, roles: Roles, arguments: Namespace) -> dict[str, i
     """A direction by name overrides one for all."""
     by_name: dict[str, int] = {}
     for_all: dict[str, int] = {}
-    all_is_a_column = any(name.casefold() == "all" for name in table.names)
     for flag, direction in (("increasing", 1), ("decreasing", -1)):
         for word in getattr(arguments, flag):
-            if word.casefold() == "all" and not all_is_a_column:
+            if means_all(table, word):
                 directions, names = for_all, [name for name in roles.features if name not in roles.linear]
             else:
                 directions, names = by_name, [table.find(word)]

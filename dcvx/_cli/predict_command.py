@@ -36,8 +36,6 @@ def run(arguments: Namespace) -> int:
     from dcvx._estimators import load
     from dcvx._io.output import write_table
 
-    if (arguments.out or "").lower().endswith((".parquet", ".pq")):
-        raise ValueError("Predictions are written as CSV, so --out cannot be a Parquet file.")
     if arguments.target and not arguments.residual:
         raise ValueError("--target is for --residual.")
     estimator = load(arguments.model)
@@ -45,7 +43,8 @@ def run(arguments: Namespace) -> int:
         if not hasattr(estimator, "smooth"):
             raise ValueError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")
         estimator = estimator.smooth(arguments.smooth)
-    files, fitted = open_table(arguments), estimator._model.columns
+    fitted = estimator._model.columns
+    files = open_table(arguments, fitted.names or ())
     target = target_in(files.first, fitted, arguments.target) if arguments.residual else None
     columns = columns_in(files.first, fitted, [target] if target else [])
     with warnings.catch_warnings():

@@ -58,3 +58,9 @@ def test_a_replacement_that_fails_halfway_is_no_model_and_can_be_finished(run, s
     with pytest.raises(dcvx.StoreError, match="has not finished"):
         dcvx.load(store)
     assert run(*FIT, store)[0] == 0
+
+
+def test_one_kind_of_model_replaces_another(run, store):
+    for words, kind in ((["--planes=2"], dcvx.MaxAffineRegressor), ([], dcvx.ConvexRegressor)):
+        assert (run(*FIT, store, *words)[0], type(dcvx.load(store))) == (0, kind)
+    assert not (store / "packed").exists()

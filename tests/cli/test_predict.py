@@ -1,4 +1,5 @@
 import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -44,10 +45,17 @@ def test_an_ensembles_interval_is_the_librarys(run, tmp_path):
     printed = pd.read_csv(io.StringIO(run("predict", ensemble.store, FIRMS, "--interval=0.8")[1]))
     np.testing.assert_allclose(printed[["lower", "upper"]][:30].T, ensemble.predict_interval(X[["OPEX"]], 0.8))
     assert "between 0 and 1" in run("predict", ensemble.store, FIRMS, "--interval=90")[2]
-    assert run("fit", FIRMS, "--target=Energy", "--features=OPEX", "--planes=2", "--out", tmp_path / "fit")[0] == 2
-    words = ["--target=Energy", "--features=OPEX", "--planes=2", "--out", tmp_path / "fit", "--overwrite"]
-    assert run("fit", FIRMS, *words)[0] == 0
-    assert type(dcvx.load(tmp_path / "fit")) is dcvx.MaxAffineRegressor
+    r2 = json.loads(run("info", ensemble.store, "--json")[1])["r2"]
+    assert r2 == pytest.approx(ensemble.score(X[["OPEX"]], TABLE.Energy))
+
+
+def test_parquet_output_keeps_text_and_a_total_keeps_its_place(run, tmp_path, model):
+    table = TABLE[:8].assign(id=[f"00{at}" for at in range(8)])[["id", *TABLE]]
+    pd.concat([table, pd.DataFrame([{"id": "Total", **TABLE[:8].sum()}])]).to_csv(tmp_path / "t.csv", index=False)
+    assert run("predict", model.store, tmp_path / "t.csv", "--keep=id", "--out", tmp_path / "out.parquet")[0] == 0
+    written = pd.read_parquet(tmp_path / "out.parquet")
+    assert written["id"].tolist() == [*table["id"], "Total"]
+    np.testing.assert_allclose(written["prediction"], [*model.predict(X[:8]), np.nan])
 
 
 @pytest.mark.parametrize(

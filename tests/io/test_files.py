@@ -141,7 +141,7 @@ def test_a_name_with_a_comma_is_quoted_and_a_row_number_is_left_out(tmp_path, ca
     assert "Features: a, net, b.\nLeft out as row numbers: Nr." in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["out.parquet", "out.XLSX"])
+@pytest.mark.parametrize("name", ["out.zarr", "out.XLSX"])
 def test_predictions_do_not_take_the_name_of_another_format(name, tmp_path, capsys):
     dcvx.ConvexRegressor(store=tmp_path / "fit.zarr").fit(TABLE[["a"]], TABLE.y)
     TABLE.to_csv(tmp_path / "t.csv")

@@ -55,7 +55,10 @@ class Ensemble(SumModel):
         }
 
     def as_json(self) -> dict[str, Any]:
+        _, y, weight, _ = self.sample
+        error, total = weight @ self.observed().residual ** 2, weight @ (y - np.average(y, weights=weight)) ** 2
         return {
+            "r2": float(1 - error / total) if np.ptp(y) > 0 else 1.0,
             "cv_score": self.held_out_score,
             "cv_rmse": self.held_out_error**0.5,
             "status": self.status,
