@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from dcvx._certificate.upper_bound import can_repair, feasible_fit
+from dcvx._certificate.upper_bound import feasible_fit
 from dcvx._dataflow.flow import Flow
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
@@ -17,7 +17,7 @@ _ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own roundin
 
 def lift_share(problem: Problem) -> float:
     """Of the gap that is aimed at. The repair does the lift's work at a lower cost, wherever it can be used."""
-    return 0.2 if can_repair(problem) else 0.7
+    return 0.2
 
 
 def is_lower_bound(value: float, objective: float) -> bool:
@@ -68,7 +68,7 @@ class Bounds:
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
         lift_cost = lift_share(flow.problem) * aim * self.lower_bound if iterate.violation > 0 else 0.0
         candidate, coef = iterate.candidate
-        flow = replace(flow, problem=flow.problem.at(coef))
+        flow = replace(flow, problem=flow.problem.at(coef).priced(iterate.value_multipliers))
         fit, ideal_objective = feasible_fit(flow, candidate, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:

@@ -11,16 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._kernels.planes import scratch_for
 from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
 from dcvx._problem.problem import Problem
+from dcvx._problem.slopes.projection import project
 from dcvx._problem.variables import Fit, squared_norms
-from dcvx._problem.working_set import WorkingSet
 
 ROUNDING = 1e-11  # the violation that a feasible fit may have, in standard deviations of the target
 _REPAIR_ROUNDS = 12
-_REPAIR_PENALTY = 1e8
 
 
 class Indexed(NamedTuple):
@@ -47,7 +45,7 @@ def envelope(problem: Problem, fit: Fit, plane: Ints) -> Fit:
     """The feasible fit in which each point takes the given plane."""
     slopes = fit.slopes[plane]
     values = fit.values[plane] + np.einsum("ij,ij->i", slopes, problem.x - problem.x[plane])
-    return Fit(problem.datafit.levelled(values) if problem.has_free_level else values, slopes)
+    return Fit(problem.datafit.levelled(values) if problem.has_free_level else problem.limits.clipped(values), slopes)
 
 
 def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Floats) -> Floats:
@@ -56,30 +54,19 @@ def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Fl
     Each is a tiny QP, solved by adding violated points. A slope counts only once a search finds none.
     """
     values, wanted, best = points.fit.values, points.fit.slopes[moved], fallback.copy()
-    lists, slopes, open_rows = WorkingSet.empty(moved), wanted.copy(), np.arange(len(moved))
+    lists, slopes, open_rows = problem.first_lists().take(moved), wanted.copy(), np.arange(len(moved))
     for _ in range(_REPAIR_ROUNDS):
         owner = lists.owner
         found = worst_points(points.tree, slopes, values[owner], problem.x[owner], owner, problem.n + 1, ROUNDING)
         violated = found.deepest >= 0
+        for constraint in problem.constraints:
+            violated |= constraint.violation(problem.x[owner], Fit(values[owner], slopes)) > ROUNDING
         better = squared_norms(slopes) < squared_norms(best[open_rows])
         best[open_rows[better & ~violated]] = slopes[better & ~violated]
         if not violated.any():
             break
         lists = lists.extended(found.offered()).take(np.flatnonzero(violated))
         slopes, open_rows = slopes[violated], open_rows[violated]
-        lists = _project(problem, values, lists, wanted[open_rows], slopes)
+        lam = project(problem.slope_set, problem.kernel_lists(lists), problem.n, values, wanted[open_rows], slopes)
+        lists = replace(lists, lam=lam)
     return best
-
-
-def _project(problem: Problem, values: Floats, lists: WorkingSet, wanted: Floats, slopes: Floats) -> WorkingSet:
-    """Move `slopes` to the projections of `wanted` on the listed constraints, by a method of multipliers."""
-    _, square = lists.measure(problem.x, values, slopes)
-    sigma = _REPAIR_PENALTY / (square + ROUNDING**2)
-    ridge = np.ones(len(slopes))
-    planes = problem.slope_set.planes(problem.x, problem.n, lists, ridge, -wanted, sigma)
-    scratch, r, grad_y, lam = scratch_for(planes), np.empty(len(lists)), np.empty(problem.size), lists.lam
-    for _ in range(3):
-        problem.slope_set.minimise(planes, scratch, values, lam, slopes, r, grad_y)
-        lam = sigma * np.maximum(r, 0.0)
-    slopes[:] = problem.slope_set.admitted(slopes)
-    return replace(lists, lam=lam)

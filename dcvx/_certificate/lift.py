@@ -5,21 +5,30 @@ from functools import partial
 import numpy as np
 
 from dcvx._kernels.jit import Floats
+from dcvx._problem.limited_planes import within_limits
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit, row_dots, squared_norms
 
+_UNDOING = 4.0  # times the least that it can cost to bring the lifted values back within their limits
+
 
 def lift(problem: Problem, fit: Fit, cost: float) -> Fit:
-    """The fit, with admissible slopes, moved towards a strictly convex one by about `cost` in the objective."""
+    """The fit, with admissible slopes and values, moved towards a strictly convex one by about `cost` in the objective."""
     if cost > 0 and problem.n:
         change, longest_step = problem.slope_set.lift_direction(problem.x, problem.weight, fit, partial(_bowl, problem))
-        if problem.has_free_level:
-            change = Fit(change.values - np.average(change.values, weights=problem.weight), change.slopes)
+        # Moving a value that is at a limit costs |ν| to undo.
+        limited, prices = problem.limits.point, np.abs(problem.limits.multipliers)
+        if problem.has_intercept:
+            level = np.average(change.values, weights=problem.weight)
+            level = np.average(change.values[limited], weights=prices) if prices.any() else level
+            change = Fit(change.values - level, change.slopes)
+        if undoing := _UNDOING * prices @ np.abs(change.values[limited]):
+            longest_step = min(longest_step, cost / undoing)
         fit = fit.plus(change, min(_step(problem, fit, change, cost), longest_step))
     fit = Fit(fit.values, problem.slope_set.admitted(fit.slopes))
     for constraint in problem.constraints:
         fit = constraint.enforced(problem.x, fit)
-    return fit
+    return within_limits(problem, fit) or problem.flattest_fit()
 
 
 def _bowl(problem: Problem, curvature: Floats) -> Fit:

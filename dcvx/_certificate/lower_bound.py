@@ -49,7 +49,7 @@ def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerB
             lists = _without_excess(problem, lists)
         if datafit.n_terms:
             u = row_multipliers(datafit, slopes, problem.gradient(lists).grad_y)
-            lists = terms.balanced(lists, u, terms.differences(lists))
+            problem, lists = terms.balanced(problem, lists, u, terms.differences(lists))
     in_xi = partial(problem.slope_set.dual_value, problem.gamma * problem.weight)
     return balanced_bound(problem, terms, lists, slopes, in_xi)
 
@@ -68,7 +68,8 @@ def balanced_bound(
     # Scaling keeps every balance, and brings the last of the excess within the loss's slopes.
     scale = 1 / max(1.0, (u / rows.weight).max() / high, (u / rows.weight).min() / low)
     theta = ListedTheta(replace(lists, lam=scale * lists.lam), problem.block_size)
-    return LowerBound(theta, conjugate_value(datafit, scale * u) + in_xi(scale * gradient.grad_xi))
+    in_y = conjugate_value(datafit, scale * u) + scale * problem.limits.dual_value()
+    return LowerBound(theta, in_y + in_xi(scale * gradient.grad_xi))
 
 
 def _without_excess(problem: Problem, lists: WorkingSet) -> WorkingSet:
@@ -89,7 +90,7 @@ def _without_excess(problem: Problem, lists: WorkingSet) -> WorkingSet:
 
 
 class LinearTerms:
-    """Zᵀu has a part between points, which only θ can change, and a part within ties, which u can."""
+    """Zᵀu has a part between points, which only θ and ν can change, and a part within ties, which u can."""
 
     def __init__(self, problem: Problem) -> None:
         self._rows = rows = problem.datafit.rows
@@ -102,11 +103,20 @@ class LinearTerms:
         of_point = np.where(lists.equations()[:, None], 0.0, self.means[lists.point])
         return self.means[lists.by_entry(lists.owner)] - of_point
 
-    def balanced(self, lists: WorkingSet, u: Floats, differences: Floats) -> WorkingSet:
+    def balanced(
+        self, problem: Problem, lists: WorkingSet, u: Floats, differences: Floats
+    ) -> tuple[Problem, WorkingSet]:
         """Change each multiplier by a small share of itself, so that no new pair is needed and none turns negative."""
         weighted = np.abs(lists.lam)[:, None] * differences
-        lam = lists.lam + weighted @ self._solved(weighted.T @ differences + self._scatter, u @ self._rows.z)
-        return replace(lists, lam=np.where(lists.equations(), lam, np.maximum(lam, 0.0)))
+        nu, of_limits = problem.limits.multipliers, self.means[problem.limits.point]
+        weighted_limits = np.abs(nu)[:, None] * of_limits
+        shares = self._solved(
+            weighted.T @ differences + weighted_limits.T @ of_limits + self._scatter, u @ self._rows.z
+        )
+        lam = lists.lam + weighted @ shares
+        return problem.priced(nu + weighted_limits @ shares), replace(
+            lists, lam=np.where(lists.equations(), lam, np.maximum(lam, 0.0))
+        )
 
     def without_tied_part(self, u: Floats) -> Floats:
         return u - self._rows.weight * (self._within @ self._solved(self._scatter, u @ self._rows.z))

@@ -11,7 +11,6 @@ import numpy as np
 from dcvx._certificate.lower_bound import LinearTerms, balanced_bound
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.planes import scratch_for
-from dcvx._problem.constraints import KernelLists
 from dcvx._problem.datafits.row_loss import row_multipliers
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import SlopeSet, slope_set_of
@@ -34,7 +33,7 @@ def unpenalized_bound(problem: Problem, lists: WorkingSet, loss_slopes: Floats) 
         for _ in range(_PASSES):
             differences = np.column_stack([_residuals(problem, lists, whole, z, 0.0) for z in terms.means.T])
             u = row_multipliers(problem.datafit, loss_slopes, problem.gradient(lists).grad_y)
-            lists = terms.balanced(lists, u, differences)
+            problem, lists = terms.balanced(problem, lists, u, differences)
 
     def in_xi(grad_xi: Floats) -> float:
         is_rounding = np.abs(grad_xi) <= _rounding(problem, lists)
@@ -58,9 +57,7 @@ def _balanced(problem: Problem, lists: WorkingSet) -> WorkingSet:
 
 def _residuals(problem: Problem, lists: WorkingSet, cone: SlopeSet, values: Floats, tilt: Floats | float) -> Floats:
     """Each entry's v_ij, for the slope in the cone that minimises tilt·ξ + ½ Σ_i |θ_ij| v_ij²."""
-    seen = KernelLists(problem.x, lists)
-    for constraint in problem.constraints:
-        seen = constraint.newton_terms(seen)
+    seen = problem.kernel_lists(lists)
     slopes, weight = np.zeros(problem.x.shape), np.abs(lists.lam) + _TINY
     planes = cone.planes(seen.x, problem.n, seen.lists, np.full(problem.size, _TINY), slopes + tilt, weight)
     planes = planes._replace(pins=len(lists))  # every entry counts as an equation

@@ -6,14 +6,10 @@ from dcvx._certificate.envelope import envelope, higher_planes, index_planes, in
 from dcvx._certificate.lift import lift
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
-from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 
 _SLOPES_PER_TASK = 500
-
-
-def can_repair(problem: Problem) -> bool:
-    return not any(constraint.binds_slopes for constraint in problem.constraints)
+_SMALLER_LIFTS = 3
 
 
 def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float) -> tuple[Fit, float]:
@@ -21,6 +17,19 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
 
     The repair costs several passes, so it is made only if that objective is under `repair_below`.
     """
+    problem, best = flow.problem, _lifted_envelope(flow, iterate, lift_cost, repair_below)
+    # Bringing a lift back within limits on the values can cost more than it was meant to, so smaller ones are tried.
+    for _ in range(_SMALLER_LIFTS if len(problem.limits) else 0):
+        if not problem.objective(iterate) < repair_below <= best[1]:
+            break
+        other = _lifted_envelope(flow, iterate, lift_cost := lift_cost / 8, repair_below)
+        if other[1] >= best[1]:
+            break
+        best = other
+    return best
+
+
+def _lifted_envelope(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float) -> tuple[Fit, float]:
     problem = flow.problem
     lifted = lift(problem, iterate, lift_cost)
 
@@ -30,8 +39,6 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
     plane = np.concatenate(flow.runner.run(graph, tasks))
     feasible = envelope(problem, lifted, plane)
 
-    if not can_repair(problem):
-        return feasible, problem.objective(feasible)
     ideal_objective = problem.objective(Fit(feasible.values, lifted.slopes))
     moved = np.flatnonzero(plane != np.arange(problem.size))
     if len(moved) and ideal_objective < repair_below:

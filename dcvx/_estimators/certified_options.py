@@ -9,6 +9,7 @@ import numpy as np
 from dcvx._common.errors import unknown
 from dcvx._estimators.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
 from dcvx._estimators.shape import Shape
+from dcvx._estimators.value_constraints import checked_through, checked_value_bounds
 from dcvx._model.model import Model
 from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
@@ -56,6 +57,8 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
         slope_bounds=shape.slope_bounds,
         lipschitz=optional(float, "lipschitz"),
         homogeneous=bool(given["homogeneous"]),
+        value_bounds=checked_value_bounds(given["value_bounds"]),
+        through=checked_through(given["through"], columns),
         loss=given["loss"],
         tau=float(given["tau"]),
         delta=float(given["delta"]),

@@ -74,6 +74,8 @@ class ConvexRegressorCV(CertifiedRegressor):
         slope_bounds: Any = None,
         lipschitz: float | None = None,
         homogeneous: bool = False,
+        value_bounds: Any = None,
+        through: Any = None,
         loss: str = "squared",
         tau: float = 0.5,
         delta: float = 1.0,

@@ -34,6 +34,12 @@ class ConvexRegressor(CertifiedRegressor):
         A limit on the 2-norm of the slopes, in your units.
     homogeneous : bool, default=False
         Whether every plane passes through the origin, which gives constant returns to scale.
+    value_bounds : tuple (low, high), optional
+        Limits on the function's values at the rows, before any linear term. None means no limit. The one that the
+        shape can keep everywhere (low for convex, high for concave) also holds in `predict`.
+    through : tuple (X, y), optional
+        Points that the function passes through exactly, before any linear term. X has a column for each feature that
+        is not linear. A point that is no row adds its slopes to the penalty, with the median weight of the points.
     loss : {"squared", "quantile", "expectile", "huber"}, default="squared"
         What is minimised. The squared loss fits the mean, and the next two fit the quantile or expectile `tau`.
         Huber's loss is squared for small residuals and linear for large ones, so that outliers count for less.
@@ -84,7 +90,8 @@ class ConvexRegressor(CertifiedRegressor):
         up to rounding, whatever the status.
     multipliers_ : sparse array of shape (n_rows, n_rows)
         The Lagrange multipliers θ, with entry (i, j) for point i against plane j. It is built on each access. The
-        first row of a tie stands for all of it. For a concave fit, they belong to the convex fit to −y.
+        first row of a tie stands for all of it. For a concave fit, they belong to the convex fit to −y. A
+        point of `through` that is no row has a row and a column after the others.
     coef_ : ndarray of shape (n_terms,)
         The coefficients of the linear term. It exists only with `linear_features`.
     coef_names_ : ndarray of shape (n_terms,)
@@ -125,6 +132,8 @@ class ConvexRegressor(CertifiedRegressor):
         slope_bounds: Any = None,
         lipschitz: float | None = None,
         homogeneous: bool = False,
+        value_bounds: Any = None,
+        through: Any = None,
         loss: str = "squared",
         tau: float = 0.5,
         delta: float = 1.0,

@@ -24,6 +24,7 @@ from dcvx._ingest.reduce import ingest
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.surface import Surface
+from dcvx._problem.constraints import value_range_of
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample, row_hashes
@@ -145,7 +146,7 @@ def _held_out_loss(test: Points, options: Options, scaling: Scaling, problem: Pr
     planes = Fit(iterate.fit.values, problem.slope_set.admitted(iterate.fit.slopes))
     loss, predictions = (
         options.loss_function,
-        Surface(scaling, problem.x, planes, iterate.coef).values(test.X),
+        Surface(scaling, problem.x, planes, iterate.coef, value_range_of(problem.constraints)).values(test.X),
     )
     factor = 2 if options.loss == "squared" else 1  # for the mean squared error that users expect
     return factor * float(test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum())

@@ -175,7 +175,9 @@ class _Run:
 
     def _standardized(self, plan: Plan) -> Standardized:
         data = standardized(self._grouped, self._options, plan.block_size)
-        return data._replace(first_row=np.arange(data.problem.size)) if self._ingested.is_reduced else data
+        if not self._ingested.is_reduced:
+            return data
+        return data._replace(first_row=np.arange(data.problem.size) - data.problem.size * (data.first_row < 0))
 
     def _solve(self, data: Standardized, flow: Flow, storage: Store | Temporary, start: Checkpoint | None) -> Model:
         options = self._options

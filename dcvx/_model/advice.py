@@ -28,12 +28,13 @@ def hints_for(model: "Model") -> list[Hint]:
     found, observed = [_gamma_at_an_end(model)], model.observed()
     is_settled = model.report.gap <= _FAR_OFF and not model.identity["derived_by"]
     if is_settled and len(observed.weight) > 2 and np.ptp(observed.target) > 0:
-        linear = Linear(observed)
+        linear, problem = Linear(observed), model.data.problem
+        is_free = (problem.limits.slack(model.fit.values) > _MOVED).all()  # else the limits may explain any misfit
         found.append(
             (coarse_cells(model.row_score, observed) if model.row_score else None)
-            or _moved_by_penalty(model, observed)
+            or (_moved_by_penalty(model, observed) if is_free else None)
             or _interpolates(model, linear)
-            or (wrong_shape(linear, model.options.shape) if model.data.problem.has_free_level else None)
+            or (wrong_shape(linear, model.options.shape) if is_free and problem.has_intercept else None)
         )
     return [hint for hint in found if hint]
 

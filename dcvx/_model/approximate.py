@@ -8,6 +8,8 @@ import numpy as np
 from dcvx._dataflow.placement import local_runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
+from dcvx._model.surface import Surface
+from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 
 _NEAR, _FAR, _JUDGES = 128, 128, 1024  # candidates round a point and elsewhere, and the points that choose among them
@@ -23,18 +25,29 @@ def compressed(model: Model, max_error: float) -> Model:
     allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # the rest is for rounding
     allowed *= 2 if problem.has_free_level else 1
     own = np.arange(problem.size) if len(surface.anchors) == problem.size else surface.highest(problem.x)
-    chosen = covering_planes(surface.intercepts, surface.fit.slopes, own, problem.x, model.fit.values, allowed)
+    floor, low = _feasible_floor(problem, surface), problem.limits.lows(problem.size)
+    room = np.clip(model.fit.values - low, 0.0, allowed)
+    room = np.where(low > floor, room, np.where(model.fit.values - floor <= allowed, np.inf, allowed))
+    chosen = covering_planes(surface.intercepts, surface.fit.slopes, own, problem.x, model.fit.values, room)
     few = replace(surface, anchors=surface.anchors[chosen], fit=Fit._make(part[chosen] for part in surface.fit))
     plane, kept = few.highest(problem.x, local_runner()), chosen if model.kept is None else model.kept[chosen]
     plane[kept] = np.arange(len(kept))  # where planes meet at its point, a kept one has to keep its own slopes
     values = few.heights(plane, problem.x)
     lift = (model.fit.values - values).max() / 2 if problem.has_free_level else 0.0
-    fit = Fit(values + lift, few.fit.slopes[plane])
+    fit = Fit(np.maximum(values + lift, floor), np.where(values[:, None] < floor, 0.0, few.fit.slopes[plane]))
+    fit.slopes[kept] = few.fit.slopes
     # It is feasible too, so the same lower bound proves a gap for it.
     objective = problem.at(model.coef).objective(fit) * problem.units.objective
     gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
     report = replace(model.report, status="compressed", objective=objective, gap=gap)
     return _derived(model, "compress", max_error, fit=fit, kept=kept, report=report)
+
+
+def _feasible_floor(problem: Problem, surface: Surface) -> float:
+    """The flat plane of a bound on the values, if a feasible fit may have it."""
+    flat = Fit(np.array([surface.floor]), np.zeros(problem.x[:1].shape))
+    is_broken = any(constraint.violation(problem.x[:1], flat).any() for constraint in problem.constraints)
+    return -np.inf if is_broken or problem.slope_set.least().any() else surface.floor
 
 
 def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
@@ -44,24 +57,30 @@ def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
     return replace(model, identity=identity, fitted=None, slopes=None, row_score=None, **changes)
 
 
-def covering_planes(intercepts: Floats, slopes: Floats, own: Ints, x: Floats, values: Floats, allowed: float) -> Ints:
+def covering_planes(
+    intercepts: Floats, slopes: Floats, own: Ints, x: Floats, values: Floats, allowed: Floats | float
+) -> Ints:
     """Greedily: of the planes near enough at the worst point, take the one that is near enough at the most others.
 
     Each point has its `own` plane, which is the highest there.
     """
     shortfall, chosen, rng = np.full(len(x), np.inf), [], np.random.default_rng(0)
+    allowed = np.broadcast_to(allowed, len(x))
     while len(x):
         worst = int(np.argmax(shortfall))
         near = np.clip(own[worst] + np.arange(-_NEAR // 2, _NEAR // 2), 0, len(slopes) - 1)  # in k-d order
         candidates = np.r_[near, rng.integers(len(slopes), size=_FAR)]
         candidates = np.r_[
-            own[worst], candidates[values[worst] - slopes[candidates] @ x[worst] - intercepts[candidates] <= allowed]
+            own[worst],
+            candidates[values[worst] - slopes[candidates] @ x[worst] - intercepts[candidates] <= allowed[worst]],
         ]
         judges = slice(None, None, 1 + len(x) // _JUDGES)
-        covered = values[judges, None] - x[judges] @ slopes[candidates].T - intercepts[candidates] <= allowed
+        covered = (
+            values[judges, None] - x[judges] @ slopes[candidates].T - intercepts[candidates] <= allowed[judges, None]
+        )
         chosen.append(best := candidates[np.argmax(covered.sum(axis=0))])
         shortfall = np.minimum(shortfall, values - x @ slopes[best] - intercepts[best])
         shortfall[worst] = 0.0  # even if what is allowed is below rounding
         left = np.flatnonzero(shortfall > allowed)
-        x, values, own, shortfall = x[left], values[left], own[left], shortfall[left]
+        x, values, own, shortfall, allowed = x[left], values[left], own[left], shortfall[left], allowed[left]
     return np.unique(chosen)

@@ -117,9 +117,8 @@ def _held_out(model: "Model") -> str:
     if not model.identity["cross_validation"]:
         return ""
     problem, error = model.data.problem, min(model.identity["cv_errors"])
-    of_constant = (
-        problem.datafit.constant_loss() / problem.weight.sum() * problem.units.objective / problem.units.weight
-    )
+    datafit = model.data.datafit_of_rows()
+    of_constant = datafit.constant_loss() / datafit.rows.weight.sum() * problem.units.objective / problem.units.weight
     if model.options.loss != "squared":
         saved = 1 - error / of_constant if of_constant > 0 else 1.0
         return f"{saved:.1%} less {model.options.loss} loss than a constant, by cross-validation"
@@ -134,7 +133,8 @@ def _quality(model: "Model") -> str:
     problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
     if model.options.loss != "squared":
         return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"
-    error = problem.units.y**2 * 2 * problem.datafit.at(model.coef).value(model.fit.values) / problem.weight.sum()
+    datafit = model.data.datafit_of_rows().at(model.coef)
+    error = problem.units.y**2 * 2 * datafit.value(model.fit.values) / datafit.rows.weight.sum()
     return f"{scored(model.r_squared(), error)}, on the {rows}"
 
 

@@ -18,6 +18,7 @@ from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.columns import Columns
+from dcvx._problem.constraints import value_range_of
 from dcvx._problem.options import Options
 from dcvx._problem.points import Sample
 from dcvx._problem.standardize import Standardized
@@ -86,7 +87,8 @@ class Model(FittedModel):
     def surface(self) -> Surface:
         kept = slice(None) if self.kept is None else self.kept
         planes = self.data.scaling, self.data.problem.x[kept], Fit._make(part[kept] for part in self.fit), self.coef
-        return Surface(*planes) if self.smoothing is None else SoftSurface(*planes, self.smoothing)
+        given = *planes, value_range_of(self.data.problem.constraints)
+        return Surface(*given) if self.smoothing is None else SoftSurface(*given, self.smoothing)
 
     @property
     def title(self) -> str:
@@ -98,11 +100,11 @@ class Model(FittedModel):
 
     def observed(self) -> Observed:
         """Rows that the fit merged appear once, with their mean target."""
-        scaling, (point, target, weight, _) = self.data.scaling, self.data.problem.datafit.at(self.coef).rows
+        scaling, (point, target, weight, _) = self.data.scaling, self.data.datafit_of_rows().at(self.coef).rows
         values = self.fit.values[point]
         return Observed(
             self.data.X[point], scaling.convex_part(values, self.coef), scaling.y_scale * (target - values), weight
-        )
+        ).take(np.flatnonzero(weight))
 
     def observed_rows(self) -> Observed | None:
         if self.row_sample is not None:
@@ -112,7 +114,10 @@ class Model(FittedModel):
     @property
     def merges_targets(self) -> bool:
         """Whether an observation can be the mean of several rows. Only least squares allows that."""
-        return self.options.loss == "squared" and len(self.data.problem.datafit.rows.target) < self.report.n_rows
+        return (
+            self.options.loss == "squared"
+            and np.count_nonzero(self.data.datafit_of_rows().rows.weight) < self.report.n_rows
+        )
 
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.columns.term_labels, self.data.scaling.user_coef(self.coef).tolist(), strict=True))
@@ -146,11 +151,13 @@ class Model(FittedModel):
         intercepts = scaling.convex_part(surface.intercepts, self.coef) - slopes[:, scaling.varying] @ scaling.centre
         for constraint in self.data.problem.constraints:
             intercepts = constraint.user_intercepts(intercepts)
+        if np.isfinite(surface.kept_bound):
+            return np.append(intercepts, surface.kept_bound), np.pad(slopes, ((0, 1), (0, 0)))
         return intercepts, slopes
 
     def r_squared(self) -> float:
         """The share of the loss that the fit saves, beside the best constant."""
-        datafit = self.data.problem.datafit
+        datafit = self.data.datafit_of_rows()
         total = datafit.constant_loss()
         return 1 - datafit.at(self.coef).value(self.fit.values) / total if total > 0 else 1.0
 
@@ -162,7 +169,7 @@ class Model(FittedModel):
             return None
         if self.options.loss == "squared":
             return self.r_squared()
-        rows = self.data.problem.datafit.rows
+        rows = self.data.datafit_of_rows().rows
         error = rows.weight @ rows.residual(self.fit.values, self.coef) ** 2
         total = rows.weight @ (rows.target - np.average(rows.target, weights=rows.weight)) ** 2
         return float(1 - error / total) if total > 0 else 1.0
@@ -196,7 +203,7 @@ class Model(FittedModel):
 def user_multipliers(
     theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
 ) -> scipy.sparse.sparray:
-    size = report.n_points if report.reduced else report.n_rows
-    entries = theta.to_sparse(first_row, size, only)
+    size = report.n_points if report.reduced else report.n_rows + np.count_nonzero(first_row < 0)
+    entries = theta.to_sparse(first_row % size, size, only)
     entries.data *= scale
     return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries

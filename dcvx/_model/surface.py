@@ -1,10 +1,14 @@
-"""The fitted function: the maximum of the planes, or a soft maximum, plus the linear term."""
+"""The fitted function: the maximum of the planes, or a soft maximum, plus the linear term.
+
+A bound on the values that the shape can keep everywhere acts as one more plane, which is flat.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from dcvx._dataflow.graph import Graph, Runner, split_evenly
 from dcvx._kernels.jit import Floats, Ints
@@ -17,6 +21,7 @@ from dcvx._problem.scaling import Scaling
 _ROWS_PER_TASK = 20_000
 _COPIES = 6  # of the slopes: with the points, the search tree, and the message that brings them
 _CELLS_IN_CACHE = 1 << 18
+_ROUNDING = 1e-10  # in standard deviations of y
 OVERFLOW = "X has values so far from the training data that the fitted function overflows."
 
 
@@ -26,6 +31,7 @@ class Surface:
     anchors: Floats
     fit: Fit
     coef: Floats
+    value_range: tuple[float, float]  # at the points, in the user's units
 
     @property
     def level(self) -> float:
@@ -35,11 +41,25 @@ class Surface:
     def nbytes(self) -> int:
         return _COPIES * self.fit.slopes.nbytes
 
+    @property
+    def kept_bound(self) -> float:
+        """The low one for a convex function, and the high one for a concave."""
+        return self.value_range[self.scaling.y_scale < 0]
+
+    @property
+    def floor(self) -> float:
+        """That bound in the solvers' units."""
+        return (self.kept_bound - self.scaling.y_centre) / self.scaling.y_scale
+
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
         return self.values_on(self.highest(self.scaling.points(X), runner), X)
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self.scaling.user_slopes(self.fit.slopes[self.highest(self.scaling.points(X), runner)])
+        plane = self.highest(x := self.scaling.points(X), runner)
+        slopes = self.scaling.user_slopes(self.fit.slopes[plane])
+        if self.floor > -np.inf:
+            slopes[self.heights(plane, x) < self.floor - _ROUNDING] = 0.0
+        return slopes
 
     def values_on(self, plane: Ints, X: Floats) -> Floats:
         return self._with_term(self.heights(plane, self.scaling.points(X)), X)
@@ -60,7 +80,13 @@ class Surface:
         return build_plane_tree(self.anchors, *self.fit, len(self.scaling.varying))
 
     def _with_term(self, heights: Floats, X: Floats) -> Floats:
-        return self.scaling.user_values(heights + self.scaling.terms(X) @ self.coef if len(self.coef) else heights)
+        term = self.scaling.terms(X) @ self.coef if len(self.coef) else 0.0
+        if np.isinf(self.value_range).all():
+            return self.scaling.user_values(heights + term)
+        values = self.scaling.user_values(heights)
+        within = np.clip(values, *self.value_range)  # the other bound is only kept from being passed by rounding
+        is_held = (heights < self.floor) | (np.abs(within - values) <= _ROUNDING * abs(self.scaling.y_scale))
+        return np.where(is_held, within, values) + self.scaling.y_scale * term
 
     def _search(self, tree: Tree, x: Floats) -> Ints:
         # Neighbouring rows visit the same planes, and the nearest anchors are the best first guess.
@@ -84,10 +110,26 @@ class SoftSurface(Surface):
     max_error: float
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self._with_term(self._soft(X, runner)[:, 0], X)
+        heights = self._soft(X, runner)[:, 0]
+        if self.floor > -np.inf:
+            heights = np.maximum(heights, self.floor) + self._allowed * np.log1p(
+                np.exp(-np.abs(self._above_floor(heights)))
+            )
+        return self._with_term(heights, X)
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self.scaling.user_slopes(self._soft(X, runner)[:, 1:])
+        soft = self._soft(X, runner)
+        return self.scaling.user_slopes(soft[:, 1:]) * expit(self._above_floor(soft[:, :1]))
+
+    @property
+    def _allowed(self) -> float:
+        """A soft maximum with the floor, which stays above it, gets half of the error. A little is left for rounding."""
+        allowed = 0.99 * self.max_error / abs(self.scaling.y_scale) / (2 if self.floor > -np.inf else 1)
+        return max(allowed, np.finfo(float).tiny)
+
+    def _above_floor(self, heights: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return (heights - self.floor) / self._allowed
 
     def _soft(self, X: Floats, runner: Runner | None) -> Floats:
         return in_parallel(
@@ -97,8 +139,7 @@ class SoftSurface(Surface):
     def _soft_part(self, x: Floats) -> Floats:
         """The value and then the slopes."""
         span = np.log(len(self.anchors))
-        allowed = 0.99 * self.max_error / abs(self.scaling.y_scale)  # the rest is for rounding
-        temperature = max(2 * allowed / max(span, 0.5), np.finfo(float).tiny)
+        temperature = 2 * self._allowed / max(span, 0.5)
         out, step = np.empty((len(x), 1 + x.shape[1])), 1 + _CELLS_IN_CACHE // len(self.anchors)
         for start in range(0, len(x), step):
             rows = slice(start, start + step)

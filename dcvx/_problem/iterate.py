@@ -32,6 +32,7 @@ class Iterate(NamedTuple):
     working_set: int  # the pairs that the method holds a multiplier for
     coef: Floats = NO_COEF
     loss_slopes: Floats = NO_COEF  # by row, from a method that keeps rows apart
+    value_multipliers: Floats = NO_COEF  # ν, of any limits on the values
     average: Candidate | None = None  # of the iterates so far, from a method whose average is nearer to feasible
     block_seconds: tuple[float, ...] = ()
 
@@ -41,4 +42,4 @@ class Iterate(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in (*self.fit, self.coef, self.loss_slopes))
+        return all(np.isfinite(part).all() for part in (*self.fit, self.coef, self.loss_slopes, self.value_multipliers))

@@ -17,6 +17,8 @@ class Options:
     slope_bounds: list[list[float | None]] | None  # the lows and the highs, likewise; None is no bound
     lipschitz: float | None
     homogeneous: bool
+    value_bounds: list[float | None] | None  # the low and the high
+    through: list[Any] | None  # the points, and their values
     loss: str
     tau: float
     delta: float

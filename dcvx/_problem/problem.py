@@ -10,9 +10,11 @@ from typing import Self
 import numpy as np
 
 from dcvx._kernels.jit import Floats
-from dcvx._problem.constraints import Constraint
-from dcvx._problem.datafits import Datafit, PointSquares
+from dcvx._problem.constraints import Constraint, KernelLists
+from dcvx._problem.datafits import Datafit, LossState, NewtonTerm, PointSquares
+from dcvx._problem.limited_planes import feasible_near
 from dcvx._problem.slopes import SlopeSet
+from dcvx._problem.value_limits import ValueLimits
 from dcvx._problem.variables import NO_COEF, Fit, Gradient, Units, squared_norms
 from dcvx._problem.working_set import WorkingSet
 
@@ -28,6 +30,7 @@ class Problem:
     block_size: int
     constraints: tuple[Constraint, ...] = ()
     units: Units = Units()  # noqa: RUF009
+    limits: ValueLimits = ValueLimits()  # noqa: RUF009
 
     def __sizeof__(self) -> int:
         return self.x.nbytes + self.target.nbytes + self.weight.nbytes
@@ -59,6 +62,11 @@ class Problem:
         """Whether a feasible fit stays feasible when a constant is added to it."""
         return not any(constraint.fixes_level for constraint in self.constraints)
 
+    @property
+    def has_intercept(self) -> bool:
+        """Whether a plane can be moved up and down, as far as the limits on the values allow."""
+        return not any(constraint.fixes_origin for constraint in self.constraints)
+
     def rows(self, blocks: range) -> slice:
         """The points of a run of blocks."""
         return slice(blocks.start * self.block_size, min(blocks.stop * self.block_size, self.size))
@@ -77,17 +85,26 @@ class Problem:
         """With the linear term fixed."""
         return replace(self, datafit=self.datafit.at(coef))
 
+    def priced(self, value_multipliers: Floats) -> Self:
+        """With the limits' multipliers ν fixed, so that they count in `gradient` and `dual_value`."""
+        return replace(self, limits=self.limits.priced(value_multipliers))
+
+    def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
+        """All that Newton's method sees beside the planes' terms."""
+        loss_term = self.datafit.newton_term(state, sigma)
+        return self.limits.priced(state.value_multipliers).newton_term(loss_term, self.weight, sigma)
+
     def strong_convexity(self) -> float:
         """The objective's least curvature, with ξ in the units of the user's problem."""
         return min(self.gamma * self.units.x**2, 1.0) * float(self.weight.min())
 
     def flattest_fit(self) -> Fit:
-        """One plane with the least slope allowed, which is always feasible."""
+        """A feasible fit: one plane with the least slope allowed, bent only as the limits on the values demand."""
         slope = self.slope_set.least()
         values = self.x @ slope
-        if self.has_free_level:
+        if self.has_intercept:
             values -= np.average(values - self.target, weights=self.weight)
-        return Fit(values, np.tile(slope, (self.size, 1)))
+        return feasible_near(self, Fit(values, np.tile(slope, (self.size, 1))))
 
     def objective(self, fit: Fit) -> float:
         return self.datafit.value(fit.values) + 0.5 * self.gamma * float(self.weight @ squared_norms(fit.slopes))
@@ -99,18 +116,24 @@ class Problem:
             lists = constraint.listed(lists)
         return lists
 
+    def kernel_lists(self, lists: WorkingSet) -> KernelLists:
+        seen = KernelLists(self.x, lists)
+        for constraint in self.constraints:
+            seen = constraint.newton_terms(seen)
+        return seen
+
     def zero_gradient(self) -> Gradient:
         return Gradient(np.zeros(self.size), np.zeros(self.x.shape))
 
     def gradient(self, lists: WorkingSet) -> Gradient:
-        """Of the constraints, times the multipliers in `lists`."""
+        """Of the constraints, times the multipliers in `lists` and ν."""
         gradient = self.zero_gradient()
         lists.add_gradient(self.x, gradient)
         for constraint in self.constraints:
             constraint.add_gradient(self.x, lists, gradient)
-        return gradient
+        return self.limits.with_gradient(gradient)
 
     def dual_value(self, gradient: Gradient, loss_slopes: Floats = NO_COEF) -> float:
         """The least value of the Lagrangian, given the gradient of any θ ≥ 0. See `Datafit.dual_value`."""
-        in_y = self.datafit.dual_value(gradient.grad_y, loss_slopes)
+        in_y = self.datafit.dual_value(gradient.grad_y, loss_slopes) + self.limits.dual_value()
         return in_y + self.slope_set.dual_value(self.gamma * self.weight, gradient.grad_xi)

@@ -8,12 +8,15 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
+from dcvx._problem.conflicts import conflict_in
 from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
+from dcvx._problem.limited_planes import InfeasibleError
 from dcvx._problem.options import Options
-from dcvx._problem.points import Points
+from dcvx._problem.points import Finder, Points, row_hashes
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling, mean_and_spread
 from dcvx._problem.slopes import SlopeSet, slope_set_of
+from dcvx._problem.value_limits import ValueLimits
 
 _RANGE = 1e280  # of floating point, with room for sums
 _DEPENDENT = 1e-10  # a singular value of the standardised linear terms, beside the largest
@@ -23,7 +26,15 @@ class Standardized(NamedTuple):
     problem: Problem
     scaling: Scaling
     X: Floats  # the problem's points in the user's units
-    first_row: Ints  # of each
+    first_row: Ints  # of each; those that only a constraint asked for count back from −1
+
+    def datafit_of_rows(self) -> Datafit:
+        """In which the points that are no rows have no weight."""
+        datafit = self.problem.datafit
+        if self.first_row.min() >= 0:
+            return datafit
+        rows = datafit.rows._replace(weight=datafit.rows.weight * (self.first_row[datafit.rows.point] >= 0))
+        return RowLoss(datafit.loss, rows, datafit.target, datafit.constant)
 
 
 class Grouped(NamedTuple):
@@ -41,11 +52,39 @@ class Grouped(NamedTuple):
         X, point = np.unique(rows.X[:, : len(options.monotonic_cst)] + 0.0, axis=0, return_inverse=True)
         return cls(rows, X, point.ravel(), spread)
 
+    def including(self, X: Floats, y: Floats) -> "Grouped":
+        """A point that is not there yet becomes a row of the points' median weight, whose target is its fixed value."""
+        new = np.flatnonzero(Finder(self.X).find(X) < 0) if len(X) else np.zeros(0, np.int64)
+        if not len(new):
+            return self
+        new = new[np.sort(np.unique(X[new], axis=0, return_index=True)[1])]
+        whole, at = np.pad(X[new], ((0, 0), (0, self.rows.X.shape[1] - X.shape[1]))), np.arange(len(new))
+        weight = np.full(len(new), np.median(np.bincount(self.point_of_row, self.rows.weight)))
+        added = Points(row_hashes(whole), whole, y[new], weight, np.zeros(len(new)), at - len(new))
+        rows = Points._make(np.concatenate(parts) for parts in zip(self.rows, added, strict=True))
+        return Grouped(rows, np.r_[self.X, X[new]], np.r_[self.point_of_row, len(self.X) + at], self.spread)
+
 
 def standardized(grouped: Grouped, options: Options, block_size: int) -> Standardized:
     """Change units, and put the points in k-d order."""
-    rows, X, point, _ = grouped
-    scaling = _scaling_of(grouped, options)
+
+    def attempt(options: Options) -> Standardized | None:
+        try:
+            return _standardized(grouped, options, block_size)
+        except InfeasibleError:
+            return None
+
+    if (data := attempt(options)) is None:
+        raise ValueError(conflict_in(options, lambda fewer: attempt(fewer) is not None))
+    return data
+
+
+def _standardized(grouped: Grouped, options: Options, block_size: int) -> Standardized:
+    whole = grouped
+    for constraint in options.constraints:
+        whole = whole.including(*constraint.needed_points(grouped.X.shape[1]))
+    rows, X, point, _ = whole
+    scaling = _scaling_of(grouped, whole.X[len(grouped.X) :], options)
     x, n = scaling.points(X), len(scaling.varying)
     order = kd_order(x[:, :n], block_size)
     point = np.argsort(order)[point]
@@ -62,6 +101,7 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
         block_size=block_size,
         constraints=options.constraints,
         units=scaling.units,
+        limits=ValueLimits.of(options.constraints, X[order], scaling),
     )
     _check_range(problem)
     return Standardized(problem, scaling, X[order], first_row)
@@ -102,7 +142,8 @@ def _standardizes(options: Options) -> bool:
     return options.standardize or options.gamma == 0  # without a penalty, nothing depends on units
 
 
-def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
+def _scaling_of(grouped: Grouped, added: Floats, options: Options) -> Scaling:
+    """The units are those of the rows. The points that constraints have `added` only make features vary."""
     rows, n = grouped.rows, grouped.X.shape[1]
     if not np.isfinite(rows.weight).all():
         raise ValueError("The weights add up to more than floating point can hold. Change their units.")
@@ -122,6 +163,7 @@ def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
     low, high = options.slope_limits()
     keeps_origin = any(constraint.fixes_origin for constraint in options.constraints)
     has_slope = (spread[:n] > 0) | (low > 0) | (high < 0) | (keeps_origin & (centre[:n] != 0))
+    has_slope |= (added != centre[:n]).any(axis=0)
     varying, spread = np.flatnonzero(has_slope), np.where(spread > 0, spread, 1.0)
     scale, x_unit = spread[varying], 1.0
     if not _standardizes(options) and len(varying):
@@ -131,6 +173,8 @@ def _scaling_of(grouped: Grouped, options: Options) -> Scaling:
     # A column far from zero has fewer digits left for its variation.
     rounding = 100 * np.finfo(float).eps * np.where(np.ptp(rows.X[:, n:], axis=0) > 0, abs(centre / spread)[n:], 0)
     dependent = float(np.clip(rounding.max(initial=0), _DEPENDENT, 1e-3))
+    if any(constraint.fixes_level for constraint in options.constraints):
+        centre[n:] = 0.0  # the values are then those of the function alone, with no share of the linear term
     if keeps_origin:
         centre, y_centre = np.zeros(len(centre)), 0.0
     return Scaling(

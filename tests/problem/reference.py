@@ -5,7 +5,7 @@ import numpy as np
 
 
 class Model:
-    """X are the convex features and Z the linear terms."""
+    """X are the convex features and Z the linear terms. The points of `through` that are no rows follow them."""
 
     def __init__(self, estimator, X, Z, y, w):
         self.given, self.X, self.Z, self.y, self.w = estimator, X, Z, y, w
@@ -22,13 +22,19 @@ class Model:
             np.fmax(low, np.where(signs > 0, 0, -np.inf)),
             np.fmin(high, np.where(signs < 0, 0, np.inf)),
         )
+        self.y_spread, self.n_rows, self.through = spread[-1], len(y), [*zip(*estimator.through or (), strict=True)]
+        middle = np.median(np.bincount(np.unique(X, axis=0, return_inverse=True)[1], w))
+        for point, value in self.through:
+            if not (point == self.X).all(axis=1).any():
+                self.X, self.Z = np.r_[self.X, [point]], np.pad(self.Z, ((0, 1), (0, 0)))
+                self.y, self.w = np.r_[self.y, value], np.r_[self.w, middle]
 
     def objective(self, values, slopes, coef):
         over, tau = values + (self.Z @ coef if self.Z.size else 0) - self.y, self.given.tau
         if self.given.loss == "quantile":
             loss = tau * cp.neg(over) + (1 - tau) * cp.pos(over)
         elif self.given.loss == "huber":
-            loss = cp.huber(over, self.given.delta * np.sqrt(np.cov(self.y, aweights=self.w, ddof=0))) / 2
+            loss = cp.huber(over, self.given.delta * self.y_spread) / 2
         else:
             loss = tau * cp.square(cp.neg(over)) + (1 - tau) * cp.square(cp.pos(over))
         return self.w @ loss + self.gamma / 2 * cp.sum_squares(
@@ -52,6 +58,9 @@ class Model:
         constraints = [slopes[:, f] >= self.low[f] for f in range(n) if np.isfinite(self.low[f])]
         constraints += [slopes[:, f] <= self.high[f] for f in range(n) if np.isfinite(self.high[f])]
         constraints += [cp.norm(slopes, axis=1) <= self.given.lipschitz] if self.given.lipschitz else []
+        low, high = self.given.value_bounds or (None, None)
+        constraints += ([] if low is None else [values >= low]) + ([] if high is None else [values <= high])
+        constraints += [values[(points == point).all(axis=1).argmax()] == value for point, value in self.through]
         if theta is None:
             constraints += [violations[~np.eye(len(points), dtype=bool)] <= 0] if len(points) > 1 else []
             constraints += [intercepts == 0] if self.given.homogeneous else []
@@ -71,7 +80,16 @@ class Model:
         """The fit is feasible, has the reported objective, and its multipliers prove the reported bound."""
         fit, report = self.given, self.given.report_
         coef = getattr(fit, "coef_", np.zeros(0))
-        values, slopes, rounding = fit.fitted_ - self.Z @ coef, fit.slopes_, 1e-9 * self.y.std()
+        values, slopes, rounding = fit.fitted_ - self.Z[: self.n_rows] @ coef, fit.slopes_, 1e-9 * self.y.std()
+        if len(added := self.X[self.n_rows :]):  # the points' own planes are among all that the fit has
+            intercepts, planes = fit.planes()
+            own = [np.flatnonzero((point == fit._model.data.X).all(axis=1))[0] for point in added]
+            values, slopes = np.r_[values, intercepts[own] + (planes[own] * added).sum(1)], np.r_[slopes, planes[own]]
+        low, high = fit.value_bounds or (None, None)
+        assert low is None or values.min() >= low - rounding
+        assert high is None or values.max() <= high + rounding
+        for point, value in self.through:
+            assert np.abs(values[(point == self.X).all(axis=1)] - value).max() <= rounding
         intercepts = values - (slopes * self.X).sum(1)
         assert (self.sign * (self.X @ slopes.T + intercepts - values[:, None])).max() <= rounding
         assert ((self.low <= slopes) & (slopes <= self.high)).all()

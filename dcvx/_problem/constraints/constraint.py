@@ -1,7 +1,10 @@
 """What the solvers, the certificate and the store ask of a further constraint. By default it changes nothing."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem.variables import Fit, Gradient
@@ -20,7 +23,6 @@ class Constraint(ABC):
     name: ClassVar[str]  # the estimator's parameter, and the key in a store
     fixes_level: ClassVar[bool] = False  # whether adding a constant to a fit can break it
     fixes_origin: ClassVar[bool] = False  # whether moving the origin of x and y changes it
-    binds_slopes: ClassVar[bool] = False  # whether a feasible fit can break it by changing only its slopes
 
     @classmethod
     @abstractmethod
@@ -31,13 +33,39 @@ class Constraint(ABC):
     def stored(self) -> Any:
         """As JSON can hold it."""
 
-    @abstractmethod
+    @property
+    def n_parts(self) -> int:
+        """That can be left out one by one, to find those that conflict."""
+        return 1
+
+    def without(self, part: int) -> Any:
+        """What `stored` would give without that part, or None if no other is left."""
+        return None
+
+    # A constraint on the values alone has these, in the user's units. `ValueLimits` does the rest for all of them.
+
+    def needed_points(self, n: int) -> tuple[Floats, Floats]:
+        """Points that the problem must have even if no row lies there, and their values."""
+        return np.zeros((0, n)), np.zeros(0)
+
+    def value_limits(self, X: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest value that it allows at each of the problem's points."""
+        return np.full(len(X), self.value_range[0]), np.full(len(X), self.value_range[1])
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        """The limits that all points share."""
+        return -math.inf, math.inf
+
+    # A constraint on the planes has these, in the solvers' units.
+
     def violation(self, x: Floats, fit: Fit) -> Floats:
         """By how much each of some planes breaks it."""
+        return np.zeros(len(x))
 
-    @abstractmethod
     def enforced(self, x: Floats, fit: Fit) -> Fit:
         """A fit that meets it exactly, near one that meets it nearly."""
+        return fit
 
     def listed(self, lists: WorkingSet) -> WorkingSet:
         """Empty lists, with entries for its own multipliers."""

@@ -15,7 +15,7 @@ class Homogeneous(Constraint):
     """y_j = ξ_j·x_j. Its multiplier is θ_jj, of either sign."""
 
     name = "homogeneous"
-    fixes_level = fixes_origin = binds_slopes = True
+    fixes_level = fixes_origin = True
 
     @classmethod
     def of(cls, setting: Any) -> Self:

@@ -37,6 +37,7 @@ class LossState(NamedTuple):
 
     coef: Floats = NO_COEF
     loss_slopes: Floats = NO_COEF  # by row
+    value_multipliers: Floats = NO_COEF  # ν, of any limits on the values
 
 
 class NewtonTerm(ABC):

@@ -165,9 +165,12 @@ class AlccNewton(Solver):
         self._fit = fit = Fit(values, np.concatenate([strip.swept.slopes for strip in strips]))
         worst = np.average(np.concatenate([strip.swept.worst for strip in strips]), weights=self._flow.problem.weight)
         infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
-        problem, lists = self._flow.problem, self._lists
+        problem, lists = self._flow.problem.priced(self._loss_state.value_multipliers), self._lists
+        worst += np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
         nonzeros = lists.nonzero if isinstance(lists, WorkingSet) else lists.read_nonzero
-        theta, bound = lower_bound(problem, theta, gradient, nonzeros, self._loss_state.loss_slopes)
+        theta, bound = lower_bound(
+            problem, theta, problem.limits.with_gradient(gradient), nonzeros, self._loss_state.loss_slopes
+        )
         return Iterate(
             fit,
             theta,

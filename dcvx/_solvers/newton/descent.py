@@ -46,7 +46,7 @@ def first_penalty(problem: Problem) -> float:
 
 
 def cold_start(problem: Problem) -> State:
-    values, loss_state = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_free_level)
+    values, loss_state = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_intercept)
     return State(
         Fit(values, problem.flattest_fit().slopes),
         problem.first_lists(),
@@ -74,7 +74,7 @@ def descend(
 def minimise(
     problem: Problem, terms: Terms, values: Floats, loss_state: LossState, sigma: float, max_sigma: float = _MAX_PENALTY
 ) -> Descent:
-    loss_term = problem.datafit.newton_term(loss_state, sigma)
+    loss_term = problem.newton_term(loss_state, sigma)
     lagrangian = AugmentedLagrangian(loss_term, terms, values)
     steps, moved, error, progress = 0, True, np.inf, 0.0
     while moved and error > loss_term.effort.accurate * progress and steps < loss_term.effort.steps:

@@ -7,7 +7,6 @@ import numpy as np
 from dcvx._kernels import hessian
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._kernels.planes import Scratch, scratch_for
-from dcvx._problem.constraints import KernelLists
 from dcvx._problem.problem import Problem
 from dcvx._problem.working_set import WorkingSet
 
@@ -31,9 +30,7 @@ class PlaneGroup:
     ) -> None:
         """`slopes` are those of the lists' planes, and are moved in place."""
         self.slopes, self._lam, self._r = slopes, lists.lam, np.empty(len(lists))
-        seen = KernelLists(problem.x, lists)
-        for constraint in problem.constraints:
-            seen = constraint.newton_terms(seen)
+        seen = problem.kernel_lists(lists)
         self._equations = (lists.start[:-1, None] + np.arange(seen.equations)).ravel()
         self._slope_set, self._length = problem.slope_set, len(seen.x)
         ridge = problem.gamma * problem.weight[lists.owner]

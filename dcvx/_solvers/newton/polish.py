@@ -30,16 +30,18 @@ def least_loss_bound(problem: Problem, iterate: Iterate, wanted: float, deadline
     """A lower bound on the loss of every feasible fit. The work stops once it is as high as `wanted`."""
     problem, lists = replace(problem, gamma=_VANISHING_GAMMA), _lists_of(problem, iterate.theta)
     loss_slopes = iterate.loss_slopes if len(iterate.loss_slopes) else np.zeros(len(problem.datafit.rows.target))
-    loss_term = problem.datafit.newton_term(LossState(iterate.coef, loss_slopes), _PENALTY)
+    loss_term = problem.newton_term(LossState(iterate.coef, loss_slopes, iterate.value_multipliers), _PENALTY)
     best = -math.inf
     with ThreadPoolExecutor(1) as pool, np.errstate(all="ignore"):
         terms = ThreadedTerms(problem, None, iterate.fit.slopes, [lists], _PENALTY, pool)
         lagrangian = AugmentedLagrangian(loss_term, terms, iterate.fit.values)
         for steps in _STEPS_BY_TRY:
             moved = all(time.time() < deadline and lagrangian.newton_step() for _ in range(steps))
-            slopes = loss_term.state(accepted=True).loss_slopes
+            _, slopes, value_multipliers = loss_term.state(accepted=True)
             bound = unpenalized_bound(
-                problem, replace(lists, lam=terms.multipliers()), slopes if len(slopes) else loss_slopes
+                problem.priced(value_multipliers),
+                replace(lists, lam=terms.multipliers()),
+                slopes if len(slopes) else loss_slopes,
             )
             is_stuck = steps > 2 and -math.inf < bound < wanted - _LEAST_PROGRESS * (wanted - best)
             best = max(best, bound)

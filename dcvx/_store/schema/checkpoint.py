@@ -9,7 +9,7 @@ from dcvx._certificate.bounds import Bounds
 from dcvx._problem.datafits import LossState
 from dcvx._problem.iterate import Candidate
 from dcvx._problem.stored_lists import StoredLists
-from dcvx._problem.variables import Fit
+from dcvx._problem.variables import NO_COEF, Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.loop import Checkpoint, Record
 from dcvx._solvers.newton.alcc_newton import NewtonSnapshot
@@ -123,6 +123,7 @@ def _state(state: State | NewtonSnapshot) -> Entries:
         **({"lists": state.lists} if isinstance(state.lists, StoredLists) else _lists(state.lists)),
         "coef": state.loss_state.coef,
         "loss_slopes": state.loss_state.loss_slopes,
+        "value_multipliers": state.loss_state.value_multipliers,
         "sigma": state.sigma,
     }
 
@@ -132,7 +133,7 @@ def _state_from(stored: Entries) -> State:
 
 
 def _loss_state_from(stored: Entries) -> LossState:
-    return LossState(stored["coef"], stored["loss_slopes"])
+    return LossState(stored["coef"], stored["loss_slopes"], stored.get("value_multipliers", NO_COEF))
 
 
 def _fit(fit: Fit) -> Entries:

@@ -12,6 +12,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import slope_set_of
 from dcvx._problem.standardize import Standardized
+from dcvx._problem.value_limits import ValueLimits
 
 FOLDER = "observations"
 DIMENSIONS = {
@@ -93,7 +94,7 @@ def observations_from(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     if loss := facts["row_loss"]:
         rows = LossRows(*(arrays[f"{FOLDER}/rows/{name}"] for name in ("point", "target", "weight", "z")))
         datafit = RowLoss(LOSSES[loss["kind"]].of(loss), rows, target, facts["constant"])
-    scaling = read_scaling(facts)
+    scaling, constraints = read_scaling(facts), constraints_of(facts)
     problem = Problem(
         x=scaling.points(X),
         n=len(scaling.varying),
@@ -102,7 +103,8 @@ def observations_from(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
         slope_set=slope_set_of(*np.array(facts["slope_set"], float)),
         gamma=facts["gamma"],
         block_size=facts["block_size"],
-        constraints=constraints_of(facts),
+        constraints=constraints,
         units=scaling.units,
+        limits=ValueLimits.of(constraints, X, scaling),
     )
     return Standardized(problem, scaling, X, first_row)

@@ -11,6 +11,8 @@ OPTIONS = Fields(
         Field("slope_bounds"),
         Field("lipschitz"),
         Field("homogeneous"),
+        Field("value_bounds", default=None),
+        Field("through", default=None),
         Field("loss"),
         Field("tau"),
         Field("delta", default=1.0),
