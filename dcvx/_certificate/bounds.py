@@ -11,13 +11,9 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.theta import MemoryGeneration, Theta
 from dcvx._problem.variables import Fit
 
+_LIFT_SHARE = 0.2  # of the gap that is aimed at; the repair does the rest of the lift's work at a lower cost
 _FAST_RISE = 0.05
 _ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own rounding can put it below the optimum
-
-
-def lift_share(problem: Problem) -> float:
-    """Of the gap that is aimed at. The repair does the lift's work at a lower cost, wherever it can be used."""
-    return 0.2
 
 
 def is_lower_bound(value: float, objective: float) -> bool:
@@ -66,7 +62,7 @@ class Bounds:
     def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
-        lift_cost = lift_share(flow.problem) * aim * self.lower_bound if iterate.violation > 0 else 0.0
+        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
         candidate, coef = iterate.candidate
         flow = replace(flow, problem=flow.problem.at(coef).priced(iterate.value_multipliers))
         fit, ideal_objective = feasible_fit(flow, candidate, lift_cost, repair_below)
@@ -89,8 +85,7 @@ class Schedule:
     then before that, so that the reported gap keeps up.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._lift_share = lift_share(problem)
+    def __init__(self) -> None:
         self._iteration, self._violation, self._excess = 0, math.inf, 0.0
 
     def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
@@ -102,7 +97,7 @@ class Schedule:
         if far_off or waited < iteration // 16:
             return None
         fall = violation / self._violation if self._violation > 0 else 1.0
-        within_reach = fall * self._excess / (1 - self._lift_share) if self._iteration else rise
+        within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
         if within_reach <= 2 * tol:
             return tol
         if fall <= 0.1 or waited >= 5 + iteration // 8:
@@ -111,4 +106,4 @@ class Schedule:
 
     def record(self, iteration: int, violation: float, gap: float, aim: float) -> None:
         self._iteration, self._violation = iteration, violation
-        self._excess = max(gap - self._lift_share * aim, 0.1 * gap)
+        self._excess = max(gap - _LIFT_SHARE * aim, 0.1 * gap)

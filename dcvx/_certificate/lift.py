@@ -13,7 +13,7 @@ _UNDOING = 4.0  # times the least that it can cost to bring the lifted values ba
 
 
 def lift(problem: Problem, fit: Fit, cost: float) -> Fit:
-    """The fit, with admissible slopes and values, moved towards a strictly convex one by about `cost` in the objective."""
+    """The fit, moved towards a strictly convex one by about `cost` in the objective, and then made admissible."""
     if cost > 0 and problem.n:
         change, longest_step = problem.slope_set.lift_direction(problem.x, problem.weight, fit, partial(_bowl, problem))
         # Moving a value that is at a limit costs |ν| to undo.

@@ -123,7 +123,7 @@ class SoftSurface(Surface):
 
     @property
     def _allowed(self) -> float:
-        """A soft maximum with the floor, which stays above it, gets half of the error. A little is left for rounding."""
+        """A soft maximum with the floor, which stays above it, gets half of the error. A little is for rounding."""
         allowed = 0.99 * self.max_error / abs(self.scaling.y_scale) / (2 if self.floor > -np.inf else 1)
         return max(allowed, np.finfo(float).tiny)
 

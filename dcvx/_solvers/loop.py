@@ -105,7 +105,7 @@ class Loop:
         self._solver = self._method(flow, self._storage, self._tuning, start)
 
     def _solve(self, asked: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
-        bounds, schedule = self.bounds, Schedule(self._flow.problem)
+        bounds, schedule = self.bounds, Schedule()
         best_gap, improved_at, first = bounds.gap, len(self.history), len(self.history)
         status = self._limit_reached(limits)
         while bounds.gap > (tol := self._goal(asked)) and not status:

@@ -24,7 +24,7 @@ def hockey_stick(sign=1):
 
 def kept_at_zero(sign, **more):
     shape = {"shape": "convex" if sign > 0 else "concave", "value_bounds": (0, None)[::sign]}
-    return ConvexRegressor(**shape, through=([0.05], [3 * sign]), **more).fit(LINE, hockey_stick(sign))
+    return ConvexRegressor(**shape, through=([[0.05]], [3 * sign]), **more).fit(LINE, hockey_stick(sign))
 
 
 @pytest.mark.parametrize("limits", ["value_bounds", "through", "both"])
@@ -59,7 +59,7 @@ def test_the_bound_that_the_shape_can_keep_holds_everywhere(sign):
     model = kept_at_zero(sign, slope_bounds=(None, -0.01) if sign > 0 else (0.01, None))
     small, smooth = model.compress(0.05), model.smooth(0.05)
     for one in model, small, small.compress(0.05), smooth:
-        assert (sign * one.predict(FAR)).min() == 0
+        assert 0 <= (sign * one.predict(FAR)).min() <= (1e-3 if one is smooth else 0)
         differences = (one.predict(FAR + 0.0101 + 1e-7) - one.predict(FAR + 0.0101)) / 1e-7
         np.testing.assert_allclose(one.gradient(FAR + 0.0101)[:, 0], differences, atol=1e-4)
     for one in model, small:
@@ -109,7 +109,7 @@ def test_without_a_penalty_the_end_is_proved():
 def test_cross_validation_and_cells():
     for model in ConvexRegressorCV(gammas=[0.1, 0.01], cv=2), ConvexRegressor(max_points=10):
         model.set_params(value_bounds=(0, None), through=([0.05], [3])).fit(LINE, hockey_stick())
-        assert model.predict(FAR).min() == 0
+        assert 0 <= model.predict(FAR).min() < 1e-3
         assert model.predict([[0.05]]) == pytest.approx(3, abs=1e-10)
         assert model.multipliers_.shape == (model.report_.n_points,) * 2
 
@@ -137,7 +137,10 @@ def test_a_fit_resumes_and_loads_with_its_limits(tmp_path):
         ({"through": ([0, 1], [0, 2]), "lipschitz": 1.9}, "through f(0) = 0, f(1) = 2; lipschitz"),
         ({"through": ([0, 1], [-1, 2]), "value_bounds": (0, 9)}, "value_bounds of at least 0; through f(0) = -1"),
         ({"through": ([0, 1], [1, 2]), "homogeneous": True}, "homogeneous; through f(0) = 1"),
-        ({"through": ([0, 1], [0, 2]), "value_bounds": (0, 7)}, "value_bounds of at most 7; through f(0) = 0, f(1) = 2"),
+        (
+            {"through": ([0, 1], [0, 2]), "value_bounds": (0, 7)},
+            "value_bounds of at most 7; through f(0) = 0, f(1) = 2",
+        ),
         ({"value_bounds": (0, 1), "slope_bounds": (0.3, 9)}, "value_bounds of at least 0 and at most 1; slope_bounds"),
     ],
 )

@@ -44,7 +44,8 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
     """In words. What `given` leaves open is none."""
     if kind_in(stored) != kind_in(given):
         return [f"the kind of model is {kind_in(stored)!r} there and {kind_in(given)!r} here"]
-    there, here = ({**OPTIONS.defaults, **json.loads(json.dumps(identity))} for identity in (stored, given))
+    defaults = OPTIONS.defaults if given else {}  # for the options that an earlier release did not have
+    there, here = ({**defaults, **json.loads(json.dumps(identity))} for identity in (stored, given))
     keys = [key for key in here if there.get(key) != here[key]]
     # X is digested as the fit sees it: with its linear terms last, and with y if the loss is not the squared one.
     also_in_x = {"linear_features", "loss"} | ({"digest_of_y"} if here.get("loss", "squared") != "squared" else set())
