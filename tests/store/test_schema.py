@@ -86,7 +86,8 @@ def test_an_option_that_an_old_store_lacks_matches_its_default_alone(monkeypatch
     monkeypatch.setitem(OPTIONS.defaults, "later", None)
     assert differences({}, {"later": None}) == differences({"later": [1]}, {"later": (1,)}) == []
     assert differences({}, {"later": 2}) == ["later is None there and 2 here"]
-    assert differences({"later": 2}, {}) == ["later is 2 there and None here"]
+    assert differences({"later": 2, "n_rows": 1}, {"n_rows": 1}) == ["later is 2 there and None here"]
+    assert differences({"later": 2}, {}) == []  # which only looks for a store
 
 
 def test_another_kind_is_saved_exactly_with_a_certified_fit_inside(shifted, url):

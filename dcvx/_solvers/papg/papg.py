@@ -86,7 +86,7 @@ class Papg(Solver):
         super().__init__(flow, storage, tuning, start)
         problem = flow.problem
         if start is None:
-            values, (coef, _) = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_free_level)
+            values, (coef, *_) = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_intercept)
             graph = Graph()
             tasks = [
                 graph.add("start-column", _first, flow.shared, block, values[problem.block_rows(block)])
