@@ -80,7 +80,18 @@ def draw(seed):
     if z.size:
         options["linear_features"] = list(range(n, n + z.shape[1]))
     offset = 0 if options["homogeneous"] else one_of(0, 0, 100)
-    return Case((x + offset) * x_scale, z, (y + offset) * y_scale, weight * one_of(1, 1, 1e-6, 1e6), options)
+    case = Case((x + offset) * x_scale, z, (y + offset) * y_scale, weight * one_of(1, 1, 1e-6, 1e6), options)
+    # The limits are met by a plane with the least slope allowed, so they are feasible, if only just.
+    points = np.r_[case.X[:1], (one_of(0, 0.5, 1.5) * x.max(axis=0, keepdims=True) + offset) * x_scale]
+    plane = np.r_[case.X, points] @ (least * unit)
+    plane += 0 if options["homogeneous"] else np.median(case.y - plane[:rows])
+    if uses("value_bounds", 0.2):
+        low, high = plane.min() - one_of(0, 0.1) * y_scale, plane.max() + one_of(0, 0.1) * y_scale
+        options["value_bounds"] = one_of((low, None), (None, high), (low, high))
+    if uses("through", 0.2):
+        chosen = one_of([0], [1], [0, 1])
+        options["through"] = points[chosen], plane[rows:][chosen]
+    return case
 
 
 def _features(rng, rows, n):
@@ -111,10 +122,20 @@ class Program:
         unit = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), 1.0)
         sign = 1 if get("shape") == "convex" else -1
         self.y_centre, self.y_unit, self.slope_unit = centre[-1], sign * unit[-1], sign * unit[-1] / unit[:-1]
+        self.n_rows, (points, fixed) = len(y), get("through", (X[:0], y[:0]))
+        new = [at for at, point in enumerate(points) if not (point == np.r_[X, points[:at]]).all(axis=1).any()]
+        middle = np.median(np.bincount(np.unique(X, axis=0, return_inverse=True)[1], weight))
+        self.added, X, Z = points[new], np.r_[X, points[new]], np.pad(Z, ((0, len(new)), (0, 0)))
+        y, weight = np.r_[y, fixed[new]], np.r_[weight, [middle] * len(new)]
         self.x, self.first_row, self.point = np.unique(
             (X - centre[:-1]) / unit[:-1], axis=0, return_index=True, return_inverse=True
         )
         self.z, self.y, self.weight = Z, (y - self.y_centre) / self.y_unit, weight / np.median(weight)
+        bounds = np.array(get("value_bounds", (None, None)), float)
+        limits = np.tile(np.where(np.isnan(bounds), [-np.inf, np.inf], bounds), (len(self.x), 1))
+        for point, value in zip(points, fixed, strict=True):
+            limits[self.point[(point == X).all(axis=1)]] = value
+        self.floor, self.ceiling = np.sort((limits - self.y_centre) / self.y_unit).T
         self.loss, tau = get("loss", "squared"), get("tau", 0.5)
         self.sides = np.array([1 - tau, tau])[::sign]  # above the target, and below it
         self.delta = get("delta", 1.0) * spread[-1] / unit[-1]
@@ -152,17 +173,25 @@ class Program:
         assert np.linalg.norm(self.ball * slopes, axis=1).max() <= 1 + ROUNDING
         if self.options["homogeneous"]:
             assert (np.abs(values - (slopes * self.x).sum(axis=1)) <= ROUNDING * size.diagonal()).all()
+        assert (np.abs(values - np.clip(values, self.floor, self.ceiling)) <= 10 * ROUNDING * size.diagonal()).all()
         loss = self.weight @ self.losses(values[self.point] + self.z @ coef - self.y)
         return self.unit * (loss + np.sum(self.ridge * slopes**2) / 2)
 
     def objective_of(self, estimator):
         coef = getattr(estimator, "coef_", np.zeros(0))
-        values = (estimator.fitted_ - self.z @ coef - self.y_centre) / self.y_unit
-        slopes = estimator.slopes_[self.first_row, : self.x.shape[1]] / self.slope_unit
+        values, slopes = estimator.fitted_ - self.z[: self.n_rows] @ coef, estimator.slopes_
+        for point in self.added:
+            own = (point == estimator._model.data.X).all(axis=1).argmax()
+            values = np.r_[values, estimator.predict(np.pad([point], ((0, 0), (0, len(coef)))))]
+            slopes = np.r_[slopes, estimator.planes()[1][[own]]]
+        values, slopes = (values - self.y_centre) / self.y_unit, slopes[self.first_row] / self.slope_unit
         return self.objective(values[self.first_row], slopes, coef / self.y_unit)
 
     def least_objective(self):
-        """That of Clarabel's answer once it is made feasible, so it is never below the optimum."""
+        """That of Clarabel's answer once it is made feasible, so it is never below the optimum.
+
+        An answer that then misses the limits on the values is of no use, and counts as infinite.
+        """
         values, slopes, coef = self._solved()
         least = np.clip(0, self.low, self.high)
         slopes = np.clip(slopes, self.low, self.high)
@@ -173,7 +202,10 @@ class Program:
         values = (slopes * self.x).sum(axis=1) if self.options["homogeneous"] else values
         violations, own = self._violations(values, slopes)[0], np.arange(len(values))
         plane = np.where(violations.max(axis=1) > ROUNDING / 100, violations.argmax(axis=1), own)
-        return self.objective(values + violations[own, plane], slopes[plane], coef)
+        values = values + violations[own, plane]
+        if np.abs(values - np.clip(values, self.floor, self.ceiling)).max() > ROUNDING:
+            return np.inf
+        return self.objective(values, slopes[plane], coef)
 
     def _violations(self, values, slopes):
         """Of point i against plane j, and the size of its terms."""
@@ -204,6 +236,11 @@ class Program:
         inequalities = [(pairs, 0), (-above, 0), (-below, 0)]
         for side, limits in ((1, self.high), (-1, self.low)):
             inequalities += [(side * slopes[:, f], side * limits[f]) for f in np.flatnonzero(np.isfinite(limits))]
+        is_fixed = self.floor == self.ceiling
+        equations += [(values[is_fixed], self.floor[is_fixed])] * int(is_fixed.any())
+        for side, limits in ((1, self.ceiling), (-1, self.floor)):
+            limited = np.isfinite(limits) & ~is_fixed
+            inequalities += [(side * values[limited], side * limits[limited])]
         balls = [
             (np.r_[0 * slope[:1], self.ball[:, None] * slope], np.eye(n + 1)[0]) for slope in slopes if self.ball.any()
         ]

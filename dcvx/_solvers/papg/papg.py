@@ -143,8 +143,8 @@ class Papg(Solver):
             measures.entries,
             ahead.coef,
             self._current.minimum.loss_slopes,
-            self._average,
-            totals.seconds,
+            average=self._average,
+            block_seconds=totals.seconds,
         )
 
     def snapshot(self) -> PapgSnapshot:

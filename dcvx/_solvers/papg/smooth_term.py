@@ -31,7 +31,7 @@ class SmoothTerm:
         self.curvature = least / (1 + 1 / _PROXIMAL_WEIGHT) if len(centre) else least
 
     def minimum(self, grad_y: Floats) -> Minimum:
-        values, (coef, loss_slopes) = self._datafit.minimiser(grad_y, self.centre, self._ridge)
+        values, (coef, loss_slopes, _) = self._datafit.minimiser(grad_y, self.centre, self._ridge)
         proximal = 0.5 * self._ridge * float(np.sum((coef - self.centre) ** 2))
         value = self._datafit.at(coef).value(values) + float(grad_y @ values) + proximal
         return Minimum(values, coef, loss_slopes, value, proximal)
