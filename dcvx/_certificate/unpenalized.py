@@ -1,6 +1,6 @@
-"""The lower bound at γ = 0, which is finite only if θ's gradient in each slope is one that the slope set can bear.
+"""The lower bound at γ = 0, which is finite only if no slope can lower the Lagrangian without end.
 
-That gradient is Σ_i θ_ij (x_i − x_j). It has to vanish along every direction in which the slope is unbounded. Given a θ
+So its gradient Σ_i θ_ij (x_i − x_j) has to vanish along every direction in which the slope is unbounded. Given a θ
 that nearly does so, each multiplier is changed by a small share of itself until it does to within rounding.
 """
 

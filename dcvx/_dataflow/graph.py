@@ -14,7 +14,7 @@ from dcvx._dataflow.resources import Resources
 
 
 class Graph:
-    """The tasks of one step. Nothing in it outlives the step, so a lost worker replays only that step."""
+    """The tasks of one step. A lost worker replays only that step, and any earlier ones whose results are held."""
 
     def __init__(self) -> None:
         self.tasks: dict[Any, Task] = {}

@@ -56,7 +56,8 @@ class ConvexRegressor(CertifiedRegressor):
     standardize : bool, default=True
         Whether s is each column's weighted standard deviation, which leaves γ without a unit. Otherwise s is 1.
     method : {"auto", "alcc-newton", "papg", "dual-ascent", "alcc", "ipm", "subgradient"}, default="auto"
-        The algorithm. "auto" picks "alcc-newton". The others are from Aybat and Wang's paper, and are slower.
+        The algorithm. "alcc-newton" does the least work, and "papg" spreads its work best over a cluster. "auto" picks
+        one of these two by their projected time and memory. The others are from Aybat and Wang's paper, and are slow.
     block_solver : {"alcc-newton", "alcc", "ipm"}, default="alcc-newton"
         What solves the blocks of "papg" and "dual-ascent".
     method_options : dict, optional

@@ -55,7 +55,7 @@ def fit_model(
     if location is not None:
         check_usable(location)
     with current_runner(remote=rows.is_lazy) as runner:
-        # A store may hold the finished fit, which needs no room to be solved in.
+        # A store may hold the finished fit, which needs no memory to be solved in.
         is_planned = rows.is_lazy and (location is None or Root.find(location, {}) is None)
         check = partial(check_early, len(rows.columns.convex), options, runner) if is_planned else lambda _: None
         ingested = ingest(rows, options, runner, observers.announce, check)

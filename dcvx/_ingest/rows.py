@@ -66,7 +66,7 @@ class Rows:
         """The pieces' results in order, a wave at a time. `work` is asked anew for each wave.
 
         A result has at most `result_bytes`, and a task needs `work_bytes` besides that and its batch of rows. A pass
-        for which there is no room is refused. The first waves are small, so that bad input is found early.
+        that does not fit in memory is refused. The first waves are small, so that bad input is found early.
         """
         if self.sample is not None and len(self.pieces) == 1:  # Dask would take longer to start than the work
             yield [work()(iter([self.sample]))]

@@ -25,9 +25,9 @@ class Column:
     previous_lam: Floats
     fit: Fit  # the block's own values z at its members, and its planes' slopes
     sigma: float
-    grad_y: Floats
+    grad_y: Floats  # a_J: the gradient in y of its constraints, times their multipliers
     previous_grad_y: Floats
-    claim: Floats  # on a share of each member's weight
+    claim: Floats  # how large its multipliers are at each member, which sets its share of that point's weight
 
     @classmethod
     def first(cls, problem: Problem, block: int, values: Floats) -> Self:

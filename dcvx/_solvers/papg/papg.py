@@ -30,11 +30,11 @@ from dcvx._solvers.tuning import Tuning
 _AVERAGING = 6.0  # the iterates' weights in their average grow like the iteration to the power of one less than this
 _UNLISTED = 0.4  # the share of the squared violations that a sweep has to find for the next iteration to sweep too
 _SWEEP_INTERVAL = 3  # otherwise
-_FAR_DROP = 0.02  # of the best dual value
-_FRUITLESS = 50  # iterations below the best dual value
+_FAR_DROP = 0.02  # the method goes back to its best θ if the dual value falls by this share
+_FRUITLESS = 50  # or stays below the best for this many iterations
 _MOST_ROUNDS = 8
 _ROUNDING = 1e-13
-_AMENDING_INTERVAL = 4
+_AMENDING_INTERVAL = 4  # iterations between lower bounds, with linear terms
 
 
 class Pace(NamedTuple):
@@ -63,7 +63,7 @@ class PapgSnapshot(NamedTuple):
     best: DualPoint
     pace: Pace
     centre: Floats  # of β's proximal term
-    average: Candidate
+    average: Candidate  # of the iterates, from which the upper bound is made
 
 
 class _Evaluated(NamedTuple):
