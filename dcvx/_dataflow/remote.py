@@ -8,7 +8,8 @@ from typing import Any
 
 import dask
 import distributed
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
+from dask.tokenize import normalize_token
 
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.health import failures_explained, stalls_announced
@@ -61,7 +62,7 @@ class ClusterRunner(Runner):
         self._workers()
         where: dict[str, Any] = {"workers": [place], "allow_other_workers": True} if place else {}
         with _large_graphs_allowed():
-            return list(self._client.get(graph.tasks, [task.key for task in wanted], sync=False, **where))
+            return list(self._client.get(_Unhashed(graph.tasks), [task.key for task in wanted], sync=False, **where))
 
     def fetch(self, held: Sequence[Any]) -> list[Any]:
         return list(self._client.gather(held))
@@ -86,6 +87,13 @@ class ClusterRunner(Runner):
         with suppress(Exception):  # it relies on internals, and a fit can do without it
             _forget(self._client.scheduler_comm)
             self._client.run_on_scheduler(_forget_on_scheduler)
+
+
+class _Unhashed(dict[Any, Task]):
+    """Dask names a graph by a hash of all its tasks' arguments, which is slow and can fail. Our keys are unique."""
+
+
+normalize_token.register(_Unhashed, lambda tasks: next(iter(tasks), None))
 
 
 def _forget(connection: Any) -> None:

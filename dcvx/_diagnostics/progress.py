@@ -13,7 +13,8 @@ from rich.console import Console
 from dcvx._common.events import Announce, Listener, Progress
 
 _SECONDS_BETWEEN_LINES, _SECONDS_BEFORE_COUNTING = 5.0, 3.0
-_PHASES_WITH_A_LINE = ("planning", "compiling", "waiting")  # what they say is too long for the bar, and worth keeping
+# What these say is too long for the bar, and worth keeping.
+_PHASES_WITH_A_LINE = ("choosing", "planning", "compiling", "waiting")
 
 
 class Display(NamedTuple):

@@ -6,11 +6,11 @@ from dcvx._solvers.loop import Loop
 from dcvx._store.store import Store
 from dcvx._store.temporary import Temporary
 
-_WORK_PER_COMMIT = 10.0  # the time between commits, in units of the time that one takes
+_WORK_PER_COMMIT = 20.0  # the time between commits, in units of the time that one takes
 
 
 class Commits:
-    """After every iteration, or else `by_time`: as often as keeps them under a tenth of the whole."""
+    """After every iteration, or else `by_time`: as often as keeps them, with reading them back, under a tenth."""
 
     def __init__(self, loop: Loop, storage: Store | Temporary, by_time: bool) -> None:
         self._loop, self._storage, self._by_time = loop, storage, by_time

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -59,15 +60,25 @@ class Consensus:
         return self.metric_per_claim[points] * claim + self.even_metric[points]
 
     def tree(self, problem: Problem) -> Tree:
-        """The search tree over y. Each worker builds it once, since it is many times larger than y."""
+        """The search tree over y. Each worker builds it once, since it is many times larger than y.
+
+        Only the latest keeps its tree: a replay after a lost worker holds every consensus since the last commit.
+        """
         with self._lock:
-            if not self._trees:
-                slopes = np.repeat(self.leaf_slopes, FAN, axis=0)
-                self._trees.append(build_tree(problem.x, self.values, slopes, problem.n))
-        return self._trees[0]
+            if trees := self._trees[:]:  # another thread may clear the list
+                return trees[0]
+            if earlier := _with_tree.get(id(problem)):
+                earlier._trees.clear()
+            tree = build_tree(problem.x, self.values, np.repeat(self.leaf_slopes, FAN, axis=0), problem.n)
+            self._trees.append(tree)
+            _with_tree[id(problem)] = self
+            return tree
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.values, self.metric_per_claim, self.even_metric, self.leaf_slopes)
 
     def __sizeof__(self) -> int:
         return 3 * self.values.nbytes + self.leaf_slopes.nbytes
+
+
+_with_tree: WeakValueDictionary[int, Consensus] = WeakValueDictionary()  # by problem, as fits can share a process
