@@ -28,6 +28,19 @@ def bounds(text: str) -> tuple[str, float | None, float | None]:
     return name, low, high
 
 
+def interval(text: str) -> tuple[float | None, float | None]:
+    if text.count(":") != 1 or "=" in text:
+        raise ArgumentTypeError(f"must be LOW:HIGH, not {text!r}")
+    return bounds(text)[1:]
+
+
+def point(text: str) -> tuple[list[float], float]:
+    if text.count("=") != 1:
+        raise ArgumentTypeError(f"must be X1,X2=Y, with a number for each feature, not {text!r}")
+    x, y = text.split("=")
+    return numbers(x), _number(y, "numbers")
+
+
 def setting(text: str) -> tuple[str, Any]:
     key, is_set, value = (part.strip() for part in text.partition("="))
     if not is_set:

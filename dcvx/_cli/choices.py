@@ -18,6 +18,7 @@ _FLAGS = {  # those that are passed on as they are, by parameter
         name: f"--{name.replace('_', '-')}"
         for names in (
             ("shape", "lipschitz", "homogeneous", "loss", "tau", "delta", "gamma", "gammas", "cv", "random_state"),
+            ("value_bounds", "through"),
             ("method", "block_solver", "block_size", "tol", "max_iter", "max_time", "max_points"),
         )
         for name in names
@@ -39,13 +40,14 @@ class Roles(NamedTuple):
     weight: list[str]  # one or none
 
 
-def roles_of(arguments: Namespace, table: Table, note: Note) -> Roles:
+def roles_of(arguments: Namespace, table: Table, note: Note, spared: Collection[str] = ()) -> Roles:
+    """The `spared` columns are features only if they are named as such."""
     target, linear = table.find(arguments.target), [table.find(name) for name in arguments.linear]
     categorical = [table.find(name) for name in arguments.categorical]
     linear += [name for name in categorical if name not in linear]
     weight = [table.find(arguments.weight)] if arguments.weight is not None else []
     convex = [table.find(name) for name in arguments.features] or _other_numbers(
-        table, [target, *weight, *linear], note
+        table, [target, *weight, *linear, *spared], note
     )
     features = [name for name in convex if name not in linear] + linear
     used = [*features, target, *weight]
@@ -57,6 +59,7 @@ def roles_of(arguments: Namespace, table: Table, note: Note) -> Roles:
 def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
     features, linear = roles.features, roles.linear
     flags = vars(arguments) | {"method_options": dict(arguments.method_option) or None}
+    flags["through"] = arguments.through and tuple(zip(*arguments.through, strict=True))
     given: dict[str, Any] = {name: flags[name] for name in _FLAGS if flags[name] is not None}
     kind = _kind_of(arguments, given)
     return kind(

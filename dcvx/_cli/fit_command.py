@@ -4,7 +4,7 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from dcvx._cli.argument_types import bounds, count, gamma, names, numbers, setting
+from dcvx._cli.argument_types import bounds, count, gamma, interval, names, numbers, point, setting
 from dcvx._cli.cluster_arguments import add_cluster_arguments, chosen_cluster
 from dcvx._cli.console import DONE, STOPPED_EARLY, print_result, say
 from dcvx._cli.table_arguments import add_table_arguments, open_table
@@ -90,6 +90,19 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         help="on all slopes, or on one feature's; a side may be empty, and a negative LOW needs --slope-bounds=-1:1",
     )
     model.add_argument("--lipschitz", type=float, metavar="L", help="a bound on the slopes' 2-norm")
+    model.add_argument(
+        "--value-bounds",
+        type=interval,
+        metavar="LOW:HIGH",
+        help="on the function's values; a side may be empty, and a negative LOW needs --value-bounds=-1:1",
+    )
+    model.add_argument(
+        "--through",
+        type=point,
+        action="append",
+        metavar="X1,X2=Y",
+        help="a point that the function passes through; repeat it for more, and write --through=-1,0=2 if X1 < 0",
+    )
     model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile, expectile or huber")
     model.add_argument("--tau", type=float, metavar="T", help="the level of the quantile or expectile (default 0.5)")
     model.add_argument(

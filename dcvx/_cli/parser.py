@@ -8,10 +8,19 @@ for. The tests run the examples in the table's order, in a folder that holds `fi
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 
 from dcvx import __version__
-from dcvx._cli import compress_command, fit_command, info_command, predict_command, report_command, score_command
+from dcvx._cli import (
+    compress_command,
+    fit_command,
+    frontier_command,
+    info_command,
+    predict_command,
+    report_command,
+    score_command,
+)
 
 COMMANDS = {
     "fit": fit_command,
+    "frontier": frontier_command,
     "predict": predict_command,
     "score": score_command,
     "compress": compress_command,

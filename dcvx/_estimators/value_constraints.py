@@ -40,7 +40,7 @@ def checked_through(given: Any, columns: Columns) -> list[Any] | None:
     try:
         X, y = np.array(points, float), np.array(values, float).ravel()
     except (TypeError, ValueError):
-        raise ValueError(f"through takes numbers, with as many in each row of its X, not {given!r}.") from None
+        raise ValueError(f"through takes numbers, and a point needs {wanted}.") from None
     if not (np.isfinite(X).all() and np.isfinite(y).all()):
         raise ValueError("through has a value that is missing or infinite.")
     if X.ndim < 2 and X.size == len(y) * len(labels) and (1 in (len(y), len(labels)) or not X.size):

@@ -55,6 +55,13 @@ def data_of_stopped(name):
     return X[:, 1:] if name == "one-feature" else X, Y
 
 
+def later_models():
+    """Those that format 1 could not hold."""
+    frontier = dcvx.StochasticFrontier(kind="cost", linear_features=["kind"], tol=1e-2)
+    limited = dcvx.ConvexRegressor(value_bounds=(2, 8), through=([[1.5, 1.5]], [3.0]), gamma=0.1)
+    return {"frontier": frontier.fit(TABLE, Y), "value-limits": limited.fit(X, Y)}
+
+
 def stop(name, store):
     """Leave in the store a fit that was interrupted after its first iteration."""
 
@@ -81,12 +88,15 @@ def answers(model):
     rows = NEW_TABLE if model.n_features_in_ == 3 else NEW_X[:, -model.n_features_in_ :]
     with ignoring_warnings():
         arrays = {"predict": model.predict(rows), "gradient": model.gradient(rows)}
-        arrays["planes"] = np.column_stack(model.planes())
-    arrays["multipliers_"] = model.multipliers_.toarray()
+        if hasattr(model, "planes"):
+            arrays["planes"] = np.column_stack(model.planes())
+    if hasattr(model, "multipliers_"):
+        arrays["multipliers_"] = model.multipliers_.toarray()
+    arrays |= {name: getattr(model, name) for name in ("efficiency_", "residuals_") if hasattr(model, name)}
     for name in ("fitted_", "slopes_", "coef_", "coef_names_", "feature_names_in_", "gamma_", "gammas_", "cv_errors_"):
         if hasattr(model, name) and not isinstance(getattr(model, name), da.Array):
             arrays[name] = getattr(model, name)
-    if not isinstance(getattr(model, "fitted_", None), da.Array):
+    if hasattr(model, "to_xarray") and not isinstance(getattr(model, "fitted_", None), da.Array):
         arrays |= {f"xarray {name}": variable.to_numpy() for name, variable in model.to_xarray().variables.items()}
     facts = {f"report {name}": value for name, value in vars(model.report_).items()}
     facts |= {f"parameter {name}": repr(value) for name, value in model.get_params().items()}

@@ -18,6 +18,11 @@ def test_a_store_gives_the_answers_that_it_gave_and_is_not_changed(written, answ
     assert contents(written / "stores" / name) == before
 
 
+def test_every_other_store_gives_its_answers_too(written, answers):
+    for name in answers["stores"].keys() - cases.FITS.keys():
+        assert_answers(dcvx.load(written / "stores" / name), answers["stores"][name])
+
+
 @pytest.mark.parametrize("name", cases.FITS)
 def test_the_same_fit_knows_its_store(written, answers, tmp_path, name):
     model = cases.fit(name, store=shutil.copytree(written / "stores" / name, tmp_path / name))

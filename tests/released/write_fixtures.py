@@ -22,7 +22,7 @@ def write_stores(folder):
         cases.fit(name, store=folder / name)
     plain = cases.fit("plain")
     saved = {"saved": plain, "compressed": plain.compress(0.5), "smoothed": plain.smooth(0.1)}
-    for name, model in (saved | {"by-point": cases.by_point()}).items():
+    for name, model in (saved | cases.later_models() | {"by-point": cases.by_point()}).items():
         model.save(folder / name)
     cases.in_shards(folder / "shards")
     return {store.name: cases.answers(dcvx.load(store)) for store in sorted(folder.iterdir())}
