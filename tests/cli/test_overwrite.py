@@ -7,6 +7,7 @@ import pytest
 import dcvx
 from dcvx._store import replaceable
 from dcvx._store.root import Root
+from dcvx._store.schema.identity import differences
 from tests.reference import FIRMS
 
 FIT = ["fit", FIRMS, "--target=Energy", "--features=OPEX", "--shape=concave", "--overwrite", "--out"]
@@ -64,3 +65,11 @@ def test_one_kind_of_model_replaces_another(run, store):
     for words, kind in ((["--planes=2"], dcvx.MaxAffineRegressor), ([], dcvx.ConvexRegressor)):
         assert (run(*FIT, store, *words)[0], type(dcvx.load(store))) == (0, kind)
     assert not (store / "packed").exists()
+
+
+def test_of_long_lists_only_the_first_difference_is_told():
+    names = [f"c{at}" for at in range(300)]
+    assert differences({"feature_names": names}, {"feature_names": [*names[:200], "z"]}) == [
+        "feature_names[200] is 'c200' there and 'z' here"
+    ]
+    assert len(differences({"feature_names": None}, {"feature_names": names})[0]) < 150

@@ -13,6 +13,7 @@ from dcvx._problem.options import Options
 from dcvx._store.schema.options import OPTIONS
 
 _MAY_CHANGE = ("block_size", "tol", "max_iter", "max_time", "max_points")
+_LONGEST_SHOWN = 100  # characters of a list
 _DIGESTS = {"digest_of_X": "X", "digest_of_y": "y", "digest_of_weights": "weights"}
 
 
@@ -50,9 +51,19 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
     # X is digested as the fit sees it: with its linear terms last, and with y if the loss is not the squared one.
     also_in_x = {"linear_features", "loss"} | ({"digest_of_y"} if here.get("loss", "squared") != "squared" else set())
     return [
-        f"the values of {_DIGESTS[key]} differ"
-        if key in _DIGESTS
-        else f"{key} is {there.get(key)!r} there and {here[key]!r} here"
+        f"the values of {_DIGESTS[key]} differ" if key in _DIGESTS else _difference(key, there.get(key), here[key])
         for key in keys
         if key != "digest_of_X" or not also_in_x.intersection(keys)
     ]
+
+
+def _difference(name: str, there: Any, here: Any) -> str:
+    """Of long lists and dictionaries, only the first entry that differs."""
+    if type(there) is type(here) and max(len(repr(there)), len(repr(here))) > _LONGEST_SHOWN:
+        if isinstance(here, list):
+            there, here = dict(enumerate(there)), dict(enumerate(here))
+        if isinstance(here, dict):
+            key = next(key for key in here | there if (key in there, there.get(key)) != (key in here, here.get(key)))
+            return _difference(f"{name}[{key!r}]", there.get(key), here.get(key))
+    was, now = (text[:_LONGEST_SHOWN] + "..." * (len(text) > _LONGEST_SHOWN) for text in map(repr, (there, here)))
+    return f"{name} is {was} there and {now} here"
