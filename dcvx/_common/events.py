@@ -97,8 +97,8 @@ class Observers:
 
 def log_waiting(phase: str, detail: str) -> None:
     """Even a user who asked for no progress is told why nothing happens."""
-    if phase == "waiting":
-        logging.getLogger("dcvx").warning("dcvx is waiting: %s", detail)
+    if phase in ("waiting", "compiling") and detail:
+        logging.getLogger("dcvx").warning("dcvx is %s: %s", phase, detail)
 
 
 # Those of the fit that this thread is running, for code that lies far below it.

@@ -1,26 +1,31 @@
-"""Tell a waiting user when the time goes to compiling."""
+"""When a fit turns out to need compiling, tell the waiting user, and set a second core to it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from dask.system import CPU_COUNT
 from numba.core import event
 
 from dcvx._common.events import Observers
+from dcvx._fitting.compile_ahead import start_compiling_ahead
 
 
-class _Announcer(event.Listener):
-    """numba's events nest, as a kernel compiles its helpers."""
+class _Watcher(event.Listener):
+    """numba's events nest, as a kernel compiles the functions that it calls."""
 
-    def __init__(self, observers: Observers) -> None:
-        self._observers, self._depth = observers, 0
-        self._detail = "the numerical kernels, which happens once after installing"
+    def __init__(self, observers: Observers, fit: ExitStack) -> None:
+        self._observers, self._fit, self._depth, self._is_first = observers, fit, 0, True
 
     def on_start(self, _: Any) -> None:
         self._depth += 1
-        if self._depth == 1:
-            self._observers.announce_delay("compiling", self._detail)
-            self._detail = ""
+        if self._is_first:
+            self._is_first = False
+            self._observers.announce_delay("compiling", "the numerical kernels, which happens once after installing")
+            if CPU_COUNT > 1:
+                start_compiling_ahead(self._fit)
+        elif self._depth == 1:
+            self._observers.announce_delay("compiling")
 
     def on_end(self, _: Any) -> None:
         self._depth = max(self._depth - 1, 0)  # another thread may have been compiling when the fit began
@@ -29,6 +34,6 @@ class _Announcer(event.Listener):
 
 
 @contextmanager
-def compilation_announced(observers: Observers) -> Iterator[None]:
-    with event.install_listener("numba:compile", _Announcer(observers)):
+def compilation_watched(observers: Observers) -> Iterator[None]:
+    with ExitStack() as fit, event.install_listener("numba:compile", _Watcher(observers, fit)):
         yield

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from dcvx._common.events import Listener, Observers, current_observers, log_waiting
-from dcvx._diagnostics.compiling import compilation_announced
+from dcvx._diagnostics.compiling import compilation_watched
 from dcvx._diagnostics.dashboard import dashboard_feed
 from dcvx._diagnostics.progress import Display, progress_display
 
@@ -18,6 +18,6 @@ def observers_of_fit(verbose: bool, callback: Listener | None) -> Iterator[Obser
         listeners = [display.update for display in displays] + ([callback] if callback else [])
         observers = Observers(listeners, [display.announce for display in displays])
         stack.callback(current_observers.reset, current_observers.set(observers))
-        stack.enter_context(compilation_announced(observers))
+        stack.enter_context(compilation_watched(observers))
         observers.announce("reading rows")
         yield observers

@@ -47,7 +47,7 @@ class KernelCache(NullCache):
         self._name = name
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # numba's own cache first imports all that a compile would need, which is slow. Kernels call none of it.
         for folder in _folders():
             with suppress(Exception):
                 checksum, code = self._entry(folder, signature, context).load(signature)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._kernels.cache import KernelCache
+from dcvx._kernels.inlining import inlined
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
@@ -40,4 +41,4 @@ def kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call, into its callers."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(_Function, function if numba.config.DISABLE_JIT else inlined(function, _OPTIONS))

@@ -38,6 +38,13 @@ def test_compiling_is_announced_once_and_the_phase_comes_back(capsys):
     assert capsys.readouterr().err == "compiling: the numerical kernels, which happens once after installing\n"
 
 
+def test_compiling_is_logged_without_verbose(caplog):
+    with observers_of_fit(verbose=False, callback=None):
+        for number in (1, 0.5):
+            kernel(lambda number: 2 * number)(number)
+    assert caplog.messages == ["dcvx is compiling: the numerical kernels, which happens once after installing"]
+
+
 def test_waiting_is_shown_or_else_logged(capsys, caplog):
     for verbose in (True, False):
         with observers_of_fit(verbose, callback=None):

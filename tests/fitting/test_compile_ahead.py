@@ -1,0 +1,49 @@
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from dcvx import ConvexRegressor
+from dcvx._fitting.compile_ahead import compile_later_kernels, start_compiling_ahead
+from dcvx._kernels import hessian, pairs, search, tree
+from tests.reference import bowl
+
+
+@pytest.fixture
+def started(monkeypatch):
+    processes, start = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: processes.append(start(*a, **k)) or processes[-1])
+    return processes
+
+
+def test_it_compiles_the_signatures_that_a_fit_calls():
+    ConvexRegressor().fit(*bowl(30, 2))
+    kernels = hessian._assemble, hessian.multiply, pairs.merge_lists, search._search, tree._bound_runs
+    before = [kernel.signatures for kernel in kernels]
+    compile_later_kernels()
+    assert [kernel.signatures for kernel in kernels] == before
+
+
+def test_the_process_does_not_outlive_the_fit(started):
+    with ExitStack() as fit:
+        start_compiling_ahead(fit)
+        assert started[0].poll() is None
+    assert started[0].returncode is not None
+
+
+@pytest.mark.parametrize("executable", [None, "/bin/true", "/no/such/python"])
+def test_it_is_left_out_without_an_interpreter(executable, started, monkeypatch):
+    monkeypatch.setattr(sys, "executable", executable)
+    with ExitStack() as fit:
+        start_compiling_ahead(fit)
+    assert not started
+
+
+@pytest.mark.slow
+def test_the_process_does_its_work_from_any_folder(started, tmp_path, monkeypatch):
+    (tmp_path / "numpy.py").write_text("raise SystemExit(1)")
+    monkeypatch.chdir(tmp_path)
+    with ExitStack() as fit:
+        start_compiling_ahead(fit)
+        assert started[0].wait() == 0
