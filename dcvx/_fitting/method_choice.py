@@ -1,6 +1,6 @@
 """What method="auto" picks: the one that is projected to be quicker, if it fits in memory.
 
-The costs are in seconds on one core. docs/clusters.md says how they were measured.
+The costs are in seconds on one core. docs/clusters.md describes the choice.
 """
 
 from typing import NamedTuple
