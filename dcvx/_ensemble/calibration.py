@@ -47,7 +47,7 @@ def _log_linear(hats: Floats, sizes: Floats, weight: Floats, penalty: float) -> 
     penalties, coef = np.r_[0.0, np.full(len(hats), penalty)], np.r_[level, np.zeros(len(hats))]
     inverse = np.linalg.inv((table * weight) @ table.T + np.diag(penalties))
     for _ in range(_ROUNDS):
-        excess = np.minimum(sizes * np.exp(-coef @ table), 8.0) - 1  # a wild residual would overshoot
+        excess = np.minimum(sizes * np.exp(-coef @ table), 8.0) - 1  # an outlier would overshoot
         coef += inverse @ (table @ (weight * excess) - penalties * coef)
     # The hats of a column add up to 1, so the first column can carry the level.
     coef[1 : 1 + len(_KNOTS)] += coef[0] - centre @ coef[1:]

@@ -10,7 +10,7 @@ def stack_weights(residuals: Floats, weight: Floats) -> Floats:
     """The weights, not negative and with a sum of 1, whose average of the columns has the least squares."""
     factor = np.linalg.qr(np.sqrt(weight)[:, None] * residuals, mode="r")
     factor /= np.linalg.norm(factor, axis=0).min() + 1e-12
-    # The squares are homogeneous in the weights, so any pull on their sum gives a multiple of the answer.
+    # The squares are homogeneous in the weights, so any penalty on their sum gives a multiple of the answer.
     weights: Floats = nnls(np.vstack([factor, np.ones(factor.shape[1])]), np.r_[np.zeros(len(factor)), 1.0])[0]
     return weights / weights.sum()
 

@@ -23,7 +23,7 @@ class PointSums(NamedTuple):
     points: Ints
     grad_y: Floats  # a: the gradient in y of their constraints, times the multipliers
     previous_grad_y: Floats
-    claim: Floats
+    claim: Floats  # see `Column.claim`
     blocks: Floats  # how many of them work on it
 
     @classmethod
