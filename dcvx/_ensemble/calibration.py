@@ -10,20 +10,22 @@ _KNOTS = [0.01, 0.25, 0.5, 0.75, 0.99]  # quantiles
 _PENALTIES = 1e9, 100.0, 10.0, 1.0  # in rows. The first makes the spread constant
 _MOST_NUMBERS = 2_000_000  # in the table that the spread is fitted to
 _FLOOR = 0.02  # of the mean absolute residual, so that no row is taken to be free of noise
-_ROUNDS = 6
+_MOST_COLUMNS, _ROUNDS = 24, 6
 
 
 def calibrated(data: Data, residuals: Floats, fold_of_row: Ints) -> Intervals:
     """Each residual is divided by a spread that was fitted without its fold, as that of a new row would be."""
     fitted, sizes = data.y - residuals, abs(residuals)
     sizes += _FLOOR * np.average(sizes, weights=data.weight) + 1e-100
-    columns = np.c_[data.X, fitted]
-    knots = np.quantile(columns, _KNOTS, axis=0).T + 1e-9 * np.arange(len(_KNOTS))
-    used = np.arange(min(data.size, max(1000, _MOST_NUMBERS // knots.size)))
-    hats = np.array([np.interp(*line, unit) for line in zip(columns[used].T, knots, strict=True) for unit in np.eye(5)])
+    columns = _most_telling(data, sizes)
+    table = np.vstack([data.X.T[columns], fitted])
+    knots = np.quantile(table, _KNOTS, axis=1).T + 1e-9 * np.arange(len(_KNOTS))  # they have to rise
+    used, peaks = np.arange(min(data.size, _MOST_NUMBERS // knots.size)), np.eye(len(_KNOTS))
+    hats = np.array([np.interp(*line, peak) for line in zip(table[:, used], knots, strict=True) for peak in peaks])
 
     def spread_of(rows: Ints, penalty: float) -> Spread:
-        return Spread(knots, _log_linear(hats[:, rows], sizes[rows], data.weight[rows], penalty).reshape(knots.shape))
+        levels = _log_linear(hats[:, rows], sizes[rows], data.weight[rows], penalty)
+        return Spread(columns, knots, levels.reshape(knots.shape))
 
     def held_out_spread(penalty: float) -> Floats:
         spread = np.empty(data.size)
@@ -37,6 +39,12 @@ def calibrated(data: Data, residuals: Floats, fold_of_row: Ints) -> Intervals:
     scores = residuals / spreads[best]
     order = np.argsort(scores)
     return Intervals(spread_of(used, _PENALTIES[best]), scores[order], data.weight[order])
+
+
+def _most_telling(data: Data, sizes: Floats) -> Ints:
+    """The columns that the residuals' sizes go with most."""
+    covariances = (data.weight * (sizes - np.average(sizes, weights=data.weight))) @ data.X
+    return np.sort(np.argsort(-abs(covariances), kind="stable")[:_MOST_COLUMNS])
 
 
 def _log_linear(hats: Floats, sizes: Floats, weight: Floats, penalty: float) -> Floats:

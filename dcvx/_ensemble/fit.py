@@ -36,10 +36,18 @@ class _Dealt(NamedTuple):
         return self.data.take(self.fold_of_row == fold)
 
 
-def fit_ensemble(run: Run) -> Ensemble:
+def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
+    """The user may have given the fold of each row."""
     sampled = run.sampled
-    folds = Folds.of(sampled.hashes, sampled.identity["cv"])
-    dealt = _Dealt(sampled.data, folds.of_rows(sampled.hashes))
+    if given_folds is None:
+        folds = Folds.of(sampled.hashes, sampled.identity["cv"])
+        fold_of_row = folds.of_rows(sampled.hashes)
+    else:
+        labels, fold_of_row = np.unique(given_folds[sampled.first_row], return_inverse=True)
+        folds = Folds.of(sampled.hashes, len(labels))  # for the rows outside the sample
+    if folds.count < 2:
+        raise ValueError("Too few distinct rows to cross-validate: with 1 sample or 1 fold, there are none to fit.")
+    dealt = _Dealt(sampled.data, fold_of_row)
     with run.runner() as runner:
         members = _Members(run, dealt, folds, runner)
         is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows())

@@ -15,8 +15,6 @@ class Folds(NamedTuple):
 
     @classmethod
     def of(cls, hashes: Hashes, count: int) -> "Folds":
-        if len(hashes) < 2:
-            raise ValueError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit.")
         keys = np.unique(hashes & _LOW_BITS)
         count = min(count, len(keys))
         return cls(keys[np.arange(1, count) * len(keys) // count])

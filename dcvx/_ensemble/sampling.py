@@ -16,7 +16,7 @@ from dcvx._dataflow.graph import Runner
 from dcvx._ensemble.data import Data
 from dcvx._ingest.distinct import distinct_points
 from dcvx._ingest.rows import Rows
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.points import Hashes, Sample, row_hashes
 from dcvx._problem.scaling import Scaling, mean_and_spread
 from dcvx._store.schema.identity import identity_of_data
@@ -32,6 +32,9 @@ class Settings(NamedTuple):
     slope_limits: tuple[Floats, Floats]
     max_time: float | None = None
 
+    def including(self, **more: Any) -> "Settings":
+        return self._replace(identity={**self.identity, **more})
+
     @property
     def seed(self) -> int:
         return int(self.identity["random_state"])
@@ -40,6 +43,7 @@ class Settings(NamedTuple):
 class Sampled(NamedTuple):
     sample: Sample  # the distinct rows with the lowest hashes, in their order
     hashes: Hashes
+    first_row: Ints  # of each
     scaling: Scaling
     identity: dict[str, Any]
     lengths: list[int]  # of the pieces
@@ -66,7 +70,7 @@ def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announ
     identity = identity_of_data(rows.columns, census.rows, [digest.value for digest in census.digests])
     identity |= {**settings.identity, "is_sampled": census.points.size > most}
     identity |= {"target_name": rows.columns.target, "n_dropped": census.dropped}
-    return Sampled(sample, points.hashes, _scaling_of(sample, settings), identity, lengths)
+    return Sampled(sample, points.hashes, points.first_row, _scaling_of(sample, settings), identity, lengths)
 
 
 def hashes_of(sample: Sample, seed: int) -> Hashes:

@@ -1,6 +1,5 @@
 """The estimator that chooses γ."""
 
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,8 @@ from dcvx._estimators.certified_options import checked_options, parameters_of
 from dcvx._estimators.checks import is_number, require
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
-from dcvx._fitting.cross_validation import DIGEST_PREFIX, Search
+from dcvx._estimators.splits import checked_folds
+from dcvx._fitting.cross_validation import Search
 from dcvx._ingest.rows import Rows
 from dcvx._model.model import Model
 from dcvx._problem.columns import Columns
@@ -113,23 +113,7 @@ class ConvexRegressorCV(CertifiedRegressor):
         return checked_options(self.get_params(deep=False) | {"gamma": max(self._gammas())}, columns)
 
     def _search(self, rows: Rows) -> Search:
-        if self.cv is None or isinstance(self.cv, Integral):
-            require(self.cv is None or int(self.cv) >= 2, "cv", self.cv, "at least 2")
-            return Search(self._gammas(), int(self.cv or 5))
-        if isinstance(self.cv, str) and self.cv.startswith(DIGEST_PREFIX):
-            raise ValueError("A store keeps only a digest of the splits that cv gave. To fit again, set cv again.")
-        if rows.sample is None:
-            raise ValueError("For lazy input, cv must be a number of folds.")
-        from sklearn.model_selection import check_cv  # slow, and most fits do without it
-
-        every_row, splits = np.arange(len(rows.sample.y)), check_cv(self.cv).split(rows.sample.X, rows.sample.y)
-        try:
-            folds = [(every_row[train], every_row[test]) for train, test in splits]
-        except IndexError as error:
-            raise ValueError(f"cv names a row that X does not have: {error}.") from None
-        if not folds:
-            raise ValueError("cv has no splits. A generator is used up by one fit, so give a list.")
-        return Search(self._gammas(), folds)
+        return Search(self._gammas(), checked_folds(self.cv, rows))
 
     def _adopt(self, model: Model) -> Self:
         self.gamma_, self.cv_errors_ = model.options.gamma, np.array(model.identity["cv_errors"])

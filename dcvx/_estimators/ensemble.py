@@ -11,10 +11,12 @@ from dcvx._common.hints import warn
 from dcvx._ensemble.fit import fit_ensemble
 from dcvx._ensemble.run import run_fit
 from dcvx._ensemble.sampling import Settings
-from dcvx._estimators.checks import is_count, is_number, require
+from dcvx._estimators.checks import is_number, require
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
+from dcvx._estimators.splits import checked_folds, fold_of_each_row
 from dcvx._estimators.sums import SumRegressor
+from dcvx._fitting.cross_validation import identity_of_folds
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.sums.ensemble import Ensemble
@@ -33,8 +35,9 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
 
     Parameters
     ----------
-    cv : int, default=5
-        The number of folds. The rows are dealt out by a hash of their values, so their order does not matter.
+    cv : int, scikit-learn splitter or list of (train, test) rows, default=5
+        A number of folds deals the rows out by a hash of their values, so that their order does not matter. The
+        other forms need X in memory, and have to hold out each row once.
     max_time : float, optional
         After this many seconds no further member is started, and the model is made of those that have finished.
     random_state : int, RandomState or None, default=0
@@ -68,8 +71,8 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
     array([2.])
     """
 
-    _kind = "ensemble"
-    _counts = {"cv": (lambda v: is_count(v) and v >= 2, "a whole number of folds, at least 2")}  # noqa: RUF012
+    _kind, _own_parameter = "ensemble", "cv"
+    cv: Any
 
     def __init__(
         self,
@@ -78,7 +81,7 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         monotonic_cst: Any = None,
         slope_bounds: Any = None,
         linear_features: Any = None,
-        cv: int = 5,
+        cv: Any = 5,
         max_time: float | None = None,
         random_state: Any = 0,
         store: Location | None = None,
@@ -159,7 +162,10 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         return model.tangents(float(max_error))
 
     def _fit_model(self, rows: Rows, options: Settings, observers: Observers) -> Ensemble:
-        return run_fit(fit_ensemble, rows, options, self.store, observers.announce)
+        folds = checked_folds(self.cv, rows)
+        given = fold_of_each_row(folds, len(rows.sample.y)) if rows.sample and isinstance(folds, list) else None
+        settings = options.including(cv=identity_of_folds(folds))
+        return run_fit(partial(fit_ensemble, given), rows, settings, self.store, observers.announce)
 
     def _adopt(self, model: Ensemble) -> Self:
         self.weights_, self.cv_score_ = pd.Series(model.weights, name="weight"), model.held_out_score

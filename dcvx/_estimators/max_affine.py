@@ -6,7 +6,7 @@ from dcvx._common.events import Observers
 from dcvx._ensemble.max_affine.fit import fit_max_affine
 from dcvx._ensemble.run import run_fit
 from dcvx._ensemble.sampling import Settings
-from dcvx._estimators.checks import is_count
+from dcvx._estimators.checks import is_count, require
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._estimators.sums import SumRegressor
@@ -52,8 +52,8 @@ class MaxAffineRegressor(SumRegressor[MaxAffine]):
     array([7., 9.])
     """
 
-    _kind = "max-affine"
-    _counts = {"n_planes": (is_count, "a positive whole number")}  # noqa: RUF012
+    _kind, _own_parameter = "max-affine", "n_planes"
+    n_planes: int
 
     def __init__(
         self,
@@ -93,4 +93,7 @@ class MaxAffineRegressor(SumRegressor[MaxAffine]):
         return self._fitted_model().planes()
 
     def _fit_model(self, rows: Rows, options: Settings, observers: Observers) -> MaxAffine:
-        return run_fit(fit_max_affine, rows, options, self.store, observers.announce)
+        require(is_count(self.n_planes), "n_planes", self.n_planes, "a positive whole number")
+        return run_fit(
+            fit_max_affine, rows, options.including(n_planes=int(self.n_planes)), self.store, observers.announce
+        )

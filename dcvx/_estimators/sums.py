@@ -25,17 +25,16 @@ class SumRegressor(Regressor[M]):
     random_state: Any
 
     _kind: str  # as a store names it
-    _counts: dict[str, Rule]  # the subclass's own parameters, which are whole numbers
+    _own_parameter: str  # the subclass's own, which it puts into the identity
 
     def _options(self, columns: Columns) -> Settings:
         given = self.get_params(deep=False)
         shape = Shape.checked(given, columns)
-        check_rules(given, {**self._counts, "random_state": _SEED_RULE})
+        check_rules(given, {"random_state": _SEED_RULE})
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = (seed or np.random.RandomState()).randint(_SEEDS, dtype=np.int64)
-        counts = {name: int(given[name]) for name in self._counts}
-        identity = {"kind": self._kind, **shape._asdict(), **counts, "random_state": int(seed)}
+        identity = {"kind": self._kind, **shape._asdict(), "random_state": int(seed)}
         return Settings(identity, shape.slope_limits(), given.get("max_time"))
 
     @classmethod
@@ -43,7 +42,7 @@ class SumRegressor(Regressor[M]):
         if not isinstance(model, SumModel) or (identity := model.identity)["kind"] != cls._kind:
             return None
         shape = Shape._make(identity[name] for name in Shape._fields)
-        return shape.parameters(model.columns) | {name: identity[name] for name in (*cls._counts, "random_state")}
+        return shape.parameters(model.columns) | {name: identity[name] for name in (cls._own_parameter, "random_state")}
 
     def _adopt(self, model: M) -> Self:
         for name in ("coef_", "coef_names_"):

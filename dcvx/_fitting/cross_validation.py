@@ -37,6 +37,8 @@ from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.tuning import Tuning
 from dcvx._store.temporary import Temporary
 
+Splits = list[tuple[Ints, Ints]]  # the rows to train on and to test on
+
 DIGEST_PREFIX = "splits "  # of what a store keeps in the place of given splits
 _SETTLED = 0.01  # of the held-out loss and of the objective: what a further round may still change
 _MOST_ROUNDS = 60
@@ -45,13 +47,17 @@ _MOST_ROUNDS = 60
 @dataclass(frozen=True)
 class Search:
     gammas: list[float]
-    folds: int | list[tuple[Ints, Ints]]  # a number, or the rows to train on and to test on
+    folds: int | Splits
 
     def identity(self) -> dict[str, Any]:
-        if isinstance(self.folds, int):
-            return {"gammas": self.gammas, "cv": self.folds}
-        rows = np.concatenate([np.r_[train, -1, test, -1] for train, test in self.folds]).astype("<i8")
-        return {"gammas": self.gammas, "cv": f"{DIGEST_PREFIX}{hashlib.sha256(rows.data).hexdigest()[:16]}"}
+        return {"gammas": self.gammas, "cv": identity_of_folds(self.folds)}
+
+
+def identity_of_folds(folds: int | Splits) -> int | str:
+    if isinstance(folds, int):
+        return folds
+    rows = np.concatenate([np.r_[train, -1, test, -1] for train, test in folds]).astype("<i8")
+    return f"{DIGEST_PREFIX}{hashlib.sha256(rows.data).hexdigest()[:16]}"
 
 
 class Curve(NamedTuple):

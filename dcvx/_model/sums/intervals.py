@@ -5,18 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._dataflow.graph import Runner
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.sums.convex_sum import SumSurface, standard_rows
 
 
 class Spread(NamedTuple):
     """The mean absolute residual. Its logarithm is a sum of broken lines, which are flat beyond their knots."""
 
-    knots: Floats  # a row for each column, and one for the fitted value
+    columns: Ints  # those of X that it depends on
+    knots: Floats  # a row for each of them, and one for the fitted value
     levels: Floats  # of the lines there
 
     def values(self, X: Floats, fitted: Floats) -> Floats:
-        lines = zip([*X.T, fitted], self.knots, self.levels, strict=True)
+        lines = zip([*X.T[self.columns], fitted], self.knots, self.levels, strict=True)
         spread: Floats = np.exp(sum(np.interp(*line) for line in lines))
         return spread
 

@@ -15,13 +15,13 @@ def encode(model: Ensemble) -> Contents:
         "held_out_score": model.held_out_score,
         "cut_short": model.is_cut_short,
     }
-    intervals = {"spread/knots": spread.knots, "spread/levels": spread.levels, "scores": scores, "weights": weights}
-    return Contents({**attributes, **facts}, {**arrays, **intervals})
+    intervals = {"spread/columns": spread.columns, "spread/knots": spread.knots, "spread/levels": spread.levels}
+    return Contents({**attributes, **facts}, {**arrays, **intervals, "scores": scores, "weights": weights})
 
 
 def decode(contents: Contents) -> Ensemble:
     attributes, arrays = contents
-    spread = Spread(arrays["spread/knots"], arrays["spread/levels"])
+    spread = Spread(arrays["spread/columns"], arrays["spread/knots"], arrays["spread/levels"])
     return Ensemble(
         **decode_common(contents),
         weights=dict(zip(attributes["members"], attributes["weights"], strict=True)),

@@ -1,6 +1,7 @@
 """What the models that are sums of convex terms have in common: the function, the units and the sample."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -33,17 +34,17 @@ def decode_common(contents: Contents) -> dict[str, Any]:
 
 def encode_members(members: Mapping[str, Sequence[ConvexSum]]) -> Contents:
     """Those that an unfinished ensemble has, by name and fold."""
-    contents = Contents({"folds": {name: len(functions) for name, functions in members.items()}}, {})
-    for name, functions in members.items():
-        for fold, function in enumerate(functions):
-            contents = contents.including(f"{name}, fold {fold}", _encode_function(function))
+    contents = Contents({"members": list(members), "folds": max(map(len, members.values()))}, {})
+    for at, function in enumerate(chain.from_iterable(members.values())):
+        contents = contents.including(str(at), _encode_function(function))
     return contents
 
 
 def decode_members(contents: Contents) -> dict[str, list[ConvexSum]]:
+    folds = contents.attributes["folds"]
     return {
-        name: [_decode_function(contents.included(f"{name}, fold {fold}")) for fold in range(count)]
-        for name, count in contents.attributes["folds"].items()
+        name: [_decode_function(contents.included(str(at * folds + fold))) for fold in range(folds)]
+        for at, name in enumerate(contents.attributes["members"])
     }
 
 

@@ -1,0 +1,80 @@
+"""The numerical parts, against independent answers."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime, lsq_linear, minimize
+
+from dcvx._ensemble import plane_descent
+from dcvx._ensemble.calibration import calibrated
+from dcvx._ensemble.data import Data
+from dcvx._ensemble.folds import Folds, training_rows
+from dcvx._ensemble.least_squares import minimise_quadratic
+from dcvx._ensemble.max_affine.breakpoints import best_segments
+from dcvx._ensemble.stacking import held_out_residuals, stack_weights
+from dcvx._model.sums.terms import SoftMax
+
+
+def unbounded(X, y, n):
+    return Data(X, y, np.ones(len(y)), np.full(n, -np.inf), np.full(n, np.inf))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_quadratic_program_agrees_with_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    A, b, floors = rng.normal(size=(20, 6)) * 10 ** rng.uniform(-2, 2, 6), rng.normal(size=20), rng.normal(size=6)
+    expected = lsq_linear(A, b, (floors, np.inf), method="bvls").x
+    np.testing.assert_allclose(minimise_quadratic(A.T @ A, A.T @ b, np.eye(6), floors), expected, rtol=1e-6)
+
+
+def test_the_weights_are_the_best_on_the_simplex():
+    rng = np.random.default_rng(0)
+    residuals, weight = rng.normal(size=(30, 1)) * [1, 1, 1, 3] + rng.normal(size=(30, 4)), rng.uniform(size=30)
+    on_simplex = {"bounds": [(0, 1)] * 4, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
+    best = minimize(lambda w: weight @ (residuals @ w) ** 2, np.full(4, 0.25), tol=1e-12, **on_simplex).x
+    np.testing.assert_allclose(stack_weights(residuals, weight), best, atol=1e-5)
+
+
+def test_the_held_out_score_does_not_gain_from_choosing_among_many_members():
+    residuals, weight = np.random.default_rng(0).normal(size=(20, 60)), np.ones(20)
+    assert np.mean((residuals @ stack_weights(residuals, weight)) ** 2) < 1e-3
+    assert np.mean(held_out_residuals(residuals, weight, np.arange(20) % 5) ** 2) > 1 / 60
+
+
+def test_folds_are_equal_and_their_first_training_rows_are_disjoint():
+    hashes = np.random.default_rng(0).integers(2**64, size=50, dtype=np.uint64)
+    fold_of_row = Folds.of(hashes, 5).of_rows(hashes)
+    training = [training_rows(fold_of_row, fold) for fold in range(5)]
+    assert all(len(rows) == 40 and fold not in fold_of_row[rows] for fold, rows in enumerate(training))
+    assert sorted(np.concatenate([rows[:10] for rows in training])) == list(range(50))
+
+
+def test_the_descent_has_the_gradient_of_its_objective(monkeypatch):
+    def compare(objective, first, **_):
+        expected = approx_fprime(first, lambda vector: objective(vector)[0])
+        np.testing.assert_allclose(objective(first)[1], expected, atol=1e-5)
+        return [first]
+
+    monkeypatch.setattr(plane_descent, "fmin_l_bfgs_b", compare)
+    rng = np.random.default_rng(0)
+    start = plane_descent.Planes(SoftMax(rng.normal(size=4), rng.normal(size=(4, 2)), 0.3), np.ones(1))
+    plane_descent.descended(start, unbounded(rng.normal(size=(30, 3)), rng.normal(size=30), 2), 1, 0.5, 2.0)
+
+
+def test_the_breakpoints_are_the_best_of_all():
+    x = np.sort(np.random.default_rng(0).uniform(-2, 2, 12))
+    y, tangents = np.exp(x), SoftMax(np.exp(x) * (1 - x), np.exp(x)[:, None], 0.0)
+    splits = [np.split(np.arange(12), cuts) for cuts in combinations(range(2, 11), 2) if cuts[1] - cuts[0] > 1]
+    best = min(splits, key=lambda runs: sum(np.polyfit(x[run], y[run], 1, full=True)[1].sum() for run in runs))
+    found = best_segments(tangents, unbounded(x[:, None], y, 1), 3)
+    np.testing.assert_allclose(np.c_[found.slopes, found.intercepts], [np.polyfit(x[run], y[run], 1) for run in best])
+
+
+def test_the_spread_follows_the_noise_and_no_useless_column():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (2000, 3))
+    residuals = np.exp(X[:, 1]) * rng.normal(size=2000)
+    spread = calibrated(unbounded(X, residuals + X[:, 0], 3), residuals, np.arange(2000) % 3).spread
+    ratios = spread.values(X, X[:, 0]) / (np.sqrt(2 / np.pi) * np.exp(X[:, 1]))
+    assert np.mean(abs(np.log(ratios))) < 0.1
