@@ -98,6 +98,11 @@ def test_what_is_ambiguous_is_refused(content, message, tmp_path):
         as_fitted(tmp_path / "t.csv", ["a", "y"], content)
 
 
+@pytest.mark.parametrize("header", ["x,a,y", ",a,y"])
+def test_a_first_row_that_could_be_a_header_is_a_row_below_one(header, tmp_path):
+    assert as_fitted(tmp_path / "t.csv", ["a", "y"], f"{header}\n0,1,2\n1,2.5,3.5\n").rows == [[1, 2], [2.5, 3.5]]
+
+
 def test_a_point_that_may_group_thousands_is_pointed_out(tmp_path):
     read = as_fitted(tmp_path / "t.txt", ["a", "y"], "a\ty\n1.234\t1\n2.500\t2\n")
     assert read.rows == [[1.234, 1], [2.5, 2]]

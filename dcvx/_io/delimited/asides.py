@@ -35,7 +35,7 @@ class Asides(NamedTuple):
         if list(row[: len(self.names)]) == self.names and not any(map(is_number, self.names)):
             return Mark.HEADER
         cells = [row[at] for at in self.amounts if at < len(row)]
-        n_numbers, fits = sum(map(is_number, cells)), self.fits(row)
+        n_numbers, fits = sum(map(is_number, row)), self.fits(row)
         if row[0].startswith(self.comments) and not is_missing(row[0]):
             rest = row[0].lstrip("#/ ")
             if not fits or not (n_numbers or is_number(rest)):

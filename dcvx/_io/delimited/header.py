@@ -46,43 +46,45 @@ def find_header(rows: Sequence[Row], given: ReadOptions, told: int | None) -> He
 
 def _likely_position(rows: Sequence[Row], numeric: list[int], first: int, expected: frozenset[str]) -> int | None:
     """Of the rows above the numbers, the one that names the most of their columns. A title names few."""
-    if not numeric:
-        return 0
-
-    def names(at: int) -> set[str]:
-        return {cell for cell in _cells(rows[at], numeric) if cell and not is_number(cell) and not is_missing(cell)}
-
-    def score(at: int) -> tuple[bool, bool, int, bool, int]:
-        row, cells = rows[at], _cells(rows[at], numeric)
-        count = sum(bool(cell) and not is_number(cell) for cell in cells)
-        is_plain = not row[0].startswith("#") or row[0] == "#"
-        is_named = bool(expected) and expected <= set(row)
-        return is_named, is_plain, count, not all(map(_UNIT.fullmatch, cells)), sum(map(bool, row))
-
-    above = [at for at in range(first) if score(at)[2] and (at == 0 or names(at) or score(at)[0] or all(rows[at]))]
-    best = max(above, key=score, default=None)
-    if first == len(rows):
+    above = [at for at in range(first) if _names(rows[at], numeric) and (at == 0 or not _is_data(rows[at], numeric))]
+    best = max(above, key=lambda at: _fitness(rows[at], numeric, expected), default=None)
+    if first == len(rows) or not numeric:
         return best or 0
-    is_whole = best is not None and len(names(best)) == len(numeric) and len(rows[best]) >= len(rows[first])
-    is_settled = is_whole or (best is not None and score(best)[0])
-    if not is_settled and ((expected and expected <= set(rows[first])) or _names_by_numbers(rows[first:], numeric)):
-        return first
-    if best is None:
-        return None
-    is_title = sum(map(bool, rows[best])) == 1 and len(numeric) > 2
-    is_comment = rows[best][0].startswith("#") and len(rows[best]) != len(rows[first]) and all(rows[first])
-    is_gap = not names(best) and any(map(is_number, rows[best])) and not score(best)[0]
-    return None if is_title or is_comment or is_gap else best
+    row = [] if best is None else rows[best]
+    if expected and expected <= set(row):
+        return best
+    if len(set(_names(row, numeric))) < len(numeric) or len(row) < len(rows[first]):
+        is_told = bool(expected) and expected <= set(rows[first])
+        if is_told or _has_years(rows[first:], numeric) or (not row and _has_positions(rows[first:])):
+            return first
+    is_title = sum(map(bool, row)) == 1 and len(numeric) > 2
+    is_comment = bool(row) and row[0].startswith("#") and len(row) != len(rows[first]) and all(rows[first])
+    return None if is_title or is_comment or _is_data(row, numeric) else best
 
 
-def _names_by_numbers(rows: Sequence[Row], numeric: list[int]) -> bool:
-    """Whether the first row has years in order, or pandas' 0, 1, 2, unlike the rows below it."""
+def _fitness(row: Row, numeric: list[int], expected: frozenset[str]) -> tuple[int, ...]:
+    is_expected, is_plain = bool(expected) and expected <= set(row), not row[0].startswith("#") or row[0] == "#"
+    has_only_units = all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in _cells(row, numeric))
+    return is_expected, is_plain, len(_names(row, numeric)), not has_only_units, sum(map(bool, row))
+
+
+def _names(row: Row, numeric: list[int]) -> list[str]:
+    return [cell for cell in _cells(row, numeric) if cell and not is_number(cell)]
+
+
+def _has_years(rows: Sequence[Row], numeric: list[int]) -> bool:
+    """Whether the first row has years in order, unlike the rows below it."""
     cells, below = _cells(rows[0], numeric), [cell for row in rows[1:] for cell in _cells(row, numeric)]
-    if len(cells) > 2 and cells == [str(at) for at in range(len(cells))]:
-        return 2 * sum(cell in cells for cell in below) < len(below)
     is_ordered = len(set(cells)) == len(cells) > 1 and cells in (sorted(cells), sorted(cells, reverse=True))
     is_unlike = 2 * sum(bool(_YEAR.fullmatch(cell)) for cell in below) < len(below)
     return is_ordered and all(map(_YEAR.fullmatch, cells)) and is_unlike
+
+
+def _has_positions(rows: Sequence[Row]) -> bool:
+    """Whether the first row is pandas' 0, 1, 2 for columns without names, unlike the rows below it."""
+    below = [cell for row in rows[1:] for cell in row]
+    is_counting = len(rows[0]) > 2 and list(rows[0]) == [str(at) for at in range(len(rows[0]))]
+    return is_counting and 2 * sum(not cell.isdigit() for cell in below) > len(below)
 
 
 def _has_units(row: Row, numeric: list[int]) -> bool:

@@ -80,7 +80,7 @@ def is_missing_among_words(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return bool(Numeral.of(cell).marks())
+    return bool(_NUMBER["."].fullmatch(cell) or Numeral.of(cell).marks())
 
 
 def is_ambiguous(cell: str, mark: str) -> bool:
