@@ -118,6 +118,7 @@ def ordinary_tables(rng, size):
         "repeated": np.repeat(rng.normal(size=(size, 3)), 2, axis=0),
         "heavy tails": (np.exp(2 * rng.normal(size=(size, 1)) + rng.normal(size=(size, 3)) / 9) * 9).round(),
         "a line": np.column_stack([x, 2 * x, x**2]),
+        "doubling": np.column_stack([2.0 ** x[:25], 3 * 2.0 ** x[:25] + 1]),
         "symmetric": np.column_stack([x - x.mean(), (x - x.mean()) ** 3]),
         "a centre point": np.column_stack([cube, rng.normal(50, 9, 9).round(1)]),
         "mixtures": [[*dose * one, rng.normal()] for dose in rng.random((size, 2)) for one in ([1, 0], [0, 1], [1, 1])],

@@ -62,6 +62,9 @@ class Judge:
                 self._column_digit[at] = np.median(self._digit[is_shown, at])
                 _, which, counts = np.unique(values[is_shown], return_inverse=True, return_counts=True)
                 self._frequency[is_shown, at] = (counts[which] - 1) / is_shown.sum()
+        for beside in (np.roll(tally.sums, 1, axis=0), np.roll(tally.sums, -1, axis=0)):
+            # In a series that doubles, every row is the sum of those before it.
+            self._frequency[np.abs(tally.sums - 2 * beside) <= 2 * self._digit] = 1
         self._digit = np.maximum(self._digit, 1e-13 * np.abs(tally.sums).sum(axis=0))
 
     def sum_tolerance(self, rows: Ints, filled: Floats) -> Floats:
