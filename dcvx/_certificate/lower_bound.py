@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem.datafits.row_loss import conjugate_value, row_multipliers
@@ -46,7 +46,7 @@ def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerB
     low, _ = datafit.loss.slope_range
     for _ in range(_PASSES if np.isfinite(low) and datafit.n_terms else 1):
         if np.isfinite(low):
-            lists = _without_excess(problem, lists)
+            lists = _without_excess(problem, lists, slopes)
         if datafit.n_terms:
             u = row_multipliers(datafit, slopes, problem.gradient(lists).grad_y)
             problem, lists = terms.balanced(problem, lists, u, terms.differences(lists))
@@ -72,18 +72,20 @@ def balanced_bound(
     return LowerBound(theta, in_y + in_xi(scale * gradient.grad_xi))
 
 
-def _without_excess(problem: Problem, lists: WorkingSet) -> WorkingSet:
+def _without_excess(problem: Problem, lists: WorkingSet, slopes: Floats) -> WorkingSet:
     """Pass the gradient that a point's loss cannot cancel to the nearest point whose loss can, through their pair.
 
     That pair is nearly active, so it costs little. Scaling alone would charge the worst point's excess to all.
     """
-    low, high = problem.datafit.loss.slope_range
-    slope = -problem.gradient(lists).grad_y / problem.weight
-    excess = problem.weight * (slope - np.clip(slope, low, high))
-    takers, over = np.flatnonzero((slope > (1 - _SPARE) * low) & (slope < (1 - _SPARE) * high)), np.flatnonzero(excess)
+    datafit, rows = problem.datafit, problem.datafit.rows
+    least, most = (rows.by_point(rows.weight * limit) for limit in datafit.slope_limits(slopes))
+    below, above = _SPARE * np.outer(datafit.loss.slope_range, problem.weight)
+    u = -problem.gradient(lists).grad_y
+    excess = u - np.clip(u, least, most)
+    takers, over = np.flatnonzero((u > least - below) & (u < most - above)), np.flatnonzero(excess)
     if not len(takers) or not len(over):
         return lists
-    taker = takers[KDTree(problem.x[takers]).query(problem.x[over], eps=0.5)[1]]
+    taker = takers[scipy.spatial.KDTree(problem.x[takers]).query(problem.x[over], eps=0.5)[1]]
     plane, point = np.where(excess[over] > 0, over, taker), np.where(excess[over] > 0, taker, over)
     entries = np.r_[lists.by_entry(lists.owner), plane], np.r_[lists.point, point]
     return WorkingSet.of_entries(problem.size, *entries, np.r_[lists.lam, np.abs(excess[over])])

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from dcvx._certificate.bounds import is_lower_bound
 from dcvx._common.errors import StoreError
@@ -100,6 +99,8 @@ def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Searc
 def _chosen_gamma(rows: Rows, options: Options, search: Search, limits: Limits, observers: Observers) -> dict[str, Any]:
     errors, unsettled = cross_validate(rows, options, search, limits.deadline, observers.announce)
     if unsettled:
+        from sklearn.exceptions import ConvergenceWarning  # slow, and the command's plain fit does without it
+
         message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
     is_cut_short = unsettled > 0 and time.time() >= limits.deadline

@@ -8,8 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import erfcx, log_ndtr
+import scipy
 
 from dcvx._kernels.jit import Floats
 
@@ -45,14 +44,17 @@ class Decomposition(NamedTuple):
             return np.maximum(errors, 0.0)
         sigma = math.hypot(*self)
         mode = errors / sigma * (self.sigma_u / self.sigma_v)  # of u's density before it is cut at zero, in its own sd
-        mills = _MEAN / erfcx(-mode / math.sqrt(2))  # φ/Φ, which does not underflow in this form
+        mills = _MEAN / scipy.special.erfcx(-mode / math.sqrt(2))  # φ/Φ, which does not underflow in this form
         return self.sigma_u / sigma * self.sigma_v * np.maximum(mode + mills, 0.0)
 
     def log_density(self, residuals: Floats) -> Floats:
         """Of Aigner, Lovell and Schmidt (1977)."""
         sigma = math.hypot(*self)
         errors = (residuals + self.mean_inefficiency) / sigma
-        tail = log_ndtr(errors * self.sigma_u / self.sigma_v) if self.sigma_v else np.where(errors < 0, -np.inf, 0.0)
+        if self.sigma_v:
+            tail = scipy.special.log_ndtr(errors * self.sigma_u / self.sigma_v)
+        else:
+            tail = np.where(errors < 0, -np.inf, 0.0)
         return math.log(_MEAN / sigma) - errors**2 / 2 + tail
 
 
@@ -75,7 +77,7 @@ def _by_quasi_likelihood(residuals: Floats, weight: Floats) -> Decomposition:
 
     best = int(np.argmin([cost(log_ratio) for log_ratio in _LOG_RATIOS]))  # there can be several local minima
     around = _LOG_RATIOS.take([best - 1, best + 1], mode="clip")
-    return split(minimize_scalar(cost, bounds=around, options={"xatol": 1e-8}).x)
+    return split(scipy.optimize.minimize_scalar(cost, bounds=around, options={"xatol": 1e-8}).x)
 
 
 # Each takes residuals of mean 0 and variance 1 that are skewed to the right.

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from dcvx._certificate.bounds import Bounds
 from dcvx._frontier.specification import Specification
@@ -150,7 +150,9 @@ class GaussNewton:
             mixed = estimate.towards(found, share)
             return self._loss(mixed) + 0.5 * problem.gamma * float(problem.weight @ squared_norms(mixed.fit.slopes))
 
-        share = minimize_scalar(objective, bounds=(0.1 * longest, longest), options={"xatol": 0.01 * longest}).x
+        share = scipy.optimize.minimize_scalar(
+            objective, bounds=(0.1 * longest, longest), options={"xatol": 0.01 * longest}
+        ).x
         return estimate.towards(found, min(share, longest, key=objective))
 
     def _values(self, estimate: _Estimate) -> Floats:

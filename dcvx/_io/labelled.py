@@ -11,9 +11,9 @@ import dask
 import fsspec
 import numpy as np
 import pyarrow as pa
-import xarray as xr
-import zarr
 
+from dcvx._common.deferred import xarray as xr
+from dcvx._common.deferred import zarr
 from dcvx._common.errors import cannot_read, optional_module
 from dcvx._ingest.rows import rows_per_batch
 from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, row_of
@@ -54,11 +54,11 @@ class LabelledTable(Table):
         read = partial(_read, self.path, self._opener, keys + [self._keys[at] for at in copied], len(keys), self._sizes)
         return [partial(read, start, min(start + step, length)) for start in range(0, length, step)]
 
-    def _is_column(self, dataset: xr.Dataset, name: Any) -> bool:
+    def _is_column(self, dataset: "xr.Dataset", name: Any) -> bool:
         dimensions = set(dataset[name].dims)
         return dimensions == set(self._sizes) or (name in dataset.coords and set() < dimensions < set(self._sizes))
 
-    def _kind(self, dataset: xr.Dataset, name: str) -> Kind:
+    def _kind(self, dataset: "xr.Dataset", name: str) -> Kind:
         if list(self._sizes) == [name]:
             head = dataset[name][:1000].to_numpy()
             if head.dtype.kind in "iu" and (name in ("index", "row") or np.array_equal(head, np.arange(len(head)))):
@@ -67,7 +67,7 @@ class LabelledTable(Table):
 
 
 @contextmanager
-def open_zarr(path: str) -> Iterator[xr.Dataset]:
+def open_zarr(path: str) -> "Iterator[xr.Dataset]":
     import dask.array as da  # slow, and most commands do without it
 
     node = zarr.open(path, mode="r")
@@ -85,7 +85,7 @@ def open_zarr(path: str) -> Iterator[xr.Dataset]:
 
 
 @contextmanager
-def open_netcdf(path: str) -> Iterator[xr.Dataset]:
+def open_netcdf(path: str) -> "Iterator[xr.Dataset]":
     files, inner = fsspec.url_to_fs(path)
     is_classic = files.cat_file(inner, start=0, end=3) == b"CDF"
     if not is_classic:
@@ -97,7 +97,7 @@ def open_netcdf(path: str) -> Iterator[xr.Dataset]:
             yield dataset
 
 
-def _along_rows(column: Any) -> xr.Variable:
+def _along_rows(column: Any) -> "xr.Variable":
     dimension = f"{len(column)} rows"
     return xr.Variable(dimension, column, encoding={"preferred_chunks": {dimension: column.chunksize[0]}})
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from dcvx._common.hints import Hint
 from dcvx._kernels.jit import Floats
@@ -45,11 +45,14 @@ def wrong_shape(linear: Linear, shape: str) -> Hint | None:
     x, left = linear.x, linear.left_of(linear.target)
     if len(x) < 4 * (x.shape[1] + 1) or left @ left < 1e-20 * len(x):
         return None
+    bend = np.sum(linear.left_of((linear.data.fitted - linear.data.fitted[0]) / linear.unit) ** 2)
+    if bend >= _FLAT * (left @ left):  # no curve can gain more than all that is left
+        return None
     other, sign = ("concave", -1) if shape == "convex" else ("convex", 1)
     trend = standard_scores((x @ np.linalg.lstsq(x, linear.target - linear.target.mean())[0])[:, None])
     parabolas = _without_rounding(linear.left_of(sign * np.c_[x, trend] ** 2))
-    curve = parabolas @ lsq_linear(parabolas, left, (0, np.inf), method="bvls").x
-    gain, bend = curve @ curve, np.sum(linear.left_of((linear.data.fitted - linear.data.fitted[0]) / linear.unit) ** 2)
+    curve = parabolas @ scipy.optimize.lsq_linear(parabolas, left, (0, np.inf), method="bvls").x
+    gain = curve @ curve
     if not (gain > _LEAST_GAIN * (left @ left) and bend < _FLAT * gain):
         return None
     # Two t-tests that allow for uneven noise: Wald's with the jackknife's variance (HC3) is the sharper, and the

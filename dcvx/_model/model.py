@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
-import xarray as xr
+import scipy
 
+from dcvx._common.deferred import xarray as xr
 from dcvx._common.hints import Hint
 from dcvx._common.report import Report
 from dcvx._kernels.jit import Floats, Ints
@@ -174,10 +174,10 @@ class Model(FittedModel):
         total = rows.weight @ (rows.target - np.average(rows.target, weights=rows.weight)) ** 2
         return float(1 - error / total) if total > 0 else 1.0
 
-    def multipliers(self) -> scipy.sparse.sparray:
+    def multipliers(self) -> "scipy.sparse.sparray":
         return user_multipliers(self.theta, self.data.first_row, self.report, self.data.scaling.units.theta)
 
-    def to_xarray(self) -> xr.Dataset:
+    def to_xarray(self) -> "xr.Dataset":
         problem, scaling = self.data.problem, self.data.scaling
         variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}
         labels = {"feature": self.columns.convex_labels, "iteration": np.arange(1, self.report.n_iter + 1)}
@@ -202,7 +202,7 @@ class Model(FittedModel):
 
 def user_multipliers(
     theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
-) -> scipy.sparse.sparray:
+) -> "scipy.sparse.sparray":
     size = report.n_points if report.reduced else report.n_rows + np.count_nonzero(first_row < 0)
     entries = theta.to_sparse(first_row % size, size, only)
     entries.data *= scale

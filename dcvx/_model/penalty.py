@@ -6,7 +6,7 @@ Each test exhibits a function that the shape allows and that lies much nearer to
 import math
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.interface import Observed
@@ -81,5 +81,7 @@ class _Envelope:
 
     def gap(self, row: int) -> float:
         """How far the row lies from it, as a share of the targets' range."""
-        plane = linprog(-self._x[row], self._x, self._y, bounds=self._bounds, options={"presolve": False})
+        plane = scipy.optimize.linprog(
+            -self._x[row], self._x, self._y, bounds=self._bounds, options={"presolve": False}
+        )
         return float(self._y[row] + plane.fun) if plane.success else math.inf

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from dcvx._dataflow.graph import Graph, Runner, split_evenly
 from dcvx._kernels.jit import Floats, Ints
@@ -119,7 +119,7 @@ class SoftSurface(Surface):
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
         soft = self._soft(X, runner)
-        return self.scaling.user_slopes(soft[:, 1:]) * expit(self._above_floor(soft[:, :1]))
+        return self.scaling.user_slopes(soft[:, 1:]) * scipy.special.expit(self._above_floor(soft[:, :1]))
 
     @property
     def _allowed(self) -> float:

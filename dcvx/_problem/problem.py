@@ -92,7 +92,8 @@ class Problem:
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
         """All that Newton's method sees beside the planes' terms."""
         loss_term = self.datafit.newton_term(state, sigma)
-        return self.limits.priced(state.value_multipliers).newton_term(loss_term, self.weight, sigma)
+        limits = self.limits.priced(state.value_multipliers)
+        return limits.newton_term(loss_term, self.weight, sigma / self.datafit.spread)
 
     def strong_convexity(self) -> float:
         """The objective's least curvature, with ξ in the units of the user's problem."""

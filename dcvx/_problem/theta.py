@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.working_set import WorkingSet
@@ -59,7 +59,7 @@ class Theta(ABC):
         """The same θ in a form that no worker has to hold."""
         return self
 
-    def to_sparse(self, index: Ints, size: int, only: Pair | None = None) -> scipy.sparse.coo_array:
+    def to_sparse(self, index: Ints, size: int, only: Pair | None = None) -> "scipy.sparse.coo_array":
         """All of θ or `only` one pair, with point p at row and column index[p]."""
         rows, columns, values = [EMPTY_TILE.position], [EMPTY_TILE.position], [EMPTY_TILE.value]
         for (i, j), tile in self.tiles() if only is None else [(only, self.read(only))]:

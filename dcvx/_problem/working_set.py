@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._kernels.pairs import add_gradient, fill_penalties, measure_pairs, merge_lists

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcvx._certificate.bounds import Bounds, is_lower_bound
 from dcvx._certificate.envelope import ROUNDING
@@ -75,7 +75,7 @@ def _gamma_past_plateaus(problem: Problem) -> float:
 
     It stays so for longer if its point is heavier than those that it would move.
     """
-    nearest = KDTree(problem.x).query(problem.x, k=2, eps=1.0)[0][:, 1].min()
+    nearest = scipy.spatial.KDTree(problem.x).query(problem.x, k=2, eps=1.0)[0][:, 1].min()
     return float(0.1 * min(nearest, _thinnest(problem)) ** 2 * np.median(problem.weight) / problem.weight.max())
 
 

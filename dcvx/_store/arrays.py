@@ -6,16 +6,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import ZstdCodec
 
+from dcvx._common.deferred import zarr
 from dcvx._common.errors import StoreError
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.files import network_errors, zarr_store
 
 _CHUNK_BYTES = 1 << 23
 _PACKED_CHUNK_BYTES = 1 << 25
-COMPRESSOR = ZstdCodec(level=1, checksum=True)
+COMPRESSOR: dict[str, Any] = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
 
 # No stored number equals its array's fill value, so that value marks a missing chunk.
 _MISSING = {"f": np.nan, "i": np.iinfo(np.int64).min}

@@ -7,10 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import fsspec
-from zarr.abc.store import Store
-from zarr.core.buffer import Buffer
-from zarr.storage import FsspecStore, LocalStore
 
+from dcvx._common.deferred import zarr
 from dcvx._common.errors import StoreError
 
 Location = str | os.PathLike[str]
@@ -39,8 +37,10 @@ def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     return files, path.rstrip("/")
 
 
-def zarr_store(url: str) -> Store:
-    return _Remote.from_url(url) if is_remote(url) else _Folder(url)
+def zarr_store(url: str) -> "zarr.abc.store.Store":
+    from dcvx._store.backends import Folder, Remote  # they extend zarr's classes, and a fit without a store needs none
+
+    return Remote.from_url(url) if is_remote(url) else Folder(url)
 
 
 def names_in(url: str, folder: str = "") -> list[str]:
@@ -77,24 +77,3 @@ def network_errors(url: str) -> Iterator[None]:
         if type(error).__module__.partition(".")[0] not in _NETWORK_LIBRARIES:
             raise
         raise ConnectionError(errno.EIO, f"Cannot reach {url}: {str(error).rstrip('.')}") from error
-
-
-class _Folder(LocalStore):
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        """zarr's makes a hard link. This writes only empty groups, so it is harmless if two tasks both do."""
-        await Store.set_if_not_exists(self, key, value)
-
-
-class _Remote(FsspecStore):
-    """zarr's removes with `rm`, for which `fit[1].zarr` means `fit1.zarr`."""
-
-    async def delete(self, key: str) -> None:
-        self._check_writable()
-        if await self.exists(key):
-            with suppress(FileNotFoundError):
-                await self.fs._rm_file(f"{self.path}/{key}")
-
-    async def delete_dir(self, prefix: str) -> None:
-        self._check_writable()
-        for file in await self.fs._find(f"{self.path}/{prefix}"):
-            await self.fs._rm_file(file)

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import zarr
 
+from dcvx._common.deferred import zarr
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import EMPTY_TILE, Generation, ListedTheta, Pair, Theta, Tile
 from dcvx._problem.working_set import WorkingSet
@@ -84,11 +84,11 @@ class DenseGeneration(Generation):
         return f"{FOLDER}/{self.name}/{DENSE}"
 
     @cached_property
-    def _readable(self) -> zarr.Array:
+    def _readable(self) -> "zarr.Array":
         return zarr.open_array(zarr_store(self.url), path=self._path, mode="r")
 
     @cached_property
-    def _writable(self) -> zarr.Array:
+    def _writable(self) -> "zarr.Array":
         return zarr.open_array(zarr_store(self.url), path=self._path, mode="r+")
 
 

@@ -6,8 +6,7 @@ from contextlib import ExitStack, contextmanager
 from fnmatch import fnmatch
 from typing import Any, Self
 
-import zarr
-
+from dcvx._common.deferred import zarr
 from dcvx._common.errors import OtherFitError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.arrays import reading, writing

@@ -138,6 +138,16 @@ class Datafit(ABC):
         """The values plus a constant that lowers the loss, where one is known."""
         return values
 
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the targets that are not far out. Penalty parameters are relative to it."""
+        return 1.0
+
+    def slope_limits(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """How far the lower bound may change each row's slope. It loses the change times the row's residual."""
+        low, high = self.loss.slope_range
+        return np.full(len(slopes), low), np.full(len(slopes), high)
+
     def ordinary_share(self, objective: float) -> float:
         """By which a relative tolerance has to shrink for the rows that are not far out to be fitted well."""
         return 1.0

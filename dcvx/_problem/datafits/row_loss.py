@@ -5,15 +5,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem.datafits.datafit import Datafit, LossRows, LossState, NewtonTerm
+from dcvx._problem.datafits.far_targets import OrdinaryRange
 from dcvx._problem.losses import Loss
+from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
-_FAR = 10.0  # interquartile ranges from the median
-_KINK_PENALTY = 50.0  # times √σ
+_KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # at σ = 1, and the power of σ by which it grows
 
 
 class RowLoss(Datafit):
@@ -29,7 +30,7 @@ class RowLoss(Datafit):
 
     def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
         """β is taken from a regression beside a rough bowl."""
-        rows, coef = self.rows, NO_COEF
+        rows, coef = self.rows._replace(target=self.ordinary.clipped(self.rows.target)), NO_COEF
         if self.n_terms:
             x, root = x[rows.point], np.sqrt(rows.weight)
             design = np.column_stack([rows.z, x, x**2, np.ones(len(x))] if has_intercept else [rows.z, x])
@@ -38,47 +39,58 @@ class RowLoss(Datafit):
         return values, LossState(coef, np.zeros(len(rows.target)))
 
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
-        return _Term(self, state, _KINK_PENALTY * sigma**0.5)
+        return _Term(self, state, _KINK_PENALTY * sigma**_KINK_GROWTH / self.spread)
 
     def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
         slopes = loss_slopes if len(loss_slopes) else np.zeros(len(self.rows.target))
         return conjugate_value(self, row_multipliers(self, slopes, grad_y))
 
     def constant_loss(self) -> float:
-        ends = self.rows.target.min(), self.rows.target.max()
-        return float(minimize_scalar(lambda level: self.value(np.full(len(self.target), level)), bounds=ends).fun)
+        ends, ones = (self.rows.target.min(), self.rows.target.max()), np.ones(len(self.target))
+        return float(scipy.optimize.minimize_scalar(lambda level: self.value(level * ones), bounds=ends).fun)
 
     def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
         def excess(log_step: float) -> float:
             return rise(np.exp(log_step)) - cost
 
         ends = np.log(quadratic_step) + np.array([-20.0, 20.0])
-        return float(np.exp(brentq(excess, *ends, xtol=0.01))) if excess(ends[0]) < 0 < excess(ends[1]) else 0.0
+        if not excess(ends[0]) < 0 < excess(ends[1]):
+            return 0.0
+        return float(np.exp(scipy.optimize.brentq(excess, *ends, xtol=0.01)))
 
     def ordinary_share(self, objective: float) -> float:
         return self._ordinary_loss / objective if objective > self._ordinary_loss else 1.0
 
     @cached_property
-    def _ordinary_loss(self) -> float:
-        """A constant's loss with the far targets clipped. It is infinite if there are none, or if they should count.
+    def ordinary(self) -> OrdinaryRange:
+        return OrdinaryRange.of(self.rows.target) if self.loss.degree == 1 else OrdinaryRange()
 
-        A loss of degree one ignores how far they are, yet they can dwarf the rest, and hide it within a relative gap.
-        """
-        if self.loss.degree > 1:
+    @cached_property
+    def spread(self) -> float:
+        if np.isinf(self.ordinary.reach):
+            return 1.0
+        return mean_and_spread(self.ordinary.clipped(self.rows.target), self.rows.weight)[1]
+
+    def slope_limits(self, slopes: Floats) -> tuple[Floats, Floats]:
+        low, high = self.loss.slope_range
+        is_held = self.ordinary.excludes(self.rows.target) & ((slopes == low) | (slopes == high))
+        return np.where(is_held, slopes, low), np.where(is_held, slopes, high)
+
+    @cached_property
+    def _ordinary_loss(self) -> float:
+        """A constant's loss with the far targets clipped. It is infinite if there are none."""
+        if np.isinf(self.ordinary.reach):
             return np.inf
-        low, middle, high = np.quantile(np.unique(self.rows.target), [0.25, 0.5, 0.75])
-        residual, reach = middle - self.rows.target, _FAR * (high - low)
-        if np.abs(residual).max() <= reach:
-            return np.inf
-        return float(self.rows.weight @ self.loss.value(np.clip(residual, -reach, reach)))
+        return float(self.rows.weight @ self.loss.value(self.ordinary.middle - self.ordinary.clipped(self.rows.target)))
 
 
 def row_multipliers(datafit: Datafit, slopes: Floats, grad_y: Floats) -> Floats:
     """u near w·slopes, whose sum at each point is −grad_y. The rows of a tie share out the difference."""
-    rows, (low, high) = datafit.rows, datafit.loss.slope_range
+    rows, (low, high) = datafit.rows, datafit.slope_limits(slopes)
     u = rows.weight * slopes
     missing = (-grad_y - rows.by_point(u))[rows.point]
-    spare = rows.weight * (np.where(missing > 0, high - slopes, slopes - low) + 1e-9 if np.isfinite(low) else 1.0)
+    room = np.where(missing > 0, high - slopes, slopes - low)
+    spare = rows.weight * np.where(np.isfinite(room), room + 1e-9, 1.0)
     return u + missing * spare / rows.by_point(spare)[rows.point]
 
 
@@ -92,10 +104,13 @@ class _Term(NewtonTerm):
     def __init__(self, datafit: RowLoss, state: LossState, penalty: float) -> None:
         self._loss, self._rows, self._size = datafit.loss, datafit.rows, len(datafit.target)
         self._before, self._penalty, self.effort = state, penalty, datafit.loss.effort
-        weight = self._rows.by_point(self._rows.weight)
+        self._ordinary, self._target = datafit.ordinary, datafit.rows.target
+        weight = self._rows.by_point(self._rows.weight) / datafit.spread
         self.metric = np.r_[weight, np.full(datafit.n_terms, weight.sum())]
 
     def unknowns(self, values: Floats) -> Floats:
+        fitted = values[self._rows.point] + self._rows.z @ self._before.coef
+        self._rows = self._rows._replace(target=self._ordinary.clipped(self._target, fitted))
         return np.r_[values, self._before.coef]
 
     def evaluate(self, unknowns: Floats) -> tuple[float, Floats]:

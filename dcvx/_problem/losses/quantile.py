@@ -8,7 +8,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem.losses.loss import Effort, Loss
 
-_DAMPING = 0.1
+_DAMPING = 0.04
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Quantile(Loss):
     name = "quantile"
     degree = 1
     # It has almost no curvature, so a small gradient can be far from the minimum.
-    effort = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
+    effort = Effort(steps=10, accurate=0.03, acceptable=0.3)
 
     def value(self, residual: Floats) -> Floats:
         return np.maximum(-self.tau * residual, (1 - self.tau) * residual)

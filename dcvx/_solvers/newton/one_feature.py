@@ -8,7 +8,7 @@ knots where a multiplier is negative and drops those where the fit bends the wro
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, solveh_banded
+import scipy
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
@@ -35,7 +35,7 @@ def solve_line(problem: Problem) -> tuple[Fit, WorkingSet] | None:
     line = _Line(problem, sign)
     try:
         spline = line.optimum()
-    except LinAlgError:
+    except scipy.linalg.LinAlgError:
         return None
     values, slopes = line.at_points(spline)
     plane, point, theta = line.multipliers(values, slopes)
@@ -153,7 +153,7 @@ def _tridiagonal_fit(sums: Floats, stiffness: Floats, flat_start: bool) -> Float
     if flat_start:  # the first two heights are one unknown
         diagonal[1], right[1] = diagonal[1] + diagonal[0] + 2 * band[0], right[1] + right[0]
         band[0] = 0.0
-    heights: Floats = solveh_banded([diagonal, band], right, lower=True)
+    heights: Floats = scipy.linalg.solveh_banded([diagonal, band], right, lower=True)
     if flat_start:
         heights[0] = heights[1]
     return heights

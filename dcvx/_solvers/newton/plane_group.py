@@ -74,7 +74,7 @@ class PlaneGroup:
 
 
 def penalties(problem: Problem, lists: WorkingSet, sigma: float) -> Floats:
-    return lists.penalties(problem.x, problem.n, problem.weight, sigma)
+    return lists.penalties(problem.x, problem.n, problem.weight, sigma / problem.datafit.spread)
 
 
 def _padded(vector: Floats, length: int) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from dcvx._common.errors import optional_module
 from dcvx._dataflow.resources import Size
@@ -74,7 +74,7 @@ def _solve(problem: Problem, tilt: Floats, state: State, accuracy: float) -> Sta
     return replace(state, fit=Fit(eta[:size].copy(), slopes), lists=lists, residual=0.0)
 
 
-def _constraints(x: Floats, plane: Ints, point: Ints) -> scipy.sparse.csc_matrix:
+def _constraints(x: Floats, plane: Ints, point: Ints) -> "scipy.sparse.csc_matrix":
     """−[A₁ A₂]"""
     size, n = x.shape
     entries = np.column_stack([np.ones(len(plane)), -np.ones(len(plane)), x[point] - x[plane]])

@@ -1,7 +1,7 @@
 """The largest singular values of the paper's matrices, from sums over the points. No matrix is formed."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+import scipy
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
@@ -43,9 +43,10 @@ def squared_norm_of_c(problem: Problem) -> float:
     if len(blocks) == 1:
         return 1.0
     size = problem.size * (problem.n + 1)
-    operator = LinearOperator((size, size), normal_product, dtype=float)
+    operator = scipy.sparse.linalg.LinearOperator((size, size), normal_product, dtype=float)
     start = np.random.default_rng(0).normal(size=size)
-    return float(eigsh(operator, 1, v0=start, tol=_ACCURACY, return_eigenvectors=False)[0] * (1 + _ACCURACY))
+    (largest,) = scipy.sparse.linalg.eigsh(operator, 1, v0=start, tol=_ACCURACY, return_eigenvectors=False)
+    return float(largest * (1 + _ACCURACY))
 
 
 def _all_pairs(x: Floats, eta: Floats) -> Floats:
