@@ -22,7 +22,7 @@ def lift(problem: Problem, fit: Fit, cost: float) -> Fit:
             level = np.average(change.values, weights=problem.weight)
             level = np.average(change.values[limited], weights=prices) if prices.any() else level
             change = Fit(change.values - level, change.slopes)
-        if undoing := _UNDOING * prices @ np.abs(change.values[limited]):
+        if undoing := _UNDOING * float(prices @ np.abs(change.values[limited])):
             longest_step = min(longest_step, cost / undoing)
         fit = fit.plus(change, min(_step(problem, fit, change, cost), longest_step))
     fit = Fit(fit.values, problem.slope_set.admitted(fit.slopes))

@@ -1,5 +1,6 @@
 """The estimator of a frontier and of each firm's efficiency."""
 
+from collections.abc import Collection
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +19,12 @@ from dcvx._frontier.specification import RETURNS, SHAPES, Specification
 from dcvx._ingest.rows import Rows
 from dcvx._problem.columns import Columns
 
-_CHOICES = {"kind": SHAPES, "error": ERROR_TERMS, "returns": RETURNS, "decomposition": METHODS}
+_CHOICES: dict[str, Collection[str]] = {
+    "kind": SHAPES,
+    "error": ERROR_TERMS,
+    "returns": RETURNS,
+    "decomposition": METHODS,
+}
 _OF_EACH_STEP = ("linear_features", "gamma", "tol", "max_time")
 
 

@@ -76,14 +76,16 @@ def _least_squares(firms: Points, specification: Specification, limits: Limits, 
             check_disk(plan.footprint, temporary_parent())
         if runner.is_remote:
             warm_up(False)
-        steps, iterations = GaussNewton(firms, specification, plan.block_size), 0
+        steps, iterations, began = GaussNewton(firms, specification, plan.block_size), 0, time.monotonic()
 
         def solve(problem: Problem, start: Checkpoint | None, limits: Limits) -> tuple[Loop, str]:
             def after_iteration() -> None:
                 nonlocal iterations
                 iterations += 1
                 storage.commit(loop.checkpoint())
-                record = in_user_units(loop.history[-1], problem, options.gamma)
+                record = in_user_units(
+                    loop.history[-1]._replace(seconds=time.monotonic() - began), problem, options.gamma
+                )
                 observers.notify(Progress(iteration=iterations, tol=limits.tol, **record))
 
             loop = Loop(Flow.of(problem, runner), AlccNewton, storage, tuning, start)

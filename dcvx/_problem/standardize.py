@@ -1,6 +1,5 @@
 """From the user's merged rows and options to the solvers' problem: points, units, signs and order."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,18 +7,16 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
+from dcvx._problem.choice_of_units import FLOAT_RANGE, scaling_for, standardizes
 from dcvx._problem.conflicts import conflict_in
 from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
 from dcvx._problem.limited_planes import InfeasibleError
 from dcvx._problem.options import Options
 from dcvx._problem.points import Finder, Points, row_hashes
 from dcvx._problem.problem import Problem
-from dcvx._problem.scaling import Scaling, mean_and_spread
+from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import SlopeSet, slope_set_of
 from dcvx._problem.value_limits import ValueLimits
-
-_RANGE = 1e280  # of floating point, with room for sums
-_DEPENDENT = 1e-10  # a singular value of the standardised linear terms, beside the largest
 
 
 class Standardized(NamedTuple):
@@ -84,7 +81,7 @@ def _standardized(grouped: Grouped, options: Options, block_size: int) -> Standa
     for constraint in options.constraints:
         whole = whole.including(*constraint.needed_points(grouped.X.shape[1]))
     rows, X, point, _ = whole
-    scaling = _scaling_of(grouped, whole.X[len(grouped.X) :], options)
+    scaling = scaling_for(grouped.rows, grouped.spread, whole.X[len(grouped.X) :], options)
     x, n = scaling.points(X), len(scaling.varying)
     order = kd_order(x[:, :n], block_size)
     point = np.argsort(order)[point]
@@ -123,95 +120,19 @@ def _check_range(problem: Problem) -> None:
     """Every fit that is kept is better than the flattest, so its objective is in range if that one's is."""
     with np.errstate(all="ignore"):
         objective = replace(problem, gamma=problem.gamma or 1.0).objective(problem.flattest_fit())
-    if not max(objective, objective * problem.units.objective) < _RANGE * 1e20:
+    if not max(objective, objective * problem.units.objective) < FLOAT_RANGE * 1e20:
         cause = "slope_bounds force slopes that are" if problem.slope_set.least().any() else "the weights or y are"
         raise ValueError(f"The objective overflows floating point, as {cause} too large. Change their units.")
 
 
 def scaled_gamma(gamma: float, scaling: Scaling, options: Options) -> float:
     # Standardised, the penalty of a quantile fit is divided by the spread of y, which leaves γ without a unit.
-    in_y = 1.0 if _standardizes(options) else abs(scaling.y_scale) ** (2 - scaling.degree)
+    in_y = 1.0 if standardizes(options) else abs(scaling.y_scale) ** (2 - scaling.degree)
     scaled = gamma / scaling.x_unit / scaling.x_unit * in_y
-    if gamma > 0 and not _RANGE**-0.25 < scaled < _RANGE**0.25:
+    if gamma > 0 and not FLOAT_RANGE**-0.25 < scaled < FLOAT_RANGE**0.25:
         columns = "" if options.standardize else f" on columns of spread {scaling.x_unit:.1e} with standardize=False"
         raise ValueError(f"gamma={gamma:g}{columns} is too extreme to compute with. For no penalty, use gamma=0.")
     return scaled
-
-
-def _standardizes(options: Options) -> bool:
-    return options.standardize or options.gamma == 0  # without a penalty, nothing depends on units
-
-
-def _scaling_of(grouped: Grouped, added: Floats, options: Options) -> Scaling:
-    """The units are those of the rows. The points that constraints have `added` only make features vary."""
-    rows, n = grouped.rows, grouped.X.shape[1]
-    if not np.isfinite(rows.weight).all():
-        raise ValueError("The weights add up to more than floating point can hold. Change their units.")
-    weight_scale = float(np.median(rows.weight))
-    if (
-        math.log(rows.weight.max()) - math.log(weight_scale) > 0.5 * math.log(_RANGE)
-        or not rows.weight.min() / weight_scale
-    ):
-        raise ValueError(
-            f"The weights range from {rows.weight.min():.1e} to {rows.weight.max():.1e}, which is too wide for "
-            "floating point. Lower the largest, or set the least to zero."
-        )
-    weight = rows.weight / weight_scale
-    centre, spread = np.array([mean_and_spread(column, weight) for column in rows.X.T]).T
-    if grouped.spread is not None:
-        spread = grouped.spread
-    low, high = options.slope_limits()
-    keeps_origin = any(constraint.fixes_origin for constraint in options.constraints)
-    has_slope = (spread[:n] > 0) | (low > 0) | (high < 0) | (keeps_origin & (centre[:n] != 0))
-    has_slope |= (added != centre[:n]).any(axis=0)
-    varying, spread = np.flatnonzero(has_slope), np.where(spread > 0, spread, 1.0)
-    scale, x_unit = spread[varying], 1.0
-    if not _standardizes(options) and len(varying):
-        # One factor for all columns keeps the paper's problem, if γ changes with it.
-        scale.fill(x_unit := float(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2))))
-    y_centre, y_spread = _target_moments(rows, weight, weight_scale)
-    # A column far from zero has fewer digits left for its variation.
-    rounding = 100 * np.finfo(float).eps * np.where(np.ptp(rows.X[:, n:], axis=0) > 0, abs(centre / spread)[n:], 0)
-    dependent = float(np.clip(rounding.max(initial=0), _DEPENDENT, 1e-3))
-    if any(constraint.fixes_level for constraint in options.constraints):
-        centre[n:] = 0.0  # the values are then those of the function alone, with no share of the linear term
-    if keeps_origin:
-        centre, y_centre = np.zeros(len(centre)), 0.0
-    return Scaling(
-        varying=varying,
-        centre=centre[varying],
-        scale=scale,
-        n_features=n,
-        y_centre=y_centre,
-        y_scale=(y_spread or 1.0) * (-1 if options.shape == "concave" else 1),
-        weight_scale=weight_scale,
-        x_unit=x_unit,
-        degree=options.loss_function.degree,
-        slope_limits=np.nan_to_num([low, high]),
-        z_centre=centre[n:],
-        z_basis=_orthonormal_basis((rows.X[:, n:] - centre[n:]) / spread[n:], weight, dependent) / spread[n:, None],
-    )
-
-
-def _target_moments(rows: Points, weight: Floats, weight_scale: float) -> tuple[float, float]:
-    centre, between = mean_and_spread(rows.y, weight)
-    spread = math.hypot(between, math.sqrt(rows.squares.sum() / weight_scale / weight.sum()))
-    if spread and not 1 / _RANGE < spread * spread * weight_scale < _RANGE:
-        raise ValueError(
-            f"y has a spread of {spread:.1e} and the weights are about {weight_scale:.1e}, so their sum of "
-            "squares is beyond floating point. Change their units."
-        )
-    return centre, spread
-
-
-def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
-    """Dependent terms lose a direction, which gives them the least coefficients that fit."""
-    if not z.size:
-        return np.zeros((z.shape[1], 0))
-    _, singular, axes = np.linalg.svd(np.sqrt(weight / weight.sum())[:, None] * z, full_matrices=False)
-    kept = singular > dependent * singular[0]
-    basis: Floats = axes[kept].T / singular[kept]
-    return basis
 
 
 def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
@@ -219,10 +140,10 @@ def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
     with np.errstate(over="ignore"):
         low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
         shape = (unit / options.lipschitz) ** 2 if options.lipschitz else 0.0
-    if np.any(shape > _RANGE):
+    if np.any(shape > FLOAT_RANGE):
         raise ValueError(
             f"lipschitz={options.lipschitz:g} is too small to compute with, beside the spreads of X and y."
         )
-    if np.any(np.abs(np.clip(0.0, low, high)) > _RANGE**0.5):
+    if np.any(np.abs(np.clip(0.0, low, high)) > FLOAT_RANGE**0.5):
         raise ValueError("slope_bounds force slopes so large that the objective overflows floating point.")
     return slope_set_of(low, high, shape)

@@ -8,6 +8,7 @@ import pytest
 
 import dcvx
 from dcvx import ConvexRegressor, ConvexRegressorCV
+from dcvx._solvers.newton.alcc_newton import AlccNewton
 from tests.problem.reference import Model
 from tests.problem.test_against_cvxpy import PIECES, problem
 
@@ -112,6 +113,12 @@ def test_cross_validation_and_cells():
         assert 0 <= model.predict(FAR).min() < 1e-3
         assert model.predict([[0.05]]) == pytest.approx(3, abs=1e-10)
         assert model.multipliers_.shape == (model.report_.n_points,) * 2
+
+
+def test_in_shards(monkeypatch, tmp_path):
+    whole = kept_at_zero(1)
+    monkeypatch.setattr(AlccNewton, "_outgrows_a_worker", lambda _: True)
+    assert kept_at_zero(1, store=tmp_path).report_.objective == pytest.approx(whole.report_.objective, rel=1e-4)
 
 
 def test_a_fit_resumes_and_loads_with_its_limits(tmp_path):
