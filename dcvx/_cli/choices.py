@@ -27,6 +27,7 @@ _FLAGS = {  # those that are passed on as they are, by parameter
     "method_options": "--method-option",
     "n_planes": "--planes",
 }
+_UNSET = {"homogeneous": False, "standardize": True}  # the other flags are None unless they are given
 _REASONS = {"text": "text", "empty": "empty", "index": "an index"}
 
 
@@ -60,7 +61,7 @@ def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
     features, linear = roles.features, roles.linear
     flags = vars(arguments) | {"method_options": dict(arguments.method_option) or None}
     flags["through"] = arguments.through and tuple(zip(*arguments.through, strict=True))
-    given: dict[str, Any] = {name: flags[name] for name in _FLAGS if flags[name] is not None}
+    given: dict[str, Any] = {name: flags[name] for name in _FLAGS if flags[name] is not _UNSET.get(name)}
     kind = _kind_of(arguments, given)
     return kind(
         **{name: value for name, value in given.items() if (name, value) != ("gamma", "cv")},

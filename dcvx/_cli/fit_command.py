@@ -79,7 +79,7 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         "--categorical", **columns, help="more of them, that are categories even if they look like numbers"
     )
     model.add_argument(
-        "--homogeneous", action="store_true", default=None, help="planes through the origin: constant returns to scale"
+        "--homogeneous", action="store_true", help="planes through the origin: constant returns to scale"
     )
     model.add_argument(
         "--slope-bounds",
@@ -123,7 +123,6 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         "--no-standardize",
         dest="standardize",
         action="store_false",
-        default=None,
         help="penalise slopes in the columns' own units",
     )
 
