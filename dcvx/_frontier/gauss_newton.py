@@ -16,6 +16,7 @@ import scipy
 from dcvx._certificate.bounds import Bounds
 from dcvx._frontier.specification import Specification
 from dcvx._kernels.jit import Floats
+from dcvx._problem.iterate import Candidate
 from dcvx._problem.points import Finder, Points
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import mean_and_spread
@@ -40,18 +41,6 @@ class Outcome(NamedTuple):
     status: str
     n_steps: int
     movement: float  # the root mean square of the last step's relative change of f
-
-
-class _Estimate(NamedTuple):
-    """A feasible function and λ, in the solvers' units."""
-
-    fit: Fit
-    coef: Floats
-
-    def towards(self, other: "_Estimate", share: float) -> "_Estimate":
-        return _Estimate(
-            self.fit.plus(other.fit.plus(self.fit, -1.0), share), self.coef + share * (other.coef - self.coef)
-        )
 
 
 class _Stage(NamedTuple):
@@ -98,7 +87,7 @@ class GaussNewton:
             step += 1
             problem = data.problem if stage.is_final else replace(data.problem, gamma=stage.gamma)
             loop, status = solve(problem, start, replace(limits, tol=stage.tol))
-            found, problem = _Estimate(loop.bounds.fit, loop.bounds.coef), replace(problem, gamma=loop.gamma)
+            found, problem = Candidate(loop.bounds.fit, loop.bounds.coef), replace(problem, gamma=loop.gamma)
             movement, before = self._movement(estimate, found), self._loss(estimate)
             if stage.is_final and movement <= _at_rest(limits.tol) and self._values(found).min() > 0:
                 return Outcome(data, loop, "stationary" if status == "optimal" else status, step, movement)
@@ -120,18 +109,18 @@ class GaussNewton:
             weight=firms.weight / rate**2,
         )
 
-    def _tangent_at(self, estimate: _Estimate) -> Standardized:
+    def _tangent_at(self, estimate: Candidate) -> Standardized:
         rows = self._linearized(self._values(estimate))
         datafit, weight = datafit_of(rows, self._point_of_row, self.data.scaling, self._options)
         return self.data._replace(problem=replace(self.data.problem, datafit=datafit, weight=weight))
 
     @staticmethod
-    def _start(last: Loop, problem: Problem, estimate: _Estimate) -> Checkpoint:
+    def _start(last: Loop, problem: Problem, estimate: Candidate) -> Checkpoint:
         # The active pairs are about to change, and the solver softens its penalty if it is told of another γ.
         snapshot = last.checkpoint().solver._replace(gamma=math.inf)
         return Checkpoint(problem.gamma, snapshot, Bounds.initial(problem, *estimate), [])
 
-    def _first_estimate(self) -> _Estimate:
+    def _first_estimate(self) -> Candidate:
         """A plane of the right level that is positive at every firm."""
         problem, scaling = self.data.problem, self.data.scaling
         slope = (np.arange(problem.x.shape[1]) < problem.n) * float(not problem.has_free_level)
@@ -139,9 +128,9 @@ class GaussNewton:
         level = np.exp(np.average(self._firms.y - np.log(heights[self._point_of_row]), weights=self._firms.weight))
         slopes = np.tile(level * slope / scaling.y_scale, (problem.size, 1))
         fit = Fit((level * heights - scaling.y_centre) / scaling.y_scale, slopes)
-        return _Estimate(fit, np.zeros(problem.datafit.n_terms))
+        return Candidate(fit, np.zeros(problem.datafit.n_terms))
 
-    def _best_between(self, estimate: _Estimate, found: _Estimate, problem: Problem) -> _Estimate:
+    def _best_between(self, estimate: Candidate, found: Candidate, problem: Problem) -> Candidate:
         """Every mixture of the two has the shape. A full step could overshoot, or take f below zero."""
         old, new = self._values(estimate), self._values(found)
         longest = 1 / max(1.0, ((old - new) / old).max() / (1 - _KEPT))
@@ -155,16 +144,16 @@ class GaussNewton:
         ).x
         return estimate.towards(found, min(share, longest, key=objective))
 
-    def _values(self, estimate: _Estimate) -> Floats:
+    def _values(self, estimate: Candidate) -> Floats:
         """f at each firm."""
         return self.data.scaling.convex_part(estimate.fit.values, estimate.coef)[self._point_of_row]
 
-    def _loss(self, estimate: _Estimate) -> float:
+    def _loss(self, estimate: Candidate) -> float:
         firms, scaling = self._firms, self.data.scaling
         fitted = self._error.link(self._values(estimate)) + firms.X[:, self._n :] @ scaling.user_coef(estimate.coef)
         return 0.5 * float(firms.weight @ (firms.y - fitted) ** 2 + firms.squares.sum()) / scaling.units.objective
 
-    def _movement(self, estimate: _Estimate, found: _Estimate) -> float:
+    def _movement(self, estimate: Candidate, found: Candidate) -> float:
         return math.sqrt(
             np.average((self._values(found) / self._values(estimate) - 1) ** 2, weights=self._firms.weight)
         )

@@ -116,7 +116,7 @@ class Model(FittedModel):
         """Whether an observation can be the mean of several rows. Only least squares allows that."""
         return (
             self.options.loss == "squared"
-            and np.count_nonzero(self.data.datafit_of_rows().rows.weight) < self.report.n_rows
+            and int(np.count_nonzero(self.data.datafit_of_rows().rows.weight)) < self.report.n_rows
         )
 
     def coefficients(self) -> dict[str, float]:
@@ -203,7 +203,7 @@ class Model(FittedModel):
 def user_multipliers(
     theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
 ) -> "scipy.sparse.sparray":
-    size = report.n_points if report.reduced else report.n_rows + np.count_nonzero(first_row < 0)
+    size = report.n_points if report.reduced else report.n_rows + int(np.count_nonzero(first_row < 0))
     entries = theta.to_sparse(first_row % size, size, only)
     entries.data *= scale
     return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries

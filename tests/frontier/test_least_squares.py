@@ -21,7 +21,7 @@ def residuals_by_cvxpy(X, Z, y, w, kind, error, returns):
     constraints += [intercepts == 0] * (returns == "constant")
     residuals = level - cp.multiply(rate, f) - Z @ coef
     problem, at = cp.Problem(cp.Minimize(w @ residuals**2), constraints), y
-    for _ in range(1 if error == "additive" else 10):
+    for _ in range(1 if error == "additive" else 6):
         level.value, rate.value = (y, np.ones(count)) if error == "additive" else (np.log(y / at) + 1, 1 / at)
         problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         at = f.value
