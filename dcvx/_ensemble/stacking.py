@@ -1,17 +1,31 @@
 """The members' weights, from their residuals on held-out rows."""
 
 import numpy as np
-from scipy.optimize import nnls
 
+from dcvx._ensemble.least_squares import JITTER, minimise_quadratic
 from dcvx._kernels.jit import Floats, Ints
 
+_EVIDENCE = 2.0  # standard errors by which a member has to improve on the line
+_CLEAR = 3.0  # a member's distance from the line, in standard deviations of the noise, from which no more is asked
+_LEAST_WEIGHT = 1e-6
 
-def stack_weights(residuals: Floats, weight: Floats) -> Floats:
-    """The weights, not negative and with a sum of 1, whose average of the columns has the least squares."""
-    factor = np.linalg.qr(np.sqrt(weight)[:, None] * residuals, mode="r")
-    factor /= np.linalg.norm(factor, axis=0).min() + 1e-12
-    # The squares are homogeneous in the weights, so any penalty on their sum gives a multiple of the answer.
-    weights: Floats = nnls(np.vstack([factor, np.ones(factor.shape[1])]), np.r_[np.zeros(len(factor)), 1.0])[0]
+
+def stack_weights(residuals: Floats, weight: Floats, evidence: float = _EVIDENCE) -> Floats:
+    """The weights, not negative and with a sum of 1, whose average of the columns has the least squares.
+
+    The first column is the line's. Among many members some beat it by chance, so the others pay a small penalty.
+    """
+    scaled = np.sqrt(weight / weight.mean())[:, None] * residuals
+    if scaled.shape[1] == 1:
+        return np.ones(1)
+    changes, count = scaled[:, :1] - scaled[:, 1:], scaled.shape[1] - 1
+    products, noise = changes.T @ changes, np.sqrt(np.mean(scaled**2, axis=0).min())
+    penalties = evidence * noise * np.minimum(np.sqrt(np.diag(products)), _CLEAR * noise)
+    hessian = products + np.diag(JITTER * (np.diag(products) + noise**2) + 1e-20)
+    rows, floors = np.vstack([np.eye(count), -np.ones(count)]), np.r_[np.zeros(count), -1.0]
+    others = minimise_quadratic(hessian, changes.T @ scaled[:, 0] - penalties, rows, floors)
+    weights = np.r_[1 - others.sum(), others]
+    weights[weights < _LEAST_WEIGHT] = 0.0
     return weights / weights.sum()
 
 

@@ -120,3 +120,10 @@ def test_given_folds_keep_groups_apart():
     assert ConvexEnsemble(cv=splits).fit(x, y).cv_score_ < 0.5 < ConvexEnsemble(cv=3).fit(x, y).cv_score_
     with pytest.raises(ValueError, match="hold out each row once"):
         ConvexEnsemble(cv=TimeSeriesSplit(2)).fit(x, y)
+
+
+def test_beyond_the_data_a_parabola_bends_on_and_a_cone_does_not():
+    x, far = np.random.default_rng(0).standard_t(3, (45, 1)), np.array([[-20.0], [20.0]])
+    for function in (np.square, np.abs):
+        model = ConvexEnsemble(cv=3).fit(x, function(x[:, 0]) + 0.01 * np.cos(np.arange(45)))
+        np.testing.assert_allclose(model.predict(far), function(far[:, 0]), rtol=0.1)

@@ -33,13 +33,13 @@ def test_the_weights_are_the_best_on_the_simplex():
     residuals, weight = rng.normal(size=(30, 1)) * [1, 1, 1, 3] + rng.normal(size=(30, 4)), rng.uniform(size=30)
     on_simplex = {"bounds": [(0, 1)] * 4, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
     best = minimize(lambda w: weight @ (residuals @ w) ** 2, np.full(4, 0.25), tol=1e-12, **on_simplex).x
-    np.testing.assert_allclose(stack_weights(residuals, weight), best, atol=1e-5)
+    np.testing.assert_allclose(stack_weights(residuals, weight, evidence=0), best, atol=1e-5)
 
 
 def test_the_held_out_score_does_not_gain_from_choosing_among_many_members():
     residuals, weight = np.random.default_rng(0).normal(size=(20, 60)), np.ones(20)
-    assert np.mean((residuals @ stack_weights(residuals, weight)) ** 2) < 1e-3
-    assert np.mean(held_out_residuals(residuals, weight, np.arange(20) % 5) ** 2) > 1 / 60
+    flattered = np.mean((residuals @ stack_weights(residuals, weight)) ** 2)
+    assert np.mean(held_out_residuals(residuals, weight, np.arange(20) % 5) ** 2) > 3 * flattered
 
 
 def test_folds_are_equal_and_their_first_training_rows_are_disjoint():

@@ -14,6 +14,7 @@ from dcvx._model.sums.convex_sum import ConvexSum
 from dcvx._model.sums.terms import Hinges
 
 _ROWS_FOR_KNOTS = 20_000
+_REACH = 3.0  # of a parabola beyond each end of the data, in times their range
 _SHORTEST = 1e-6  # interval between knots, in standard deviations
 
 
@@ -37,17 +38,35 @@ class Curves(StreamedMember):
         directions = [row / length for row in directions if (length := np.linalg.norm(row)) > 0]
         pieces = min(self.pieces, 1 + data.size // 10, max(1, MOST_REGRESSORS // (len(directions) + 1)))
         splines = [Hinges.between(_knots(data, direction, pieces), direction) for direction in directions]
-        return self.fitted(ConvexSum.of(Hinges.joined([Hinges.none(data.n), *splines]), data.X.shape[1]), data)
+        hinges = self._continued(Hinges.joined([Hinges.none(data.n), *splines]), data)
+        return self.fitted(ConvexSum.of(hinges, data.X.shape[1]), data)
 
     def table(self, function: ConvexSum, data: Data) -> Floats:
-        return table_of(function.hinges.basis(data.x), data)
+        return table_of(self._within_data(function).basis(data.x), data)
 
     def refit(self, function: ConvexSum, sums: Floats, judge: Data) -> ConvexSum:
-        change, groups = self._grouped(function.hinges, sums, judge)
+        hinges = self._within_data(function)
+        change, groups = self._grouped(hinges, sums, judge)
         penalties, back = ridge_penalties(change.T @ sums @ change, groups), np.linalg.inv(change)
         penalised = sums + (back.T * np.r_[penalties, 0.0]) @ back
-        intercept, coef, weights = convex_coefficients(penalised, function.hinges.slope_ranges(), judge)
-        return ConvexSum(intercept, coef, function.hinges._replace(weights=weights))
+        intercept, coef, weights = convex_coefficients(penalised, hinges.slope_ranges(), judge)
+        return ConvexSum(intercept, coef, self._continued(hinges._replace(weights=weights), judge))
+
+    def _continued(self, hinges: Hinges, data: Data) -> Hinges:
+        """A spline goes on straight beyond the data. A parabola bends on for a while, where no bound forbids it.
+
+        With heavy tails either can be far better than the other, and the held-out rows decide.
+        """
+        if self.pieces > 1:
+            return hinges
+        starts, slopes = np.r_[hinges.intercepts - 1, -hinges.intercepts], np.r_[hinges.slopes, -hinges.slopes]
+        is_free = np.all(np.isinf(np.where(slopes > 0, data.high, data.low)) | (slopes == 0), axis=1)
+        beyond = Hinges(starts / _REACH, slopes / _REACH, _REACH**2 * np.tile(hinges.weights, 2) * is_free)
+        return Hinges.joined([hinges, beyond])
+
+    def _within_data(self, function: ConvexSum) -> Hinges:
+        count = len(function.hinges.weights) // (1 if self.pieces > 1 else 3)
+        return Hinges._make(part[:count] for part in function.hinges)
 
     def _grouped(self, hinges: Hinges, sums: Floats, data: Data) -> tuple[Floats, Ints]:
         """The change of regressors after which the penalties are plain ridges, and the groups that share one."""
@@ -71,7 +90,6 @@ class Curves(StreamedMember):
 
 
 def _knots(data: Data, direction: Floats, pieces: int) -> Floats:
-    """Quantiles. The curve goes on straight beyond the data, so that one far value cannot send it off."""
     along = data.x @ direction
     knots = np.r_[along.min(), np.quantile(along[:_ROWS_FOR_KNOTS], np.arange(1, pieces) / pieces), along.max()]
     return knots[np.r_[True, np.diff(knots) > _SHORTEST]]
