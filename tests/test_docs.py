@@ -56,7 +56,7 @@ def run_commands(name, folder):
 
 @pytest.mark.parametrize("name", [name for name in CODE if name not in ON_A_CLUSTER])
 def test_examples_run(name, run_page):
-    assert re.search("optimal|stationary", run_page(name)[1])
+    assert re.search("optimal|stationary|fitted in", run_page(name)[1])
 
 
 @pytest.mark.slow

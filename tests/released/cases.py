@@ -59,7 +59,12 @@ def later_models():
     """Those that format 1 could not hold."""
     frontier = dcvx.StochasticFrontier(kind="cost", linear_features=["kind"], tol=1e-2)
     limited = dcvx.ConvexRegressor(value_bounds=(2, 8), through=([[1.5, 1.5]], [3.0]), gamma=0.1)
-    return {"frontier": frontier.fit(TABLE, Y), "value-limits": limited.fit(X, Y)}
+    return {
+        "frontier": frontier.fit(TABLE, Y),
+        "value-limits": limited.fit(X, Y),
+        "ensemble": dcvx.ConvexEnsemble(linear_features=["kind"], cv=2).fit(TABLE, Y + abs(X.sum(axis=1) - 3) * 9),
+        "max-affine": dcvx.MaxAffineRegressor(2, shape="concave").fit(X, -abs(X.sum(axis=1) - 3)),
+    }
 
 
 def stop(name, store):
@@ -98,9 +103,12 @@ def answers(model):
             arrays[name] = getattr(model, name)
     if hasattr(model, "to_xarray") and not isinstance(getattr(model, "fitted_", None), da.Array):
         arrays |= {f"xarray {name}": variable.to_numpy() for name, variable in model.to_xarray().variables.items()}
-    facts = {f"report {name}": value for name, value in vars(model.report_).items()}
+    if hasattr(model, "predict_interval"):
+        arrays |= {"interval": model.predict_interval(rows, 0.5), "weights_": model.weights_, "score": model.cv_score_}
+    facts = {"class": type(model).__name__}
+    if hasattr(model, "report_"):
+        facts |= {f"report {name}": value for name, value in vars(model.report_).items()} | {"n_iter_": model.n_iter_}
     facts |= {f"parameter {name}": repr(value) for name, value in model.get_params().items()}
-    facts |= {"class": type(model).__name__, "n_iter_": model.n_iter_}
     return facts | {name: np.asarray(array).tolist() for name, array in arrays.items()}
 
 
