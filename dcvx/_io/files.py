@@ -14,8 +14,9 @@ from dcvx._io.formats import open_table
 from dcvx._io.numeric import check_weights, numbers
 from dcvx._io.options import ReadOptions
 from dcvx._io.paths import expanded
-from dcvx._io.screening import Screened, ScreenedPiece, Survey, screened, survey_if_needed
+from dcvx._io.screening import Screened, ScreenedPiece, screened
 from dcvx._io.spellings import look_like_quantities, respelt, typed_levels
+from dcvx._io.survey import Survey, survey_of
 from dcvx._io.table import NoRowsError, Note, SurveyNeededError, Table
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._problem.columns import Columns
@@ -40,7 +41,7 @@ class Files:
     def __init__(self, patterns: Sequence[str], given: ReadOptions, note: Note, drop_missing: bool = False) -> None:
         self._given, self._drop_missing = given, drop_missing
         self._note: Note = cache(note)  # each is said once
-        self._surveys: dict[str, Survey | None] = {}
+        self._surveys: dict[str, Survey] = {}
         self.paths = [path for pattern in patterns for path in expanded(pattern)]
         named = set.intersection(*(set(fsspec.url_to_fs(pattern)[1].split("/")) for pattern in patterns))
         self._open = partial(open_table, given=given, note=self._note, named=named)
@@ -101,9 +102,6 @@ class Files:
         if empty:
             self._note(f"{_SKIPPED.format(empty)} Those inside the table keep their place in the output.")
 
-    def features(self, columns: Columns) -> Iterator[tuple[Floats, Flags]]:
-        return (records[:2] for records in self.records(columns))
-
     def _batches(self, names: list[str], as_text: list[str], keep: Sequence[int] = ()) -> Iterator[Screened]:
         for table in self._tables():
             copied = keep if table.names == self.first.names else [table.position(self.first.names[at]) for at in keep]
@@ -114,11 +112,11 @@ class Files:
         self, table: Table, names: list[str], as_text: list[str], copied: Sequence[int], trust: bool
     ) -> list[ScreenedPiece]:
         pieces = table.pieces(names, True, as_text, copied)  # a wrong name is refused before any pass
-        if not trust and table.path not in self._surveys:
-            self._surveys[table.path] = survey_if_needed(table, self._given, self._note)
+        if not trust and not table.is_array and table.path not in self._surveys:
+            self._surveys[table.path] = survey_of(table, self._given, self._note)
         if (survey := self._surveys.get(table.path)) and not survey.cut:
             pieces = table.pieces(names, False, as_text, copied)
-        return screened(pieces, self._given, survey, glance=table.path not in self._surveys)
+        return screened(pieces, self._given, survey)
 
     def _tables(self) -> Iterator[Table]:
         yield self.first

@@ -4,26 +4,20 @@ Whether a row is a total depends on the whole table, but a task sees only a piec
 with a glance at each batch. If anything is odd, one survey of the whole table settles every row, and it is read again.
 """
 
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from copy import deepcopy
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from dcvx._io.marks import LAST_PLACED, LAST_ROW, LAST_USED, NOTES, Mark
+from dcvx._io.marks import LAST_ROW, LAST_USED, Mark
 from dcvx._io.numeric import RowLabel
 from dcvx._io.options import ReadOptions
-from dcvx._io.table import Batch, Note, Piece, SurveyNeededError, Table
+from dcvx._io.survey import Survey, marks_of
+from dcvx._io.table import Piece, SurveyNeededError
 from dcvx._io.totals.glance import is_central, may_have_totals
-from dcvx._io.totals.labels import labels_in
-from dcvx._io.totals.ledger import Ledger
 from dcvx._kernels.jit import Flags, Ints
 
-_EXAMPLES = 3
 _ODD = "Some rows may be totals or notes, so the table has to be surveyed first."
 
 
@@ -46,46 +40,17 @@ class Screened(NamedTuple):
 ScreenedPiece = Callable[[], Iterator[Screened]]
 
 
-class Survey(NamedTuple):
-    """Rows are numbered through the whole table."""
-
-    cut: bool  # whether the table can be read in pieces
-    starts: list[int]  # the first row of each piece, and the number of rows
-    totals: Ints
-    end: int  # from this row on, there are only notes and empty rows
-
-
-def screened(
-    pieces: list[Piece], given: ReadOptions, survey: Survey | None, glance: bool = True
-) -> list[ScreenedPiece]:
+def screened(pieces: list[Piece], given: ReadOptions, survey: Survey | None) -> list[ScreenedPiece]:
     """Without a survey, a piece raises SurveyNeededError if a glance shows that it needs one."""
     if survey is None:
-        glance = glance and "totals" not in given.as_is
-        return [
-            partial(_on_trust, piece, given, glance, at == 0, at == len(pieces) - 1) for at, piece in enumerate(pieces)
-        ]
+        return [partial(_on_trust, piece, given, at == 0, at == len(pieces) - 1) for at, piece in enumerate(pieces)]
     totals = np.split(survey.totals, np.searchsorted(survey.totals, survey.starts[1:-1]))
     parts = zip(pieces, survey.starts, totals, strict=False)
     return [partial(_as_surveyed, piece, given, start, own, survey.end) for piece, start, own in parts]
 
 
-def survey_if_needed(table: Table, given: ReadOptions, note: Note) -> Survey | None:
-    if table.is_array:
-        return None
-    try:
-        for piece in screened(table.pieces([], True), given, None):
-            for _ in piece():
-                pass
-    except SurveyNeededError:
-        try:
-            return _survey(table, True, given, note)
-        except SurveyNeededError:  # a cut fell inside a quoted cell
-            return _survey(table, False, given, note)
-    return None
-
-
-def _on_trust(piece: Piece, given: ReadOptions, glance: bool, is_first: bool, is_last: bool) -> Iterator[Screened]:
-    last = None
+def _on_trust(piece: Piece, given: ReadOptions, is_first: bool, is_last: bool) -> Iterator[Screened]:
+    glance, last = "totals" not in given.as_is, None
     for batch in piece():
         is_marked = (batch.marks is not None and batch.marks.any()) or (given.drop_rows and batch.labels)
         if is_marked or (glance and may_have_totals(batch, is_first and last is None)):
@@ -100,65 +65,11 @@ def _on_trust(piece: Piece, given: ReadOptions, glance: bool, is_first: bool, is
 
 def _as_surveyed(piece: Piece, given: ReadOptions, start: int, totals: Ints, end: int) -> Iterator[Screened]:
     for batch in piece():
-        rows, marks = np.arange(start, start := start + batch.length), _marks(batch, given)
+        rows, marks = np.arange(start, start := start + batch.length), marks_of(batch, given)
         is_data = (marks <= LAST_USED) & ~np.isin(rows, totals)
         if batch.check:
             batch.check(is_data)
         placed = np.flatnonzero((marks <= LAST_ROW) & (rows < end))
-        n_empty = int(np.isin(marks, [Mark.EMPTY, Mark.EMPTY_CELL]).sum())
-        yield Screened(batch.columns, batch.where, batch.copies, is_data).take(placed)._replace(n_empty=n_empty)
-
-
-def _marks(batch: Batch, given: ReadOptions) -> np.ndarray:
-    marks = np.zeros(batch.length, np.int8) if batch.marks is None else batch.marks.copy()
-    dropped = pa.array([label.strip().lower() for label in given.drop_rows], pa.string())
-    for column in batch.labels if given.drop_rows else ():
-        marks[np.asarray(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(column)), dropped))] = Mark.DROPPED
-    return marks
-
-
-def _survey(table: Table, cut: bool, given: ReadOptions, note: Note) -> Survey:
-    pieces, starts, end = table.pieces([], cut), [0], 0
-    counts, examples = Counter[int](), defaultdict[int, list[int]](list)
-    ledgers = {LAST_USED: Ledger(len(table.clues.amounts))}
-    is_sought = "totals" not in given.as_is and bool(table.clues.amounts)
-    for piece in pieces:
-        starts.append(starts[-1])
-        for batch in piece():
-            rows, marks = starts[-1] + np.arange(batch.length), _marks(batch, given)
-            starts[-1], end = starts[-1] + batch.length, rows[marks <= LAST_PLACED].max(initial=end - 1) + 1
-            for mark in np.unique(marks).tolist():
-                counts[mark] += int((marks == mark).sum())
-                examples[mark] = [*examples[mark], *rows[marks == mark][:_EXAMPLES]][:_EXAMPLES]
-            if is_sought:
-                if len(ledgers) == 1 and ((marks > LAST_USED) & (marks <= Mark.DROPPED)).any():
-                    ledgers[Mark.DROPPED] = deepcopy(ledgers[LAST_USED])  # a sum may or may not take in hidden rows
-                amounts, labels = np.column_stack(batch.amounts), labels_in(batch.labels, batch.length)
-                for last, ledger in ledgers.items():
-                    ledger.add(amounts[marks <= last], rows[marks <= last], labels[marks <= last])
-    found, doubtful = zip(*(ledger.closed() for ledger in ledgers.values()), strict=True)
-    totals = np.unique(np.concatenate(found))
-    for mark, rows in ((Mark.TOTAL, totals), (Mark.LIKE_TOTAL, np.setdiff1d(doubtful[0], totals))):
-        counts[mark], examples[mark] = len(rows), rows[:_EXAMPLES].tolist()
-    if given.drop_rows and not counts[Mark.DROPPED]:
-        note(f"No row of {table.path} has a label that --drop-rows names.")
-    for mark, message in NOTES.items():
-        if counts[mark]:
-            places = ", ".join(_described(pieces, starts, examples[mark])).replace(f" of {table.path}", "")
-            more = " and more" * (counts[mark] > _EXAMPLES)
-            note(message.format(count=f"{counts[mark]:,}", places=f"{places}{more} of {table.path}"))
-    return Survey(cut, starts, totals, int(end))
-
-
-def _described(pieces: list[Piece], starts: list[int], rows: list[int]) -> Iterator[str]:
-    """Each row's place and label, for which its piece is read again."""
-    for piece, start, stop in zip(pieces, starts, starts[1:], strict=False):
-        wanted = [row for row in rows if start <= row < stop]
-        for batch in piece() if wanted else ():
-            while wanted and (row := wanted[0] - start) < batch.length:
-                label = next(filter(None, ((column[row].as_py() or "").strip() for column in batch.labels)), "")
-                yield batch.where(row) + (f" ({label[:40]!r})" if label else "")
-                del wanted[0]
-            if not wanted:
-                break
-            start += batch.length
+        n_empty = int(((marks == Mark.EMPTY) | (marks == Mark.EMPTY_CELL)).sum())
+        whole = Screened(batch.columns, batch.where, batch.copies, is_data)
+        yield (whole if len(placed) == batch.length else whole.take(placed))._replace(n_empty=n_empty)

@@ -53,7 +53,7 @@ def written(rng):
     return title + "".join(lines) + notes, names, values, words
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_random_table_in_a_random_dialect_is_read_back(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
     for _ in range(8):

@@ -14,7 +14,7 @@ VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]
 def read(tmp_path, data, name="table.csv", note=print, **given):
     (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
     files = Files([str(tmp_path / name)], ReadOptions(**given), note)
-    return [row for batch, *_ in files.records(files.columns(["größe", "cost"], [])) for row in batch.tolist()]
+    return [row for batch in files.records(files.columns(["größe", "cost"], [])) for row in batch.X.tolist()]
 
 
 @pytest.mark.parametrize(

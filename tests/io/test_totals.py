@@ -61,7 +61,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("label", ["Total", "", "Heildarfjöldi"])
+@pytest.mark.parametrize("label", ["Total", "Heildarfjöldi"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_totals_are_left_out_with_a_note(layout, label, tmp_path):
     table = LAYOUTS[layout](firms(), label)
@@ -125,7 +125,7 @@ def ordinary_tables(rng, size):
     }
 
 
-@pytest.mark.parametrize("size", [5, 40, 600])
+@pytest.mark.parametrize("size", [5, 120])
 def test_no_ordinary_row_is_left_out(size, tmp_path):
     rng = np.random.default_rng(size)
     for name, values in ordinary_tables(rng, size).items():

@@ -107,4 +107,4 @@ def _words(cells: pa.Array, is_missing: Callable[[str], bool]) -> np.ndarray:
     return np.array(words, object)[coded.indices.to_numpy()]
 
 
-_without_numbers = partial(pc.replace_substring_regex, pattern=r"^[^\pL]*(e-?\d+)?$", replacement="")
+_without_numbers = partial(pc.replace_substring_regex, pattern=r"^[\d[:punct:] ]*(e-?\d+)?$", replacement="")

@@ -27,7 +27,9 @@ _COMMON = (
     "all|alle|tous|ensemble|todos|tutti|world|ergebnis|result|m[eé]dia|mittel|ø|⌀|σ|∑|計|계|"
     r"min|max|minimum|maximum|count|n|anzahl|std|sd|stdev|st(d|andard)?\.? ?dev(iation)?|var|variance|(25|50|75)%"
 )
-_TOTAL = rf"^[^\pL\pN]*({_SPACED})([^\pL].{{0,30}})?$|^.{{0,30}}[^\pL]({_SPACED})[^\pL\pN]*$|{_UNSPACED}"
+_GAP = r"[\s[:punct:]\xa0–：（）]"
+_LONGEST = 50  # label; a longer cell is prose
+_TOTAL = rf"^{_GAP}*({_SPACED})($|{_GAP}|\d)|{_GAP}({_SPACED}){_GAP}*$|{_UNSPACED}"
 
 
 def labels_in(columns: Sequence[pa.Array], length: int) -> np.ndarray:
@@ -35,14 +37,18 @@ def labels_in(columns: Sequence[pa.Array], length: int) -> np.ndarray:
     labels = np.zeros(length, np.int8)
     for column in columns:
         coded = column.fill_null("").dictionary_encode()
-        is_total = _matches(coded.dictionary, _TOTAL) if _has_word(coded.dictionary) else False
+        is_total = _are_totals(coded.dictionary) if _has_word(coded.dictionary) else False
         kinds = np.where(is_total, Label.TOTAL, _matches(coded.dictionary, rf"^\s*({_COMMON})[.:\s]*$"))
         labels = np.maximum(labels, kinds[coded.indices.to_numpy()])
     return labels
 
 
 def has_total_label(column: pa.Array) -> bool:
-    return _has_word(column) and bool(_matches(column.unique().drop_null(), _TOTAL).any())
+    return _has_word(column) and bool(_are_totals(column.unique().drop_null()).any())
+
+
+def _are_totals(cells: pa.Array) -> np.ndarray:
+    return _matches(cells, _TOTAL) & (np.asarray(pc.utf8_length(cells)) <= _LONGEST)
 
 
 def _has_word(column: pa.Array) -> bool:
