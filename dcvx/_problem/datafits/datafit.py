@@ -114,8 +114,8 @@ class Datafit(ABC):
         """In y, with β minimised out. Then every θ ≥ 0 has a finite dual value."""
         return self.loss.least_curvature > 0 and not self.n_terms
 
-    def minimiser(self, grad_y: Floats, centre: Floats, ridge: float) -> tuple[Floats, LossState]:
-        """Of the value plus grad_y·y + ridge/2·‖β − centre‖², by Newton's method. The loss must be strongly convex."""
+    def minimiser(self, grad_y: Floats, centre: Floats, ridge: Floats) -> tuple[Floats, LossState]:
+        """Of the value plus grad_y·y + ½‖β − centre‖² in the matrix `ridge`, for a strongly convex loss."""
         rows, coef = self.rows, centre
         values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
         curvature = NO_COEF
@@ -129,8 +129,8 @@ class Datafit(ABC):
             weighted = (rows.weight * curvature)[:, None] * rows.z
             diagonal, cross = rows.by_point(rows.weight * curvature), rows.by_point(weighted)
             step = (rows.by_point(rows.weight * slopes) + grad_y) / diagonal
-            schur = weighted.T @ rows.z - cross.T @ (cross / diagonal[:, None]) + ridge * np.eye(len(coef))
-            change = np.linalg.solve(schur, (rows.weight * slopes) @ rows.z + ridge * (coef - centre) - step @ cross)
+            schur = weighted.T @ rows.z - cross.T @ (cross / diagonal[:, None]) + ridge
+            change = np.linalg.solve(schur, (rows.weight * slopes) @ rows.z + ridge @ (coef - centre) - step @ cross)
             values, coef = values - step + cross @ change / diagonal, coef - change
         return values, LossState(coef, slopes)
 

@@ -44,7 +44,7 @@ class PointSquares(Datafit):
     def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
         return quadratic_step
 
-    def minimiser(self, grad_y: Floats, centre: Floats, ridge: float) -> tuple[Floats, LossState]:
+    def minimiser(self, grad_y: Floats, centre: Floats, ridge: Floats) -> tuple[Floats, LossState]:
         return self.target - grad_y / self.weight, LossState()
 
     def levelled(self, values: Floats) -> Floats:

@@ -48,6 +48,11 @@ class Pace(NamedTuple):
     since_best: int = 0
     violation: float = 0.0  # averaged like the iterates
 
+    @property
+    def caution(self) -> float:
+        """Each fall back on the best point also holds β more firmly."""
+        return float(self.rounds**2.5)
+
     def restarted(self) -> "Pace":
         return self._replace(t=1.0, momentum=0.0, streak=0)
 
@@ -98,6 +103,7 @@ class Papg(Solver):
             unknown = DualPoint(start.current.columns, -math.inf)
             start = start._replace(current=unknown, best=unknown, pace=Pace(rounds=start.pace.rounds))
         self._smooth, self._pace, self._average = SmoothTerm(problem, start.centre), start.pace, start.average
+        self._smooth.caution = start.pace.caution
         self._current = self._best = self._evaluated(start.current)
         if start.best.in_slopes != start.current.in_slopes:
             self._best = self._evaluated(start.best)
@@ -119,8 +125,7 @@ class Papg(Solver):
 
     def step(self, deadline: float) -> Iterate:
         if self._has_strayed():
-            rounds = min(2 * self._pace.rounds, _MOST_ROUNDS)
-            self._current, self._pace = self._best, Pace(rounds=rounds)
+            self._fall_back()
         before, pace = self._current, self._pace
         ahead = self._smooth.minimum(before.totals.sums.extrapolated(pace.momentum))
         consensus = Consensus.of(ahead.values, self._smooth.curvature, before.totals.sums, before.totals.slopes)
@@ -129,7 +134,7 @@ class Papg(Solver):
         columns, totals = self._solve_blocks(consensus, step)
 
         point, measures = DualPoint(columns, totals.measures.dual_in_slopes), totals.measures
-        self._current = _Evaluated(point, totals, self._smooth.minimum(totals.sums.grad_y))
+        self._current = self._evaluated(point, totals)
         fit = Fit(ahead.values, totals.slopes)
         self._advance(before, fit, ahead.coef)
         theta, bound = self._lower_bound()
@@ -185,11 +190,14 @@ class Papg(Solver):
         )
         if measures.alignment < 0 or now.value < before.value - _ROUNDING * abs(now.value):
             self._pace = self._pace.restarted()
-        if now.minimum.proximal_part > max(now.value - before.value, 0.0):  # β is now what is furthest off
-            self._smooth.centre = now.minimum.coef
-            self._current, self._best = (
-                one._replace(minimum=self._smooth.minimum(one.totals.sums.grad_y)) for one in (now, self._best)
-            )
+        if is_best and now.value > 0 and now.minimum.proximal_part > max(now.value - before.value, 0.0):
+            self._smooth.centre = now.minimum.coef  # β has become what is furthest off
+            self._current = self._best = self._evaluated(now.point, now.totals)
+
+    def _fall_back(self) -> None:
+        self._pace = Pace(rounds=min(2 * self._pace.rounds, _MOST_ROUNDS))
+        self._smooth.caution = self._pace.caution
+        self._current = self._best = self._evaluated(self._best.point, self._best.totals)
 
     def _has_strayed(self) -> bool:
         """The block solves are inexact, so nothing else guarantees that the dual value comes back."""
@@ -205,9 +213,10 @@ class Papg(Solver):
             return LowerBound(point.columns, -math.inf)  # amending θ takes all of it into one place
         return amended_bound(problem, nonzeros(point.columns, self._flow.runner), minimum.loss_slopes)
 
-    def _evaluated(self, point: DualPoint) -> _Evaluated:
-        graph = Graph()
-        totals = added(self._flow.runner.run(graph, add_reductions(graph, arguments(point.columns, graph))))
+    def _evaluated(self, point: DualPoint, totals: Totals | None = None) -> _Evaluated:
+        if totals is None:
+            graph = Graph()
+            totals = added(self._flow.runner.run(graph, add_reductions(graph, arguments(point.columns, graph))))
         return _Evaluated(point, totals, self._smooth.minimum(totals.sums.grad_y))
 
     def _held(self, solves: list[object]) -> HeldColumns:

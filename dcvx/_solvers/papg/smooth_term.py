@@ -11,7 +11,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 
-_PROXIMAL_WEIGHT = 1.0  # of β's term, beside the datafit's least curvature in β
+_LEAST_RIDGE = 0.01  # beside the datafit's curvature in β
 
 
 class Minimum(NamedTuple):
@@ -24,14 +24,25 @@ class Minimum(NamedTuple):
 
 class SmoothTerm:
     def __init__(self, problem: Problem, centre: Floats) -> None:
-        self._datafit, self.centre = problem.datafit, centre
-        least = problem.datafit.loss.least_curvature * problem.weight
-        self._ridge = _PROXIMAL_WEIGHT * float(least.sum())
-        # The reciprocal of a bound on the term's curvature at each point.
-        self.curvature = least / (1 + 1 / _PROXIMAL_WEIGHT) if len(centre) else least
+        self._datafit, self.centre, self.caution = problem.datafit, centre, 1.0
+        least = problem.datafit.loss.least_curvature
+        self._total = least * float(problem.weight.sum())
+        self._unexplained = least * _unexplained_gram(problem) if len(centre) else np.zeros((0, 0))
+        # The reciprocal of a bound on the term's curvature at each point. β takes half of that.
+        self.curvature = least * problem.weight / (2 if len(centre) else 1)
 
     def minimum(self, grad_y: Floats) -> Minimum:
-        values, (coef, loss_slopes, _) = self._datafit.minimiser(grad_y, self.centre, self._ridge)
-        proximal = 0.5 * self._ridge * float(np.sum((coef - self.centre) ** 2))
+        ridge = self._unexplained + self.caution * _LEAST_RIDGE * self._total * np.eye(len(self.centre))
+        values, (coef, loss_slopes, _) = self._datafit.minimiser(grad_y, self.centre, ridge)
+        proximal = 0.5 * float((coef - self.centre) @ ridge @ (coef - self.centre))
         value = self._datafit.at(coef).value(values) + float(grad_y @ values) + proximal
         return Minimum(values, coef, loss_slopes, value, proximal)
+
+
+def _unexplained_gram(problem: Problem) -> Floats:
+    """Of what a bowl in x leaves of z. The convex function can make up for the rest, so there β has far to move."""
+    rows = problem.datafit.rows
+    x, root = problem.x[rows.point, : problem.n], np.sqrt(rows.weight)[:, None]
+    design = root * (np.column_stack([x, x**2, np.ones(len(x))]) if problem.has_intercept else x)
+    left = root * rows.z - design @ np.linalg.lstsq(design, root * rows.z)[0]
+    return np.asarray(left.T @ left)

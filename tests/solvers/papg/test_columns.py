@@ -34,6 +34,13 @@ def test_expectiles_and_linear_terms_agree_with_cvxpy(names):
     reference.assert_certified()
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_a_linear_term_that_the_function_could_nearly_stand_in_for(noise):
+    Z = (X[:60, :1] + 2) ** 0.5 * (1 + noise * np.random.default_rng(0).normal(size=(60, 1)))
+    model = ConvexRegressor(**OPTIONS, linear_features=[2], tol=1e-3).fit(np.c_[X[:60], Z], Y[:60] + Z[:, 0])
+    Model(model, X[:60], Z, Y[:60] + Z[:, 0], np.ones(60)).assert_certified()
+
+
 @pytest.mark.parametrize("kind", ["heavy tails", "skewed", "near-ties", "uneven weights", "flat", "wrong shape"])
 @pytest.mark.parametrize("rows", [96, pytest.param(512, marks=pytest.mark.slow)])
 def test_awkward_data_in_many_small_blocks_are_certified(kind, rows):
