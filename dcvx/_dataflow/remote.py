@@ -13,6 +13,7 @@ from dask.tokenize import normalize_token
 
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.health import failures_explained, stalls_announced
+from dcvx._dataflow.replicas import keep_replicas
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
 
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -48,6 +49,8 @@ class ClusterRunner(Runner):
         return [address for turn in turns for address in turn if address]
 
     def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
+        with suppress(Exception):  # a fit can do without it
+            self._client.run_on_scheduler(keep_replicas, name)
         # Unlike scattered data, a task's result is made again if its worker dies.
         graph = Graph()
         return self.hold(graph, [graph.add(name, make, *args)])[0]

@@ -29,8 +29,9 @@ class PointSums(NamedTuple):
     @classmethod
     def added(cls, parts: Sequence[Self]) -> Self:
         points, *terms = (np.concatenate(column) for column in zip(*parts, strict=True))
-        points, position = np.unique(points, return_inverse=True)
-        return cls._make([points, *(np.bincount(position, term) for term in terms)])
+        sums = [np.bincount(points, term) for term in terms]
+        points = np.flatnonzero(sums[-1] > 0)
+        return cls._make([points, *(term[points] for term in sums)])
 
     def extrapolated(self, momentum: float) -> Floats:
         return self.grad_y + momentum * (self.grad_y - self.previous_grad_y)

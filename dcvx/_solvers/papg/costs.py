@@ -1,15 +1,19 @@
 """The blocks that suit a cluster, and the memory that P-APG by columns needs with them."""
 
+import math
+
 from dcvx._dataflow.resources import Footprint, Resources, Size
 
 _SMALLEST_BLOCK, _WORTHWHILE_BLOCK, _LARGEST_BLOCK = 128, 1000, 8192
 _BLOCKS_PER_SLOT = 4  # blocks differ in their work, and several for each thread even that out
+_BLOCKS_PER_ROOT = 0.4  # of the points: beyond that, a block costs the scheduler more time than it saves
 _ENTRIES_PER_POINT = 28
 _MEMBERS_PER_POINT = 4  # a point is in its own block, and in the halo of others
 
 
 def block_size_for(points: int, slots: int) -> int:
-    blocks = max(2, min(_BLOCKS_PER_SLOT * slots, points // _WORTHWHILE_BLOCK), -(-points // _LARGEST_BLOCK))
+    worthwhile = min(points // _WORTHWHILE_BLOCK, round(_BLOCKS_PER_ROOT * math.sqrt(points)))
+    blocks = max(2, min(_BLOCKS_PER_SLOT * slots, worthwhile), -(-points // _LARGEST_BLOCK))
     return max(_SMALLEST_BLOCK, -(-points // blocks))
 
 
