@@ -13,11 +13,12 @@ import argparse
 import os
 import platform
 import sys
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import costs, frontiers, measures, memory, models
+from benchmarks import critical_path, frontiers, measures, memory, models, papg, trace
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -31,22 +32,16 @@ SCALE = [
     *("heavy-tailed:10000x3", f"{measures.DATA / 'diamonds.csv'}:price:carat,depth,table"),
     *("bowl:100000x4", "bowl:100000x10", "bowl:1000000x1", "bowl:1000000x4"),
 ]
-PAPG = {"method": "papg", "block_size": 100}
 OTHER_OPTIONS: list[tuple[str, dict[str, Any]]] = [
     ("bowl:2000x4", {"tol": 1e-8}),
     ("bowl:2000x4", {"gamma": 0}),
     ("bowl:10000x4", {"monotonic_cst": 1}),
-    ("paper-quadratic:1600x80", PAPG),
-    ("paper-exp:1600x80", PAPG),
-    ("bowl:400x4", PAPG | {"gamma": 1e-2}),
-    ("bowl:2000x4", {"method": "papg"}),
 ]
 CONFINED: list[tuple[str, dict[str, Any]]] = [
-    ("bowl:5000x4", {"method": "papg", "max_iter": 4}),
-    ("bowl:20000x4", {"method": "papg", "max_iter": 4}),
-    ("bowl:200000x4", {}),
+    ("bowl:20000x4", {"method": "dual-ascent", "max_iter": 4}),
+    ("bowl:200000x4", {"method": "alcc-newton"}),
+    ("bowl:200000x4", {"method": "papg"}),
 ]
-COSTED: list[tuple[str, dict[str, Any]]] = [("bowl:100000x10", {}), ("bowl:10000x4", {"method": "papg", "max_iter": 5})]
 
 
 class Benchmark:
@@ -55,6 +50,7 @@ class Benchmark:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.faults = arguments, list[str]()
         self.rate = measures.matrix_product_rate()
+        self._traced = cache(self._trace)
 
     def peers(self) -> Rows:
         times: dict[str, dict[int, float]] = {
@@ -106,14 +102,21 @@ class Benchmark:
             found = str(model.n_iter_), f"{model.sigma_u_:.3f}", f"{model.sigma_v_:.3f}"
             yield [f"`{name}`", f"{model.report_.n_rows:,}", *self._seconds(seconds), *found]
 
+    def papg(self) -> Rows:
+        yield ["Case", "Blocks", "Seconds", "Reference seconds", "Iterations", "Proved gap", "Against ALCC-Newton"]
+        for name in [*self.arguments.papg_cases, *papg.tables_in(self.arguments.tables)]:
+            blocks, options = papg.in_blocks(name)
+            (seconds, report, _), newton = self._fit(name, options), self._fit(name, {"method": "alcc-newton"})
+            found = str(report.n_iter), f"{report.gap:.1e}", f"{seconds / newton.seconds:.1f}"
+            yield [_label(name, {}), str(blocks), *self._seconds(seconds), *found]
+
     def parallel(self) -> Rows:
-        yield ["`bowl:100000x10` on", "Seconds", "Against two threads"]
         places = {"two threads": (2, None), "one thread": (1, None), "two worker processes": (None, 2)}
-        # In turns, and the better of two: other load on the machine drifts over these minutes.
-        turns = [[self._fit("bowl:100000x10", {}, *place).seconds for place in places.values()] for _ in range(2)]
-        best = [min(seconds) for seconds in zip(*turns, strict=True)]
-        for place, seconds in zip(places, best, strict=True):
-            yield [place, f"{seconds:.3g}", f"{seconds / best[0]:.2f}"]
+        return self._places("bowl:100000x10", {}, places)
+
+    def papg_parallel(self) -> Rows:
+        name, places = self.arguments.split, {"two threads": (2, None), "two processes with a store": (None, 2, True)}
+        return self._places(name, papg.in_blocks(name)[1], places)
 
     def memory(self) -> Rows:
         peaks = [f"{name} MB (projected)" for name in ("Worker", "Driver", "Disk")]
@@ -131,12 +134,18 @@ class Benchmark:
             readings = isolated(self.arguments.limit, memory.long_run, method, 1000)
             yield [f"`{method}`", *(f"{scheduler:.0f}, {worker:.0f}" for scheduler, worker in readings.values())]
 
-    def costs(self) -> Rows:
-        fits = [(_label(*case), isolated(self.arguments.limit, costs.fit_costs, *case)) for case in COSTED]
-        yield ["On two workers with a store", *fits[0][1]]
-        yield from ([label, *(f"{figure:.3g}" for figure in figures.values())] for label, figures in fits)
-        graph, task = isolated(self.arguments.limit, costs.scheduling_costs)
-        yield [f"A graph takes {graph:.2g} ms, and each further task {task:.2g} ms", *[""] * len(fits[0][1])]
+    def critical_path(self) -> Rows:
+        yield from critical_path.where_the_time_goes(self._traced(self.arguments.traced, self.arguments.blocks))
+
+    def projection(self) -> Rows:
+        name, blocks = self.arguments.traced, self.arguments.blocks
+        large = self._traced(name, blocks)
+        small = self._traced(name, blocks // 4, large.points * (blocks // 4) // blocks)
+        yield from critical_path.on_many_cores(small, large, 1_000_000)
+
+    def blocks(self) -> Rows:
+        traces = (self._traced(self.arguments.split, blocks) for blocks in self.arguments.block_counts)
+        return critical_path.growth_with_blocks(traces)
 
     def kernel(self) -> Rows:
         yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]
@@ -169,6 +178,20 @@ class Benchmark:
                 self.faults.append(f"{label}: {reason}")
                 yield [label, str(reason), "", "", "", ""]
 
+    def _places(self, name: str, options: dict[str, Any], places: dict[str, Any]) -> Rows:
+        yield [f"{_label(name, options)} on", "Seconds", "Against two threads"]
+        # In turns, and the better of two: other load on the machine drifts over these minutes.
+        turns = [[self._fit(name, options, *place).seconds for place in places.values()] for _ in range(2)]
+        best = [min(seconds) for seconds in zip(*turns, strict=True)]
+        for place, seconds in zip(places, best, strict=True):
+            yield [place, f"{seconds:.3g}", f"{seconds / best[0]:.2f}"]
+
+    def _trace(self, name: str, blocks: int, rows: int | None = None) -> trace.Trace:
+        traced: trace.Trace = isolated(self.arguments.limit, trace.traced_fit, name, blocks, rows)
+        if traced.report.status != "optimal":
+            self.faults.append(f"{name} in {blocks} blocks: {traced.report.status}")
+        return traced
+
     def _fit(self, name: str, *settings: Any) -> measures.Fitted:
         fitted: measures.Fitted = isolated(self.arguments.limit, measures.fit, name, *settings)
         if fitted.report.status != "optimal":
@@ -194,7 +217,11 @@ SECTIONS = (
     "parallel",
     "memory",
     "endurance",
-    "costs",
+    "papg",
+    "papg-parallel",
+    "blocks",
+    "critical-path",
+    "projection",
     "kernel",
     "predict",
     "startup",
@@ -209,6 +236,12 @@ def main() -> int:
     parser.add_argument("--model-cases", nargs="+", default=["bowl:10000x4", "facets:10000x4"], help="for models")
     parser.add_argument("--sizes", nargs="+", type=int, default=PEER_SIZES, help="for peers: numbers of points")
     parser.add_argument("--firms", type=int, default=10_000, help="for frontiers: the number of simulated firms")
+    parser.add_argument("--papg-cases", nargs="+", default=papg.CASES, help="for papg")
+    parser.add_argument("--tables", type=Path, help="for papg: a folder with UCI's ccpp.csv and gas_turbine.csv")
+    parser.add_argument("--split", default="bowl:100000x4", help="the case for blocks and papg-parallel")
+    parser.add_argument("--block-counts", nargs="+", type=int, default=[8, 16, 32, 64, 128], help="for blocks")
+    parser.add_argument("--traced", default="bowl:200000x10", help="the case for critical-path and projection")
+    parser.add_argument("--blocks", type=int, default=64, help="of that case; projection needs 8 or more")
     parser.add_argument("--peer-limit", type=float, default=100, help="seconds for each solver among the peers")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for any other measurement")
     arguments = parser.parse_args()
@@ -219,7 +252,7 @@ def main() -> int:
     benchmark = Benchmark(arguments)
     measures.fit("bowl:100x2", {})  # compiles, so that no time limit has to allow for it
     machine = f"{os.cpu_count()} {platform.machine()} cores; float64 matrix product at {benchmark.rate:.0f} GFLOP/s."
-    tables = [(section, getattr(benchmark, section)()) for section in arguments.sections or SECTIONS]
+    tables = [(section, getattr(benchmark, section.replace("-", "_"))()) for section in arguments.sections or SECTIONS]
     write_tables(arguments.out / "results.md", machine, tables)
     for fault in benchmark.faults:
         print(f"Fault: {fault}", file=sys.stderr)

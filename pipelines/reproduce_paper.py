@@ -4,8 +4,11 @@
     python pipelines/reproduce_paper.py --out study                # about ten minutes
     python pipelines/reproduce_paper.py --out study --seconds 7200 # the paper's limit for a cell
     python pipelines/reproduce_paper.py --out study --quick        # tiny sizes, in under two minutes
+    python pipelines/reproduce_paper.py comparison --out long --seconds 2400 --sizes 200 \\
+        --functions paper-quadratic --solvers "P-APG(ALCC)" "P-APG(IPM)"    # only these two cells
 
-It writes three figures and tables.md. The paper's methods stop by its rule, and `auto` at a proved gap of 1e-4.
+It writes three figures and tables.md, or the parts that you name.
+The paper's methods stop by its rule, and `auto` at a proved gap of 1e-4.
 A solver that hits a limit is not given larger problems or more replications, unless you pass --every-cell.
 """
 
@@ -20,7 +23,8 @@ from benchmarks.tables import Rows, write_tables
 FUNCTIONS = {"paper-exp": "exp(pᵀx)", "paper-quadratic": "½xᵀQx"}
 COLUMNS = ["CPU s", "Wall s", "½‖y − ȳ‖²", "Gap", "Infeas.", "Iterations", "Proved gap", "Stopped by"]
 ENDINGS = {"paper_rule": "the paper's rule", "optimal": "certificate", "max_time": "**time limit**"}
-IN_MEMORY_TABLE = ("IPM", "ALCC", "P-APG(IPM)", "P-APG(ALCC)", "auto")
+IN_MEMORY_TABLE = ("IPM", "ALCC", "P-APG(IPM)", "P-APG(ALCC)", "P-APG by columns", "auto")
+PARTS = ("figures", "comparison", "replications", "memory")
 
 
 class Study:
@@ -28,6 +32,7 @@ class Study:
         self.arguments = arguments
         quick = arguments.quick
         self.n, self.block_size, self.sizes = (8, 10, [20, 30]) if quick else (80, 100, [200, 400, 800, 1600])
+        self.sizes, self.solvers = sorted(arguments.sizes or self.sizes), arguments.solvers
         self.replicated, self.replications = (30, 2) if quick else (800, 5)
         self.seconds = arguments.seconds or (0.5 if quick else 20.0)
         self._cells: dict[tuple[str, str, int, int], Cell | UnfinishedError] = {}
@@ -35,19 +40,20 @@ class Study:
     def comparison(self, function: str) -> Rows:
         yield ["N", "Solver", *COLUMNS]
         for size in self.sizes:
-            yield from ([str(size), solver, *self._row(solver, function, size, 0)] for solver in SOLVERS)
+            yield from ([str(size), solver, *self._row(solver, function, size, 0)] for solver in self.solvers)
 
     def replication(self, function: str) -> Rows:
         yield ["Solver", "Replication", *COLUMNS]
-        for solver in [solver for solver in SOLVERS if solver.startswith("P-APG")]:
+        for solver in [solver for solver in self.solvers if solver.startswith("P-APG")]:
             for seed in range(self.replications):
                 yield [solver, str(seed + 1), *self._row(solver, function, self.replicated, seed)]
 
     def memory(self) -> Rows:
         """A solver that ran out of time has made its large allocations by then, but may not have peaked."""
-        yield ["N", *IN_MEMORY_TABLE]
+        solvers = [solver for solver in self.solvers if solver in IN_MEMORY_TABLE]
+        yield ["N", *solvers]
         for size in self.sizes:
-            cells = [self._cell(solver, "paper-quadratic", size, 0, briefly=True) for solver in IN_MEMORY_TABLE]
+            cells = [self._cell(solver, "paper-quadratic", size, 0, briefly=True) for solver in solvers]
             yield [str(size), *(_peak(cell) for cell in cells)]
 
     def _row(self, solver: str, function: str, size: int, seed: int) -> list[str]:
@@ -95,19 +101,30 @@ def _peak(cell: Cell | UnfinishedError) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--out", type=Path, required=True, help="a folder for the results")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--seconds", type=float, help="the time limit of a cell (default 20)")
     parser.add_argument("--gigabytes", type=float, default=4, help="the memory limit of a cell (default 4)")
     parser.add_argument("--every-cell", action="store_true")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=list(FUNCTIONS))
+    parser.add_argument("--sizes", nargs="+", type=int, help="numbers of points (default 200 400 800 1600)")
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part {min(unknown)!r}")
     arguments.out.mkdir(parents=True, exist_ok=True)
 
-    draw_figures(small_histories(1e-2, 12 if arguments.quick else 600, "alcc"), arguments.out)
-    study = Study(arguments)
-    tables = {f"Comparison with {label}": study.comparison(function) for function, label in FUNCTIONS.items()}
-    tables |= {f"Replications with {label}": study.replication(function) for function, label in FUNCTIONS.items()}
-    tables["Peak GB of the whole process"] = study.memory()
+    parts, functions = arguments.parts or PARTS, {name: FUNCTIONS[name] for name in arguments.functions}
+    if "figures" in parts:
+        draw_figures(small_histories(1e-2, 12 if arguments.quick else 600, "alcc"), arguments.out)
+    study, tables = Study(arguments), dict[str, Rows]()
+    if "comparison" in parts:
+        tables |= {f"Comparison with {label}": study.comparison(name) for name, label in functions.items()}
+    if "replications" in parts:
+        tables |= {f"Replications with {label}": study.replication(name) for name, label in functions.items()}
+    if "memory" in parts:
+        tables["Peak GB of the whole process"] = study.memory()
     preface = (
         f"n = {study.n}, blocks of {study.block_size}, γ = 1e-5, and {study.seconds:g} s for a cell. Gap and Infeas. "
         "are normalised. They and the loss are the last iterate's, which need not be feasible."

@@ -51,11 +51,14 @@ def peer(label: str, name: str) -> tuple[float, float]:
     return timed(lambda: solve(X, y))
 
 
-def fit(name: str, options: dict[str, Any], threads: int | None = None, workers: int | None = None) -> Fitted:
+def fit(
+    name: str, options: dict[str, Any], threads: int | None = None, workers: int | None = None, stored: bool = False
+) -> Fitted:
     X, y, own = make_case(name)
     model = dcvx.ConvexRegressor(**own | options)
     cluster = dcvx.local_cluster(workers, threads_per_worker=1) if workers else nullcontext()
-    with dask.config.set(num_workers=threads), cluster:
+    with dask.config.set(num_workers=threads), cluster, tempfile.TemporaryDirectory() as store:
+        model.set_params(store=store if stored else None)
         dcvx.ConvexRegressor(**own, method=model.method, block_size=50, tol=0.05).fit(X[:100], y[:100])
         seconds, _ = timed(lambda: model.fit(X, y))
     return Fitted(seconds, model.report_, peak_gigabytes())

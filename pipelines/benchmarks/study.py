@@ -19,7 +19,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "P-APG(IPM)": {"method": "papg", "block_solver": "ipm", "method_options": _PRINTED},
     "P-APG(ALCC)": {"method": "papg", "block_solver": "alcc", "method_options": _PRINTED},
     "P-APG(Newton)": {"method": "papg", "method_options": _PRINTED},
-    "P-APG(Newton), adaptive": {"method": "papg", "method_options": _RULE},
+    "P-APG by columns": {"method": "papg", "method_options": _RULE},
     "auto": {},
 }
 
@@ -36,7 +36,8 @@ def run_cell(solver: str, case: str, seed: int, block_size: int, seconds: float)
     """None if dcvx projects that the solver cannot fit in this machine's memory."""
     X, y, options = make_case(case, seed)
     warnings.simplefilter("ignore")
-    dcvx.ConvexRegressor(method="papg", block_size=10, max_iter=3).fit(X[:20, :2], y[:20])  # loads the kernels
+    for method in ("papg", "dual-ascent"):  # loads the kernels
+        dcvx.ConvexRegressor(method=method, block_size=10, max_iter=3).fit(X[:20, :2], y[:20])
     model = dcvx.ConvexRegressor(**options, **SOLVERS[solver], block_size=block_size, max_time=seconds)
     cpu, wall = time.process_time(), time.perf_counter()
     try:

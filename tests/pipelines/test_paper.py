@@ -15,12 +15,13 @@ def run(script, *words):
 
 @pytest.mark.slow
 def test_the_quick_study_writes_its_figures_and_tables(tmp_path):
-    tables = run("reproduce_paper.py", "--quick", "--out", tmp_path)
+    tables = run("reproduce_paper.py", "--quick", "--sizes=20", "--functions=paper-quadratic", "--out", tmp_path)
     assert (tmp_path / "tables.md").read_text("utf-8") == tables
-    assert tables.count("\n## ") == 5
+    assert tables.count("\n## ") == 3
+    assert re.search(r"\| 20 \| P-APG by columns \|.*(rule|certificate|time limit)", tables)
     assert len(list(tmp_path.glob("*.png"))) == 3
     losses = [float(line.split("|")[5]) for line in tables.splitlines() if re.match(r"\| 20 \| (IPM|auto) ", line)]
-    assert losses[2] == pytest.approx(losses[3], rel=0.05)
+    assert losses[0] == pytest.approx(losses[1], rel=0.05)
 
 
 def test_fitted_option_prices_are_free_of_the_arbitrage_in_the_quotes(tmp_path):

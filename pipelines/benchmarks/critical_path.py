@@ -1,0 +1,47 @@
+"""Tables from traces of P-APG: where the time goes, what more blocks cost, and the projection to many cores."""
+
+from collections.abc import Iterable
+
+from benchmarks.projection import projected, slowest_to_mean
+from benchmarks.tables import Rows
+from benchmarks.trace import SERIAL_TASKS, Trace, seconds_of
+
+
+def where_the_time_goes(trace: Trace) -> Rows:
+    def row(label: str, seconds: float, *more: str) -> list[str]:
+        return [label, f"{seconds:.3g}", f"{seconds / trace.work:.1%}", *more, *[""] * (3 - len(more))]
+
+    title = f"{trace.points:,} points, {trace.blocks} blocks, {trace.report.n_iter} iterations, {trace.wall:.3g} s"
+    yield [title, "CPU seconds", "Of the work", "Tasks", "MB of results", "MB between workers"]
+    for name in sorted({task.name for task in trace.tasks}, key=lambda name: -seconds_of(trace.named(name))):
+        tasks = trace.named(name)
+        megabytes = (f"{nbytes / 1e6:,.1f}" for nbytes in (sum(task.nbytes for task in tasks), trace.moved[name]))
+        yield row(f"`{name}`{' (serial)' * (name in SERIAL_TASKS)}", seconds_of(tasks), f"{len(tasks):,}", *megabytes)
+    yield row("The driver (serial)", trace.driver)
+    yield row("The scheduler (serial)", trace.scheduler)
+    yield row("**The work**", trace.work, f"{len(trace.tasks):,}")
+    yield row("**What cannot run side by side**", trace.serial)
+    yield row("**The critical path**", trace.critical_path)
+
+
+def growth_with_blocks(traces: Iterable[Trace]) -> Rows:
+    """The numbers exchanged are the values sent out, counted once, and the blocks' summaries and their sums."""
+    yield ["Blocks", "Iterations", "Halo for each point", "MB exchanged an iteration", "Slowest block", "Work, CPU s"]
+    for trace in traces:
+        exchanged = sum(task.nbytes for task in trace.named("share-values", "summarise-block", "reduce-blocks"))
+        yield [
+            str(trace.blocks),
+            str(trace.report.n_iter),
+            f"{trace.halo / trace.points:.2f}",
+            f"{exchanged / trace.report.n_iter / 1e6:.3g}",
+            f"{slowest_to_mean(trace):.2f} × the mean",
+            f"{trace.work:.3g}",
+        ]
+
+
+def on_many_cores(small: Trace, large: Trace, points: int) -> Rows:
+    parts = ["Side by side", "Serial tasks", "Driver", "Scheduler", "Network"]
+    yield [f"Projected for {points:,} × {large.features}", "Blocks", "Iterations", *parts, "Seconds in all"]
+    for cores in (100, 1000):
+        projection = projected(small, large, points, cores)
+        yield [f"{cores:,} cores", *(f"{figure:,.0f}" for figure in (*projection, projection.seconds))]
