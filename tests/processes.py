@@ -7,6 +7,8 @@ import time
 
 from dask.distributed import Client
 
+from dcvx._fitting.commits import Commits
+
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s"}  # else a call to a dead worker waits for 30 s
 
@@ -16,6 +18,11 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.002)
+
+
+def commit_every(iterations, monkeypatch):
+    """Instead of by the clock."""
+    monkeypatch.setattr(Commits, "commit_if_due", lambda self: len(self._loop.history) % iterations or self.commit())
 
 
 class Cluster:

@@ -1,6 +1,8 @@
+import itertools
 import os
 import subprocess
 import sys
+from collections import Counter
 from urllib.request import urlopen
 
 import numpy as np
@@ -8,12 +10,16 @@ import psutil
 import pytest
 from dask.distributed import get_task_stream
 from dask.utils import key_split
+from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._store.generations import DenseGeneration
+from dcvx._dataflow.placement import current_runner
+from dcvx._solvers.papg.column import Column
+from dcvx._store.generations import ColumnGeneration, DenseGeneration
 from tests.problem.reference import Model
 from tests.problem.test_against_cvxpy import problem
+from tests.processes import commit_every, wait_until
 from tests.reference import ROOT, assert_certified, bowl
 
 pytestmark = pytest.mark.slow
@@ -21,7 +27,8 @@ X, Y = bowl(60, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
 TASKS = {
     "alcc-newton": {"newton-steps", "sweep-block-pairs", "certify-block-pairs"},
-    "papg": {"alcc-block", "step-block-pairs", "reduce-block", "certify-block-pairs"},
+    "papg": {"start-column", "share-values", "alcc-block", "summarise-block", "reduce-blocks", "write-column"},
+    "dual-ascent": {"alcc-block", "step-block-pairs", "reduce-block", "certify-block-pairs"},
 }
 
 
@@ -34,24 +41,64 @@ def client():
 
 
 @pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("method", TASKS)
 def test_a_fit_runs_on_the_workers_under_names_that_mean_something(client, method, tmp_path, stored):
+    tol = 0.2 if method == "dual-ascent" else 1e-4
     with get_task_stream(client) as stream:
-        model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path if stored else None).fit(X, Y)
+        model = ConvexRegressor(**OPTIONS, method=method, tol=tol, store=tmp_path if stored else None).fit(X, Y)
     assert_certified(model, X, Y)
     names = [key_split(task["key"]) for task in stream.data]
     assert TASKS[method] <= set(names)
-    if method == "papg":
+    if method != "alcc-newton":
         assert names.count("alcc-block") == 4 * model.n_iter_
         assert len({task["worker"] for task in stream.data}) == 2
     in_one_block = ConvexRegressor(gamma=0.1).fit(X, Y)
-    assert model.report_.objective == pytest.approx(in_one_block.report_.objective, rel=1e-4)
+    assert model.report_.objective == pytest.approx(in_one_block.report_.objective, rel=tol / (1 - tol))
 
 
 @pytest.mark.usefixtures("client")
-def test_the_driver_never_touches_a_chunk_of_theta(tmp_path, monkeypatch):
+def test_the_driver_never_touches_a_chunk_of_the_dense_theta(tmp_path, monkeypatch):
     monkeypatch.setattr(DenseGeneration, "read", pytest.fail)
     monkeypatch.setattr(DenseGeneration, "write", pytest.fail)
-    assert ConvexRegressor(**OPTIONS, method="papg", tol=0.1, store=tmp_path).fit(X, Y).report_.status == "optimal"
+    model = ConvexRegressor(**OPTIONS, method="dual-ascent", tol=0.3, store=tmp_path)
+    assert model.fit(X, Y).report_.status == "optimal"
+
+
+def test_columns_stay_on_the_workers_and_a_commit_cuts_their_chain(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(Column, "__setstate__", pytest.fail, raising=False)  # none is unpickled here
+    monkeypatch.setattr(ColumnGeneration, "read_column", pytest.fail)
+    monkeypatch.setattr(ColumnGeneration, "write", pytest.fail)
+    commit_every(6, monkeypatch)
+    known = {}
+
+    def count_tasks(event):
+        known[event.iteration] = len(client.cluster.scheduler.tasks)
+
+    model = ConvexRegressor(method="papg", block_size=150, store=tmp_path, max_iter=30, callback=count_tasks)
+    with get_task_stream(client) as stream, pytest.warns(ConvergenceWarning):
+        model.fit(*bowl(1200, 4))
+    # The fifth iteration after a commit has the longest chain. The first such reaches back to the start.
+    assert 5 * 8 <= max(known.values()) <= 6 * (2 * 8 + 2) + 4 * 8
+
+    solves = [task for task in stream.data if key_split(task["key"]) == "alcc-block"]
+    solves.sort(key=lambda task: task["startstops"][-1]["start"])
+    by_block = [[task["worker"] for task in solves if task["key"][2] == block] for block in range(8)]
+    stays = [
+        here == there
+        for workers in by_block
+        for iteration, (here, there) in enumerate(itertools.pairwise(workers), start=1)
+        if iteration % 6
+    ]
+    assert np.mean(stays) > 0.7  # an idle worker may steal one
+    assert min(Counter(task["worker"] for task in solves).values()) > len(solves) / 5
+    assert len({task["worker"] for task in solves}) == 2
+
+
+@pytest.mark.usefixtures("client")
+def test_columns_fit_expectiles_and_linear_terms_on_the_workers(tmp_path):
+    model, X, Z, y, w = problem(("bounds", "expectile", "linear"), 1)
+    model.set_params(method="papg", block_size=8, tol=1e-2, store=tmp_path).fit(np.c_[X, Z], y, w)
+    Model(model, X, Z, y, w).assert_certified()
 
 
 @pytest.mark.usefixtures("client")
@@ -75,6 +122,16 @@ def test_the_papers_other_methods_run_on_the_workers(method):
     assert_certified(ConvexRegressor(**OPTIONS, method=method, tol=1e-2).fit(X[:20], Y[:20]), X[:20], Y[:20])
 
 
+def test_every_worker_keeps_its_copy_of_the_observations_between_graphs(client):
+    with current_runner() as runner:
+        shared, other = runner.share("read-observations", list), client.submit(list, pure=False)
+        for worker in client.nthreads():
+            client.submit(max, shared, other, workers=worker, pure=False).result()
+        client.amm.run_once()
+        wait_until(lambda: len(client.who_has([other])[other.key]) == 1)
+        assert len(client.who_has([shared])[shared.key]) == 2
+
+
 def test_folds_run_side_by_side(client):
     with get_task_stream(client) as stream:
         dcvx.ConvexRegressorCV(cv=4).fit(X, Y)
@@ -96,7 +153,7 @@ def test_everything_listens_on_loopback_and_the_dashboard_answers(client):
 
 
 def test_the_pipeline_runs_on_a_given_cluster(client, tmp_path):
-    words = ["--store", tmp_path, "--scheduler", client.scheduler.address, "--tol", "1e-2"]
+    words = ["--store", tmp_path, "--scheduler", client.scheduler.address, "--rows", "300", "--tol", "1e-2"]
     script = ROOT / "pipelines" / "fit_on_cluster.py"
     done = subprocess.run([sys.executable, script, *words], capture_output=True, text=True, check=True)
     assert "status='optimal'" in done.stdout

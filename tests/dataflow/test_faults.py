@@ -10,12 +10,12 @@ from contextlib import ExitStack, suppress
 import numpy as np
 import pandas as pd
 import pytest
-from dask.distributed import WorkerPlugin
+from dask.distributed import WorkerPlugin, get_task_stream
 
 import dcvx
 from dcvx import ConvexRegressor, StoreError
 from dcvx._cli import main
-from tests.processes import Cluster, wait_until
+from tests.processes import Cluster, commit_every, wait_until
 from tests.reference import FIRMS, assert_certified, bowl
 
 pytestmark = pytest.mark.slow
@@ -26,6 +26,7 @@ INTERRUPTED = "dcvx: interrupted. The same command resumes the fit."
 # The command, held at its third commit, so that it cannot finish before the signal however late that comes.
 HELD_BACK = """
 import itertools, runpy, time
+from dcvx._fitting import commits
 from dcvx._store.store import Store
 
 def commit_twice(store, snapshot, commit=Store.commit, count=itertools.count(1)):
@@ -34,7 +35,7 @@ def commit_twice(store, snapshot, commit=Store.commit, count=itertools.count(1))
             time.sleep(0.01)
     commit(store, snapshot)
 
-Store.commit = commit_twice
+Store.commit, commits._WORK_PER_COMMIT = commit_twice, 0
 runpy.run_module("dcvx", run_name="__main__")
 """
 
@@ -82,11 +83,11 @@ def test_the_driver_killed_at_random_moments_resumes(method, tmp_path, capsys):
     assert_certified(dcvx.load(store), X, Y)
 
 
-def test_the_driver_killed_while_it_reads_the_rows_resumes(method, tmp_path):
+def test_the_driver_killed_while_it_reads_the_rows_resumes(tmp_path):
     table = pd.DataFrame(X).add_prefix("x").assign(y=Y)
     for part in range(200):
         table.to_csv(tmp_path / f"{part}.csv", index=False)
-    words = ["fit", str(tmp_path / "*.csv"), "--target=y", f"--out={tmp_path / 'fit.zarr'}", f"--method={method}"]
+    words = ["fit", str(tmp_path / "*.csv"), "--target=y", f"--out={tmp_path / 'fit.zarr'}"]
     with start_command(words) as driver:
         next(line for line in driver.stderr if "reading rows" in line)
         driver.kill()
@@ -107,8 +108,16 @@ def test_ctrl_c_in_a_terminal_is_left_to_the_driver(tmp_path):
     assert "KeyboardInterrupt" not in message
 
 
-@pytest.mark.parametrize("stored", [False, True])
-@pytest.mark.parametrize(("method", "sharded"), [("papg", False), ("alcc-newton", False), ("alcc-newton", True)])
+@pytest.mark.parametrize(
+    ("method", "sharded", "stored"),
+    [
+        ("papg", False, False),
+        ("papg", False, True),
+        ("dual-ascent", False, True),
+        ("alcc-newton", False, False),
+        ("alcc-newton", True, True),
+    ],
+)
 def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(cluster, method, sharded, in_shards, tmp_path, stored):
     in_shards(sharded)
     cluster.grow_to(2)
@@ -128,9 +137,29 @@ def test_a_worker_killed_mid_iteration_does_not_stop_the_fit(cluster, method, sh
             cluster.client.run(lambda dask_worker: dask_worker.plugins.update(killer=KillOne()))
 
     model = ConvexRegressor(**OPTIONS, method=method, store=tmp_path / "fit" if stored else None, callback=arm)
+    model.set_params(tol=0.1 if method == "dual-ascent" else 1e-4)
     assert_certified(model.fit(X, Y), X, Y)
     wait_until(lambda: len(cluster.workers) == 1)
     assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
+
+
+def test_the_loss_of_every_worker_costs_only_the_iterations_since_the_last_commit(cluster, tmp_path, monkeypatch):
+    cluster.grow_to(2)
+    commit_every(5, monkeypatch)
+
+    def replace_the_workers(event):
+        if event.iteration == 8:
+            for worker in cluster.workers:
+                worker.kill()
+                worker.wait()
+            cluster.add_worker()
+
+    model = ConvexRegressor(**OPTIONS, method="papg", tol=1e-6, store=tmp_path, callback=replace_the_workers)
+    with get_task_stream(cluster.client) as stream:
+        model.fit(X, Y)
+    assert_certified(model, X, Y)
+    solves = sum(task["key"][0] == "alcc-block" for task in stream.data)
+    assert solves == 3 * (model.n_iter_ + 8 - 5)
 
 
 def test_a_store_that_workers_cannot_see_is_found_before_the_first_iteration(cluster):

@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 from distributed import KilledWorker
 from distributed.comm import CommClosedError
@@ -72,10 +73,16 @@ def test_a_stopped_worker_is_named_and_a_killed_scheduler_gets_one_line(tmp_path
         address = cluster.client.scheduler.address
         cluster.client.close()
         words = ["fit", FIRMS, "--target=Energy", "--method=papg", "--block-size=30", "--tol=1e-12"]
-        words += [f"--scheduler={address}", f"--out={tmp_path / 'fit.zarr'}"]
+        words += ["--features=OPEX,CAPEX", f"--scheduler={address}", f"--out={tmp_path / 'fit.zarr'}"]
         with subprocess.Popen([sys.executable, "-m", "dcvx", *words], stderr=subprocess.PIPE, text=True) as driver:
             next(line for line in driver.stderr if "iteration 1 " in line)
             cluster.scheduler.kill()
             said = [line for line in driver.stderr if "  iteration " not in line]
     lost = f"dcvx: error: The connection to the scheduler {address} was lost. The same command resumes the fit.\n"
     assert (driver.returncode, said) == (1, [lost])
+
+    events, firms = [], pd.read_csv(FIRMS)
+    resumed = ConvexRegressor(method="papg", block_size=30, store=tmp_path / "fit.zarr", callback=events.append)
+    resumed.fit(firms[["OPEX", "CAPEX"]], firms["Energy"])
+    assert events[0].iteration > 1
+    assert_certified(resumed, firms[["OPEX", "CAPEX"]], firms["Energy"])

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._cli import main
-from tests.processes import Cluster
+from tests.processes import Cluster, commit_every
 from tests.reference import assert_certified, bowl
 
 pytestmark = pytest.mark.slow
@@ -74,7 +74,8 @@ def test_workers_join_and_leave_mid_fit(cluster, variant, in_shards, tmp_path):
 
 
 def test_a_store_on_s3_resumes_and_loads(cluster, bucket, method):
-    model = ConvexRegressor(**OPTIONS, method=method, tol=0.2, store=f"{bucket}/{method}.zarr", max_iter=2)
+    model = ConvexRegressor(**OPTIONS, method=method, tol=0.02, store=f"{bucket}/{method}.zarr", max_iter=2)
+    model.set_params(block_size=24)  # each block's commit is dozens of requests
     with pytest.warns(ConvergenceWarning):
         model.fit(X, Y)
     events = []
@@ -99,13 +100,17 @@ def test_the_workers_read_the_rows(cluster, bucket, tmp_path, capsys):
     assert "288 rows at 48 distinct points" in capsys.readouterr().out
 
 
-def test_the_scheduler_does_not_keep_the_iterates(cluster):
-    """Left alone, it would grow by the size of each iteration's messages: about 40 MB here."""
-    resident = {}
+def test_the_scheduler_does_not_keep_the_iterates(cluster, monkeypatch):
+    """Left alone, it would grow by the size of each iteration's messages and tasks."""
+    commit_every(10, monkeypatch)
+    resident, tasks = {}, {}
 
     def read(event):
         resident[event.iteration] = psutil.Process(cluster.scheduler.pid).memory_info().rss
+        if event.iteration % 10 == 9:
+            tasks[event.iteration] = cluster.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
 
     with pytest.warns(ConvergenceWarning):
         ConvexRegressor(method="papg", block_size=200, tol=1e-12, max_iter=200, callback=read).fit(*bowl(400, 2))
     assert resident[200] - resident[50] < 12e6
+    assert 9 * 2 <= max(tasks.values()) <= 11 * 6

@@ -64,6 +64,8 @@ def draw(seed):
     if uses("loss", 0.6):
         options["loss"] = one_of(*LOSSES)
         options |= {field.name: one_of(*_LOSS_PARAMETERS[field.name]) for field in fields(LOSSES[options["loss"]])}
+    elif method == "papg" and rng.random() < 0.4:  # the one other loss that is strongly convex
+        options |= {"loss": "expectile", "tau": one_of(*_LOSS_PARAMETERS["tau"])}
     if rng.random() < 0.4:
         options["monotonic_cst"] = rng.integers(-1, 2, n).tolist() + [0] * z.shape[1]
     unit, least = y_scale / x_scale, 0.0
