@@ -1,5 +1,6 @@
 """The `dcvx` command. Each of its commands is one module, which `parser` lists."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -15,9 +16,7 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(words)
     try:
         with interrupt_enforced():
-            with interrupt_deferred():  # some libraries take Ctrl-C for a failed import
-                import_module("dcvx._estimators")
-                import_module("dcvx._io.files")
+            _import_stack(arguments.command, is_own_process=words is None)
             status: int = COMMANDS[arguments.command].run(arguments)
             sys.stdout.flush()
         return status
@@ -26,3 +25,15 @@ def main(words: Sequence[str] | None = None) -> int:
         return PIPE_CLOSED
     except (Exception, KeyboardInterrupt) as error:
         return explain(error, arguments)
+
+
+def _import_stack(command: str, is_own_process: bool) -> None:
+    """Modules last as long as the process, so the garbage collector need not search them, now or at the exit."""
+    if is_own_process:
+        gc.disable()
+    with interrupt_deferred():  # some libraries take Ctrl-C for a failed import
+        import_module("dcvx._cli.choices" if command == "fit" else "dcvx._estimators")
+        import_module("dcvx._io.files")
+    if is_own_process:
+        gc.freeze()
+        gc.enable()

@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection
 from inspect import signature
 from typing import Any, NamedTuple
 
+import dcvx
 from dcvx._cli.kept_columns import means_all
+from dcvx._cli.plain_fit import Fitter, PlainFit
 from dcvx._common.errors import listing
-from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, MaxAffineRegressor
-from dcvx._estimators.base import Regressor
 from dcvx._io.row_numbers import row_numbers
 from dcvx._io.table import Note, Table
 from dcvx._store.replaceable import Replaceable
@@ -57,7 +57,7 @@ def roles_of(arguments: Namespace, table: Table, note: Note, spared: Collection[
     return Roles(features, linear, categorical, target, weight)
 
 
-def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
+def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Fitter:
     features, linear = roles.features, roles.linear
     flags = vars(arguments) | {"method_options": dict(arguments.method_option) or None}
     flags["through"] = arguments.through and tuple(zip(*arguments.through, strict=True))
@@ -73,10 +73,12 @@ def estimator_of(arguments: Namespace, table: Table, roles: Roles) -> Regressor:
     )
 
 
-def _kind_of(arguments: Namespace, given: Collection[str]) -> Callable[..., Regressor]:
+def _kind_of(arguments: Namespace, given: Collection[str]) -> Callable[..., Fitter]:
     """The estimator that the flags ask for. A flag that it has no use for is refused."""
     if arguments.ensemble or arguments.n_planes:
-        kind, flag = (ConvexEnsemble, "--ensemble") if arguments.ensemble else (MaxAffineRegressor, "--planes")
+        kind, flag = (
+            (dcvx.ConvexEnsemble, "--ensemble") if arguments.ensemble else (dcvx.MaxAffineRegressor, "--planes")
+        )
         if unused := [_FLAGS[name] for name in given if name not in signature(kind).parameters]:
             raise ValueError(f"{flag} cannot be used with {listing(unused)}.")
         return kind
@@ -84,7 +86,7 @@ def _kind_of(arguments: Namespace, given: Collection[str]) -> Callable[..., Regr
         raise ValueError("--random-state is for --ensemble and --planes. A certified fit has nothing random.")
     if arguments.gamma != "cv" and (arguments.gammas or arguments.cv):
         raise ValueError("--gammas and --cv are for --gamma cv.")
-    return ConvexRegressorCV if arguments.gamma == "cv" else ConvexRegressor
+    return dcvx.ConvexRegressorCV if arguments.gamma == "cv" else PlainFit
 
 
 def store_of(arguments: Namespace) -> str | None:

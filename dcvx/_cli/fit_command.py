@@ -2,12 +2,16 @@
 
 import warnings
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dcvx._cli.argument_types import bounds, count, gamma, interval, names, numbers, point, setting
 from dcvx._cli.cluster_arguments import add_cluster_arguments, chosen_cluster
 from dcvx._cli.console import DONE, STOPPED_EARLY, print_result, say
 from dcvx._cli.table_arguments import add_table_arguments, open_table
+
+if TYPE_CHECKING:
+    from dcvx._ingest.rows import Rows
+    from dcvx._model.interface import FittedModel
 
 SUMMARY = "fit a table"
 EXAMPLE = "dcvx fit firms.csv --target Energy --features OPEX,CAPEX --shape concave --increasing all --out firms.zarr"
@@ -23,9 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from sklearn.exceptions import ConvergenceWarning
-
     from dcvx._cli.choices import estimator_of, roles_of
+    from dcvx._diagnostics.observers import observers_of_fit
     from dcvx._io.table import SurveyNeededError
     from dcvx._problem.columns import linear_positions
     from dcvx._store.root import check_usable
@@ -41,20 +44,26 @@ def run(arguments: Namespace) -> int:
     if arguments.out is not None:
         check_usable(arguments.out)
 
+    def fitted(rows: "Rows") -> "FittedModel":
+        with observers_of_fit(not arguments.quiet, None) as observers:
+            return estimator._fit_model(rows, estimator._options(rows.columns), observers)
+
     with chosen_cluster(arguments), warnings.catch_warnings():
-        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_: say(f"dcvx: warning: {message}")
         try:
-            estimator._fit_rows(rows)
+            model = fitted(rows)
         except SurveyNeededError:
             say("Some rows cannot be judged by themselves, so the whole table is surveyed and then read again.")
-            estimator._fit_rows(files.rows(columns, target, weight))
+            model = fitted(files.rows(columns, target, weight))
+    if shortfall := model.shortfall():
+        say(f"dcvx: warning: {shortfall}")
     if arguments.drop_missing:
-        say(f"Dropped {estimator._model.n_dropped:,} row(s) with missing values.")
-    for hint in estimator._model.hints() if arguments.json else ():  # the summary has them otherwise
+        say(f"Dropped {model.n_dropped:,} row(s) with missing values.")
+    for hint in model.hints() if arguments.json else ():  # the summary has them otherwise
         say(f"dcvx: warning: {hint.worded(for_command=True)}")
-    print_result(estimator._model, arguments.out, arguments.json)
-    return STOPPED_EARLY if estimator._model.shortfall() else DONE
+    print_result(model, arguments.out, arguments.json)
+    return STOPPED_EARLY if shortfall else DONE
 
 
 def _add_estimator_arguments(parser: ArgumentParser) -> None:

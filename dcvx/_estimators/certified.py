@@ -11,14 +11,14 @@ import xarray as xr
 from dcvx._common.events import Observers
 from dcvx._common.hints import warn
 from dcvx._estimators.base import Regressor
-from dcvx._estimators.certified_options import checked_options
-from dcvx._estimators.checks import is_number, require
 from dcvx._fitting.cross_validation import Search
 from dcvx._fitting.fit import fit_model
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.approximate import compressed, smoothed
 from dcvx._model.model import Model
+from dcvx._parameters.certified_options import checked_options
+from dcvx._parameters.checks import is_number, require
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from dcvx._common.events import Listener
 from dcvx._estimators.certified import CertifiedRegressor
-from dcvx._estimators.certified_options import checked_options, parameters_of
-from dcvx._estimators.checks import is_number, require
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._estimators.splits import checked_folds
 from dcvx._fitting.cross_validation import Search
 from dcvx._ingest.rows import Rows
 from dcvx._model.model import Model
+from dcvx._parameters.certified_options import checked_options, parameters_of
+from dcvx._parameters.checks import is_number, require
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
 from dcvx._store.root import Location

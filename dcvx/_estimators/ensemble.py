@@ -11,7 +11,6 @@ from dcvx._common.hints import warn
 from dcvx._ensemble.fit import fit_ensemble
 from dcvx._ensemble.run import run_fit
 from dcvx._ensemble.sampling import Settings
-from dcvx._estimators.checks import is_number, require
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._estimators.splits import checked_folds, fold_of_each_row
@@ -20,6 +19,7 @@ from dcvx._fitting.cross_validation import identity_of_folds
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.sums.ensemble import Ensemble
+from dcvx._parameters.checks import is_number, require
 from dcvx._store.files import Location
 
 

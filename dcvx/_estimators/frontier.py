@@ -8,7 +8,6 @@ from sklearn.utils import Tags
 
 from dcvx._common.events import Observers
 from dcvx._estimators.base import Regressor
-from dcvx._estimators.checks import check_choice
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._fitting.frontier import fit_frontier
@@ -17,6 +16,7 @@ from dcvx._frontier.error_terms import ERROR_TERMS
 from dcvx._frontier.model import FrontierModel
 from dcvx._frontier.specification import RETURNS, SHAPES, Specification
 from dcvx._ingest.rows import Rows
+from dcvx._parameters.checks import check_choice
 from dcvx._problem.columns import Columns
 
 _CHOICES: dict[str, Collection[str]] = {

@@ -6,13 +6,13 @@ from dcvx._common.events import Observers
 from dcvx._ensemble.max_affine.fit import fit_max_affine
 from dcvx._ensemble.run import run_fit
 from dcvx._ensemble.sampling import Settings
-from dcvx._estimators.checks import is_count, require
 from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._estimators.sums import SumRegressor
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.sums.max_affine import MaxAffine
+from dcvx._parameters.checks import is_count, require
 from dcvx._store.files import Location
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from dcvx._common.events import Listener
 from dcvx._estimators.certified import CertifiedRegressor
-from dcvx._estimators.certified_options import parameters_of
 from dcvx._model.model import Model
+from dcvx._parameters.certified_options import parameters_of
 from dcvx._store.root import Location
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._estimators.checks import require
 from dcvx._fitting.cross_validation import DIGEST_PREFIX, Splits
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Ints
+from dcvx._parameters.checks import require
 
 
 def checked_folds(cv: Any, rows: Rows) -> int | Splits:

@@ -7,9 +7,9 @@ import numpy as np
 
 from dcvx._ensemble.sampling import Settings
 from dcvx._estimators.base import Regressor
-from dcvx._estimators.checks import Rule, check_rules
-from dcvx._estimators.shape import Shape
 from dcvx._model.sums.model import SumModel
+from dcvx._parameters.checks import Rule, check_rules
+from dcvx._parameters.shape import Shape
 from dcvx._problem.columns import Columns
 
 M = TypeVar("M", bound=SumModel)

@@ -18,8 +18,8 @@ from dcvx._cli import main
 from dcvx._cli.html_report import html_report
 from dcvx._common.hints import Hint
 from dcvx._estimators.base import Regressor
-from dcvx._estimators.shape import Shape
 from dcvx._model.interface import FittedModel, Observed
+from dcvx._parameters.shape import Shape
 from dcvx._problem.columns import Columns
 from dcvx._store.schema import kinds
 from dcvx._store.schema.contents import Contents

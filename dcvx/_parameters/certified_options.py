@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dcvx._common.errors import unknown
-from dcvx._estimators.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
-from dcvx._estimators.shape import Shape
-from dcvx._estimators.value_constraints import checked_through, checked_value_bounds
 from dcvx._model.model import Model
+from dcvx._parameters.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
+from dcvx._parameters.shape import Shape
+from dcvx._parameters.value_constraints import checked_through, checked_value_bounds
 from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Options
@@ -20,8 +20,24 @@ from dcvx._solvers.paper.ipm import piqp
 
 _FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
 _ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]
-_LOSS_DEFAULTS = {"tau": 0.5, "delta": 1.0}
 _WORDS = {"stop": ("certificate", "paper"), "inner": ("mapg", "apg")}
+
+DEFAULTS: dict[str, Any] = {  # as in the signature of `ConvexRegressor`
+    **dict.fromkeys(("monotonic_cst", "slope_bounds", "lipschitz", "value_bounds", "through", "linear_features")),
+    **dict.fromkeys(("method_options", "max_iter", "max_time", "max_points", "store", "callback")),
+    "shape": "convex",
+    "homogeneous": False,
+    "loss": "squared",
+    "tau": 0.5,
+    "delta": 1.0,
+    "gamma": 1e-3,
+    "standardize": True,
+    "method": "auto",
+    "block_solver": AUTOMATIC_METHOD,
+    "block_size": "auto",
+    "tol": 1e-4,
+    "verbose": False,
+}
 
 
 _RULES: dict[str, Rule] = {
@@ -91,9 +107,9 @@ def parameters_of(model: Model) -> dict[str, Any]:
 
 def _check_loss_parameters(given: Mapping[str, Any]) -> None:
     """One that the loss has no use for would be ignored in silence."""
-    for name, default in _LOSS_DEFAULTS.items():
+    for name in ("tau", "delta"):
         users = [loss for loss, kind in LOSSES.items() if name in kind.of(given).parameters]
-        if given[name] != default and given["loss"] not in users:
+        if given[name] != DEFAULTS[name] and given["loss"] not in users:
             losses = " or ".join(f'loss="{loss}"' for loss in users)
             raise ValueError(f'{name} is the level of {losses}, and the loss is "{given["loss"]}".')
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from dcvx._estimators.checks import check_choice, is_number, require
 from dcvx._kernels.jit import Floats
+from dcvx._parameters.checks import check_choice, is_number, require
 from dcvx._problem.columns import Columns, position_of
 from dcvx._problem.options import slope_limits
 

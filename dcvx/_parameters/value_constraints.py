@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dcvx._common.errors import listing
-from dcvx._estimators.checks import is_number, require
+from dcvx._parameters.checks import is_number, require
 from dcvx._problem.columns import Columns
 
 
