@@ -18,7 +18,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import critical_path, frontiers, measures, memory, models, papg, trace
+from benchmarks import critical_path, frontiers, measures, memory, models, papg, reading, trace
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -157,6 +157,9 @@ class Benchmark:
         seconds, error = isolated(self.arguments.limit, measures.predict, "bowl:100000x4", 1_000_000)
         yield ["`bowl:100000x4`", *self._seconds(seconds), f"{error:.0e}"]
 
+    def reading(self) -> Rows:
+        return reading.table(self.arguments.megabytes, self.arguments.limit)
+
     def startup(self) -> Rows:
         yield ["Command", "Seconds"]
         yield from ([command, f"{seconds:.2g}"] for command, seconds in measures.start_up().items())
@@ -224,6 +227,7 @@ SECTIONS = (
     "projection",
     "kernel",
     "predict",
+    "reading",
     "startup",
 )
 
@@ -243,6 +247,7 @@ def main() -> int:
     parser.add_argument("--traced", default="bowl:200000x10", help="the case for critical-path and projection")
     parser.add_argument("--blocks", type=int, default=64, help="of that case; projection needs 8 or more")
     parser.add_argument("--peer-limit", type=float, default=100, help="seconds for each solver among the peers")
+    parser.add_argument("--megabytes", type=float, default=150, help="for reading: the smaller file's size")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for any other measurement")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

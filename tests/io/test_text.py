@@ -14,6 +14,8 @@ VALUES = [[1.5, 20], [2, 35], [-3, 41]]
     ("content", "note"),
     [
         (PLAIN + "# Lima,9,9\n", "commented out: line 5"),
+        (PLAIN + "  # Lima,9,9\n", "commented out"),
+        ('site,"a\n",y\n' + BODY, ""),
         (PLAIN + "#Oslo,9,9\n", "commented out"),
         ("a,y\n1.5,20\n#9,9\n2,35\n-3,41\n", "commented out: line 3"),
         (PLAIN.replace("Bern", "# checked, by hand\nBern"), "comment line(s): line 4"),

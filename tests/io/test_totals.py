@@ -82,6 +82,11 @@ def test_a_block_of_statistics_goes_with_its_total(tmp_path):
     assert as_fitted(tmp_path / "t.csv", NAMES, as_csv(firms() + block)).rows == amounts(firms())
 
 
+def test_a_statistic_that_cannot_be_checked_is_pointed_out(tmp_path):
+    rows = [*firms(), total("Max", firms(), np.max)]
+    assert "used as data: line 26 ('Max')" in as_fitted(tmp_path / "t.csv", NAMES, as_csv(rows)).notes
+
+
 def test_a_label_may_stand_in_a_column_of_numbers(tmp_path):
     assert as_fitted(tmp_path / "t.csv", ["year", "cost"], "year,cost\n2019,3\n2020,5\n2021,4\nTotal,12\n").rows == [
         [2019, 3],

@@ -89,8 +89,10 @@ class CellReader:
             is_odd &= np.isnan(values)
         for _, is_bad in amounts:
             is_odd |= is_bad
-        for start in self.asides.comments if pa.types.is_string(first.type) else ():
-            is_odd |= np.asarray(pc.starts_with(first, start))
+        if pa.types.is_string(first.type):
+            trimmed = pc.ascii_ltrim_whitespace(first)
+            for start in self.asides.comments:
+                is_odd |= np.asarray(pc.starts_with(trimmed, start))
         return is_odd
 
     def _marks(self, lines: Lines, is_odd: Flags) -> np.ndarray:

@@ -38,8 +38,9 @@ class TextTable(Table):
         self._header_line = None if position is None else lines[position]
         start = filled[first] if position is None else filled[first - 1] + 1
         self._head = Lines(head.numbers[start:], head.rows[start:])
-        above = head.rows[start - 1] if position is not None else []
-        self.first_line = head.numbers[start] if position is None else lines[first - 1] + "".join(above).count("\n")
+        self.first_line = head.numbers[start]
+        if len(self.names) == 1 and position is not None and "\n" not in self.names[0]:
+            self.first_line = lines[first - 1]  # blank lines below the header are empty cells
         if position and told is None:
             note(
                 f"Taking line {lines[position]} as the header, and what is above it as a title. --header sets another."

@@ -56,7 +56,7 @@ def search(entries: Entries) -> tuple[Flags, Flags]:
         is_total |= is_new
     for order in (slice(None), slice(None, None, -1)):  # statistics, such as Max, that go on from a total at an edge
         block = np.flatnonzero(np.logical_and.accumulate((is_labelled | is_total)[order]))
-        is_doubtful[order][block] |= len(block) > 1
+        is_doubtful[order][block] |= 2 * is_labelled[order][block].sum() >= is_labelled.sum()
         is_total[order][block] = np.logical_or.accumulate(is_total[order][block][::-1])[::-1]
     return is_total, is_doubtful & is_row & ~is_total
 
