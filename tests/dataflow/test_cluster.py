@@ -94,11 +94,18 @@ def test_columns_stay_on_the_workers_and_a_commit_cuts_their_chain(client, tmp_p
     assert len({task["worker"] for task in solves}) == 2
 
 
-@pytest.mark.usefixtures("client")
-def test_columns_fit_expectiles_and_linear_terms_on_the_workers(tmp_path):
+def test_columns_fit_expectiles_and_linear_terms_on_workers_that_spill(client, tmp_path):
+    def spill_all(dask_worker):
+        while dask_worker.data.fast:
+            dask_worker.data.evict()
+        return len(dask_worker.data.slow)
+
+    spilled = []
     model, X, Z, y, w = problem(("bounds", "expectile", "linear"), 1)
+    model.set_params(callback=lambda _: spilled.append(sum(client.run(spill_all).values())))
     model.set_params(method="papg", block_size=8, tol=1e-2, store=tmp_path).fit(np.c_[X, Z], y, w)
     Model(model, X, Z, y, w).assert_certified()
+    assert max(spilled) > len(X) / 8
 
 
 @pytest.mark.usefixtures("client")
