@@ -32,7 +32,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.standardize import Grouped, scaled_gamma, standardized
 from dcvx._problem.variables import Fit
-from dcvx._solvers.methods import AUTOMATIC_METHOD
+from dcvx._solvers.methods import DEFAULT_METHOD
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.tuning import Tuning
 from dcvx._store.temporary import Temporary
@@ -75,7 +75,7 @@ def cross_validate(rows: Rows, options: Options, search: Search, deadline: float
     if not folds:
         raise ValueError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit or to test.")
     announce("cross-validating", f"{len(search.gammas)} values of gamma on {len(folds)} folds")
-    options = replace(options, method=AUTOMATIC_METHOD, block_size=None, gamma=max(search.gammas))
+    options = replace(options, method=DEFAULT_METHOD, block_size=None, gamma=max(search.gammas))
     given = options, search.gammas, deadline
     with current_runner() as runner:
         if _fit_side_by_side(folds, options, runner):

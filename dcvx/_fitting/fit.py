@@ -63,7 +63,8 @@ def fit_model(
     if not ingested.points.size:
         raise ValueError("All weights are zero, so there is nothing to fit.")
     if chooses_method:
-        options = replace(options, method=_automatic_method(ingested, options, location, observers))
+        begun = None if location is None else _method_begun_with(location, rows, ingested, options, search)
+        options = replace(options, method=begun or _automatic_method(ingested, options, observers))
     identity = _identity_of(rows, ingested, options, search)
     found = None if location is None else Root.find(location, identity)
     if found:
@@ -80,10 +81,18 @@ def fit_model(
     return run.without_store() if location is None else run.with_store(location, found)
 
 
-def _automatic_method(ingested: Ingested, options: Options, location: Location | None, observers: Observers) -> str:
-    """A fit that resumes keeps its method, whatever the cluster is now."""
-    if location is not None and (found := Root.find(location, {})):
-        return "papg" if found.attributes["identity"].get("method") == "papg" else options.method
+def _method_begun_with(
+    location: Location, rows: Rows, ingested: Ingested, options: Options, search: Search | None
+) -> str | None:
+    """A fit that resumes keeps its method, whatever the cluster is now. One that replaces another fit does not."""
+    if not (found := Root.find(location, {})):
+        return None
+    method = "papg" if found.attributes["identity"].get("method") == "papg" else options.method
+    identity = _identity_of(rows, ingested, replace(options, method=method), search)
+    return method if Root.find(location, identity) else None
+
+
+def _automatic_method(ingested: Ingested, options: Options, observers: Observers) -> str:
     points, n = Grouped.of(ingested.points, ingested.spread, options).X.shape
     with current_runner(parallel=points > solver_for(options).block_size_for(points, Tuning.of(options))) as runner:
         method, reason = chosen_method(points, n, options, runner.resources())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size, in_bytes, memory_shortfall
 from dcvx._problem.options import Options
-from dcvx._solvers.methods import AUTOMATIC_METHOD, solver_for
+from dcvx._solvers.methods import DEFAULT_METHOD, solver_for
 from dcvx._solvers.solver import Solver
 from dcvx._solvers.tuning import Tuning
 
@@ -41,7 +41,7 @@ def plan_fit(
         if not memory_shortfall(footprint, resources):
             return Plan(size, on_disk, footprint)
     ways = "More workers or more memory" if resources.is_remote else "A cluster or more memory"
-    if options.method != AUTOMATIC_METHOD:
+    if options.method != DEFAULT_METHOD:
         ways = 'More memory or method="auto"'
     raise ValueError(
         f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs "

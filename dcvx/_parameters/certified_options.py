@@ -14,7 +14,7 @@ from dcvx._parameters.value_constraints import checked_through, checked_value_bo
 from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Options
-from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS, solver_for
+from dcvx._solvers.methods import DEFAULT_METHOD, METHODS, solver_for
 from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS
 from dcvx._solvers.paper.ipm import piqp
 
@@ -33,7 +33,7 @@ DEFAULTS: dict[str, Any] = {  # as in the signature of `ConvexRegressor`
     "gamma": 1e-3,
     "standardize": True,
     "method": "auto",
-    "block_solver": AUTOMATIC_METHOD,
+    "block_solver": DEFAULT_METHOD,
     "block_size": "auto",
     "tol": 1e-4,
     "verbose": False,
@@ -62,7 +62,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
     check_choice("block_solver", given["block_solver"], BLOCK_SOLVERS)
     check_rules(given, _RULES)
     _check_loss_parameters(given)
-    method = AUTOMATIC_METHOD if given["method"] == "auto" else given["method"]
+    method = DEFAULT_METHOD if given["method"] == "auto" else given["method"]
 
     def optional(kind: Callable[[Any], Any], name: str) -> Any:
         return None if given[name] is None or isinstance(given[name], str) else kind(given[name])
@@ -118,7 +118,7 @@ def _check_method_can(options: Options) -> None:
     solvers = {"method": options.method}
     if METHODS[options.method].is_decomposed:
         solvers["block_solver"] = options.block_solver
-    elif options.block_solver != AUTOMATIC_METHOD:
+    elif options.block_solver != DEFAULT_METHOD:
         raise ValueError(
             f'method={options.method!r} has no blocks to solve. block_solver is for "papg" and "dual-ascent".'
         )

@@ -16,6 +16,8 @@ class Candidate(NamedTuple):
     coef: Floats
 
     def towards(self, other: "Candidate", share: float) -> "Candidate":
+        if share == 1:  # even from values that are not finite
+            return other
         values, slopes, coef = (
             a + share * (b - a) for a, b in zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
         )

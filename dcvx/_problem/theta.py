@@ -55,7 +55,7 @@ class Theta(ABC):
     def tiles(self) -> Iterable[tuple[Pair, Tile]]:
         return ((pair, self.read(pair)) for pair in self.pairs())
 
-    def settled(self) -> "Theta":
+    def written(self) -> "Theta":
         """The same θ in a form that no worker has to hold."""
         return self
 

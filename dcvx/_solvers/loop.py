@@ -74,7 +74,7 @@ class Loop:
         return self._flow.problem.gamma
 
     def run(self, limits: Limits, after_iteration: Callable[[], None]) -> str:
-        """Iterate until there is a reason to stop, and return it as a status."""
+        """Iterate until there is a reason to stop, and return it as a status. `after_iteration` may commit."""
         if not self._on_path:
             return self._solve(limits.tol, limits, after_iteration)
         while True:
@@ -97,7 +97,7 @@ class Loop:
         return time.monotonic() - self._began
 
     def checkpoint(self) -> Checkpoint:
-        self.bounds.theta = self.bounds.theta.settled()
+        self.bounds.theta = self.bounds.theta.written()
         return Checkpoint(self.gamma, self._solver.snapshot(), self.bounds, self.history)
 
     def _enter(self, flow: Flow, start: Snapshot | None) -> None:
@@ -115,7 +115,7 @@ class Loop:
             self.iterate, rise = iterate, bounds.raise_lower(iterate)
             if self._method.has_long_iterations:
                 bounds.cut_upper(self._flow, iterate, tol)
-                self._make_the_most_of(iterate, tol)
+                self._tighten_upper_bound(iterate, tol)
             elif aim := schedule.aim(iteration - first, iterate.violation, rise, tol):
                 promised = bounds.cut_upper(self._flow, iterate, aim)
                 schedule.record(iteration - first, iterate.violation, promised, aim)
@@ -125,7 +125,7 @@ class Loop:
             status = "paper_rule" if self._meets_paper_rule(iterate) else self._limit_reached(limits, iteration)
             status = status or ("stalled" if stalled else "")
             if status:
-                self._make_the_most_of(iterate, tol)
+                self._tighten_upper_bound(iterate, tol)
             self.history.append(self._record(iterate))
             after_iteration()
         return "optimal" if bounds.gap <= tol else status
@@ -154,7 +154,7 @@ class Loop:
             return "max_iter"
         return "max_time" if time.time() >= limits.deadline else ""
 
-    def _make_the_most_of(self, iterate: Iterate, tol: float) -> None:
+    def _tighten_upper_bound(self, iterate: Iterate, tol: float) -> None:
         """Before stopping early, aim at a gap within reach, since a lift sized for `tol` is then too small."""
         for _ in range(5):
             before = self.bounds.gap

@@ -17,10 +17,10 @@ METHODS: dict[str, type[Solver]] = {
     "ipm": Ipm,
     "subgradient": Subgradient,
 }
-AUTOMATIC_METHOD = "alcc-newton"
+DEFAULT_METHOD = "alcc-newton"
 
 
 def solver_for(options: Options) -> type[Solver]:
     """P-APG splits by columns, unless the options ask for something that only the paper's split has."""
-    needs_papers_split = options.method_options.get("as_printed") or options.block_solver != AUTOMATIC_METHOD
+    needs_papers_split = options.method_options.get("as_printed") or options.block_solver != DEFAULT_METHOD
     return DensePapg if options.method == "papg" and needs_papers_split else METHODS[options.method]

@@ -13,7 +13,7 @@ from dcvx._problem.theta import Generation
 from dcvx._solvers.tuning import Tuning
 
 if TYPE_CHECKING:
-    from dcvx._solvers.papg.columns import WrittenColumns
+    from dcvx._solvers.papg.column_theta import WrittenColumns
 
 Snapshot = Any  # all that a method needs to carry on: a record of its own, which the store's schema lays out
 

@@ -13,7 +13,7 @@ from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import EMPTY_TILE, Generation, ListedTheta, Pair, Theta, Tile
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.papg.column import Column
-from dcvx._solvers.papg.columns import WrittenColumns
+from dcvx._solvers.papg.column_theta import WrittenColumns
 from dcvx._store.arrays import (
     COMPRESSOR,
     read_array,

@@ -17,7 +17,7 @@ from dcvx._problem.standardize import Standardized
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, Theta
 from dcvx._solvers.loop import Checkpoint
-from dcvx._solvers.papg.columns import WrittenColumns
+from dcvx._solvers.papg.column_theta import WrittenColumns
 from dcvx._store import checkpoints, generations, packed
 from dcvx._store.arrays import StoredArrays, write_array
 from dcvx._store.files import remove, remove_all_but

@@ -12,7 +12,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, MemoryGeneration, Theta
 from dcvx._solvers.loop import Checkpoint
-from dcvx._solvers.papg.columns import MemoryColumns, WrittenColumns
+from dcvx._solvers.papg.column_theta import MemoryColumns, WrittenColumns
 from dcvx._store import generations
 from dcvx._store.checkpoints import thetas_of
 from dcvx._store.files import remove_all_but

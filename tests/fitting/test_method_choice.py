@@ -9,6 +9,7 @@ from dcvx._dataflow.resources import Resources
 from dcvx._fitting import fit
 from dcvx._fitting.method_choice import Choice, chosen_method
 from dcvx._problem.columns import Columns
+from dcvx._store.replaceable import Replaceable
 from tests.reference import assert_certified, bowl
 
 LAPTOP = Resources(is_remote=False, workers=1, threads=4, hosts=1, worker=float("inf"))
@@ -50,6 +51,13 @@ def test_a_store_resumes_with_the_method_that_it_was_begun_with(first, later, tm
     monkeypatch.setattr(fit, "chosen_method", lambda *_: Choice(later, "of another"))
     assert_certified(model.set_params(max_iter=None, callback=events.append).fit(X, Y), X, Y)
     assert (model.report_.method, events[0].iteration) == (first, 2)
+
+
+@pytest.mark.usefixtures("one_thread")
+def test_a_fit_that_replaces_another_does_not_take_over_its_method(tmp_path):
+    ConvexRegressor(gamma=0.1, tol=1e-3, method="papg", store=tmp_path).fit(X, Y)
+    model = ConvexRegressor(gamma=0.1, loss="quantile", store=Replaceable(tmp_path)).fit(X, Y)
+    assert (model.report_.method, model.report_.status) == ("alcc-newton", "optimal")
 
 
 @pytest.mark.parametrize("is_terminal", ["0", "1"])

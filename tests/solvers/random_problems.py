@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dcvx._problem.losses import LOSSES
-from dcvx._solvers.methods import AUTOMATIC_METHOD, METHODS
+from dcvx._solvers.methods import DEFAULT_METHOD, METHODS
 
 ROUNDING = 1e-10  # the violation that counts as none, beside the terms of the constraint
 _LOSS_PARAMETERS = {"tau": [0.05, 0.3, 0.5, 0.9], "delta": [0.05, 0.3, 1.0]}
@@ -28,12 +28,12 @@ def draw(seed):
     def one_of(*choices):
         return choices[rng.integers(len(choices))]
 
-    method = AUTOMATIC_METHOD if rng.random() < 0.75 else one_of(*METHODS)
+    method = DEFAULT_METHOD if rng.random() < 0.75 else one_of(*METHODS)
 
     def uses(model, chance):
         return model in METHODS[method].models and rng.random() < chance
 
-    is_default = method == AUTOMATIC_METHOD
+    is_default = method == DEFAULT_METHOD
     rows, n, sign = rng.integers(3, 19 if is_default else 9), rng.integers(1, 4), one_of(1, -1)
     x = _features(rng, rows, n)
     z = one_of(rng.normal(size=(rows, 2)), rng.integers(0, 2, (rows, 1)))[:, : 2 * uses("linear_features", 0.25)]

@@ -19,7 +19,7 @@ MAX_PENALTY = 1.0  # momentum makes up for a small one, and a larger one needs m
 _CLAIM_DECAY = 0.9
 
 
-class Step(NamedTuple):
+class Settings(NamedTuple):
     """What the driver asks of every block."""
 
     momentum: float
@@ -31,7 +31,7 @@ class Step(NamedTuple):
 class Measures(NamedTuple):
     """A block's terms of the sums that the driver steers by."""
 
-    dual_in_slopes: float = 0.0
+    slope_term: float = 0.0
     alignment: float = 0.0  # Σ (a − â)(a − previous a)/m, which is negative when momentum works against the step
     residual: float = 0.0  # how far the last round was from a fixed point
     gradient_times_slopes: float = 0.0
@@ -50,12 +50,12 @@ class Solved(NamedTuple):
         return self.column.__sizeof__()
 
 
-def solve_block(problem: Problem, start: Solved, consensus: Consensus, step: Step) -> Solved:
+def solve_block(problem: Problem, start: Solved, consensus: Consensus, settings: Settings) -> Solved:
     began = time.perf_counter()
-    column, measures = _proximal_step(problem, start.column, consensus, step)
+    column, measures = _proximal_step(problem, start.column, consensus, settings)
     own, tree = column.own, consensus.tree(problem)
     worst = _worst_listed(problem, column, consensus.values)
-    if step.sweeps:
+    if settings.sweeps:
         offered, found = violators(problem, tree, column.fit.slopes, column.fit.values[: len(own)], own)
         unlisted, worst = np.maximum(found - worst, 0.0), found
         measures = measures._replace(squared_worst=float(worst @ worst), squared_unlisted=float(unlisted @ unlisted))
@@ -64,22 +64,24 @@ def solve_block(problem: Problem, start: Solved, consensus: Consensus, step: Ste
         column = column.renewed(kept_entries(column.lists, violation, usual), offered, consensus.values)
     likely = worst + 0.1 * worst.mean() + 2 * ROUNDING  # any plane may have a violator that is not listed
     squares = swept_infeasibility(
-        problem, tree, consensus.values, own, column.fit.slopes, likely, step.measures_exactly
+        problem, tree, consensus.values, own, column.fit.slopes, likely, settings.measures_exactly
     )
     measures = measures._replace(squared_infeasibility=squares, entries=len(column.lists))
     return Solved(column, measures, time.perf_counter() - began)
 
 
-def _proximal_step(problem: Problem, column: Column, consensus: Consensus, step: Step) -> tuple[Column, Measures]:
+def _proximal_step(
+    problem: Problem, column: Column, consensus: Consensus, settings: Settings
+) -> tuple[Column, Measures]:
     """Solve the block's own problem, with weights m and targets y + â/m, from the extrapolated multipliers."""
     members, lists, count = column.members, column.lists, len(column.own)
-    grad_ahead = column.grad_y + step.momentum * (column.grad_y - column.previous_grad_y)
-    lam_ahead = lists.lam + step.momentum * (lists.lam - column.previous_lam)
+    grad_ahead = column.grad_y + settings.momentum * (column.grad_y - column.previous_grad_y)
+    lam_ahead = lists.lam + settings.momentum * (lists.lam - column.previous_lam)
     metric = consensus.metric(members, column.claim)
     own = subproblem(problem, members, consensus.values[members] + grad_ahead / metric, metric)
 
     state = State(column.fit, replace(lists, lam=lam_ahead), column.sigma)
-    for _ in range(step.rounds):
+    for _ in range(settings.rounds):
         state = descend(own, state, max_sigma=MAX_PENALTY)
     # If no round got near enough to update them, they are still the extrapolated ones, which may be negative.
     new = replace(state.lists, lam=lists.lam) if state.lists.lam is lam_ahead else state.lists
@@ -89,7 +91,7 @@ def _proximal_step(problem: Problem, column: Column, consensus: Consensus, step:
     touching = np.bincount(new.point, size, len(members)) + np.bincount(new.by_entry(new.owner), size, len(members))
     claim = np.maximum(np.sqrt(touching), _CLAIM_DECAY * column.claim)
     measures = Measures(
-        dual_in_slopes=problem.slope_set.dual_value(problem.gamma * own.weight[:count], grad_xi[:count]),
+        slope_term=problem.slope_set.dual_value(problem.gamma * own.weight[:count], grad_xi[:count]),
         alignment=float((grad_y - grad_ahead) @ ((grad_y - column.grad_y) / metric)),
         residual=state.residual / state.sigma,
         gradient_times_slopes=float(np.vdot(grad_xi[:count], state.fit.slopes)),

@@ -18,9 +18,9 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._solvers.paper.apg import next_t
 from dcvx._solvers.papg import costs
-from dcvx._solvers.papg.block_solve import Solved, Step, solve_block
+from dcvx._solvers.papg.block_solve import Settings, Solved, solve_block
 from dcvx._solvers.papg.column import Column
-from dcvx._solvers.papg.columns import Columns, HeldColumns, arguments, nonzeros
+from dcvx._solvers.papg.column_theta import Columns, HeldColumns, arguments, nonzeros
 from dcvx._solvers.papg.consensus import Consensus
 from dcvx._solvers.papg.reduction import Totals, add_reductions, added
 from dcvx._solvers.papg.smooth_term import Minimum, SmoothTerm
@@ -37,36 +37,36 @@ _ROUNDING = 1e-13
 _AMENDING_INTERVAL = 4  # iterations between lower bounds, with linear terms
 
 
-class Pace(NamedTuple):
-    """How the method is going, apart from its multipliers."""
+class Counters(NamedTuple):
+    """The state of the method, apart from its multipliers."""
 
     t: float = 1.0  # of the momentum's recurrence
     momentum: float = 0.0
-    streak: int = 0  # iterations since the last restart
+    since_restart: int = 0  # iterations
     rounds: int = 1  # of ALCC in a block solve
     next_sweep: int = 0  # in this many iterations
     since_best: int = 0
     violation: float = 0.0  # averaged like the iterates
 
     @property
-    def caution(self) -> float:
+    def ridge_factor(self) -> float:
         """Each fall back on the best point also holds β more firmly."""
         return float(self.rounds**2.5)
 
-    def restarted(self) -> "Pace":
-        return self._replace(t=1.0, momentum=0.0, streak=0)
+    def restarted(self) -> "Counters":
+        return self._replace(t=1.0, momentum=0.0, since_restart=0)
 
 
 class DualPoint(NamedTuple):
     columns: Columns
-    in_slopes: float  # the slopes' share of its dual value
+    slope_term: float  # of its dual value
 
 
 class PapgSnapshot(NamedTuple):
     gamma: float
     current: DualPoint
     best: DualPoint
-    pace: Pace
+    counters: Counters
     centre: Floats  # of β's proximal term
     average: Candidate  # of the iterates, from which the upper bound is made
 
@@ -78,7 +78,7 @@ class _Evaluated(NamedTuple):
 
     @property
     def value(self) -> float:
-        return self.minimum.value + self.point.in_slopes
+        return self.minimum.value + self.point.slope_term
 
 
 class Papg(Solver):
@@ -98,14 +98,16 @@ class Papg(Solver):
                 for block in range(problem.n_blocks)
             ]
             origin = DualPoint(self._held(flow.runner.hold(graph, tasks)), -math.inf)
-            start = PapgSnapshot(problem.gamma, origin, origin, Pace(), coef, Candidate(problem.flattest_fit(), coef))
+            start = PapgSnapshot(
+                problem.gamma, origin, origin, Counters(), coef, Candidate(problem.flattest_fit(), coef)
+            )
         elif start.gamma != problem.gamma:
             unknown = DualPoint(start.current.columns, -math.inf)
-            start = start._replace(current=unknown, best=unknown, pace=Pace(rounds=start.pace.rounds))
-        self._smooth, self._pace, self._average = SmoothTerm(problem, start.centre), start.pace, start.average
-        self._smooth.caution = start.pace.caution
+            start = start._replace(current=unknown, best=unknown, counters=Counters(rounds=start.counters.rounds))
+        self._smooth, self._counters, self._average = SmoothTerm(problem, start.centre), start.counters, start.average
+        self._smooth.ridge_factor = start.counters.ridge_factor
         self._current = self._best = self._evaluated(start.current)
-        if start.best.in_slopes != start.current.in_slopes:
+        if start.best.columns is not start.current.columns:
             self._best = self._evaluated(start.best)
 
     @classmethod
@@ -124,16 +126,16 @@ class Papg(Solver):
         return costs.footprint(size, resources, on_disk)
 
     def step(self, deadline: float) -> Iterate:
-        if self._has_strayed():
+        if self._is_diverging():
             self._fall_back()
-        before, pace = self._current, self._pace
-        ahead = self._smooth.minimum(before.totals.sums.extrapolated(pace.momentum))
+        before, counters = self._current, self._counters
+        ahead = self._smooth.minimum(before.totals.sums.extrapolated(counters.momentum))
         consensus = Consensus.of(ahead.values, self._smooth.curvature, before.totals.sums, before.totals.slopes)
-        step = Step(pace.momentum, pace.rounds, pace.next_sweep == 0, self._tuning.stop == "paper")
+        settings = Settings(counters.momentum, counters.rounds, counters.next_sweep == 0, self._tuning.stop == "paper")
 
-        columns, totals = self._solve_blocks(consensus, step)
+        columns, totals = self._solve_blocks(consensus, settings)
 
-        point, measures = DualPoint(columns, totals.measures.dual_in_slopes), totals.measures
+        point, measures = DualPoint(columns, totals.measures.slope_term), totals.measures
         self._current = self._evaluated(point, totals)
         fit = Fit(ahead.values, totals.slopes)
         self._advance(before, fit, ahead.coef)
@@ -142,7 +144,7 @@ class Papg(Solver):
             fit,
             theta,
             bound,
-            self._pace.violation,
+            self._counters.violation,
             -float(totals.sums.grad_y @ fit.values) - measures.gradient_times_slopes,
             math.sqrt(measures.squared_infeasibility),
             measures.entries,
@@ -154,16 +156,16 @@ class Papg(Solver):
 
     def snapshot(self) -> PapgSnapshot:
         current, best = (
-            DualPoint(one.point.columns.settled(), one.point.in_slopes) for one in (self._current, self._best)
+            DualPoint(one.point.columns.written(), one.point.slope_term) for one in (self._current, self._best)
         )
-        return PapgSnapshot(self._flow.problem.gamma, current, best, self._pace, self._smooth.centre, self._average)
+        return PapgSnapshot(self._flow.problem.gamma, current, best, self._counters, self._smooth.centre, self._average)
 
-    def _solve_blocks(self, consensus: Consensus, step: Step) -> tuple[HeldColumns, Totals]:
+    def _solve_blocks(self, consensus: Consensus, settings: Settings) -> tuple[HeldColumns, Totals]:
         """The iteration's graph: K block solves, and the reductions."""
         graph, runner = Graph(), self._flow.runner
         shared = graph.add("share-values", _same, consensus)
         solves = [
-            graph.add("alcc-block", solve_block, self._flow.shared, start, shared, step)
+            graph.add("alcc-block", solve_block, self._flow.shared, start, shared, settings)
             for start in arguments(self._current.point.columns, graph)
         ]
         held = runner.hold(graph, solves + add_reductions(graph, solves))
@@ -171,45 +173,45 @@ class Papg(Solver):
 
     def _advance(self, before: _Evaluated, fit: Fit, coef: Floats) -> None:
         """Set the next momentum, and bring the average, the best point and β's centre up to date."""
-        now, pace, measures = self._current, self._pace, self._current.totals.measures
+        now, counters, measures = self._current, self._counters, self._current.totals.measures
         # The iterates of an accelerated dual method swing about, and their average is much nearer to feasible.
-        share = min(_AVERAGING / (pace.streak + 1), 1.0)
+        share = min(_AVERAGING / (counters.since_restart + 1), 1.0)
         self._average = self._average.towards(Candidate(fit, coef), share)
         violation = math.sqrt(measures.residual + measures.squared_infeasibility / len(fit.values))
         has_found_much = measures.squared_unlisted > _UNLISTED * measures.squared_worst
         is_best = now.value >= self._best.value - _ROUNDING * abs(now.value)
         self._best = now if is_best else self._best
-        self._pace = Pace(
-            t=next_t(pace.t),
-            momentum=(pace.t - 1) / next_t(pace.t),
-            streak=pace.streak + 1,
-            rounds=pace.rounds,
-            next_sweep=pace.next_sweep - 1 if pace.next_sweep else 0 if has_found_much else _SWEEP_INTERVAL - 1,
-            since_best=0 if is_best else pace.since_best + 1,
-            violation=pace.violation + share * (violation - pace.violation),
+        self._counters = Counters(
+            t=next_t(counters.t),
+            momentum=(counters.t - 1) / next_t(counters.t),
+            since_restart=counters.since_restart + 1,
+            rounds=counters.rounds,
+            next_sweep=counters.next_sweep - 1 if counters.next_sweep else 0 if has_found_much else _SWEEP_INTERVAL - 1,
+            since_best=0 if is_best else counters.since_best + 1,
+            violation=counters.violation + share * (violation - counters.violation),
         )
         if measures.alignment < 0 or now.value < before.value - _ROUNDING * abs(now.value):
-            self._pace = self._pace.restarted()
+            self._counters = self._counters.restarted()
         if is_best and now.value > 0 and now.minimum.proximal_part > max(now.value - before.value, 0.0):
             self._smooth.centre = now.minimum.coef  # β has become what is furthest off
             self._current = self._best = self._evaluated(now.point, now.totals)
 
     def _fall_back(self) -> None:
-        self._pace = Pace(rounds=min(2 * self._pace.rounds, _MOST_ROUNDS))
-        self._smooth.caution = self._pace.caution
+        self._counters = Counters(rounds=min(2 * self._counters.rounds, _MOST_ROUNDS))
+        self._smooth.ridge_factor = self._counters.ridge_factor
         self._current = self._best = self._evaluated(self._best.point, self._best.totals)
 
-    def _has_strayed(self) -> bool:
+    def _is_diverging(self) -> bool:
         """The block solves are inexact, so nothing else guarantees that the dual value comes back."""
         floor = self._best.value - _FAR_DROP * abs(self._best.value)
-        return not self._current.value >= floor or self._pace.since_best >= _FRUITLESS
+        return not self._current.value >= floor or self._counters.since_best >= _FRUITLESS
 
     def _lower_bound(self) -> LowerBound:
         problem, (point, totals, minimum) = self._flow.problem, self._current
         if problem.datafit.is_strongly_convex:
-            in_y = problem.datafit.dual_value(totals.sums.grad_y, minimum.loss_slopes)
-            return LowerBound(point.columns, in_y + point.in_slopes)
-        if self._pace.streak > _AMENDING_INTERVAL and self._pace.streak % _AMENDING_INTERVAL:
+            value_term = problem.datafit.dual_value(totals.sums.grad_y, minimum.loss_slopes)
+            return LowerBound(point.columns, value_term + point.slope_term)
+        if self._counters.since_restart > _AMENDING_INTERVAL and self._counters.since_restart % _AMENDING_INTERVAL:
             return LowerBound(point.columns, -math.inf)  # amending θ takes all of it into one place
         return amended_bound(problem, nonzeros(point.columns, self._flow.runner), minimum.loss_slopes)
 

@@ -24,7 +24,7 @@ class Minimum(NamedTuple):
 
 class SmoothTerm:
     def __init__(self, problem: Problem, centre: Floats) -> None:
-        self._datafit, self.centre, self.caution = problem.datafit, centre, 1.0
+        self._datafit, self.centre, self.ridge_factor = problem.datafit, centre, 1.0
         least = problem.datafit.loss.least_curvature
         self._total = least * float(problem.weight.sum())
         self._unexplained = least * _unexplained_gram(problem) if len(centre) else np.zeros((0, 0))
@@ -32,7 +32,7 @@ class SmoothTerm:
         self.curvature = least * problem.weight / (2 if len(centre) else 1)
 
     def minimum(self, grad_y: Floats) -> Minimum:
-        ridge = self._unexplained + self.caution * _LEAST_RIDGE * self._total * np.eye(len(self.centre))
+        ridge = self._unexplained + self.ridge_factor * _LEAST_RIDGE * self._total * np.eye(len(self.centre))
         values, (coef, loss_slopes, _) = self._datafit.minimiser(grad_y, self.centre, ridge)
         proximal = 0.5 * float((coef - self.centre) @ ridge @ (coef - self.centre))
         value = self._datafit.at(coef).value(values) + float(grad_y @ values) + proximal

@@ -37,8 +37,9 @@ _HISTORY = (
     "infeasibility",
     "working_set",
 )
-_PACE = Fields(
-    papg.Pace, [Field(name) for name in ("t", "momentum", "streak", "rounds", "next_sweep", "since_best", "violation")]
+_COUNTERS = Fields(
+    papg.Counters,
+    [Field(name) for name in ("t", "momentum", "since_restart", "rounds", "next_sweep", "since_best", "violation")],
 )
 
 
@@ -75,7 +76,7 @@ def _snapshot_from(stored: Entries) -> Snapshot:
         return DenseSnapshot(
             gamma, next(points), next(points), blocks, *(float(stored[key]) for key in ("t", "lipschitz", "gain"))
         )
-    if "pace" in stored:
+    if "counters" in stored:
         return _by_columns_from(gamma, stored)
     if "done" in stored:
         return WholeSnapshot(gamma, _state_from(stored), int(stored["done"]))
@@ -85,9 +86,9 @@ def _snapshot_from(stored: Entries) -> Snapshot:
 
 def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
     return {
-        "current": {"columns": snapshot.current.columns, "in_slopes": snapshot.current.in_slopes},
-        "best": {"columns": snapshot.best.columns, "in_slopes": snapshot.best.in_slopes},
-        "pace": _PACE.encode(snapshot.pace),
+        "current": {"columns": snapshot.current.columns, "slope_term": snapshot.current.slope_term},
+        "best": {"columns": snapshot.best.columns, "slope_term": snapshot.best.slope_term},
+        "counters": _COUNTERS.encode(snapshot.counters),
         "centre": snapshot.centre,
         "average": {**_fit(snapshot.average.fit), "coef": snapshot.average.coef},
     }
@@ -95,11 +96,11 @@ def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
 
 def _by_columns_from(gamma: float, stored: Entries) -> papg.PapgSnapshot:
     current, best = (
-        papg.DualPoint(stored[key]["columns"], float(stored[key]["in_slopes"])) for key in ("current", "best")
+        papg.DualPoint(stored[key]["columns"], float(stored[key]["slope_term"])) for key in ("current", "best")
     )
-    pace = _PACE.decode({name: value.item() for name, value in stored["pace"].items()})
+    counters = _COUNTERS.decode({name: value.item() for name, value in stored["counters"].items()})
     average = Candidate(_fit_from(stored["average"]), stored["average"]["coef"])
-    return papg.PapgSnapshot(gamma, current, best, pace, stored["centre"], average)
+    return papg.PapgSnapshot(gamma, current, best, counters, stored["centre"], average)
 
 
 def _dense(snapshot: DenseSnapshot) -> Entries:

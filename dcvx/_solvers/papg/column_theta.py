@@ -26,7 +26,7 @@ class WrittenColumns(Theta):
     @abstractmethod
     def with_receipts(self, receipts: Sequence[Any]) -> Self: ...
 
-    def settled(self) -> Self:
+    def written(self) -> Self:
         return self
 
     def theta_of(self, receipt: Any) -> Theta:
@@ -69,7 +69,7 @@ class HeldColumns(Theta):
         self._held, self._runner, self._new_columns, self.block_size = held, runner, new_columns, block_size
         self._written: WrittenColumns | None = None
 
-    def settled(self) -> WrittenColumns:
+    def written(self) -> WrittenColumns:
         if self._written is None:
             into, graph = self._new_columns(), Graph()
             tasks = [graph.add("write-column", _write, into, solved) for solved in self._held]
