@@ -92,7 +92,8 @@ class Recorder(WorkerPlugin):
             self._began[key] = time.process_time()
         elif (start, finish) == ("executing", "memory"):
             state, seconds = self._states[key], time.process_time() - self._began.pop(key)
-            self.tasks.append(Task(*key, seconds, state.nbytes, tuple(one.key for one in state.dependencies)))
+            inputs = tuple(one.key for one in state.dependencies)
+            self.tasks.append(Task._make([*key, seconds, state.nbytes, inputs]))
         elif (start, finish) == ("flight", "memory"):
             self.moved[key[0]] += self._states[key].nbytes
 
@@ -117,7 +118,7 @@ def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
         before = clocks()
         model.fit(X, y)
         wall, process, scheduler = (after - start for after, start in zip(clocks(), before, strict=True))
-        tasks, moved = [], defaultdict[str, int](int)
+        tasks, moved = list[Task](), defaultdict[str, int](int)
         for its_tasks, its_moved in client.run(_recorded).values():
             tasks += map(Task._make, its_tasks)
             for task, nbytes in its_moved.items():
