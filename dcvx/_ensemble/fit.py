@@ -15,6 +15,7 @@ from dcvx._ensemble.data import Data
 from dcvx._ensemble.folds import Folds, training_rows
 from dcvx._ensemble.least_squares import gram
 from dcvx._ensemble.members import STAGES
+from dcvx._ensemble.members.line import Line
 from dcvx._ensemble.members.member import Fold, Member, StreamedMember
 from dcvx._ensemble.run import Run
 from dcvx._ensemble.stacking import held_out_residuals, stack_weights
@@ -126,6 +127,8 @@ def _stacked(run: Run, dealt: _Dealt, functions: Mapping[str, list[ConvexSum]], 
     weights, held_out = stack_weights(residuals, data.weight), held_out_residuals(residuals, data.weight, fold_of_row)
     error, variance = data.mean_square(held_out), data.mean_square(data.y)
     every = [function for name in names for function in functions[name]]
+    if sampled.is_all:  # a fold that lacks a far row can give a wild line, and the line is what the rest falls back on
+        every[:count] = [Line().fitted(every[0], data)] * count
     return Ensemble(
         identity=sampled.identity,
         scaling=sampled.scaling,

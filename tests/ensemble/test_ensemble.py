@@ -127,3 +127,10 @@ def test_beyond_the_data_a_parabola_bends_on_and_a_cone_does_not():
     for function in (np.square, np.abs):
         model = ConvexEnsemble(cv=3).fit(x, function(x[:, 0]) + 0.01 * np.cos(np.arange(45)))
         np.testing.assert_allclose(model.predict(far), function(far[:, 0]), rtol=0.1)
+
+
+def test_where_no_curve_helps_it_is_the_least_squares_line():
+    x = np.geomspace(1, 1000, 30)[:, None]
+    y = -np.sqrt(x[:, 0]) * np.log(x[:, 0])
+    model = ConvexEnsemble(shape="concave", cv=3).fit(x, y)
+    np.testing.assert_allclose(model.predict(x), LinearRegression().fit(x, y).predict(x), atol=1e-6)

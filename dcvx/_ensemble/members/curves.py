@@ -7,7 +7,7 @@ import numpy as np
 
 from dcvx._ensemble.data import Data
 from dcvx._ensemble.evidence import ridge_penalties
-from dcvx._ensemble.least_squares import convex_coefficients, table_of
+from dcvx._ensemble.least_squares import convex_coefficients, jittered, table_of
 from dcvx._ensemble.members.member import MOST_REGRESSORS, Fold, StreamedMember
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.sums.convex_sum import ConvexSum
@@ -47,7 +47,7 @@ class Curves(StreamedMember):
     def refit(self, function: ConvexSum, sums: Floats, judge: Data) -> ConvexSum:
         hinges = self._within_data(function)
         change, groups = self._grouped(hinges, sums, judge)
-        penalties, back = ridge_penalties(change.T @ sums @ change, groups), np.linalg.inv(change)
+        penalties, back = ridge_penalties(change.T @ jittered(sums) @ change, groups), np.linalg.inv(change)
         penalised = sums + (back.T * np.r_[penalties, 0.0]) @ back
         intercept, coef, weights = convex_coefficients(penalised, hinges.slope_ranges(), judge)
         return ConvexSum(intercept, coef, self._continued(hinges._replace(weights=weights), judge))

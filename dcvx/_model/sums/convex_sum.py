@@ -13,7 +13,7 @@ from dcvx._model.sums.terms import Hinges, SoftMax
 from dcvx._model.surface import OVERFLOW, in_parallel
 from dcvx._problem.scaling import Scaling
 
-_CELLS_IN_CACHE = 1 << 17
+_CELLS_IN_CACHE, _LEAST_ROWS = 1 << 15, 64
 _ROWS_PER_TASK = 20_000
 
 
@@ -57,7 +57,7 @@ class ConvexSum(NamedTuple):
         x = np.ascontiguousarray(X[:, : self.n])
         for term in self.terms:
             if size := len(term.intercepts):
-                for start in range(0, len(x), step := 1 + _CELLS_IN_CACHE // size):
+                for start in range(0, len(x), step := max(_CELLS_IN_CACHE // size, _LEAST_ROWS)):
                     total[start : start + step] += evaluate(term, x[start : start + step])
         return total
 
