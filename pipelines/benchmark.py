@@ -18,7 +18,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import critical_path, frontiers, measures, memory, models, papg, reading, trace
+from benchmarks import accuracy, critical_path, ensemble, frontiers, measures, memory, models, papg, reading, trace
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
@@ -26,10 +26,12 @@ from benchmarks.tables import Rows, write_tables
 
 AGREEMENT = 2e-4  # dcvx proves 1e-4, and the peers stop slightly infeasible
 PEER_SIZES = [100, 200, 500, 1000, 2000, 5000, 20_000, 100_000]
+DIAMONDS = f"{measures.DATA / 'diamonds.csv'}:price:carat,depth,table"
+ENSEMBLES = ["bowl:1000x5", "facets:1000x5", "bowl:50000x5", "facets:50000x5"]
 SCALE = [
     *("bowl:2000x4", "paper-quadratic:1600x80", "bowl:20000x2", "bowl:20000x4", "bowl:20000x10"),
     *("flat:10000x3", "dome:10000x3", "facets:10000x4", "near-ties:10000x3", "skewed:10000x3"),
-    *("heavy-tailed:10000x3", f"{measures.DATA / 'diamonds.csv'}:price:carat,depth,table"),
+    *("heavy-tailed:10000x3", DIAMONDS),
     *("bowl:100000x4", "bowl:100000x10", "bowl:1000000x1", "bowl:1000000x4"),
 ]
 OTHER_OPTIONS: list[tuple[str, dict[str, Any]]] = [
@@ -109,6 +111,23 @@ class Benchmark:
             (seconds, report, _), newton = self._fit(name, options), self._fit(name, {"method": "alcc-newton"})
             found = str(report.n_iter), f"{report.gap:.1e}", f"{seconds / newton.seconds:.1f}"
             yield [_label(name, {}), str(blocks), *self._seconds(seconds), *found]
+
+    def accuracy(self) -> Rows:
+        return accuracy.accuracy_table(self.arguments.real, self.arguments.rows, self.arguments.seeds)
+
+    def ensemble(self) -> Rows:
+        yield ["`ConvexEnsemble` on", "Seconds", "Reference seconds", "A million predictions", "In reference seconds"]
+        for name in self.arguments.ensemble_cases:
+            fit, predictions = isolated(self.arguments.limit, ensemble.fit_and_predict, name)
+            yield [_label(name, {}), *self._seconds(fit), *self._seconds(predictions)]
+
+    def streamed(self) -> Rows:
+        yield ["Ensemble on two workers of 750 MB", "Seconds", "Reference seconds", "Error", "Worker MB"]
+        fit = isolated(self.arguments.limit, ensemble.streamed_bowl, self.arguments.lazy_rows, "750MB")
+        if fit.workers_lost:
+            self.faults.append("the streamed ensemble: a worker was killed")
+        found = f"{fit.error:.4f}", f"{fit.worker_megabytes:.0f}"
+        yield [f"`bowl:{self.arguments.lazy_rows}x10`", *self._seconds(fit.seconds), *found]
 
     def parallel(self) -> Rows:
         places = {"two threads": (2, None), "one thread": (1, None), "two worker processes": (None, 2)}
@@ -217,6 +236,9 @@ SECTIONS = (
     "models",
     "cv",
     "frontiers",
+    "accuracy",
+    "ensemble",
+    "streamed",
     "parallel",
     "memory",
     "endurance",
@@ -246,6 +268,11 @@ def main() -> int:
     parser.add_argument("--block-counts", nargs="+", type=int, default=[8, 16, 32, 64, 128], help="for blocks")
     parser.add_argument("--traced", default="bowl:200000x10", help="the case for critical-path and projection")
     parser.add_argument("--blocks", type=int, default=64, help="of that case; projection needs 8 or more")
+    parser.add_argument("--real", nargs="*", default=[DIAMONDS], help="for accuracy: FILE.csv:TARGET:A,B[:concave]")
+    parser.add_argument("--rows", type=int, default=1000, help="for accuracy: the number of training rows")
+    parser.add_argument("--seeds", type=int, default=3, help="for accuracy: the number of draws of each case")
+    parser.add_argument("--ensemble-cases", nargs="+", default=ENSEMBLES, help="for ensemble")
+    parser.add_argument("--lazy-rows", type=int, default=20_000_000, help="for streamed")
     parser.add_argument("--peer-limit", type=float, default=100, help="seconds for each solver among the peers")
     parser.add_argument("--megabytes", type=float, default=150, help="for reading: the smaller file's size")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for any other measurement")
