@@ -1,7 +1,7 @@
 """Run P-APG on a Dask cluster, with θ in a zarr store.
 
-    python pipelines/fit_on_cluster.py --store diamonds.zarr
-    python pipelines/fit_on_cluster.py --store /shared/diamonds.zarr --scheduler tcp://scheduler:8786 --rows 50000
+    python pipelines/fit_on_cluster.py --store log_prices.zarr
+    python pipelines/fit_on_cluster.py --store /shared/log_prices.zarr --scheduler tcp://scheduler:8786 --rows 50000
 
 It fits the log price of diamonds as a concave function of their weight and proportions that rises with the weight.
 It learns from a random sample of the table, and is scored on the other rows beside a linear fit.

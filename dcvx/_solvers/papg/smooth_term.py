@@ -28,7 +28,8 @@ class SmoothTerm:
         least = problem.datafit.loss.least_curvature
         self._total = least * float(problem.weight.sum())
         self._unexplained = least * _unexplained_gram(problem) if len(centre) else np.zeros((0, 0))
-        # The reciprocal of a bound on the term's curvature at each point. β takes half of that.
+        # The reciprocal of a bound on the term's curvature at each point. β takes half of that, which is sure to be
+        # enough only under a ridge as strong as the datafit's curvature. The fall backs raise it that far.
         self.curvature = least * problem.weight / (2 if len(centre) else 1)
 
     def minimum(self, grad_y: Floats) -> Minimum:
