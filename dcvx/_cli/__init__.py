@@ -33,7 +33,7 @@ def _import_stack(command: str, is_own_process: bool) -> None:
         gc.disable()
     with interrupt_deferred():  # some libraries take Ctrl-C for a failed import
         import_module("dcvx._cli.choices" if command == "fit" else "dcvx._estimators")
-        import_module("dcvx._io.files")
+        import_module("dcvx._io.input_files")
     if is_own_process:
         gc.freeze()
         gc.enable()

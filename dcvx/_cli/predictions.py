@@ -11,7 +11,7 @@ from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.placement import local_runner
 from dcvx._diagnostics.progress import row_counter
 from dcvx._estimators.base import Regressor
-from dcvx._io.files import Records
+from dcvx._io.input_files import Records
 from dcvx._io.output import NamedColumns
 from dcvx._kernels.jit import Floats
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvx._ingest.quadratic import Quadratic
+from dcvx._ingest.pilot_quadratic import Quadratic
 from dcvx._kernels.cell_tree import Cells, find_cells, grow_cells
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.points import Points, Sample, row_hashes

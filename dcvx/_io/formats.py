@@ -12,8 +12,8 @@ from dcvx._io.delimited import text
 from dcvx._io.delimited.reader import DelimitedTable
 from dcvx._io.labelled import LabelledTable, open_netcdf, open_zarr
 from dcvx._io.npy import NpyTable
-from dcvx._io.options import ReadOptions
 from dcvx._io.parquet import ParquetTable
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.table import Note, Table
 
 _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcvx._io.marks import LAST_ROW, LAST_USED, Mark
 from dcvx._io.numeric import RowLabel
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.survey import Survey, marks_of
 from dcvx._io.table import Piece, SurveyNeededError
 from dcvx._io.totals.glance import is_central, may_have_totals

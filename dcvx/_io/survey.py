@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcvx._io.marks import LAST_PLACED, LAST_USED, NOTES, Mark
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.table import Batch, Note, Piece, SurveyNeededError, Table
 from dcvx._io.totals.glance import is_central, may_have_totals
 from dcvx._io.totals.labels import labels_in

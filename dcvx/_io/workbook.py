@@ -12,12 +12,12 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from dcvx._common.errors import cannot_read, listing, unknown
-from dcvx._io.delimited.cells import CellReader, Lines
+from dcvx._io.delimited.conversion import CellReader, Lines
 from dcvx._io.delimited.numerals import is_number
 from dcvx._io.delimited.text_table import SAMPLE_ROWS, TextTable
 from dcvx._io.hidden_rows import row_states
 from dcvx._io.marks import LAST_PLACED, Mark
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.table import Batch, Note, Piece
 
 SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")

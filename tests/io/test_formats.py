@@ -12,8 +12,8 @@ import pyreadstat
 import pytest
 
 from dcvx._io import npy, streamed
-from dcvx._io.files import Files
-from dcvx._io.options import ReadOptions
+from dcvx._io.input_files import Files
+from dcvx._io.read_options import ReadOptions
 from tests.io.reading import as_fitted, as_predicted, opened
 
 TABLE = pd.DataFrame({"site": ["007", "b", "c", "d", "e"], "a": [1.5, 0, -3, 8, 2.25], "y": [20.0, 35, 41, 7, 90]})

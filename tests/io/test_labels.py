@@ -14,9 +14,9 @@ from dcvx import ConvexRegressor
 from dcvx._cli import main
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.reduce import ingest
-from dcvx._io.files import Files
+from dcvx._io.input_files import Files
 from dcvx._io.lazy import rows_of
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"a": RNG.normal(size=24), "b": RNG.normal(size=24), "kind": list("pqr") * 8})

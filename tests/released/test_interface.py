@@ -72,7 +72,7 @@ def test_the_exit_statuses_of_a_failure_and_of_ctrl_c_are_kept(table, monkeypatc
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(dcvx.ConvexRegressor, "__init__", fail)
+    monkeypatch.setattr("dcvx._solvers.loop.Loop.run", fail)
     assert main(table) == status
 
 

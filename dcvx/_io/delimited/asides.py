@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dcvx._io.delimited.numerals import is_missing, is_number
 from dcvx._io.marks import Mark
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 
 _NOTE = re.compile(r"[^\W\d][\w .()/-]{0,30}(:(\s|$)|：)|[*†‡©¹²³※]|\(?\w\) |\[\w\] |\(\d+ rows?\)")
 _SENTENCE_WORDS = 4

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dcvx._io.delimited.numerals import is_missing, is_number
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 
 Row = Sequence[str]
 

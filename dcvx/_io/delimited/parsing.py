@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from dcvx._io.delimited.cells import Lines
+from dcvx._io.delimited.conversion import Lines
 from dcvx._io.delimited.numerals import MISSING_IN_PROGRAMS
 
 _END = "-7351902"  # in every cell of a last row of our own, which an open quote swallows

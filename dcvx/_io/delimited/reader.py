@@ -12,11 +12,11 @@ from itertools import islice, pairwise
 import numpy as np
 
 from dcvx._io.delimited import text
-from dcvx._io.delimited.cells import CellReader, Lines
+from dcvx._io.delimited.conversion import CellReader, Lines
 from dcvx._io.delimited.dialect import Dialect, declared_separator, likely_dialect, marked_encoding
 from dcvx._io.delimited.parsing import OpenQuoteError, parsed_columns, parsed_lines
 from dcvx._io.delimited.text_table import SAMPLE_ROWS, TextTable
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.table import PIECE_BYTES, Batch, Note, Piece, SurveyNeededError
 
 _HEAD_BYTES = 1 << 20

@@ -7,10 +7,10 @@ from itertools import filterfalse, islice
 
 from dcvx._io.delimited import numerals
 from dcvx._io.delimited.asides import Asides
-from dcvx._io.delimited.cells import CellReader, Lines
+from dcvx._io.delimited.conversion import CellReader, Lines
 from dcvx._io.delimited.header import find_header
 from dcvx._io.delimited.notation import Notation, column_notation, decimal_marks, sign_of
-from dcvx._io.options import ReadOptions
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.table import Kind, NoRowsError, Note, Table, check_column_count
 
 SAMPLE_ROWS = 200

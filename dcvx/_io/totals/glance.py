@@ -6,8 +6,8 @@ Subtotals of short runs show in a table's first rows. A sum of a longer run is f
 import numpy as np
 
 from dcvx._io.table import Batch
+from dcvx._io.totals.detection import Entries, search
 from dcvx._io.totals.labels import has_total_label, labels_in
-from dcvx._io.totals.search import Entries, search
 from dcvx._kernels.jit import Floats
 
 FIRST_ROWS = 2000

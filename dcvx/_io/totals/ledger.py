@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dcvx._io.totals.evidence import Tally
+from dcvx._io.totals.coincidence import Tally
+from dcvx._io.totals.detection import Entries, search
 from dcvx._io.totals.labels import Label
-from dcvx._io.totals.search import Entries, search
 from dcvx._kernels.jit import Flags, Floats, Ints
 
 WINDOW = 1 << 15  # rows that are searched at once

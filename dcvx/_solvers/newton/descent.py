@@ -13,7 +13,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.lagrangian import AugmentedLagrangian
-from dcvx._solvers.newton.terms import Terms, ThreadedTerms
+from dcvx._solvers.newton.plane_terms import Terms, ThreadedTerms
 
 _EASY_STEPS = 2
 _EASY_GROWTH, _HARD_GROWTH = 2.0, 1.5

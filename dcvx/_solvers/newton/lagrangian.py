@@ -5,7 +5,7 @@ import numpy as np
 from dcvx._kernels.hessian import conjugate_step
 from dcvx._kernels.jit import Floats
 from dcvx._problem.datafits import NewtonTerm
-from dcvx._solvers.newton.terms import Terms
+from dcvx._solvers.newton.plane_terms import Terms
 
 _CG_REDUCTION = 0.1
 _MAX_CG_STEPS = 500

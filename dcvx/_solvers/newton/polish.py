@@ -18,7 +18,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Theta
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.lagrangian import AugmentedLagrangian
-from dcvx._solvers.newton.terms import ThreadedTerms
+from dcvx._solvers.newton.plane_terms import ThreadedTerms
 
 _VANISHING_GAMMA = 1e-24
 _PENALTY = 1.0

@@ -17,7 +17,7 @@ from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import updated
 from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup, penalties
-from dcvx._solvers.newton.terms import Terms
+from dcvx._solvers.newton.plane_terms import Terms
 
 _FAN_IN = 8
 

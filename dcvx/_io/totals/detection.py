@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._io.totals.evidence import Agreement, Judge, Tally
+from dcvx._io.totals.coincidence import Agreement, Judge, Tally
 from dcvx._io.totals.labels import Label
 from dcvx._kernels.jit import Flags, Floats, Ints
 

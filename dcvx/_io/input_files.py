@@ -12,8 +12,8 @@ from dcvx._ingest.rows import Rows, rows_per_batch
 from dcvx._io.categories import encoded
 from dcvx._io.formats import open_table
 from dcvx._io.numeric import check_weights, numbers
-from dcvx._io.options import ReadOptions
 from dcvx._io.paths import expanded
+from dcvx._io.read_options import ReadOptions
 from dcvx._io.screening import Screened, ScreenedPiece, screened
 from dcvx._io.spellings import look_like_quantities, respelt, typed_levels
 from dcvx._io.survey import Survey, survey_of
