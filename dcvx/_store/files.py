@@ -5,11 +5,14 @@ import glob
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import fsspec
 
-from dcvx._common.deferred import zarr
 from dcvx._common.errors import StoreError
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 Location = str | os.PathLike[str]
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
@@ -37,7 +40,7 @@ def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     return files, path.rstrip("/")
 
 
-def zarr_store(url: str) -> "zarr.abc.store.Store":
+def zarr_store(url: str) -> "Store":
     from dcvx._store.backends import Folder, Remote  # they extend zarr's classes, and a fit without a store needs none
 
     return Remote.from_url(url) if is_remote(url) else Folder(url)

@@ -10,11 +10,14 @@ import scipy
 from dcvx._kernels.jit import Floats
 from dcvx._problem.datafits.datafit import Datafit, LossRows, LossState, NewtonTerm
 from dcvx._problem.datafits.far_targets import OrdinaryRange
-from dcvx._problem.losses import Loss
+from dcvx._problem.losses import Effort, Loss
 from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
 _KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # at σ = 1, and the power of σ by which it grows
+_DOMINATED = 0.3  # the spread below which far targets make up the standard deviation
+# A row that the fit follows far out has a long way to go, and hardly shows in the gradient.
+_EFFORT_WITH_FAR_TARGETS = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
 
 
 class RowLoss(Datafit):
@@ -103,7 +106,8 @@ def conjugate_value(datafit: Datafit, u: Floats) -> float:
 class _Term(NewtonTerm):
     def __init__(self, datafit: RowLoss, state: LossState, penalty: float) -> None:
         self._loss, self._rows, self._size = datafit.loss, datafit.rows, len(datafit.target)
-        self._before, self._penalty, self.effort = state, penalty, datafit.loss.effort
+        self._before, self._penalty = state, penalty
+        self.effort = _EFFORT_WITH_FAR_TARGETS if datafit.spread < _DOMINATED else datafit.loss.effort
         self._ordinary, self._target = datafit.ordinary, datafit.rows.target
         weight = self._rows.by_point(self._rows.weight) / datafit.spread
         self.metric = np.r_[weight, np.full(datafit.n_terms, weight.sum())]
