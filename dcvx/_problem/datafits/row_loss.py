@@ -15,9 +15,10 @@ from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
 _KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # at σ = 1, and the power of σ by which it grows
+_MAX_KINK_PENALTY = 2000.0  # more would magnify the residuals' rounding
 _DOMINATED = 0.3  # the spread below which far targets make up the standard deviation
-# A row that the fit follows far out has a long way to go, and hardly shows in the gradient.
-_EFFORT_WITH_FAR_TARGETS = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
+_STIFF = 150.0  # a σ that only a fine tolerance leads to
+_GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
 
 
 class RowLoss(Datafit):
@@ -42,7 +43,10 @@ class RowLoss(Datafit):
         return values, LossState(coef, np.zeros(len(rows.target)))
 
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
-        return _Term(self, state, _KINK_PENALTY * sigma**_KINK_GROWTH / self.spread)
+        penalty = min(_KINK_PENALTY * sigma**_KINK_GROWTH, _MAX_KINK_PENALTY) / self.spread
+        # With no curvature, the gradient hardly shows a row that follows a far target, or the last digits of a fit.
+        is_delicate = self.loss.degree == 1 and (self.spread < _DOMINATED or sigma > _STIFF)
+        return _Term(self, state, penalty, _GREAT_EFFORT if is_delicate else self.loss.effort)
 
     def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
         slopes = loss_slopes if len(loss_slopes) else np.zeros(len(self.rows.target))
@@ -104,10 +108,9 @@ def conjugate_value(datafit: Datafit, u: Floats) -> float:
 
 
 class _Term(NewtonTerm):
-    def __init__(self, datafit: RowLoss, state: LossState, penalty: float) -> None:
+    def __init__(self, datafit: RowLoss, state: LossState, penalty: float, effort: Effort) -> None:
         self._loss, self._rows, self._size = datafit.loss, datafit.rows, len(datafit.target)
-        self._before, self._penalty = state, penalty
-        self.effort = _EFFORT_WITH_FAR_TARGETS if datafit.spread < _DOMINATED else datafit.loss.effort
+        self._before, self._penalty, self.effort = state, penalty, effort
         self._ordinary, self._target = datafit.ordinary, datafit.rows.target
         weight = self._rows.by_point(self._rows.weight) / datafit.spread
         self.metric = np.r_[weight, np.full(datafit.n_terms, weight.sum())]
