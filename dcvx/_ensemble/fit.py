@@ -36,6 +36,14 @@ class _Dealt(NamedTuple):
     def held_out(self, fold: int) -> Data:
         return self.data.take(self.fold_of_row == fold)
 
+    def residuals(self, members: list[list[ConvexSum]]) -> Floats:
+        """A column for each member, from its function of the fold that held the row out."""
+        residuals = np.empty((self.data.size, len(members)))
+        for fold, functions in enumerate(zip(*members, strict=True)):
+            part = self.held_out(fold)
+            residuals[self.fold_of_row == fold] = np.transpose([part.y - one.values(part.X) for one in functions])
+        return residuals
+
 
 def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
     """The user may have given the fold of each row."""
@@ -46,12 +54,12 @@ def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
     else:
         labels, fold_of_row = np.unique(given_folds[sampled.first_row], return_inverse=True)
         folds = Folds.of(sampled.hashes, len(labels))  # for the rows outside the sample
-    if folds.count < 2:
+    if folds.size < 2:
         raise ValueError("Too few distinct rows to cross-validate: with 1 sample or 1 fold, there are none to fit.")
     dealt = _Dealt(sampled.data, fold_of_row)
     with run.runner() as runner:
         members = _Members(run, dealt, folds, runner)
-        is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows())
+        is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows(dealt))
     run.announce("stacking", "")
     return _stacked(run, dealt, members.functions, is_cut_short=not is_whole)
 
@@ -69,7 +77,7 @@ class _Members:
     def fit(self, stage: list[Member]) -> bool:
         if not (wanted := [member for member in stage if member in self._suited and member.name not in self.functions]):
             return True
-        run, graph, folds = self._run, Graph(), range(self._folds.count)
+        run, graph, folds = self._run, Graph(), range(self._folds.size)
         run.announce("fitting members", f"{len(self.functions)} of {len(self._suited)} done")
         deadline = run.deadline if self.functions else math.inf  # there has to be a model
         earlier = [{name: functions[fold] for name, functions in self.functions.items()} for fold in folds]
@@ -86,9 +94,14 @@ class _Members:
             run.checkpoints.keep("members", encode_members(self.functions))
         return len(finished) == len(wanted)
 
-    def refit_to_all_rows(self) -> bool:
-        """A row outside the sample goes to the members of one fold, and so counts in their average."""
-        streamed = [member for member in self._suited if isinstance(member, StreamedMember)]
+    def refit_to_all_rows(self, dealt: _Dealt) -> bool:
+        """A row outside the sample goes to the members of one fold, and so counts in their average.
+
+        The pass is spent only on the line and on the members that the sample gives a weight.
+        """
+        weights = stack_weights(dealt.residuals([self.functions[one.name] for one in self._suited]), dealt.data.weight)
+        useful = [one for one, weight in zip(self._suited, weights, strict=True) if weight or isinstance(one, Line)]
+        streamed = [member for member in useful if isinstance(member, StreamedMember)]
         jobs = [(member, *of_fold) for member in streamed for of_fold in enumerate(self.functions[member.name])]
         tables = [(fold, partial(member.table, function)) for member, fold, function in jobs]
         if (sums := streamed_sums(self._run, self._folds, tables)) is None:
@@ -120,10 +133,7 @@ def _refit(member: StreamedMember, fold: int, function: ConvexSum, streamed: Flo
 def _stacked(run: Run, dealt: _Dealt, functions: Mapping[str, list[ConvexSum]], is_cut_short: bool) -> Ensemble:
     (data, fold_of_row), sampled = dealt, run.sampled
     names = [member.name for stage in STAGES for member in stage if member.name in functions]
-    residuals, count = np.empty((data.size, len(names))), len(functions[names[0]])
-    for fold in range(count):
-        part = dealt.held_out(fold)
-        residuals[fold_of_row == fold] = np.transpose([part.y - functions[name][fold].values(part.X) for name in names])
+    residuals, count = dealt.residuals([functions[name] for name in names]), len(functions[names[0]])
     weights, held_out = stack_weights(residuals, data.weight), held_out_residuals(residuals, data.weight, fold_of_row)
     error, variance = data.mean_square(held_out), data.mean_square(data.y)
     every = [function for name in names for function in functions[name]]
@@ -132,7 +142,7 @@ def _stacked(run: Run, dealt: _Dealt, functions: Mapping[str, list[ConvexSum]], 
     return Ensemble(
         identity=sampled.identity,
         scaling=sampled.scaling,
-        function=ConvexSum.weighted(every, np.repeat(weights / count, count)),
+        function=ConvexSum.weighted(every, np.repeat(weights / count, count).tolist()),
         sample=sampled.sample,
         weights=dict(zip(names, weights.tolist(), strict=True)),
         held_out_error=error * sampled.scaling.y_scale**2,

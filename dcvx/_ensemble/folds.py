@@ -11,20 +11,20 @@ _LOW_BITS = (1 << 32) - 1  # the high ones decide which rows are in the sample
 
 
 class Folds(NamedTuple):
-    bounds: Hashes  # between the folds, which get equal parts of the sample
+    bounds: Ints  # between the folds, which get equal parts of the sample
 
     @classmethod
     def of(cls, hashes: Hashes, count: int) -> "Folds":
-        keys = np.unique(hashes & _LOW_BITS)
+        keys = np.unique((hashes & _LOW_BITS).astype(np.int64))
         count = min(count, len(keys))
         return cls(keys[np.arange(1, count) * len(keys) // count])
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.bounds) + 1
 
     def of_rows(self, hashes: Hashes) -> Ints:
-        return np.searchsorted(self.bounds, hashes & _LOW_BITS, side="right")
+        return np.searchsorted(self.bounds, (hashes & _LOW_BITS).astype(np.int64), side="right")
 
 
 def training_rows(fold_of_row: Ints, fold: int) -> Ints:

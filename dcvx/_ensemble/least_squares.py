@@ -12,7 +12,7 @@ from dcvx._model.sums.convex_sum import ConvexSum
 from dcvx._model.sums.terms import Hinges, SoftMax
 
 JITTER = 1e-10  # of a Gram matrix's diagonal, which decides between columns that depend on each other
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 8192
 _SLACK = 1e-9  # a slope that is fixed would leave the inequalities no interior
 
 
@@ -21,7 +21,8 @@ def gram(table: Callable[[Data], Floats], data: Data) -> Floats:
     total = np.zeros(())
     for start in range(0, data.size or 1, _ROWS_AT_ONCE):
         batch = data.take(slice(start, start + _ROWS_AT_ONCE))
-        rows = table(batch) * np.sqrt(batch.weight)
+        rows = table(batch)
+        rows *= np.sqrt(batch.weight)
         total = total + rows @ rows.T
     return total
 

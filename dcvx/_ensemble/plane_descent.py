@@ -53,8 +53,11 @@ class Planes(NamedTuple):
     def linearised(self, data: Data) -> Floats:
         """The derivatives of the values in `vector`, and then the residuals: a table for `gram`."""
         values, shares = self.maximum.values_and_shares(data.x)
-        in_slopes = (shares[:, None, :] * np.ascontiguousarray(data.x.T)).reshape(len(shares) * data.n, data.size)
-        return np.vstack([shares, in_slopes, data.z.T, data.y - values - data.z @ self.coef])
+        count, end = len(shares), len(shares) * (data.n + 1)
+        table = np.empty((end + len(self.coef) + 1, data.size))
+        table[:count], table[end:-1], table[-1] = shares, data.z.T, data.y - values - data.z @ self.coef
+        np.multiply(shares[:, None, :], data.x.T.copy(), out=table[count:end].reshape(count, data.n, data.size))
+        return table
 
     def stepped(self, sums: Floats, judge: Data, damping: float = _DAMPING, allowance: float = 0.0) -> "Planes":
         """The Gauss–Newton step, shortened until the error of `judge` rises by no more than the share `allowance`."""

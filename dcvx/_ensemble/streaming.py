@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def streamed_sums(run: Run, folds: Folds, tables: Tables) -> tuple[Floats, ...] 
     left, kept_at = replace(rows, pieces=rows.pieces[done:], sample=None), time.monotonic()
     with current_runner(remote=rows.is_lazy) as runner:
         for wave in left.each("sum-rows", lambda: work, runner, sum(total.nbytes for total in totals), BATCH_WORK):
-            totals, done = tuple(sum(parts) for parts in zip(totals, *wave, strict=True)), done + len(wave)
+            totals, done = tuple(reduce(np.add, parts) for parts in zip(totals, *wave, strict=True)), done + len(wave)
             if (is_late := run.is_late) or time.monotonic() - kept_at >= _SECONDS_BETWEEN_CHECKPOINTS:
                 arrays, kept_at = {str(at): total for at, total in enumerate(totals)}, time.monotonic()
                 run.checkpoints.keep("sums", Contents({"rows": ends[done - 1]}, arrays))
@@ -60,7 +61,7 @@ class _Summing:
         for sample in samples:
             hashes, data = hashes_of(sample, self.seed), Data.of(sample, self.scaling)
             fold_of_row = np.where((hashes > self.ceiling) & (data.weight > 0), self.folds.of_rows(hashes), -1)
-            parts = [data.take(fold_of_row == fold) for fold in range(self.folds.count)]
+            parts = [data.take(fold_of_row == fold) for fold in range(self.folds.size)]
             for at, (fold, table) in enumerate(self.tables):
                 totals[at] = totals[at] + gram(table, parts[fold])
         return tuple(totals)

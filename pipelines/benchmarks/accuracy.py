@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import logsumexp
 from scipy.stats import gmean
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, RidgeCV
@@ -29,16 +28,19 @@ class Simulated(NamedTuple):
     options: dict[str, Any] | None = None
 
 
+def _soft_maximum(planes: np.ndarray) -> np.ndarray:
+    return np.log(np.exp(2 * planes).sum(axis=1)) / 2
+
+
+_PRODUCTION = {"shape": "concave", "monotonic_cst": 1}
 _CUBE, _NORMAL = ("uniform", -1, 1), ("normal", 0, 1)
 SIMULATED = {
     **{f"bowl{n}": Simulated(_CUBE, n, lambda _, x: np.sum(x**2, axis=0)) for n in (2, 4, 10)},
     "half-bowl": Simulated(("uniform", -2, 2), 8, lambda _, x: np.sum(x.clip(0) ** 2, axis=0) / 2, 1.0),
     "facets": Simulated(_CUBE, 4, lambda rng, x: np.max(rng.uniform(-1, 1, (4, 8)).T @ x, axis=0)),
-    "soft-facets": Simulated(_NORMAL, 6, lambda rng, x: logsumexp(2 * rng.normal(size=(6, 10)).T @ x, axis=0) / 2),
+    "soft-facets": Simulated(_NORMAL, 6, lambda rng, x: _soft_maximum(x.T @ rng.normal(size=(6, 10)))),
     "cone": Simulated(("lognormal", 0, 0.6), 3, lambda _, x: np.linalg.norm(x - 1, axis=0)),
-    "cobb-douglas": Simulated(
-        ("uniform", 1, 10), 3, lambda _, x: x.prod(axis=0) ** (0.8 / 3), None, {"shape": "concave", "monotonic_cst": 1}
-    ),
+    "cobb-douglas": Simulated(("uniform", 1, 10), 3, lambda _, x: np.prod(x ** (0.8 / 3), axis=0), None, _PRODUCTION),
     "ridge": Simulated(_NORMAL, 5, lambda _, x: (x[0] + x[1] / 2 + x[2]) ** 2 - x[3] + x[4] ** 2 / 4, 1.0),
     "index": Simulated(_NORMAL, 10, lambda _, x: np.exp(_INDEX @ x), 0.1),
 }

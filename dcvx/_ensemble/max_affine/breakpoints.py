@@ -17,12 +17,12 @@ def best_segments(function: SoftMax, data: Data, count: int) -> SoftMax:
     x, point = np.unique(data.x[:, 0], return_inverse=True)
     if len(x) < 2:
         return function
-    y, weight = function.values(x[:, None]), np.bincount(point, data.weight)
+    y, weight = function.values(x[:, None]), np.bincount(point, data.weight).astype(float)
     even = np.searchsorted(x, np.linspace(x[0], x[-1], _CANDIDATES))
     ends = np.unique(np.r_[even, np.linspace(0, len(x), _CANDIDATES + 1).astype(int)])
     intercepts, slopes, errors = _lines_between(ends, x, y, weight)
 
-    least, starts = errors[0], []  # the least error up to each end, with one more line in each turn
+    least, starts = errors[0], list[np.ndarray]()  # the least error up to each end, with one more line in each turn
     for _ in range(min(count, len(ends)) - 1):
         totals = least[:, None] + errors
         np.fill_diagonal(totals, least)  # a line need not be used

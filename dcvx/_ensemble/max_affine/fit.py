@@ -69,7 +69,7 @@ def _searched(data: Data, count: int, gamma: float, seed: list[int]) -> _Found:
 
 def _stepped_on_all_rows(planes: Planes, run: Run) -> Planes:
     """From so near the optimum, one Gauss–Newton step gains nearly all that the other rows can give."""
-    data, one_fold = run.sampled.data, Folds(np.zeros(0, np.uint64))
+    data, one_fold = run.sampled.data, Folds(np.zeros(0, np.int64))
     sums = streamed_sums(run, one_fold, [(0, planes.linearised)])
     assert sums is not None  # there is no deadline
     # The planes have followed the sample's noise, so even a perfect step raises its error a little.

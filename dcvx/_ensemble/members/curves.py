@@ -35,7 +35,8 @@ class Curves(StreamedMember):
 
     def along(self, directions: Floats, data: Data) -> ConvexSum:
         directions = directions * (data.low < data.high)  # no curve may change a slope that is fixed
-        directions = [row / length for row in directions if (length := np.linalg.norm(row)) > 0]
+        lengths = np.linalg.norm(directions, axis=1)
+        directions = directions[lengths > 0] / lengths[lengths > 0, None]
         pieces = min(self.pieces, 1 + data.size // 10, max(1, MOST_REGRESSORS // (len(directions) + 1)))
         splines = [Hinges.between(_knots(data, direction, pieces), direction) for direction in directions]
         hinges = self._continued(Hinges.joined([Hinges.none(data.n), *splines]), data)
