@@ -15,6 +15,7 @@ SHAPE = {"shape": "concave", "monotonic_cst": 1}
 X, Y = pd.read_csv(FIRMS)[["OPEX", "CAPEX"]], pd.read_csv(FIRMS).Energy
 
 
+@pytest.mark.slow
 def test_an_ensemble_is_the_librarys_and_gives_tangents_and_a_report(run, tmp_path):
     status, out, _ = run(*FIT, "--ensemble", "--cv", 2, "--random-state", 3, "--out", tmp_path / "m", "--json")
     model = dcvx.ConvexEnsemble(**SHAPE, cv=2, random_state=3).fit(X, Y)
