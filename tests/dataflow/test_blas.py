@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
+import scipy.linalg  # noqa: F401  its BLAS must not arrive in the middle of a test
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dcvx._dataflow.placement import current_runner

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcvx._ensemble.certified_planes import clustered
 from dcvx._ensemble.data import Data
-from dcvx._ensemble.max_affine.search import Search
+from dcvx._ensemble.max_affine.local_search import Search
 from dcvx._ensemble.plane_descent import Planes, descended
 from dcvx._model.sums.terms import SoftMax
 

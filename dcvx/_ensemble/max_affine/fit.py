@@ -12,7 +12,7 @@ from dcvx._ensemble.folds import Folds
 from dcvx._ensemble.least_squares import gram
 from dcvx._ensemble.max_affine.breakpoints import best_segments
 from dcvx._ensemble.max_affine.denoising import denoised
-from dcvx._ensemble.max_affine.search import MOST_PARAMETERS, Search, polished
+from dcvx._ensemble.max_affine.local_search import MOST_PARAMETERS, Search, polished
 from dcvx._ensemble.members.additive import Additive
 from dcvx._ensemble.members.line import Line
 from dcvx._ensemble.members.member import Fold

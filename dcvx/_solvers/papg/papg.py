@@ -5,11 +5,12 @@ the ordinary problem for its own planes near y, and the reductions add up the ne
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from dcvx._certificate.lower_bound import LowerBound, amended_bound
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Graph
+from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Candidate, Iterate
@@ -33,6 +34,7 @@ _SWEEP_INTERVAL = 3  # otherwise
 _FAR_DROP = 0.02  # the method goes back to its best θ if the dual value falls by this share
 _FRUITLESS = 50  # or stays below the best for this many iterations
 _MOST_ROUNDS = 8
+_NUMBERS_FOR_THREADS = 1500  # in a block's fit: with fewer, threads mostly wait for the interpreter's lock
 _ROUNDING = 1e-13
 _AMENDING_INTERVAL = 4  # iterations between lower bounds, with linear terms
 
@@ -88,8 +90,10 @@ class Papg(Solver):
     commits_by_time = True
 
     def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: PapgSnapshot | None) -> None:
-        super().__init__(flow, storage, tuning, start)
         problem = flow.problem
+        if not flow.runner.is_remote and problem.block_size * (problem.n + 1) < _NUMBERS_FOR_THREADS:
+            flow = replace(flow, runner=Runner(1))
+        super().__init__(flow, storage, tuning, start)
         if start is None:
             values, (coef, *_) = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_intercept)
             graph = Graph()

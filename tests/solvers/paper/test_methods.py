@@ -32,7 +32,9 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("plain", [True, False], ids=["plain", "concave, monotone and weighted"])
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(
+    "variant", [pytest.param(name, marks=[pytest.mark.slow] * (name == "papg(alcc)")) for name in VARIANTS]
+)
 def test_each_method_reaches_the_optimum(variant, plain):
     options = {} if plain else {"shape": "concave", "monotonic_cst": [1, 0, -1], "standardize": False}
     y, w = (Y, None) if plain else (-Y, W)
