@@ -25,6 +25,7 @@ class ClusterRunner(Runner):
     def __init__(self, client: distributed.Client) -> None:
         self._client, self._looked = client, -float("inf")
         self._known: dict[str, dict[str, Any]] = {}
+        self._copies: list[Any] = []  # Dask cancels a task whose future is dropped
 
     @property
     def slots(self) -> int:
@@ -53,7 +54,12 @@ class ClusterRunner(Runner):
             self._client.run_on_scheduler(keep_replicas, name)
         # Unlike scattered data, a task's result is made again if its worker dies.
         graph = Graph()
-        return self.hold(graph, [graph.add(name, make, *args)])[0]
+        (shared,) = self.hold(graph, [graph.add(name, make, *args)])
+        # Dask starts a task where its inputs are, so a worker that lacks a copy only gets the tasks that it steals.
+        for worker in self._workers():
+            graph = Graph()
+            self._copies += self.hold(graph, [graph.add("copy-to-worker", id, shared)], worker)
+        return shared
 
     def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         self._workers()

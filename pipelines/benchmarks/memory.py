@@ -42,7 +42,8 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
         dcvx.local_cluster(2, threads_per_worker=1, memory_limit=memory) as client,
     ):
         workers, model = set(client.nthreads()), dcvx.ConvexRegressor(**own | options, store=store)
-        dcvx.ConvexRegressor(method=model.method, block_size=50, tol=0.05).fit(X[:100], y[:100])
+        with warnings.catch_warnings(action="ignore"):
+            dcvx.ConvexRegressor(method=model.method, block_size=50, tol=0.05, max_iter=20).fit(X[:100], y[:100])
         with current_runner() as runner:
             checked = model._options(Columns(X.shape[1], None))
             footprint = plan_fit(

@@ -31,7 +31,9 @@ show()
 
 
 def threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """cvxpy brings a BLAS that was built without threads."""
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}
 
 
 def test_fits_that_overlap_in_threads_restore_the_limit():
