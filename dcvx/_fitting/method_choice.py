@@ -1,6 +1,6 @@
 """What method="auto" picks: the one that is projected to be quicker, if it fits in memory.
 
-The costs are in seconds on one core. docs/clusters.md describes the choice.
+The costs are in seconds on one core, rounded from the tables of docs/performance.md.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.tuning import Tuning
 
-_CLEAR_GAIN = 0.7  # P-APG's time depends more on the data, so it has to promise this much
+_CLEAR_GAIN = 0.8  # the projections are rough, so P-APG has to promise this much
 
 
 class Choice(NamedTuple):
@@ -48,13 +48,16 @@ def chosen_method(points: int, n: int, options: Options, resources: Resources) -
 def newton_seconds(size: Size, resources: Resources) -> float:
     """Its passes over the pairs spread over all cores, but its Newton steps do not."""
     cores = min(resources.workers * resources.threads, size.points / size.block_size)
-    return 20 * _pass_seconds(size) / cores + size.points * (5e-5 + 1e-5 * size.n) + 1.0 * resources.is_remote
+    through_driver = 1.0 + 1.5e-4 * size.points if resources.is_remote else 0.0
+    return 20 * _pass_seconds(size) / cores + size.points * (5e-5 + 1e-5 * size.n) + through_driver
 
 
 def papg_seconds(size: Size, resources: Resources) -> float:
-    blocks, iterations = size.points / size.block_size, max(25.0, 300 / size.n)
+    blocks = size.points / size.block_size
+    iterations = max(25.0, 230 / size.n) * max(blocks / 8, 1.0) ** (1 / 3)
     work = (iterations / 3 + 15) * _pass_seconds(size) + iterations * size.points * (3e-6 + 7e-7 * size.n)
-    serial = iterations * (0.02 + 3e-3 * blocks) + size.points * (2e-5 + 2e-6 * size.n)
+    scheduling = (0.015 if resources.is_remote else 0.002) * blocks
+    serial = iterations * (0.02 + scheduling + size.points * 1.5e-7 * (size.n + 1))
     return work / min(resources.workers * resources.threads, blocks) + serial
 
 

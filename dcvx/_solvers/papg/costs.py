@@ -24,6 +24,8 @@ def footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
     task = size.block_size * (_ENTRIES_PER_POINT * (110 + size.row) + _MEMBERS_PER_POINT * (200 + 2 * size.row))
     held = 2 * column * size.points / resources.workers  # the last iteration's, and this one's
     driver = size.points * (500 + 22 * size.row)
+    if resources.is_remote:  # the scheduler is often in its process, and passes on the reductions
+        driver += size.points * (300 + 5 * size.row)
     if resources.is_remote and not on_disk:  # a commit then passes through the driver and the scheduler
         driver += 4 * column * size.points
     disk = 4 * (column + 16 * _ENTRIES_PER_POINT) * size.points * on_disk
