@@ -137,7 +137,7 @@ def _stacked(run: Run, dealt: _Dealt, functions: Mapping[str, list[ConvexSum]], 
     weights, held_out = stack_weights(residuals, data.weight), held_out_residuals(residuals, data.weight, fold_of_row)
     error, variance = data.mean_square(held_out), data.mean_square(data.y)
     every = [function for name in names for function in functions[name]]
-    if sampled.is_all:  # a fold that lacks a far row can give a wild line, and the line is what the rest falls back on
+    if sampled.is_all:  # a fold that lacks a far row can give a poor line, and the line is what the rest falls back on
         every[:count] = [Line().fitted(every[0], data)] * count
     return Ensemble(
         identity=sampled.identity,

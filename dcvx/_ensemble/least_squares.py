@@ -52,8 +52,8 @@ def convex_coefficients(sums: Floats, ranges: tuple[Floats, Floats], data: Data)
 
     # What rounding and the slack have left of a violation is taken out.
     coef, weights = solution[1:first], np.where(solution[first:] > _SLACK, solution[first:], 0.0)
-    needed, room = weights @ (most - least), data.high - data.low
-    weights *= np.min(room[needed > room] / needed[needed > room], initial=1.0)
+    needed, width = weights @ (most - least), data.high - data.low
+    weights *= np.min(width[needed > width] / needed[needed > width], initial=1.0)
     coef[: data.n] = coef[: data.n].clip(data.low - weights @ least, data.high - weights @ most)
     return float(solution[0]), coef, weights
 

@@ -25,8 +25,8 @@ def distinct_points(
     `check` is told how many points there are at least, and may refuse them. It must refuse `too_many`.
     """
     point_bytes = 8 * (width + 5)
-    room = max(min(rows.room(runner), free_memory(0)) / (_COPIES + 2), BATCH_BYTES / 2)
-    step = min(keep, max(1, int(room / point_bytes)))
+    budget = max(min(rows.memory_budget(runner), free_memory(0)) / (_COPIES + 2), BATCH_BYTES / 2)
+    step = min(keep, max(1, int(budget / point_bytes)))
 
     def one_pass(wanted: Wanted, check: Callable[[int], None]) -> tuple[Census, list[int]]:
         census, lengths, size = Census.empty(width), list[int](), wanted.keep * point_bytes

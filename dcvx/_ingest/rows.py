@@ -88,7 +88,7 @@ class Rows:
             done, largest = done + len(wave), max(largest, *map(_bytes_in, results))
             yield results
 
-    def room(self, runner: Runner) -> float:
+    def memory_budget(self, runner: Runner) -> float:
         """The bytes that a task has for its work and its result."""
         resources = runner.resources()
         worker = resources.worker if resources.is_remote else free_memory(0)

@@ -26,9 +26,9 @@ def compressed(model: Model, max_error: float) -> Model:
     allowed *= 2 if problem.has_free_level else 1
     own = np.arange(problem.size) if len(surface.anchors) == problem.size else surface.highest(problem.x)
     floor, low = _feasible_floor(problem, surface), problem.limits.lows(problem.size)
-    room = np.clip(model.fit.values - low, 0.0, allowed)
-    room = np.where(low > floor, room, np.where(model.fit.values - floor <= allowed, np.inf, allowed))
-    chosen = covering_planes(surface.intercepts, surface.fit.slopes, own, problem.x, model.fit.values, room)
+    slack = np.clip(model.fit.values - low, 0.0, allowed)
+    slack = np.where(low > floor, slack, np.where(model.fit.values - floor <= allowed, np.inf, allowed))
+    chosen = covering_planes(surface.intercepts, surface.fit.slopes, own, problem.x, model.fit.values, slack)
     few = replace(surface, anchors=surface.anchors[chosen], fit=Fit._make(part[chosen] for part in surface.fit))
     plane, kept = few.highest(problem.x, local_runner()), chosen if model.kept is None else model.kept[chosen]
     plane[kept] = np.arange(len(kept))  # where planes meet at its point, a kept one has to keep its own slopes

@@ -42,7 +42,7 @@ def ingested(rows, runner, **given):
 def test_several_small_passes_find_what_one_does(max_points, monkeypatch):
     rows = rows_of(da.from_array(X, (250, 2)), Y, None, None)
     whole = ingested(rows, Runner(1), max_points=max_points)
-    monkeypatch.setattr(Rows, "room", lambda *_: 0)
+    monkeypatch.setattr(Rows, "memory_budget", lambda *_: 0)
     monkeypatch.setattr(distinct, "BATCH_BYTES", 1400)  # twelve points a pass
     parts = ingested(rows, Runner(1), max_points=max_points)
     assert (parts.digests, parts.lengths) == (whole.digests, whole.lengths)

@@ -138,7 +138,7 @@ def _runs_before(judge: Judge, entries: Entries, order: Ints, is_counted: Flags)
         near = np.flatnonzero((nearest < places) & (np.abs(sums[nearest] - wanted) <= tolerance))
         found = judge.agreement(order[near], running.take(near).minus(running.take(nearest[near])), False)
         # A long run is one of many that were tried. A group of one row proves nothing, but may link two others.
-        net = np.where(found.is_copy, 0, found.evidence - 2 * np.log(found.length + 1))
-        is_better = (net > evidence[near]) & (entries.rows[order[near]] >= 0)
-        evidence[near[is_better]], starts[near[is_better]] = net[is_better], nearest[near[is_better]]
+        corrected = np.where(found.is_copy, 0, found.evidence - 2 * np.log(found.length + 1))
+        is_better = (corrected > evidence[near]) & (entries.rows[order[near]] >= 0)
+        evidence[near[is_better]], starts[near[is_better]] = corrected[is_better], nearest[near[is_better]]
     return evidence, starts

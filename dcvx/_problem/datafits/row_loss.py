@@ -96,8 +96,8 @@ def row_multipliers(datafit: Datafit, slopes: Floats, grad_y: Floats) -> Floats:
     rows, (low, high) = datafit.rows, datafit.slope_limits(slopes)
     u = rows.weight * slopes
     missing = (-grad_y - rows.by_point(u))[rows.point]
-    room = np.where(missing > 0, high - slopes, slopes - low)
-    spare = rows.weight * np.where(np.isfinite(room), room + 1e-9, 1.0)
+    slack = np.where(missing > 0, high - slopes, slopes - low)
+    spare = rows.weight * np.where(np.isfinite(slack), slack + 1e-9, 1.0)
     return u + missing * spare / rows.by_point(spare)[rows.point]
 
 
