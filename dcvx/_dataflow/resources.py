@@ -50,6 +50,11 @@ class Resources(NamedTuple):
     hosts: int
     worker: float  # the bytes that the smallest worker has for data
 
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+        return self.workers * self.threads
+
 
 def free_memory(wanted: float) -> float:
     """What this process can still allocate."""

@@ -1,6 +1,6 @@
 """What method="auto" picks: the one that is projected to be quicker, if it fits in memory.
 
-The costs are in seconds on one core, rounded from the tables of docs/performance.md.
+The costs are rough estimates in seconds on one core, chosen to resemble the timings in docs/performance.md.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ def chosen_method(points: int, n: int, options: Options, resources: Resources) -
         return Choice("alcc-newton", f"papg cannot fit this {refused[0]}")
     if n == 1 and not options.models:
         return Choice("alcc-newton", "it solves one feature exactly")
-    tuning, slots = Tuning.of(options), resources.workers * resources.threads
+    tuning, slots = Tuning.of(options), resources.slots
     newton, columns = (
         Size(
             points,
@@ -47,7 +47,7 @@ def chosen_method(points: int, n: int, options: Options, resources: Resources) -
 
 def newton_seconds(size: Size, resources: Resources) -> float:
     """Its passes over the pairs spread over all cores, but its Newton steps do not."""
-    cores = min(resources.workers * resources.threads, size.points / size.block_size)
+    cores = min(resources.slots, size.points / size.block_size)
     through_driver = 1.0 + 1.5e-4 * size.points if resources.is_remote else 0.0
     return 20 * _pass_seconds(size) / cores + size.points * (5e-5 + 1e-5 * size.n) + through_driver
 
@@ -58,7 +58,7 @@ def papg_seconds(size: Size, resources: Resources) -> float:
     work = (iterations / 3 + 15) * _pass_seconds(size) + iterations * size.points * (3e-6 + 7e-7 * size.n)
     scheduling = (0.015 if resources.is_remote else 0.002) * blocks
     serial = iterations * (0.02 + scheduling + size.points * 1.5e-7 * (size.n + 1))
-    return work / min(resources.workers * resources.threads, blocks) + serial
+    return work / min(resources.slots, blocks) + serial
 
 
 def _pass_seconds(size: Size) -> float:

@@ -63,7 +63,8 @@ class Root:
                     zarr.open_group(zarr_store(url), mode="r+").require_group(OWNER_GROUP)
             except (StoreError, ConnectionError, TimeoutError):
                 raise
-            except (OSError, ValueError, NotImplementedError) as error:  # the last two from what can only be read
+            except (OSError, ValueError, NotImplementedError) as error:
+                # A read-only file system, such as an archive or a web address, may raise any of these on a write.
                 raise StoreError(f"Cannot write to the store {url}: {error}") from error
             root._ownership = ownership
             yield root
