@@ -5,7 +5,7 @@ import numpy as np
 from dcvx._certificate.envelope import envelope, higher_planes, index_planes, index_points, repaired_slopes
 from dcvx._certificate.lift import lift
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Graph
+from dcvx._dataflow.search import Search
 from dcvx._problem.variables import Fit
 
 _SLOPES_PER_TASK = 500
@@ -30,31 +30,20 @@ def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float
 
 
 def _lifted_envelope(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float) -> tuple[Fit, float]:
-    problem = flow.problem
+    problem, tasks = flow.problem, len(flow.strips())
     lifted = lift(problem, iterate, lift_cost)
 
-    graph = Graph()
-    planes = graph.add("index-planes", index_planes, flow.shared, lifted)
-    tasks = [graph.add("certify-block-pairs", higher_planes, flow.shared, planes, rows) for rows in flow.strips()]
-    plane = np.concatenate(flow.runner.run(graph, tasks))
+    search = Search(flow, tasks)
+    planes = search.index("index-planes", index_planes, lifted)
+    batches = [(rows,) for rows in search.batches(problem.size)]
+    plane = np.concatenate(search.run("certify-block-pairs", higher_planes, planes, batches))
     feasible = envelope(problem, lifted, plane)
 
-    ideal_objective = problem.objective(Fit(feasible.values, lifted.slopes))
-    moved = np.flatnonzero(plane != np.arange(problem.size))
+    ideal = Fit(feasible.values, lifted.slopes)
+    ideal_objective, moved = problem.objective(ideal), np.flatnonzero(plane != np.arange(problem.size))
     if len(moved) and ideal_objective < repair_below:
-        graph = Graph()
-        points = graph.add("index-points", index_points, flow.shared, Fit(feasible.values, lifted.slopes))
-        batches = np.array_split(moved, max(1, min(len(flow.strips()), len(moved) // _SLOPES_PER_TASK)))
-        tasks = [
-            graph.add(
-                "repair-slopes",
-                repaired_slopes,
-                flow.shared,
-                points,
-                batch,
-                feasible.slopes[batch],
-            )
-            for batch in batches
-        ]
-        feasible.slopes[moved] = np.concatenate(flow.runner.run(graph, tasks))
+        search = Search(flow, min(tasks, len(moved) // _SLOPES_PER_TASK))
+        points = search.index("index-points", index_points, ideal)
+        repairs = [(moved[rows], feasible.slopes[moved[rows]]) for rows in search.batches(len(moved))]
+        feasible.slopes[moved] = np.concatenate(search.run("repair-slopes", repaired_slopes, points, repairs))
     return feasible, ideal_objective

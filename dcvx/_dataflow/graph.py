@@ -1,8 +1,9 @@
 """Task graphs, and running them in this process."""
 
+import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,22 +13,44 @@ from dask.task_spec import List, Task, TaskRef
 
 from dcvx._dataflow.resources import Resources
 
+Place = str | None  # a worker's address, or None for anywhere
+
+_DIRECT_COPIES = 4  # with more workers than this, a broadcast goes through some of them
+
 
 class Graph:
     """The tasks of one step. A lost worker replays only that step, and any earlier ones whose results are held."""
 
     def __init__(self) -> None:
         self.tasks: dict[Any, Task] = {}
+        self.places: dict[Any, str] = {}
         self._token = uuid.uuid4().hex  # a scheduler would answer a reused key with the old result
         self._counts: Counter[str] = Counter()
 
-    def add(self, name: str, function: Callable[..., Any], *args: Any) -> TaskRef:
-        """Add a task, which the dashboard shows as `name`. Earlier tasks, or lists of them, can be arguments."""
+    def add(self, name: str, function: Callable[..., Any], *args: Any, place: Place = None) -> TaskRef:
+        """Add a task, which the dashboard shows as `name`. Earlier tasks, or lists of them, can be arguments.
+
+        It runs at its `place`, unless that worker is gone, or is so busy that an idle one takes the task over.
+        """
         # The scheduler keeps statistics for each first element of a key, so that stays the same.
         key = (name, self._token, self._counts[name])
         self._counts[name] += 1
         self.tasks[key] = Task(key, function, *(List(*arg) if isinstance(arg, list) else arg for arg in args))
+        if place:
+            self.places[key] = place
         return TaskRef(key)
+
+    def broadcast(self, value: Any, places: Iterable[Place]) -> dict[Place, TaskRef]:
+        """For each place, an argument that stands for `value`. Of W workers, none sends more than about 2√W copies."""
+        workers = list(dict.fromkeys(places))
+        source = self.add("share-values", unchanged, value, place=workers[0])
+        if len(workers) <= _DIRECT_COPIES:
+            return dict.fromkeys(workers, source)
+        copies: dict[Place, TaskRef] = {}
+        for run in split_evenly(len(workers), math.isqrt(len(workers))):
+            relay = self.add("pass-on-values", unchanged, source, place=workers[run[0]])
+            copies |= {workers[at]: relay for at in run}
+        return copies
 
 
 class Runner:
@@ -55,15 +78,24 @@ class Runner:
     def resources(self) -> Resources:
         return Resources(is_remote=False, workers=1, threads=self._threads, hosts=1, worker=float("inf"))
 
-    def places(self) -> list[str | None]:
+    def workers(self) -> dict[Place, int]:
+        """With the threads of each."""
+        return {None: self._threads}
+
+    def places(self) -> list[Place]:
         """A worker for each slot, in turns."""
-        return [None] * self._threads
+        workers = self.workers()
+        return [place for turn in range(max(workers.values())) for place in workers if turn < workers[place]]
+
+    def threads_each(self, tasks: int) -> int:
+        """How many threads each of so many tasks has to use, if they are to keep all slots busy."""
+        return min(-(-self.slots // tasks), max(self.workers().values()))
 
     def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         """The results by worker, of which there are none here."""
         return {}
 
-    def hold(self, graph: Graph, wanted: list[TaskRef], place: str | None = None) -> list[Any]:
+    def hold(self, graph: Graph, wanted: list[TaskRef], place: Place = None) -> list[Any]:
         """Run a graph, at `place` if it is still there. The results stay put, as arguments for later graphs."""
         keys = [task.key for task in wanted]
         if self._threads == 1:
@@ -84,6 +116,11 @@ class Runner:
     def _pool(self) -> ThreadPoolExecutor:
         """Leaving it waits for running tasks. In Dask's own pool they would go on writing after an error or Ctrl-C."""
         return ThreadPoolExecutor(self._threads)
+
+
+def unchanged(value: Any) -> Any:
+    """As the result of a task, a value travels to each worker once, however many tasks need it there."""
+    return value
 
 
 def split_evenly(count: int, parts: int) -> list[range]:

@@ -1,9 +1,9 @@
 """Running graphs on a `distributed` cluster."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import zip_longest
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask
@@ -11,10 +11,11 @@ import distributed
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import normalize_token
 
-from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.graph import Graph, Place, Runner
 from dcvx._dataflow.health import failures_explained, stalls_announced
 from dcvx._dataflow.replicas import keep_replicas
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
+from dcvx._dataflow.stranded import FreeStrandedTasks
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 
@@ -45,9 +46,8 @@ class ClusterRunner(Runner):
         threads, hosts = max(worker["nthreads"] for worker in workers), {worker["host"] for worker in workers}
         return Resources(True, len(workers), threads, len(hosts), share * limit - WORKER_LIBRARIES)
 
-    def places(self) -> list[str | None]:
-        turns = zip_longest(*([address] * worker["nthreads"] for address, worker in self._workers().items()))
-        return [address for turn in turns for address in turn if address]
+    def workers(self) -> dict[Place, int]:
+        return {address: worker["nthreads"] for address, worker in self._workers().items()}
 
     def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
         with suppress(Exception):  # a fit can do without it
@@ -67,11 +67,10 @@ class ClusterRunner(Runner):
         answers = self._client.run(function, *args, on_error="return")
         return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
 
-    def hold(self, graph: Graph, wanted: list[TaskRef], place: str | None = None) -> list[Any]:
+    def hold(self, graph: Graph, wanted: list[TaskRef], place: Place = None) -> list[Any]:
         self._workers()
-        where: dict[str, Any] = {"workers": [place], "allow_other_workers": True} if place else {}
-        with _large_graphs_allowed():
-            return list(self._client.get(_Unhashed(graph.tasks), [task.key for task in wanted], sync=False, **where))
+        with _large_graphs_allowed(), _placed(dict.fromkeys(graph.tasks, place) if place else graph.places):
+            return list(self._client.get(_Unhashed(graph.tasks), [task.key for task in wanted], sync=False))
 
     def fetch(self, held: Sequence[Any]) -> list[Any]:
         return list(self._client.gather(held))
@@ -114,6 +113,13 @@ def _forget_on_scheduler(dask_scheduler: Any) -> None:
         _forget(connection)
 
 
+def _placed(places: dict[Any, str]) -> Any:
+    if not places:
+        return nullcontext()
+    workers = defaultdict(list, {key: [place] for key, place in places.items()})
+    return dask.annotate(workers=workers.__getitem__, allow_other_workers=True)
+
+
 def _large_graphs_allowed() -> Any:
     """The iterate travels in the graph on purpose: scattered data would die with their worker."""
     return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
@@ -123,6 +129,7 @@ def _large_graphs_allowed() -> Any:
 def cluster_runner(client: distributed.Client) -> Iterator[Runner]:
     runner = ClusterRunner(client)
     with failures_explained(client), stalls_announced(client, runner.seconds_idle), distributed.span("dcvx-fit"):
+        client.register_plugin(FreeStrandedTasks())
         yield runner
 
 

@@ -6,7 +6,7 @@ from dcvx._solvers.loop import Loop
 from dcvx._store.store import Store
 from dcvx._store.temporary import Temporary
 
-_WORK_PER_COMMIT = 20.0  # the time between commits, in units of the time that one takes
+_WORK_PER_COMMIT = 30.0  # the time between commits, in units of the time that one takes
 
 
 class Commits:

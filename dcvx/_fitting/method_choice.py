@@ -29,7 +29,7 @@ def chosen_method(points: int, n: int, options: Options, resources: Resources) -
         Size(
             points,
             n,
-            min(options.block_size or method.block_size_for(points, tuning, slots), points),
+            min(options.block_size or method.block_size_on(resources, points, tuning), points),
             not options.models,
         )
         for method in (AlccNewton, Papg)

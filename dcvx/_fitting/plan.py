@@ -31,8 +31,8 @@ def plan_fit(
     method: type[Solver] | None = None,
 ) -> Plan:
     """The first that fits: in memory before on disk, and large blocks before small."""
-    method, slots = method or solver_for(options), resources.slots
-    sizes = [min(block_size or method.block_size_for(points, Tuning.of(options), slots), points)]
+    method = method or solver_for(options)
+    sizes = [min(block_size or method.block_size_on(resources, points, Tuning.of(options)), points)]
     while block_size is None and method.is_decomposed and sizes[-1] >= 2 * _SMALLEST_BLOCK:
         sizes.append(-(-sizes[-1] // 2))
     for size, on_disk in ([] if has_store else [(sizes[0], False)]) + [(size, True) for size in sizes]:

@@ -1,5 +1,7 @@
 """What an iteration of any method gives to the certificate."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +18,18 @@ class Candidate(NamedTuple):
     coef: Floats
 
     def towards(self, other: "Candidate", share: float) -> "Candidate":
-        if share == 1:  # even from values that are not finite
-            return other
-        values, slopes, coef = (
-            a + share * (b - a) for a, b in zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
-        )
+        pairs = zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
+        values, slopes, coef = (towards(mine, theirs, share) for mine, theirs in pairs)
         return Candidate(Fit(values, slopes), coef)
 
 
+def towards(average: Floats, latest: Floats, share: float) -> Floats:
+    """A running average in which the `latest` has this share. A share of one forgets even what was not finite."""
+    return latest if share == 1 else average + share * (latest - average)
+
+
 class Iterate(NamedTuple):
-    fit: Fit  # need not be feasible
+    fit: Fit  # need not be feasible, and has no slopes if there is an `average`
     theta: Theta
     lower_bound: float  # that theta proves
     violation: float  # any measure that falls in proportion to the violations; it times the certificates
@@ -35,13 +39,14 @@ class Iterate(NamedTuple):
     coef: Floats = NO_COEF
     loss_slopes: Floats = NO_COEF  # by row, from a method that keeps rows apart
     value_multipliers: Floats = NO_COEF  # ν, of any limits on the values
-    average: Candidate | None = None  # of the iterates so far, from a method whose average is nearer to feasible
+    average: Callable[[], Candidate] | None = None  # fetches that of the iterates so far, if it is nearer to feasible
     block_seconds: tuple[float, ...] = ()
 
     @property
     def candidate(self) -> Candidate:
-        return self.average or Candidate(self.fit, self.coef)
+        return self.average() if self.average else Candidate(self.fit, self.coef)
 
     @property
     def is_finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in (*self.fit, self.coef, self.loss_slopes, self.value_multipliers))
+        parts = *self.fit, self.coef, self.loss_slopes, self.value_multipliers
+        return all(np.isfinite(part).all() for part in parts) and not math.isnan(self.duality_gap)

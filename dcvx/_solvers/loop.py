@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._certificate.bounds import Bounds, Schedule
+from dcvx._certificate.bounds import Bounds
 from dcvx._dataflow.flow import Flow
 from dcvx._problem.iterate import Iterate
 from dcvx._solvers import gamma_path
@@ -105,7 +105,7 @@ class Loop:
         self._solver = self._method(flow, self._storage, self._tuning, start)
 
     def _solve(self, asked: float, limits: Limits, after_iteration: Callable[[], None]) -> str:
-        bounds, schedule = self.bounds, Schedule()
+        bounds, schedule = self.bounds, self._solver.schedule()
         best_gap, improved_at, first = bounds.gap, len(self.history), len(self.history)
         status = self._limit_reached(limits)
         while bounds.gap > (tol := self._goal(asked)) and not status:

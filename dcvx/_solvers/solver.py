@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+from dcvx._certificate.bounds import Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.constraints import CONSTRAINTS
@@ -54,9 +55,17 @@ class Solver(ABC):
         """Where `slots` tasks can run at once."""
 
     @classmethod
+    def block_size_on(cls, resources: Resources, points: int, tuning: Tuning) -> int:
+        return cls.block_size_for(points, tuning, resources.slots)
+
+    @classmethod
     @abstractmethod
     def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
         """The projected peaks, with or without a store to keep state in."""
+
+    def schedule(self) -> Schedule:
+        """Of the certificates, unless it has long iterations."""
+        return Schedule()
 
     @abstractmethod
     def step(self, deadline: float) -> Iterate:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from benchmarks.projection import projected, slowest_to_mean
 from benchmarks.tables import Rows
-from benchmarks.trace import SERIAL_TASKS, Trace, seconds_of
+from benchmarks.trace import RELAYED, SERIAL_TASKS, Trace, bytes_of, seconds_of
 
 
 def where_the_time_goes(trace: Trace) -> Rows:
@@ -15,24 +15,26 @@ def where_the_time_goes(trace: Trace) -> Rows:
     yield [title, "CPU seconds", "Of the work", "Tasks", "MB of results", "MB between workers"]
     for name in sorted({task.name for task in trace.tasks}, key=lambda name: -seconds_of(trace.named(name))):
         tasks = trace.named(name)
-        megabytes = (f"{nbytes / 1e6:,.1f}" for nbytes in (sum(task.nbytes for task in tasks), trace.moved[name]))
+        megabytes = (f"{nbytes / 1e6:,.1f}" for nbytes in (bytes_of(tasks), trace.moved[name]))
         yield row(f"`{name}`{' (serial)' * (name in SERIAL_TASKS)}", seconds_of(tasks), f"{len(tasks):,}", *megabytes)
     yield row("The driver (serial)", trace.driver)
-    yield row("The scheduler (serial)", trace.scheduler)
+    relayed = f"{bytes_of(trace.named(*RELAYED)) / 1e6:,.1f} relayed"
+    yield row("The scheduler (serial)", trace.scheduler, "", relayed)
     yield row("**The work**", trace.work, f"{len(trace.tasks):,}")
     yield row("**What cannot run side by side**", trace.serial)
     yield row("**The critical path**", trace.critical_path)
+    yield row("Dask's idling beside the driver and the scheduler, which is not in the work", trace.idling)
 
 
 def growth_with_blocks(traces: Iterable[Trace]) -> Rows:
-    """The numbers exchanged are the values sent out, counted once, and the blocks' summaries and their sums."""
+    """The numbers exchanged are all that the driver sends and gets, for the certificate too."""
     yield ["Blocks", "Iterations", "Halo for each point", "MB exchanged an iteration", "Slowest block", "Work, CPU s"]
     for trace in traces:
-        exchanged = sum(task.nbytes for task in trace.named("share-values", "summarise-block", "reduce-blocks"))
+        exchanged = bytes_of(trace.named(*RELAYED))
         yield [
             str(trace.blocks),
             str(trace.report.n_iter),
-            f"{trace.halo / trace.points:.2f}",
+            f"{trace.worked_on(trace.blocks) - 1:.2f}",
             f"{exchanged / trace.report.n_iter / 1e6:.3g}",
             f"{slowest_to_mean(trace):.2f} × the mean",
             f"{trace.work:.3g}",

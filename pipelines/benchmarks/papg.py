@@ -25,5 +25,5 @@ def in_blocks(name: str) -> tuple[int, dict[str, Any]]:
     """The number of blocks, and the options that give them."""
     points = len(np.unique(make_case(name).X, axis=0))
     least = _LEAST_BLOCKS if points < _LARGE else _LEAST_BLOCKS_IF_LARGE
-    block_size = min(block_size_for(points, slots=2), -(-points // least))
+    block_size = min(block_size_for(points, workers=1, threads=2), -(-points // least))
     return -(-points // block_size), {"method": "papg", "block_size": block_size}

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from benchmarks.trace import SERIAL_TASKS, Trace, by_graph, seconds_of
+from benchmarks.trace import RELAYED, SEARCHES, SERIAL_TASKS, Task, Trace, by_graph, bytes_of, seconds_of
+from dcvx._dataflow.assignment import Assignment
+from dcvx._solvers.papg.blocks import groups_of, runs_of
 from dcvx._solvers.papg.costs import block_size_for
 
 CORES_PER_HOST = 32  # each host has one worker process
 BYTES_PER_SECOND = 1.25e9  # of a host's link: 10 Gbit/s
-_BROADCAST = ("read-observations", "share-values", "index-planes", "index-points")
-_GATHERED = ("reduce-blocks", "certify-block-pairs", "repair-slopes")
+_INDEXES = ("index-points", "index-planes")
 
 
 class Projection(NamedTuple):
@@ -30,52 +31,111 @@ class Projection(NamedTuple):
         return sum(self[2:])
 
 
+class Layout(NamedTuple):
+    """What dcvx does with so many points and hosts."""
+
+    points: int
+    hosts: int
+
+    @property
+    def cores(self) -> int:
+        return self.hosts * CORES_PER_HOST
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.points // block_size_for(self.points, self.hosts, CORES_PER_HOST))
+
+    @property
+    def groups(self) -> int:
+        return len(groups_of(self.blocks))
+
+    @property
+    def parts_of_groups(self) -> int:
+        """Each is on one worker, and has one task that sums it up."""
+        places = Assignment(self.blocks).places({str(host): CORES_PER_HOST for host in range(self.hosts)})
+        return len(runs_of(places, self.blocks))
+
+
 def projected(small: Trace, large: Trace, points: int, cores: int) -> Projection:
-    """The traces have blocks of one size, so that the growth between them is that of adding blocks.
+    """The traces have blocks of one size. The iterations grow as the power of the points that they show.
 
-    The iterations grow as the power of the blocks that the traces show. An iteration's work grows as aN + bN² for
-    the tasks that run side by side, and as N for the driver, the other tasks and the bytes. The scheduler's time
-    goes by the number of tasks.
+    Every part has as many sweeps, certificates and commits for each iteration as in the large trace. Its seconds and
+    bytes grow in proportion to the points, unless a function below says otherwise.
     """
-    blocks = -(-points // block_size_for(points, cores))
-    power = math.log(large.report.n_iter / small.report.n_iter) / math.log(large.blocks / small.blocks)
-    longer, larger = max(blocks / large.blocks, 1.0) ** max(power, 0.0), points / large.points
-    iterations = longer * large.report.n_iter
+    layout = Layout(points, cores // CORES_PER_HOST)
+    iterations = _by_power(small, large, [small.report.n_iter, large.report.n_iter], points, least=0.0)
+    longer, larger = iterations / large.report.n_iter, points / large.points
+    # More groups have more of their points in common, and the driver deals with each group.
+    wider = max(large.worked_on(layout.groups) / large.worked_on(len(groups_of(large.blocks))), 1.0)
 
-    parallel = [(trace.work - trace.serial) / trace.report.n_iter for trace in (small, large)]
-    work = iterations * _linear_and_quadratic([small.points, large.points], parallel, points)
-    # A core has its share of the blocks, and the last of them to end is the slowest.
-    side_by_side = work / blocks * (-(-blocks // cores) - 1 + slowest_to_mean(large))
-
-    reductions = seconds_of(large.named("reduce-blocks"))
-    at_once = min(cores, math.isqrt(blocks))
-    serial_tasks = seconds_of(large.named(*SERIAL_TASKS)) - reductions + reductions / at_once
-    # Every host builds the search tree over y, which costs what indexing the planes does.
-    serial_tasks += large.report.n_iter * np.mean([task.seconds for task in large.named("index-planes")])
-
-    # A result goes to the scheduler, to one host, and then on in rounds that each double the hosts that have it.
-    hops = 2 + math.ceil(math.log2(-(-cores // CORES_PER_HOST)))
-    nbytes = sum(
-        count * task.nbytes for names, count in ((_BROADCAST, hops), (_GATHERED, 3)) for task in large.named(*names)
-    )
-    tasks_by_block = len(large.named("alcc-block", "summarise-block", "write-column", "read-column")) / large.blocks
-    passes = len(by_graph(large.named("certify-block-pairs", "repair-slopes")))
-    tasks = blocks * (tasks_by_block + passes) + len(large.named(*SERIAL_TASKS)) * math.sqrt(blocks / large.blocks)
+    relayed = bytes_of(large.named(*RELAYED))
+    seconds_per_task = max(large.scheduler - relayed * large.relaying, 0.0) / len(large.tasks)
+    # Tasks of one name in one graph are on different workers, or on different threads.
+    serial_tasks = sum(_slowest(tasks) for name in SERIAL_TASKS for tasks in by_graph(large.named(name)))
     return Projection(
-        blocks,
+        layout.blocks,
         iterations,
-        side_by_side,
-        longer * larger * float(serial_tasks),
-        longer * larger * large.driver,
-        longer * tasks * large.scheduler / len(large.tasks),
-        longer * larger * nbytes / BYTES_PER_SECOND,
+        iterations * _side_by_side(small, large, layout),
+        longer * larger * serial_tasks,
+        longer * larger * wider * large.driver,
+        longer * (_tasks(large, layout) * seconds_per_task + larger * wider * relayed * large.relaying),
+        longer * larger * (2 * wider * relayed + _bytes_passed_on(large, layout)) / BYTES_PER_SECOND,
     )
 
 
 def slowest_to_mean(trace: Trace) -> float:
-    iterations = by_graph(trace.named("alcc-block"))
-    slowest = sum(max(task.seconds for task in solves) for solves in iterations)
-    return slowest / sum(seconds_of(solves) / len(solves) for solves in iterations)
+    """Of the blocks of an iteration."""
+    return float(trace.block_seconds.max(axis=1).sum() / trace.block_seconds.mean(axis=1).sum())
+
+
+def _side_by_side(small: Trace, large: Trace, layout: Layout) -> float:
+    """For each iteration. The searches over the pairs grow as aN + bN², and only they gain by threads in a task."""
+    searches, rest = [], []
+    for trace in (small, large):
+        searching = seconds_of(trace.named(*SEARCHES)) + sum(task.sweeping for task in trace.tasks)
+        searches.append(searching / trace.report.n_iter)
+        rest.append((trace.work - trace.serial - searching) / trace.report.n_iter)
+    searching = _linear_and_quadratic([small.points, large.points], searches, layout.points)
+    threads = -(-layout.cores // layout.blocks)
+    block = (searching / threads + _by_power(small, large, rest, layout.points, least=1.0)) / layout.blocks
+    # A core has its share of the blocks, and the last of them to end is the slowest.
+    return block * (-(-layout.blocks // layout.cores) - 1 + slowest_to_mean(large))
+
+
+def _tasks(trace: Trace, layout: Layout) -> int:
+    """That the trace's graphs would have."""
+    broadcast_and_index = 1 + math.isqrt(layout.hosts) + layout.hosts
+    by_name = {
+        **dict.fromkeys(("start-column", "alcc-block", "write-column", "read-column", *SEARCHES), layout.blocks),
+        **dict.fromkeys(_INDEXES, broadcast_and_index),
+        "reduce-blocks": layout.parts_of_groups + layout.groups,  # with the tasks that share the values
+        "collect-slopes": layout.hosts,
+    }
+    return sum(count * len(by_graph(trace.named(name))) for name, count in by_name.items())
+
+
+def _bytes_passed_on(trace: Trace, layout: Layout) -> float:
+    """Over the busiest links between workers, one after another."""
+    indexed = {key for task in trace.named(*_INDEXES) for key in task.inputs}
+    broadcast = bytes_of([task for task in trace.named("share-values") if task[:3] in indexed])
+    relays = math.isqrt(layout.hosts)
+    # A group's values go out to its workers, and about as many numbers come back from each of them.
+    by_group = (bytes_of(trace.named("share-values")) - broadcast) / len(groups_of(trace.blocks))
+    return (
+        broadcast * (relays - 1 + -(-layout.hosts // relays) - 1)
+        + 2 * by_group * (layout.parts_of_groups / layout.groups - 1)
+        + bytes_of(trace.named("read-observations")) * (layout.hosts - 1)
+    )
+
+
+def _slowest(tasks: list[Task]) -> float:
+    return max(task.seconds for task in tasks)
+
+
+def _by_power(small: Trace, large: Trace, measured: list[float], points: int, least: float) -> float:
+    """The value for so many `points` of the power law through two measurements, whose power is at `least` this."""
+    power = math.log(measured[1] / measured[0]) / math.log(large.points / small.points)
+    return float(measured[1] * (points / large.points) ** max(power, least))
 
 
 def _linear_and_quadratic(sizes: list[int], seconds: list[float], size: int) -> float:

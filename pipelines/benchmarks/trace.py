@@ -1,6 +1,8 @@
 """A record of one fit by P-APG on two worker processes with a store: every task's time and bytes.
 
-Times are CPU seconds, so they leave out waiting, for a disk as well as for another program.
+Times are CPU seconds, so they leave out waiting, for a disk as well as for another program. Dask also watches and
+profiles itself at a steady rate, with or without work, which on two cores would outweigh its scheduling. So that is
+turned down, and the rate that remains is measured before the fit and kept apart.
 """
 
 import tempfile
@@ -9,15 +11,34 @@ import warnings
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-from dask.distributed import WorkerPlugin
+import dask
+import numpy as np
+from dask.distributed import Client, WorkerPlugin
 
 import dcvx
 from benchmarks.cases import make_case
+from dcvx._dataflow.graph import Graph, split_evenly, unchanged
+from dcvx._dataflow.remote import ClusterRunner
+from dcvx._solvers.papg import block_solve
 from dcvx._store.root import Root
 from dcvx._store.store import Store
 
-# The tasks of which there are too few to keep many cores busy.
-SERIAL_TASKS = {"read-observations", "share-values", "reduce-blocks", "index-planes", "index-points"}
+# The tasks that more cores do not shorten: there are few of them, or each worker repeats them.
+SERIAL_TASKS = {
+    *("read-observations", "share-values", "pass-on-values", "index-planes", "index-points"),
+    *("regroup-columns", "summarise-blocks", "reduce-blocks", "collect-slopes"),
+}
+SEARCHES = ("certify-block-pairs", "repair-slopes")
+# Those whose results come from the driver or go to it, through the scheduler.
+RELAYED = ("share-values", "reduce-blocks", "collect-slopes", *SEARCHES)
+_IDLE_SECONDS = 4.0
+_RELAYED_NUMBERS, _ROUND_TRIPS = 500_000, 30
+_LITTLE_WATCHING = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "2s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 class Task(NamedTuple):
@@ -27,22 +48,34 @@ class Task(NamedTuple):
     seconds: float
     nbytes: int  # of its result
     inputs: tuple[Any, ...]
+    sweeping: float = 0.0  # the seconds in a block's search for violators, which its threads share out
 
 
 class Trace(NamedTuple):
     report: dcvx.Report
     points: int
     features: int
-    blocks: int
-    halo: int  # of all blocks, at the end
+    members: list[np.ndarray]  # of each block, at the end
+    block_seconds: np.ndarray  # by iteration and block, and by the clock
     wall: float
     driver: float
     scheduler: float  # with the client's messages to it, which run on the same thread
+    idling: float  # of those two, beside their seconds
+    relaying: float  # the scheduler's seconds for each byte that it passes on, measured apart
     tasks: list[Task]
     moved: dict[str, int]  # the bytes that went from one worker to the other, by the task that made them
 
     def named(self, *names: str) -> list[Task]:
         return [task for task in self.tasks if task.name in names]
+
+    def worked_on(self, groups: int) -> float:
+        """How many of so many groups of consecutive blocks work on a point, on average."""
+        runs = split_evenly(self.blocks, groups)
+        return sum(len(np.unique(np.concatenate(self.members[run.start : run.stop]))) for run in runs) / self.points
+
+    @property
+    def blocks(self) -> int:
+        return len(self.members)
 
     @property
     def work(self) -> float:
@@ -54,8 +87,17 @@ class Trace(NamedTuple):
 
     @property
     def critical_path(self) -> float:
-        """The time with a core for every task and a network that costs nothing. The graphs run one after another."""
-        return self.driver + self.scheduler + sum(map(longest_chain, by_graph(self.tasks)))
+        """The time with a core for every block and a network that costs nothing. The graphs run one after another."""
+        # A task may have solved several blocks, so it counts as the slowest block of its iteration.
+        slowest = {}
+        for solves, seconds in zip(by_graph(self.named("alcc-block")), self.block_seconds, strict=True):
+            slowest |= {solve[:3]: seconds_of(solves) * seconds.max() / seconds.sum() for solve in solves}
+        tasks = [task._replace(seconds=slowest.get(task[:3], task.seconds)) for task in self.tasks]
+        return self.driver + self.scheduler + sum(map(longest_chain, by_graph(tasks)))
+
+
+def bytes_of(tasks: list[Task]) -> int:
+    return sum(task.nbytes for task in tasks)
 
 
 def seconds_of(tasks: list[Task]) -> float:
@@ -86,14 +128,22 @@ class Recorder(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self._states, self._began = worker.state.tasks, dict[Any, float]()
         self.tasks, self.moved = list[Task](), defaultdict[str, int](int)
+        self._sweeping, violators = 0.0, vars(block_solve)["violators"]
+
+        def timed(*given: Any) -> Any:
+            began, found = time.thread_time(), violators(*given)
+            self._sweeping += time.thread_time() - began
+            return found
+
+        vars(block_solve)["violators"] = timed
 
     def transition(self, key: Any, start: str, finish: str, **_: Any) -> None:
         if finish == "executing":
-            self._began[key] = time.process_time()
+            self._began[key], self._sweeping = time.process_time(), 0.0
         elif (start, finish) == ("executing", "memory"):
             state, seconds = self._states[key], time.process_time() - self._began.pop(key)
             inputs = tuple(one.key for one in state.dependencies)
-            self.tasks.append(Task._make([*key, seconds, state.nbytes, inputs]))
+            self.tasks.append(Task._make([*key, seconds, state.nbytes, inputs, self._sweeping]))
         elif (start, finish) == ("flight", "memory"):
             self.moved[key[0]] += self._states[key].nbytes
 
@@ -101,30 +151,64 @@ class Recorder(WorkerPlugin):
 def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
     """Of the case, or of its first `rows`."""
     X, y, own = make_case(name)
-    X, y = X[:rows], y[:rows]
+    X, y, events = X[:rows], y[:rows], list[dcvx.Progress]()
     with (
         tempfile.TemporaryDirectory() as folder,
+        dask.config.set(_LITTLE_WATCHING),
         dcvx.local_cluster(2, threads_per_worker=1) as client,
         warnings.catch_warnings(action="ignore"),
     ):
         model = dcvx.ConvexRegressor(**own, method="papg", block_size=25, tol=0.01, store=f"{folder}/warm-up")
         model.fit(X[:200], y[:200])
         model = dcvx.ConvexRegressor(**own, method="papg", block_size=-(-len(X) // blocks), store=f"{folder}/fit")
+        relaying = _seconds_per_relayed_byte(client)
         client.register_plugin(Recorder())
-
-        def clocks() -> tuple[float, float, float]:
-            return time.perf_counter(), time.process_time(), client.run_on_scheduler(_thread_time)
-
-        before = clocks()
-        model.fit(X, y)
-        wall, process, scheduler = (after - start for after, start in zip(clocks(), before, strict=True))
+        idle, before = _idle_rates(client), _clocks(client)
+        model.set_params(callback=events.append).fit(X, y)
+        spent = _clocks(client) - before
         tasks, moved = list[Task](), defaultdict[str, int](int)
         for its_tasks, its_moved in client.run(_recorded).values():
             tasks += map(Task._make, its_tasks)
             for task, nbytes in its_moved.items():
                 moved[task] += nbytes
-        sizes = _points_blocks_and_halo(f"{folder}/fit")
-    return Trace(model.report_, sizes[0], X.shape[1], *sizes[1:], wall, process - scheduler, scheduler, tasks, moved)
+        points, members = _points_and_members(f"{folder}/fit")
+    wall, idling = float(spent[0]), spent[0] * idle[1:]
+    driver, scheduler = map(float, spent[1:] - idling)
+    seconds = (
+        np.array([event.block_seconds for event in events]),
+        wall,
+        driver,
+        scheduler,
+        float(idling.sum()),
+        relaying,
+    )
+    return Trace(model.report_, points, X.shape[1], members, *seconds, tasks, moved)
+
+
+def _clocks(client: Client) -> np.ndarray:
+    """The time of day, and the CPU seconds of the driver and the scheduler, which share this process."""
+    scheduler = client.run_on_scheduler(_thread_time)
+    return np.array([time.perf_counter(), time.process_time() - scheduler, scheduler])
+
+
+def _idle_rates(client: Client) -> np.ndarray:
+    time.sleep(1.0)  # the last fit's tasks are being forgotten
+    before = _clocks(client)
+    time.sleep(_IDLE_SECONDS)
+    spent = _clocks(client) - before
+    return np.asarray(spent / spent[0])
+
+
+def _seconds_per_relayed_byte(client: Client) -> float:
+    """From a vector that goes to a worker and comes back, beyond what an empty one costs."""
+    runner, seconds = ClusterRunner(client), []
+    for vector in (np.ones(0), np.ones(_RELAYED_NUMBERS)):
+        before = _clocks(client)
+        for _ in range(_ROUND_TRIPS):
+            graph = Graph()
+            runner.run(graph, [graph.add("round-trip", unchanged, vector)])
+        seconds.append((_clocks(client) - before)[2])
+    return float(seconds[1] - seconds[0]) / (2 * _ROUND_TRIPS * vector.nbytes)
 
 
 def _thread_time() -> float:
@@ -136,9 +220,8 @@ def _recorded(dask_worker: Any) -> tuple[list[tuple[Any, ...]], dict[str, int]]:
     return [tuple(task) for task in recorder.tasks], dict(recorder.moved)
 
 
-def _points_blocks_and_halo(store: str) -> tuple[int, int, int]:
+def _points_and_members(store: str) -> tuple[int, list[np.ndarray]]:
     checkpoint = Store(Root.open(store)).last_checkpoint()
     assert checkpoint
-    written, points = checkpoint.solver.current.columns, len(checkpoint.bounds.fit.values)
-    members = sum(len(written.read_column(receipt).members) for receipt in written.receipts)
-    return points, len(written.receipts), members - points
+    written = checkpoint.solver.current.columns
+    return len(checkpoint.bounds.fit.values), [written.read_column(receipt).members for receipt in written.receipts]

@@ -27,7 +27,7 @@ X, Y = bowl(60, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
 TASKS = {
     "alcc-newton": {"newton-steps", "sweep-block-pairs", "certify-block-pairs"},
-    "papg": {"start-column", "share-values", "alcc-block", "summarise-block", "reduce-blocks", "write-column"},
+    "papg": {"start-column", "share-values", "alcc-block", "summarise-blocks", "reduce-blocks", "write-column"},
     "dual-ascent": {"alcc-block", "step-block-pairs", "reduce-block", "certify-block-pairs"},
 }
 
@@ -78,20 +78,25 @@ def test_columns_stay_on_the_workers_and_a_commit_cuts_their_chain(client, tmp_p
     with get_task_stream(client) as stream, pytest.warns(ConvergenceWarning):
         model.fit(*bowl(1200, 4))
     # The fifth iteration after a commit has the longest chain. The first such reaches back to the start.
-    assert 5 * 8 <= max(known.values()) <= 6 * (2 * 8 + 2) + 4 * 8
+    assert 5 * 8 <= max(known.values()) <= 6 * (8 + 8) + 4 * 8
 
     solves = [task for task in stream.data if key_split(task["key"]) == "alcc-block"]
     solves.sort(key=lambda task: task["startstops"][-1]["start"])
     by_block = [[task["worker"] for task in solves if task["key"][2] == block] for block in range(8)]
-    stays = [
-        here == there
-        for workers in by_block
-        for iteration, (here, there) in enumerate(itertools.pairwise(workers), start=1)
-        if iteration % 6
-    ]
-    assert np.mean(stays) > 0.7  # an idle worker may steal one
+    stays = [here == there for workers in by_block for here, there in itertools.pairwise(workers)]
+    assert np.mean(stays) > 0.9  # a few move, to even out the workers
     assert min(Counter(task["worker"] for task in solves).values()) > len(solves) / 5
     assert len({task["worker"] for task in solves}) == 2
+
+
+def test_many_blocks_share_tasks_and_give_the_same_iterates_as_on_one_thread(client, tmp_path):
+    X, y = bowl(2100, 3)
+    model = ConvexRegressor(method="papg", block_size=60, max_iter=12)
+    with get_task_stream(client) as stream, pytest.warns(ConvergenceWarning):
+        there = model.set_params(store=tmp_path).fit(X, y).to_xarray()
+    here = client.submit(model.set_params(store=None).fit, X, y).result().to_xarray()  # inside a task
+    np.testing.assert_array_equal(there.lower_bound, here.lower_bound)
+    assert sum(key_split(task["key"]) == "alcc-block" for task in stream.data) <= 12 * 12
 
 
 def test_columns_fit_expectiles_and_linear_terms_on_workers_that_spill(client, tmp_path):

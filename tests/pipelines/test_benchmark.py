@@ -2,6 +2,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from tests.reference import ROOT
@@ -21,30 +22,39 @@ def test_the_benchmark_compares_solvers_and_writes_its_table_and_plot(tmp_path):
 
 @pytest.fixture
 def made_up_trace(monkeypatch):
-    """Ten iterations. A solve takes 1 s for each 1,000 points of the problem, and the first block's twice that."""
+    """Ten iterations, of one task for every two blocks. The first block takes twice as long as the others.
+
+    They take 1 s, and sweep for 1 s more for each 1,000 points of the problem. Their halos are empty.
+    """
     monkeypatch.syspath_prepend(ROOT / "pipelines")
     from benchmarks.trace import Task, Trace
 
     def trace(blocks):
-        tasks = [Task("index-planes", "certificate", 0, 0.0, 0, ())]
+        tasks, effort = [], np.r_[2, np.ones(blocks - 1)]
         for graph in "abcdefghij":
-            solves = [Task("alcc-block", graph, j, blocks * (1 + (j == 0)), 0, ()) for j in range(blocks)]
-            tasks += [*solves, Task("reduce-blocks", graph, 0, 0.5, 0, tuple(solve[:3] for solve in solves))]
-        return Trace(SimpleNamespace(n_iter=10), 1000 * blocks, 10, blocks, 0, 0.0, 3.0, 2.0, tasks, {})
+            solves = [
+                Task("alcc-block", graph, j, pair * (1 + blocks), 0, (), pair * blocks)
+                for j, pair in enumerate(effort.reshape(-1, 2).sum(axis=1))
+            ]
+            tasks += [*solves, Task("reduce-blocks", graph, 0, 0.5, 10**6, tuple(solve[:3] for solve in solves))]
+        members, seconds = np.split(np.arange(1000 * blocks), blocks), np.tile(effort, (10, 1))
+        return Trace(SimpleNamespace(n_iter=10), 1000 * blocks, 10, members, seconds, 0, 3.0, 2.0, 0, 2e-8, tasks, {})
 
     return trace
 
 
 def test_the_work_the_critical_path_and_the_serial_part(made_up_trace):
     trace = made_up_trace(4)
-    assert (trace.work, trace.critical_path, trace.serial) == (10 * 20.5 + 5, 10 * 8.5 + 5, 10 * 0.5 + 5)
+    assert (trace.work, trace.critical_path, trace.serial) == (10 * 25.5 + 5, 10 * 10.5 + 5, 10 * 0.5 + 5)
 
 
-def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task(made_up_trace):
+def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task_and_byte(made_up_trace):
     from benchmarks.projection import projected
 
-    projection = projected(made_up_trace(4), made_up_trace(16), 1_000_000, 1000)
-    assert (projection.blocks, projection.iterations) == (400, 10)
-    assert projection.side_by_side == pytest.approx(10 * 1000 * 1001 / 400 * 32 / 17)
-    assert projection.driver == pytest.approx(3 * 1000 / 16)
-    assert projection.scheduler == pytest.approx(4000 * 2 / 171, rel=0.02)
+    projection, larger = projected(made_up_trace(40), made_up_trace(160), 1_000_000, 1000), 1000 / 160
+    assert (projection.blocks, projection.iterations) == (124, 10)
+    assert projection.side_by_side == pytest.approx(10 * 2 * (1000 * 1001 / 8 + 1001) / 124, rel=0.02)
+    assert (projection.serial_tasks, projection.driver) == pytest.approx((5 * larger, 3 * larger))
+    # Eight groups lie on 31 workers in 37 parts.
+    assert projection.scheduler == pytest.approx(10 * (124 + 37 + 8) * 1.8 / 810 + 0.2 * larger)
+    assert projection.network == pytest.approx(2 * 1e7 * larger / 1.25e9)

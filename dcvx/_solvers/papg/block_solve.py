@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._kernels.jit import Floats
+from dcvx._dataflow.threads import batches_of, in_threads
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.tree import Tree
+from dcvx._problem.iterate import towards
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._solvers.measures import swept_infeasibility
@@ -14,6 +17,7 @@ from dcvx._solvers.newton.descent import State, descend
 from dcvx._solvers.newton.sweep import ROUNDING, kept_entries, violators
 from dcvx._solvers.papg.column import Column, subproblem
 from dcvx._solvers.papg.consensus import Consensus
+from dcvx._solvers.papg.heights import IndexedHeights
 
 MAX_PENALTY = 1.0  # momentum makes up for a small one, and a larger one needs more Newton steps than it saves
 _CLAIM_DECAY = 0.9
@@ -24,7 +28,10 @@ class Settings(NamedTuple):
 
     momentum: float
     rounds: int
+    curvature: float  # for each unit of weight: the blocks' metrics add up to it
+    averaging: float  # the share of this iterate in the average
     sweeps: bool
+    measures: bool  # the infeasibility, as every sweep does
     measures_exactly: bool
 
 
@@ -50,53 +57,81 @@ class Solved(NamedTuple):
         return self.column.__sizeof__()
 
 
-def solve_block(problem: Problem, start: Solved, consensus: Consensus, settings: Settings) -> Solved:
+Run = tuple[Solved, ...]  # of consecutive blocks: the result of one task
+
+
+def solve_block(
+    problem: Problem,
+    start: Solved,
+    consensus: Consensus,
+    heights: IndexedHeights | None,
+    settings: Settings,
+    threads: int,
+) -> Solved:
+    """The `heights` of all points come only with an iteration that measures."""
     began = time.perf_counter()
-    column, measures = _proximal_step(problem, start.column, consensus, settings)
-    own, tree = column.own, consensus.tree(problem)
-    worst = _worst_listed(problem, column, consensus.values)
-    if settings.sweeps:
-        offered, found = violators(problem, tree, column.fit.slopes, column.fit.values[: len(own)], own)
-        unlisted, worst = np.maximum(found - worst, 0.0), found
-        measures = measures._replace(squared_worst=float(worst @ worst), squared_unlisted=float(unlisted @ unlisted))
-        violation, _ = column.lists.measure(problem.x[column.members], *column.fit)
-        usual = max(float(_largest_by_plane(column, violation).mean()), ROUNDING)
-        column = column.renewed(kept_entries(column.lists, violation, usual), offered, consensus.values)
-    likely = worst + 0.1 * worst.mean() + 2 * ROUNDING  # any plane may have a violator that is not listed
-    squares = swept_infeasibility(
-        problem, tree, consensus.values, own, column.fit.slopes, likely, settings.measures_exactly
-    )
-    measures = measures._replace(squared_infeasibility=squares, entries=len(column.lists))
-    return Solved(column, measures, time.perf_counter() - began)
+    column, measures = _proximal_step(problem, start.column, consensus, settings, threads)
+    if heights:
+        own, slopes, worst = column.own, column.fit.slopes, _worst_listed(problem, column, heights.values)
+        if settings.sweeps:
+            offered, found = _violators(problem, column, heights.tree, threads)
+            unlisted, worst = np.maximum(found - worst, 0.0), found
+            measures = measures._replace(
+                squared_worst=float(worst @ worst), squared_unlisted=float(unlisted @ unlisted)
+            )
+            column = _renewed(problem, column, offered, heights.values)
+        likely = worst + 0.1 * worst.mean() + 2 * ROUNDING  # any plane may have a violator that is not listed
+        squares = swept_infeasibility(
+            problem, heights.tree, heights.values, own, slopes, likely, settings.measures_exactly
+        )
+        measures = measures._replace(squared_infeasibility=squares)
+    return Solved(column, measures._replace(entries=len(column.lists)), time.perf_counter() - began)
 
 
 def _proximal_step(
-    problem: Problem, column: Column, consensus: Consensus, settings: Settings
+    problem: Problem, column: Column, consensus: Consensus, settings: Settings, threads: int
 ) -> tuple[Column, Measures]:
     """Solve the block's own problem, with weights m and targets y + â/m, from the extrapolated multipliers."""
     members, lists, count = column.members, column.lists, len(column.own)
     grad_ahead = column.grad_y + settings.momentum * (column.grad_y - column.previous_grad_y)
     lam_ahead = lists.lam + settings.momentum * (lists.lam - column.previous_lam)
-    metric = consensus.metric(members, column.claim)
-    own = subproblem(problem, members, consensus.values[members] + grad_ahead / metric, metric)
+    values, shares = consensus.values_and_shares(members, column.claim)
+    metric = settings.curvature * problem.weight[members] * shares
+    own = subproblem(problem, members, values + grad_ahead / metric, metric)
 
     state = State(column.fit, replace(lists, lam=lam_ahead), column.sigma)
     for _ in range(settings.rounds):
-        state = descend(own, state, max_sigma=MAX_PENALTY)
+        state = descend(own, state, threads, max_sigma=MAX_PENALTY)
     # If no round got near enough to update them, they are still the extrapolated ones, which may be negative.
     new = replace(state.lists, lam=lists.lam) if state.lists.lam is lam_ahead else state.lists
 
     grad_y, grad_xi = own.gradient(new)
     size = np.abs(new.lam)
     touching = np.bincount(new.point, size, len(members)) + np.bincount(new.by_entry(new.owner), size, len(members))
-    claim = np.maximum(np.sqrt(touching), _CLAIM_DECAY * column.claim)
+    claim = np.maximum(np.sqrt(touching).astype(np.float32), _CLAIM_DECAY * column.claim)
     measures = Measures(
         slope_term=problem.slope_set.dual_value(problem.gamma * own.weight[:count], grad_xi[:count]),
         alignment=float((grad_y - grad_ahead) @ ((grad_y - column.grad_y) / metric)),
         residual=state.residual / state.sigma,
         gradient_times_slopes=float(np.vdot(grad_xi[:count], state.fit.slopes)),
     )
-    return Column(members, new, lists.lam, state.fit, state.sigma, grad_y, column.grad_y, claim), measures
+    mean_slopes = towards(column.mean_slopes, state.fit.slopes, settings.averaging)
+    return Column(members, new, lists.lam, state.fit, mean_slopes, state.sigma, grad_y, column.grad_y, claim), measures
+
+
+def _violators(problem: Problem, column: Column, tree: Tree, threads: int) -> tuple[Ints, Floats]:
+    own, (values, slopes) = column.own, column.fit
+    batches = batches_of(len(own), threads)
+    found = in_threads(lambda rows: violators(problem, tree, slopes[rows], values[rows], own[rows]), batches, threads)
+    offered, worst = map(np.concatenate, zip(*found, strict=True))
+    return offered, worst
+
+
+def _renewed(problem: Problem, column: Column, offered: Ints, values: Floats) -> Column:
+    """An entry stays while it is part of the previous gradient, which the driver extrapolates from too."""
+    violation, _ = column.lists.measure(problem.x[column.members], *column.fit)
+    usual = max(float(_largest_by_plane(column, violation).mean()), ROUNDING)
+    return column.renewed(kept_entries(column.lists, violation, usual) | (column.previous_lam != 0), offered, values)
 
 
 def _worst_listed(problem: Problem, column: Column, values: Floats) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._problem.datafits import PointSquares
@@ -24,10 +25,11 @@ class Column:
     lists: WorkingSet
     previous_lam: Floats
     fit: Fit  # the block's own values z at its members, and its planes' slopes
+    mean_slopes: Floats  # averaged over the iterations
     sigma: float
     grad_y: Floats  # a_J: the gradient in y of its constraints, times their multipliers
     previous_grad_y: Floats
-    claim: Floats  # how large its multipliers are at each member, which sets its share of that point's weight
+    claim: NDArray[np.float32]  # how large its multipliers are at each member, which sets its share of the weight
 
     @classmethod
     def first(cls, problem: Problem, block: int, values: Floats) -> Self:
@@ -35,11 +37,14 @@ class Column:
         members, zeros = np.arange(rows.start, rows.stop), np.zeros(len(values))
         own = subproblem(problem, members, values, problem.weight[rows])
         lists, fit = own.first_lists(), Fit(values, own.flattest_fit().slopes)
-        return cls(members, lists, lists.lam, fit, first_penalty(problem), zeros, zeros, zeros)
+        return cls(
+            members, lists, lists.lam, fit, fit.slopes, first_penalty(problem), zeros, zeros, zeros.astype(np.float32)
+        )
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it decides whether to move a task or its data."""
-        return self.lists.__sizeof__() + self.previous_lam.nbytes + self.fit.slopes.nbytes + 5 * self.members.nbytes
+        by_plane, by_member = 2 * self.fit.slopes.nbytes, 5 * self.members.nbytes
+        return self.lists.__sizeof__() + self.previous_lam.nbytes + by_plane + by_member
 
     @property
     def own(self) -> Ints:
@@ -72,8 +77,8 @@ class Column:
     def _rearranged(self, members: Ints, place: Ints, values: Floats) -> Self:
         """With other members, among which each present one has this `place`, or −1."""
 
-        def moved(vector: Floats, others: Floats | float = 0.0) -> Floats:
-            new = np.empty(len(members) + 1)
+        def moved(vector: np.ndarray, others: Floats | float = 0.0) -> np.ndarray:
+            new = np.empty(len(members) + 1, vector.dtype)
             new[:-1], new[place] = others, vector
             return new[:-1]
 
@@ -82,6 +87,7 @@ class Column:
             replace(self.lists, point=place.astype(np.int32)[self.lists.point]),
             self.previous_lam,
             Fit(moved(self.fit.values, values[members]), self.fit.slopes),
+            self.mean_slopes,
             self.sigma,
             moved(self.grad_y),
             moved(self.previous_grad_y),

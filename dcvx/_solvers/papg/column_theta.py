@@ -1,13 +1,13 @@
 """θ as the blocks' columns: held by the workers that computed them, or written down."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, Self
 
-from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.graph import Graph, Place, Runner
 from dcvx._problem.theta import ListedTheta, Pair, Theta, Tile
-from dcvx._problem.working_set import WorkingSet
-from dcvx._solvers.papg.block_solve import Solved
+from dcvx._solvers.papg.block_solve import Run, Solved
 from dcvx._solvers.papg.column import Column
 
 
@@ -28,6 +28,9 @@ class WrittenColumns(Theta):
 
     def written(self) -> Self:
         return self
+
+    def argument(self, graph: Graph, run: range, place: Place) -> Any:
+        return graph.add("read-column", _read, self.with_receipts(self.receipts[run.start : run.stop]), place=place)
 
     def theta_of(self, receipt: Any) -> Theta:
         """One column's multipliers."""
@@ -64,7 +67,7 @@ class HeldColumns(Theta):
     """
 
     def __init__(
-        self, held: list[Any], runner: Runner, new_columns: Callable[[], WrittenColumns], block_size: int
+        self, held: dict[range, Any], runner: Runner, new_columns: Callable[[], WrittenColumns], block_size: int
     ) -> None:
         self._held, self._runner, self._new_columns, self.block_size = held, runner, new_columns, block_size
         self._written: WrittenColumns | None = None
@@ -72,12 +75,18 @@ class HeldColumns(Theta):
     def written(self) -> WrittenColumns:
         if self._written is None:
             into, graph = self._new_columns(), Graph()
-            tasks = [graph.add("write-column", _write, into, solved) for solved in self._held]
-            self._written, self._held = into.with_receipts(self._runner.run(graph, tasks)), []
+            tasks = [graph.add("write-column", _write, into, run) for run in self._held.values()]
+            self._written, self._held = into.with_receipts(list(chain(*self._runner.run(graph, tasks)))), {}
         return self._written
 
-    def arguments(self, graph: Graph) -> list[Any]:
-        return self._held if self._written is None else arguments(self._written, graph)
+    def argument(self, graph: Graph, run: range, place: Place) -> Any:
+        if self._written:
+            return self._written.argument(graph, run, place)
+        if run in self._held:
+            return self._held[run]
+        sources = [other for other in self._held if other.start < run.stop and run.start < other.stop]
+        held, skipped = [self._held[other] for other in sources], run.start - sources[0].start
+        return graph.add("regroup-columns", _regrouped, held, slice(skipped, skipped + len(run)), place=place)
 
     def pairs(self) -> Iterable[Pair]:
         return self._fetched().pairs()
@@ -89,32 +98,25 @@ class HeldColumns(Theta):
         return self._fetched().tiles()
 
     def _fetched(self) -> WrittenColumns:
-        return self._written or MemoryColumns(self.block_size, [one.column for one in self._runner.fetch(self._held)])
+        solves = chain(*self._runner.fetch(list(self._held.values())))
+        return self._written or MemoryColumns(self.block_size, [solved.column for solved in solves])
 
 
 Columns = HeldColumns | WrittenColumns
 
 
-def arguments(columns: Columns, graph: Graph) -> list[Any]:
-    """For each block, a task argument that stands for its last solve."""
-    if isinstance(columns, HeldColumns):
-        return columns.arguments(graph)
-    return [graph.add("read-column", _read, columns.with_receipts([receipt])) for receipt in columns.receipts]
+def arguments(columns: Columns, graph: Graph, runs: Mapping[range, Place]) -> dict[range, Any]:
+    """For each run of blocks, a task argument that stands for its last solves."""
+    return {run: columns.argument(graph, run, place) for run, place in runs.items()}
 
 
-def nonzeros(columns: Columns, runner: Runner) -> WorkingSet:
-    graph = Graph()
-    tasks = [graph.add("collect-multipliers", _nonzeros, solved) for solved in arguments(columns, graph)]
-    return WorkingSet.joined(runner.run(graph, tasks))
+def _write(into: WrittenColumns, run: Run) -> list[Any]:
+    return [into.write(solved.column) for solved in run]
 
 
-def _write(into: WrittenColumns, solved: Solved) -> Any:
-    return into.write(solved.column)
+def _read(written: WrittenColumns) -> Run:
+    return tuple(Solved(written.read_column(receipt)) for receipt in written.receipts)
 
 
-def _read(only: WrittenColumns) -> Solved:
-    return Solved(only.read_column(only.receipts[0]))
-
-
-def _nonzeros(solved: Solved) -> WorkingSet:
-    return solved.column.global_lists().nonzero()
+def _regrouped(runs: list[Run], wanted: slice) -> Run:
+    return sum(runs, ())[wanted]

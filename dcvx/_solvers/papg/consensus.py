@@ -1,18 +1,12 @@
 """What the blocks tell each other: their gradients in y on the way in, and the values y on the way out."""
 
-import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
-from weakref import WeakValueDictionary
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._kernels.lanes import FAN
-from dcvx._kernels.tree import Tree, build_tree
-from dcvx._problem.problem import Problem
-from dcvx._problem.variables import ratio
 
 _EVEN_SHARE = 0.35  # of a point's weight, which its blocks share equally whatever their claims
 
@@ -22,64 +16,42 @@ class PointSums(NamedTuple):
 
     points: Ints
     grad_y: Floats  # a: the gradient in y of their constraints, times the multipliers
-    previous_grad_y: Floats
-    claim: Floats  # see `Column.claim`
-    blocks: Floats  # how many of them work on it
+    claim: NDArray[np.float32]  # see `Column.claim`
+    blocks: NDArray[np.float32]  # how many of them work on it
 
     @classmethod
-    def added(cls, parts: Sequence[Self]) -> Self:
-        points, *terms = (np.concatenate(column) for column in zip(*parts, strict=True))
-        sums = [np.bincount(points, term) for term in terms]
-        points = np.flatnonzero(sums[-1] > 0)
-        return cls._make([points, *(term[points] for term in sums)])
+    def added(cls, parts: Sequence[Self], size: int) -> Self:
+        """At all `size` points."""
+        grad_y, (claim, blocks) = np.zeros(size), np.zeros((2, size), np.float32)
+        for part in parts:
+            at = part.points.astype(np.intp)
+            grad_y[at] += part.grad_y
+            claim[at] += part.claim
+            blocks[at] += part.blocks
+        return cls(np.arange(size, dtype=np.int32), grad_y, claim, blocks)
 
-    def extrapolated(self, momentum: float) -> Floats:
-        return self.grad_y + momentum * (self.grad_y - self.previous_grad_y)
+    def where_worked_on(self) -> "PointSums":
+        at = np.flatnonzero(self.blocks > 0)
+        return PointSums(self.points[at], self.grad_y[at], self.claim[at], self.blocks[at])
 
 
-@dataclass(frozen=True)
-class Consensus:
-    """The input that all block solves of an iteration have in common. A worker gets one copy for all of its blocks."""
+class Consensus(NamedTuple):
+    """The values y, and what the blocks need to share out the weights, at the points that some blocks work on."""
 
-    values: Floats  # y
-    metric_per_claim: Floats
-    even_metric: Floats
-    leaf_slopes: Floats  # the mean slope in each leaf of the search tree, which only speeds up a search
-    _trees: list[Tree] = field(default_factory=list)
-    _lock: threading.Lock = field(default_factory=threading.Lock)
+    points: Ints  # in order
+    values: Floats
+    claim: NDArray[np.float32]  # summed over all blocks, like the next
+    blocks: NDArray[np.float32]
 
     @classmethod
-    def of(cls, values: Floats, curvature: Floats, sums: PointSums, slopes: Floats) -> Self:
-        """The blocks' shares of each point's `curvature` add up to one, which makes their steps safe together."""
-        by_claim = np.where(sums.claim > 0, (1 - _EVEN_SHARE) * curvature, 0.0)
-        starts = np.arange(0, len(values), FAN)
-        leaf_slopes = np.add.reduceat(slopes, starts) / np.diff(starts, append=len(values))[:, None]
-        return cls(values, ratio(by_claim, sums.claim, 0.0), (curvature - by_claim) / sums.blocks, leaf_slopes)
+    def of(cls, values: Floats, sums: PointSums, points: Ints) -> Self:
+        """From the `values` and `sums` at all points."""
+        at = points.astype(np.intp)
+        return cls(points, values[at], sums.claim[at], sums.blocks[at])
 
-    def metric(self, points: Ints, claim: Floats) -> Floats:
-        """m: the weights of a block's proximal term, which are the lengths of its steps."""
-        return self.metric_per_claim[points] * claim + self.even_metric[points]
-
-    def tree(self, problem: Problem) -> Tree:
-        """The search tree over y. Each worker builds it once, since it is many times larger than y.
-
-        Only the latest keeps its tree: a replay after a lost worker holds every consensus since the last commit.
-        """
-        with self._lock:
-            if trees := self._trees[:]:  # another thread may clear the list
-                return trees[0]
-            if earlier := _with_tree.get(id(problem)):
-                earlier._trees.clear()
-            tree = build_tree(problem.x, self.values, np.repeat(self.leaf_slopes, FAN, axis=0), problem.n)
-            self._trees.append(tree)
-            _with_tree[id(problem)] = self
-            return tree
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.values, self.metric_per_claim, self.even_metric, self.leaf_slopes)
-
-    def __sizeof__(self) -> int:
-        return 3 * self.values.nbytes + self.leaf_slopes.nbytes
-
-
-_with_tree: WeakValueDictionary[int, Consensus] = WeakValueDictionary()  # by problem, as fits can share a process
+    def values_and_shares(self, members: Ints, claim: NDArray[np.float32]) -> tuple[Floats, Floats]:
+        """For one block. The blocks' shares of a point add up to one, which makes their steps safe together."""
+        at = np.searchsorted(self.points, members.astype(self.points.dtype))
+        even, claimed = 1 / self.blocks[at].astype(float), self.claim[at].astype(float)
+        by_claim = np.divide(claim, claimed, out=even.copy(), where=claimed > 0)
+        return self.values[at], _EVEN_SHARE * even + (1 - _EVEN_SHARE) * by_claim

@@ -6,24 +6,27 @@ the ordinary problem for its own planes near y, and the reductions add up the ne
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
+from dcvx._certificate.bounds import Schedule
 from dcvx._certificate.lower_bound import LowerBound, amended_bound
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
-from dcvx._problem.iterate import Candidate, Iterate
+from dcvx._problem.iterate import Candidate, Iterate, towards
 from dcvx._problem.options import Options
-from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._solvers.paper.apg import next_t
 from dcvx._solvers.papg import costs
-from dcvx._solvers.papg.block_solve import Settings, Solved, solve_block
-from dcvx._solvers.papg.column import Column
-from dcvx._solvers.papg.column_theta import Columns, HeldColumns, arguments, nonzeros
-from dcvx._solvers.papg.consensus import Consensus
-from dcvx._solvers.papg.reduction import Totals, add_reductions, added
+from dcvx._solvers.papg.block_solve import Settings
+from dcvx._solvers.papg.blocks import Blocks
+from dcvx._solvers.papg.column_theta import Columns
+from dcvx._solvers.papg.reduction import Totals
+from dcvx._solvers.papg.schedule import SparseSchedule
 from dcvx._solvers.papg.smooth_term import Minimum, SmoothTerm
 from dcvx._solvers.solver import Solver, Storage
 from dcvx._solvers.tuning import Tuning
@@ -31,6 +34,8 @@ from dcvx._solvers.tuning import Tuning
 _AVERAGING = 6.0  # the iterates' weights in their average grow like the iteration to the power of one less than this
 _UNLISTED = 0.4  # the share of the squared violations that a sweep has to find for the next iteration to sweep too
 _SWEEP_INTERVAL = 3  # otherwise
+_ALWAYS_MEASURED = 2000  # points: with more, the infeasibility is measured only in the iterations that sweep
+_LARGE = 30_000  # points
 _FAR_DROP = 0.02  # the method goes back to its best θ if the dual value falls by this share
 _FRUITLESS = 50  # or stays below the best for this many iterations
 _MOST_ROUNDS = 8
@@ -49,6 +54,7 @@ class Counters(NamedTuple):
     next_sweep: int = 0  # in this many iterations
     since_best: int = 0
     violation: float = 0.0  # averaged like the iterates
+    infeasibility: float = 0.0  # as last measured
 
     @property
     def ridge_factor(self) -> float:
@@ -70,7 +76,9 @@ class PapgSnapshot(NamedTuple):
     best: DualPoint
     counters: Counters
     centre: Floats  # of β's proximal term
-    average: Candidate  # of the iterates, from which the upper bound is made
+    previous_grad_y: Floats
+    mean_values: Floats  # over the iterations, like the next and the columns' slopes
+    mean_coef: Floats
 
 
 class _Evaluated(NamedTuple):
@@ -81,6 +89,10 @@ class _Evaluated(NamedTuple):
     @property
     def value(self) -> float:
         return self.minimum.value + self.point.slope_term
+
+    @property
+    def grad_y(self) -> Floats:
+        return self.totals.summary.sums.grad_y
 
 
 class Papg(Solver):
@@ -94,21 +106,16 @@ class Papg(Solver):
         if not flow.runner.is_remote and problem.block_size * (problem.n + 1) < _NUMBERS_FOR_THREADS:
             flow = replace(flow, runner=Runner(1))
         super().__init__(flow, storage, tuning, start)
+        self._blocks = Blocks(flow, storage.new_columns)
         if start is None:
             values, (coef, *_) = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_intercept)
-            graph = Graph()
-            tasks = [
-                graph.add("start-column", _first, flow.shared, block, values[problem.block_rows(block)])
-                for block in range(problem.n_blocks)
-            ]
-            origin = DualPoint(self._held(flow.runner.hold(graph, tasks)), -math.inf)
-            start = PapgSnapshot(
-                problem.gamma, origin, origin, Counters(), coef, Candidate(problem.flattest_fit(), coef)
-            )
+            origin = DualPoint(self._blocks.started(values), -math.inf)
+            start = PapgSnapshot(problem.gamma, origin, origin, Counters(), coef, np.zeros(problem.size), values, coef)
         elif start.gamma != problem.gamma:
             unknown = DualPoint(start.current.columns, -math.inf)
             start = start._replace(current=unknown, best=unknown, counters=Counters(rounds=start.counters.rounds))
-        self._smooth, self._counters, self._average = SmoothTerm(problem, start.centre), start.counters, start.average
+        self._smooth, self._counters = SmoothTerm(problem, start.centre), start.counters
+        self._previous_grad_y, self._mean = start.previous_grad_y, (start.mean_values, start.mean_coef)
         self._smooth.ridge_factor = start.counters.ridge_factor
         self._current = self._best = self._evaluated(start.current)
         if start.best.columns is not start.current.columns:
@@ -123,65 +130,73 @@ class Papg(Solver):
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
-        return costs.block_size_for(points, slots)
+        return costs.block_size_for(points, 1, slots)
+
+    @classmethod
+    def block_size_on(cls, resources: Resources, points: int, tuning: Tuning) -> int:
+        return costs.block_size_for(points, resources.workers, resources.threads)
 
     @classmethod
     def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
         return costs.footprint(size, resources, on_disk)
 
+    def schedule(self) -> Schedule:
+        return SparseSchedule() if self._flow.problem.size >= _LARGE else Schedule()
+
     def step(self, deadline: float) -> Iterate:
         if self._is_diverging():
             self._fall_back()
-        before, counters = self._current, self._counters
-        ahead = self._smooth.minimum(before.totals.sums.extrapolated(counters.momentum))
-        consensus = Consensus.of(ahead.values, self._smooth.curvature, before.totals.sums, before.totals.slopes)
-        settings = Settings(counters.momentum, counters.rounds, counters.next_sweep == 0, self._tuning.stop == "paper")
+        before, settings = self._current, self._settings()
+        ahead = self._smooth.minimum(before.grad_y + settings.momentum * (before.grad_y - self._previous_grad_y))
 
-        columns, totals = self._solve_blocks(consensus, settings)
+        columns, totals = self._blocks.solved(before.point.columns, before.totals, ahead.values, settings)
 
-        point, measures = DualPoint(columns, totals.measures.slope_term), totals.measures
-        self._current = self._evaluated(point, totals)
-        fit = Fit(ahead.values, totals.slopes)
-        self._advance(before, fit, ahead.coef)
-        theta, bound = self._lower_bound()
+        measures = totals.summary.measures
+        self._current = self._evaluated(DualPoint(columns, measures.slope_term), totals)
+        self._advance(before, ahead, settings)
+        (theta, bound), (mean_values, mean_coef) = self._lower_bound(), self._mean
         return Iterate(
-            fit,
+            Fit(ahead.values, np.zeros((0, 0))),
             theta,
             bound,
             self._counters.violation,
-            -float(totals.sums.grad_y @ fit.values) - measures.gradient_times_slopes,
-            math.sqrt(measures.squared_infeasibility),
+            -float(self._current.grad_y @ ahead.values) - measures.gradient_times_slopes,
+            self._counters.infeasibility,
             measures.entries,
             ahead.coef,
             self._current.minimum.loss_slopes,
-            average=self._average,
-            block_seconds=totals.seconds,
+            average=cache(lambda: Candidate(Fit(mean_values, self._blocks.mean_slopes(columns)), mean_coef)),
+            block_seconds=totals.summary.seconds,
         )
 
     def snapshot(self) -> PapgSnapshot:
         current, best = (
             DualPoint(one.point.columns.written(), one.point.slope_term) for one in (self._current, self._best)
         )
-        return PapgSnapshot(self._flow.problem.gamma, current, best, self._counters, self._smooth.centre, self._average)
+        vectors = self._smooth.centre, self._previous_grad_y, *self._mean
+        return PapgSnapshot(self._flow.problem.gamma, current, best, self._counters, *vectors)
 
-    def _solve_blocks(self, consensus: Consensus, settings: Settings) -> tuple[HeldColumns, Totals]:
-        """The iteration's graph: K block solves, and the reductions."""
-        graph, runner = Graph(), self._flow.runner
-        shared = graph.add("share-values", _same, consensus)
-        solves = [
-            graph.add("alcc-block", solve_block, self._flow.shared, start, shared, settings)
-            for start in arguments(self._current.point.columns, graph)
-        ]
-        held = runner.hold(graph, solves + add_reductions(graph, solves))
-        return self._held(held[: len(solves)]), added(runner.fetch(held[len(solves) :]))
+    def _settings(self) -> Settings:
+        counters, is_exact = self._counters, self._tuning.stop == "paper"
+        return Settings(
+            counters.momentum,
+            counters.rounds,
+            self._smooth.curvature,
+            # The iterates of an accelerated dual method swing about, and their average is much nearer to feasible.
+            averaging=min(_AVERAGING / (counters.since_restart + 1), 1.0),
+            sweeps=counters.next_sweep == 0,
+            measures=counters.next_sweep == 0 or is_exact or self._flow.problem.size <= _ALWAYS_MEASURED,
+            measures_exactly=is_exact,
+        )
 
-    def _advance(self, before: _Evaluated, fit: Fit, coef: Floats) -> None:
+    def _advance(self, before: _Evaluated, ahead: Minimum, settings: Settings) -> None:
         """Set the next momentum, and bring the average, the best point and β's centre up to date."""
-        now, counters, measures = self._current, self._counters, self._current.totals.measures
-        # The iterates of an accelerated dual method swing about, and their average is much nearer to feasible.
-        share = min(_AVERAGING / (counters.since_restart + 1), 1.0)
-        self._average = self._average.towards(Candidate(fit, coef), share)
-        violation = math.sqrt(measures.residual + measures.squared_infeasibility / len(fit.values))
+        now, counters, measures = self._current, self._counters, self._current.totals.summary.measures
+        (mean_values, mean_coef), share = self._mean, settings.averaging
+        self._mean = towards(mean_values, ahead.values, share), towards(mean_coef, ahead.coef, share)
+        self._previous_grad_y = before.grad_y
+        infeasibility = math.sqrt(measures.squared_infeasibility) if settings.measures else counters.infeasibility
+        violation = math.sqrt(measures.residual + infeasibility**2 / len(ahead.values))
         has_found_much = measures.squared_unlisted > _UNLISTED * measures.squared_worst
         is_best = now.value >= self._best.value - _ROUNDING * abs(now.value)
         self._best = now if is_best else self._best
@@ -193,6 +208,7 @@ class Papg(Solver):
             next_sweep=counters.next_sweep - 1 if counters.next_sweep else 0 if has_found_much else _SWEEP_INTERVAL - 1,
             since_best=0 if is_best else counters.since_best + 1,
             violation=counters.violation + share * (violation - counters.violation),
+            infeasibility=infeasibility,
         )
         if measures.alignment < 0 or now.value < before.value - _ROUNDING * abs(now.value):
             self._counters = self._counters.restarted()
@@ -211,28 +227,14 @@ class Papg(Solver):
         return not self._current.value >= floor or self._counters.since_best >= _FRUITLESS
 
     def _lower_bound(self) -> LowerBound:
-        problem, (point, totals, minimum) = self._flow.problem, self._current
+        problem, (point, _, minimum) = self._flow.problem, self._current
         if problem.datafit.is_strongly_convex:
-            value_term = problem.datafit.dual_value(totals.sums.grad_y, minimum.loss_slopes)
+            value_term = problem.datafit.dual_value(self._current.grad_y, minimum.loss_slopes)
             return LowerBound(point.columns, value_term + point.slope_term)
         if self._counters.since_restart > _AMENDING_INTERVAL and self._counters.since_restart % _AMENDING_INTERVAL:
             return LowerBound(point.columns, -math.inf)  # amending θ takes all of it into one place
-        return amended_bound(problem, nonzeros(point.columns, self._flow.runner), minimum.loss_slopes)
+        return amended_bound(problem, self._blocks.nonzeros(point.columns), minimum.loss_slopes)
 
     def _evaluated(self, point: DualPoint, totals: Totals | None = None) -> _Evaluated:
-        if totals is None:
-            graph = Graph()
-            totals = added(self._flow.runner.run(graph, add_reductions(graph, arguments(point.columns, graph))))
-        return _Evaluated(point, totals, self._smooth.minimum(totals.sums.grad_y))
-
-    def _held(self, solves: list[object]) -> HeldColumns:
-        return HeldColumns(solves, self._flow.runner, self._storage.new_columns, self._flow.problem.block_size)
-
-
-def _first(problem: Problem, block: int, values: Floats) -> Solved:
-    return Solved(Column.first(problem, block, values))
-
-
-def _same(consensus: Consensus) -> Consensus:
-    """As the result of a task, it travels to each worker once."""
-    return consensus
+        totals = totals or self._blocks.totals(point.columns)
+        return _Evaluated(point, totals, self._smooth.minimum(totals.summary.sums.grad_y))

@@ -1,53 +1,60 @@
 """The reductions of an iteration: from the blocks' solves to a few vectors for the driver."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from dask.task_spec import TaskRef
+from numpy.typing import NDArray
 
-from dcvx._dataflow.graph import Graph
-from dcvx._kernels.jit import Floats
-from dcvx._solvers.papg.block_solve import Measures, Solved
+from dcvx._kernels.jit import Ints
+from dcvx._solvers.papg.block_solve import Measures, Run, Solved
 from dcvx._solvers.papg.consensus import PointSums
+from dcvx._solvers.papg.heights import leaf_slopes_of
 
-_LEAST_FAN_IN = 8
 
-
-class Totals(NamedTuple):
-    """Of a run of blocks, or of all."""
+class Summary(NamedTuple):
+    """Of a block, of a group of blocks, or of all."""
 
     sums: PointSums
-    slopes: Floats  # of their planes
+    leaf_slopes: NDArray[np.float32]
     measures: Measures
     seconds: tuple[float, ...]  # by block
 
     @classmethod
     def of(cls, solved: Solved) -> Self:
         column = solved.column
-        sums = PointSums(
-            column.members, column.grad_y, column.previous_grad_y, column.claim, np.ones(len(column.members))
-        )
-        return cls(sums, column.fit.slopes, solved.measures, (solved.seconds,))
+        ones = np.ones(len(column.members), np.float32)
+        sums = PointSums(column.members.astype(np.int32), column.grad_y, column.claim, ones)
+        return cls(sums, leaf_slopes_of(column), solved.measures, (solved.seconds,))
 
     @classmethod
-    def added(cls, parts: Sequence[Self]) -> Self:
-        sums, slopes, measures, seconds = zip(*parts, strict=True)
+    def added(cls, parts: Sequence[Self], size: int) -> Self:
+        """With sums at all `size` points."""
+        sums, leaf_slopes, measures, seconds = zip(*parts, strict=True)
         return cls(
-            PointSums.added(sums),
-            np.concatenate(slopes),
+            PointSums.added(sums, size),
+            np.concatenate(leaf_slopes),
             Measures(*map(sum, zip(*measures, strict=True))),
             sum(seconds, ()),
         )
 
 
-def add_reductions(graph: Graph, solves: list[Any]) -> list[TaskRef]:
-    """Tasks whose results add up to the totals. The first of them run where the columns are, and take little away."""
-    blocks = [graph.add("summarise-block", Totals.of, solved) for solved in solves]
-    fan_in = max(_LEAST_FAN_IN, math.isqrt(len(blocks)))
-    return [graph.add("reduce-blocks", Totals.added, blocks[at : at + fan_in]) for at in range(0, len(blocks), fan_in)]
+class Totals(NamedTuple):
+    """All that the driver knows of the columns."""
+
+    summary: Summary
+    points_by_group: list[Ints]  # that its blocks work on
+
+    @classmethod
+    def of(cls, groups: Sequence[Summary], size: int) -> Self:
+        return cls(Summary.added(groups, size), [group.sums.points for group in groups])
 
 
-def added(parts: Sequence[Totals]) -> Totals:
-    return parts[0] if len(parts) == 1 else Totals.added(parts)
+def summaries(runs: list[Run]) -> list[Summary]:
+    return [Summary.of(solved) for run in runs for solved in run]
+
+
+def reduced(size: int, here: list[Run], elsewhere: list[list[Summary]]) -> Summary:
+    """A group's summary. The blocks are added in their order, so that its rounding is the same wherever they are."""
+    whole = Summary.added(sum(elsewhere, summaries(here)), size)
+    return whole._replace(sums=whole.sums.where_worked_on())

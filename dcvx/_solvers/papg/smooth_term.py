@@ -28,9 +28,9 @@ class SmoothTerm:
         least = problem.datafit.loss.least_curvature
         self._total = least * float(problem.weight.sum())
         self._unexplained = least * _unexplained_gram(problem) if len(centre) else np.zeros((0, 0))
-        # The reciprocal of a bound on the term's curvature at each point. β takes half of that, which is sure to be
-        # enough only under a ridge as strong as the datafit's curvature. The fall backs raise it that far.
-        self.curvature = least * problem.weight / (2 if len(centre) else 1)
+        # The reciprocal of a bound on the term's curvature for a point of unit weight. β takes half of that, which is
+        # sure to be enough only under a ridge as strong as the datafit's curvature. The fall backs raise it that far.
+        self.curvature = least / (2 if len(centre) else 1)
 
     def minimum(self, grad_y: Floats) -> Minimum:
         ridge = self._unexplained + self.ridge_factor * _LEAST_RIDGE * self._total * np.eye(len(self.centre))

@@ -7,7 +7,6 @@ import numpy as np
 
 from dcvx._certificate.bounds import Bounds
 from dcvx._problem.datafits import LossState
-from dcvx._problem.iterate import Candidate
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.variables import NO_COEF, Fit
 from dcvx._problem.working_set import WorkingSet
@@ -39,7 +38,19 @@ _HISTORY = (
 )
 _COUNTERS = Fields(
     papg.Counters,
-    [Field(name) for name in ("t", "momentum", "since_restart", "rounds", "next_sweep", "since_best", "violation")],
+    [
+        Field(name)
+        for name in (
+            "t",
+            "momentum",
+            "since_restart",
+            "rounds",
+            "next_sweep",
+            "since_best",
+            "violation",
+            "infeasibility",
+        )
+    ],
 )
 
 
@@ -90,7 +101,9 @@ def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
         "best": {"columns": snapshot.best.columns, "slope_term": snapshot.best.slope_term},
         "counters": _COUNTERS.encode(snapshot.counters),
         "centre": snapshot.centre,
-        "average": {**_fit(snapshot.average.fit), "coef": snapshot.average.coef},
+        "previous_grad_y": snapshot.previous_grad_y,
+        "mean_values": snapshot.mean_values,
+        "mean_coef": snapshot.mean_coef,
     }
 
 
@@ -99,8 +112,8 @@ def _by_columns_from(gamma: float, stored: Entries) -> papg.PapgSnapshot:
         papg.DualPoint(stored[key]["columns"], float(stored[key]["slope_term"])) for key in ("current", "best")
     )
     counters = _COUNTERS.decode({name: value.item() for name, value in stored["counters"].items()})
-    average = Candidate(_fit_from(stored["average"]), stored["average"]["coef"])
-    return papg.PapgSnapshot(gamma, current, best, counters, stored["centre"], average)
+    vectors = (stored[key] for key in ("centre", "previous_grad_y", "mean_values", "mean_coef"))
+    return papg.PapgSnapshot(gamma, current, best, counters, *vectors)
 
 
 def _dense(snapshot: DenseSnapshot) -> Entries:

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._fitting import commits
-from dcvx._solvers.papg import papg
+from dcvx._solvers.papg import blocks, papg
 from dcvx._solvers.papg.consensus import Consensus, PointSums
 from dcvx._store import generations
 from dcvx._store.store import Store
@@ -51,51 +51,49 @@ def test_awkward_data_in_many_small_blocks_are_certified(kind, rows):
 
 def test_steps_that_are_far_too_long_end_at_the_best_point_and_not_in_divergence(monkeypatch):
     """For five iterations each block takes twenty times its share, which blows the multipliers up."""
-    values, rounds, solve = [], [], papg.Papg._solve_blocks
+    values, rounds, settings_of = [], [], papg.Papg._settings
 
-    def overstep(solver, consensus, step):
+    def overstep(solver):
+        settings = settings_of(solver)
         values.append(solver._current.value / solver._best.value if solver._best.value > 0 else 1.0)
-        rounds.append(step.rounds)
-        if 15 <= len(rounds) < 20:
-            consensus = Consensus(
-                consensus.values, 20 * consensus.metric_per_claim, 20 * consensus.even_metric, consensus.leaf_slopes
-            )
-        return solve(solver, consensus, step)
+        rounds.append(settings.rounds)
+        return settings._replace(curvature=20 * settings.curvature) if 15 <= len(rounds) < 20 else settings
 
-    monkeypatch.setattr(papg.Papg, "_solve_blocks", overstep)
+    monkeypatch.setattr(papg.Papg, "_settings", overstep)
     assert_certified(ConvexRegressor(**OPTIONS).fit(X, Y), X, Y)
     assert max(rounds[:14]) == 1 < max(rounds)
     assert min(values) > 0.9
 
 
-def test_the_shares_of_a_point_add_up_to_its_weight():
+def test_the_shares_of_a_point_add_up_to_one():
     rng = np.random.default_rng(0)
     members = [np.arange(20), *(rng.choice(20, 8, replace=False) for _ in range(4))]
-    claims = [rng.random(len(points)) * (points > 4) * (rng.random(len(points)) < 0.7) for points in members]
-    parts = [
-        PointSums(points, claim, claim, claim, np.ones(len(claim)))
-        for points, claim in zip(members, claims, strict=True)
-    ]
-    weight, total = rng.uniform(0.1, 3, 20), np.zeros(20)
-    consensus = Consensus.of(np.zeros(20), weight, PointSums.added(parts), np.zeros((20, 4)))
-    for points, claim in zip(members, claims, strict=True):
-        assert (consensus.metric(points, claim) > 0).all()
-        total[points] += consensus.metric(points, claim)
-    np.testing.assert_allclose(total, weight)
+    parts = []
+    for points in members:  # some claims are zero, and some have decayed to the least numbers there are
+        claim = rng.random(len(points)) * (points > 4) * (rng.random(len(points)) < 0.7) * 1e-44 ** (points > 15)
+        parts.append(PointSums(points, claim, np.float32(claim), np.ones(len(claim), np.float32)))
+    sums, total = PointSums.added(parts, 20), np.zeros(20)
+    for part in parts:
+        consensus = Consensus.of(np.arange(20.0), sums, np.sort(part.points))
+        values, shares = consensus.values_and_shares(part.points, part.claim)
+        np.testing.assert_array_equal(values, part.points)
+        assert (shares > 0).all()
+        total[part.points] += shares
+    np.testing.assert_allclose(total, 1, rtol=2e-7)
 
 
 def test_a_block_works_on_its_own_points_and_a_halo_that_does_not_grow_with_the_blocks(monkeypatch):
-    members, solve = {}, papg.solve_block
+    members, solve = {}, blocks.solve_block
 
     def watched(problem, start, *given):
         members[problem.n_blocks, int(start.column.own[0])] = len(start.column.members)
         return solve(problem, start, *given)
 
-    monkeypatch.setattr(papg, "solve_block", watched)
-    for blocks in (4, 25):
+    monkeypatch.setattr(blocks, "solve_block", watched)
+    for count in (4, 25):
         with pytest.warns(ConvergenceWarning):
-            ConvexRegressor(method="papg", block_size=1500 // blocks, max_iter=20).fit(*bowl(1500, 2))
-        assert sum(count for (of, _), count in members.items() if of == blocks) < 3 * 1500
+            ConvexRegressor(method="papg", block_size=1500 // count, max_iter=20).fit(*bowl(1500, 2))
+        assert sum(size for (of, _), size in members.items() if of == count) < 3 * 1500
 
 
 def test_one_block_pair_is_read_without_the_other_columns(tmp_path, monkeypatch):
