@@ -22,6 +22,8 @@ from tests.reference import assert_certified, bowl
 class Cluster(Runner):
     """It keeps each graph, and the bytes that every task's result would take to the other workers that need it."""
 
+    is_remote = True
+
     def __init__(self, workers, threads):
         super().__init__(1)
         self._workers, self.graphs = {f"worker {k}": threads for k in range(workers)}, []
@@ -60,7 +62,6 @@ def test_the_iterates_are_the_same_wherever_the_blocks_are_and_however_they_move
     alone = fitted_on(Runner(1), data, monkeypatch, **options)
     record, cluster = Assignment.record, Cluster(2, 1)
     monkeypatch.setattr(Assignment, "record", lambda self, seconds: record(self, rng.lognormal(0, 3, len(seconds))))
-    monkeypatch.setattr(cluster, "is_remote", True)
     spread = fitted_on(cluster, data, monkeypatch, **options)
     np.testing.assert_array_equal(spread.multipliers_.toarray(), alone.multipliers_.toarray())
     assert spread.report_.objective == alone.report_.objective
