@@ -89,7 +89,7 @@ class Trace(NamedTuple):
     def critical_path(self) -> float:
         """The time with a core for every block and a network that costs nothing. The graphs run one after another."""
         # A task may have solved several blocks, so it counts as the slowest block of its iteration.
-        slowest = {}
+        slowest: dict[Any, float] = {}
         for solves, seconds in zip(by_graph(self.named("alcc-block")), self.block_seconds, strict=True):
             slowest |= {solve[:3]: seconds_of(solves) * seconds.max() / seconds.sum() for solve in solves}
         tasks = [task._replace(seconds=slowest.get(task[:3], task.seconds)) for task in self.tasks]
