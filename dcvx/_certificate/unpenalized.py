@@ -10,10 +10,10 @@ import numpy as np
 
 from dcvx._certificate.lower_bound import LinearTerms, balanced_bound
 from dcvx._kernels.jit import Floats
-from dcvx._kernels.planes import scratch_for
 from dcvx._problem.datafits.row_loss import row_multipliers
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import SlopeSet, slope_set_of
+from dcvx._problem.slopes.plane_group import PlaneGroup
 from dcvx._problem.working_set import WorkingSet
 
 _ROUNDING = 1e-12  # what may be left of a plane's gradient, beside the terms of its sum
@@ -57,13 +57,11 @@ def _balanced(problem: Problem, lists: WorkingSet) -> WorkingSet:
 
 def _residuals(problem: Problem, lists: WorkingSet, cone: SlopeSet, values: Floats, tilt: Floats | float) -> Floats:
     """Each entry's v_ij, for the slope in the cone that minimises tilt·ξ + ½ Σ_i |θ_ij| v_ij²."""
-    seen = problem.kernel_lists(lists)
     slopes, weight = np.zeros(problem.x.shape), np.abs(lists.lam) + _TINY
-    planes = cone.planes(seen.x, problem.n, seen.lists, np.full(problem.size, _TINY), slopes + tilt, weight)
-    planes = planes._replace(pins=len(lists))  # every entry counts as an equation
-    values, residuals = np.pad(values, (0, len(seen.x) - problem.size)), np.empty(len(lists))
-    cone.minimise(planes, scratch_for(planes), values, np.zeros(len(lists)), slopes, residuals, np.empty(len(values)))
-    return residuals
+    seen = problem.kernel_lists(replace(lists, lam=np.zeros(len(lists))))._replace(equations=len(lists))
+    group = PlaneGroup(cone, seen, problem.n, np.full(problem.size, _TINY), slopes + tilt, weight, slopes)
+    group.evaluate(values)
+    return group.shifted_violations()
 
 
 def _rounding(problem: Problem, lists: WorkingSet) -> Floats:

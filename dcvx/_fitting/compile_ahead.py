@@ -19,7 +19,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
 from dcvx._solvers.measures import squared_infeasibility
 from dcvx._solvers.newton.descent import cold_start
-from dcvx._solvers.newton.plane_group import PlaneGroup
+from dcvx._solvers.newton.plane_terms import plane_group
 from dcvx._solvers.newton.sweep import index_fit, violators
 
 
@@ -52,7 +52,7 @@ def compile_later_kernels() -> None:
     start = cold_start(problem)
     (values, slopes), lists = start.fit, start.lists
     offered, _ = violators(problem, index_fit(problem, start.fit), slopes, values, lists.owner)
-    group, out = PlaneGroup(problem, None, slopes, lists, np.ones(0)), np.empty(problem.size)
+    group, out = plane_group(problem, None, slopes, lists, 1.0), np.empty(problem.size)
     group.curvature(group.active(), out).multiply(values, out)
     problem.gradient(lists.extended(offered))
     squared_infeasibility(problem, start.fit)

@@ -6,19 +6,11 @@ one without the ellipsoid, and μ is found by Newton's method on the reciprocal 
 
 import math
 
+from dcvx._kernels.batch import Planes, Scratch, fix_at_bounds, lanes_in_use, set_scale
 from dcvx._kernels.jit import Floats, helper, kernel
-from dcvx._kernels.linalg import dot
-from dcvx._kernels.planes import (
-    LEAST_RIDGE,
-    Planes,
-    Scratch,
-    add_plane,
-    floor_of,
-    gather,
-    has_bounds,
-    minimise,
-    newton_direction,
-)
+from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, square_root, total, where
+from dcvx._kernels.planes import add_gradient, has_bounds, load_batch, minimise, newton_direction
+from dcvx._kernels.vectors import Vector, vectors
 
 _MAX_STEPS = 60
 _NORM_TOLERANCE = 1e-11
@@ -26,91 +18,55 @@ _MAX_GROWTH = 1e3  # of μ in a step: where the norm is flat in μ, Newton's ste
 
 
 @kernel
-def fit_slopes_in_ball(
-    planes: Planes, scaled: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, grad_y: Floats
-) -> float:
-    """As `fit_slopes`, with the same shapes, but within the ellipsoid.
+def fit_slopes_in_ball(planes: Planes, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
+    """As `fit_slopes`, with the same shapes, but within the ellipsoid. It moves `planes.mu` to their optimum too."""
+    bounded, value, progress = has_bounds(planes), fill(0.0), fill(0.0)
+    for b in range(len(planes.owner)):
+        load_batch(planes, scratch, b, y)
+        square = _find_multipliers(planes, scratch, b, bounded)
+        minima, changes = add_gradient(planes, b, grad_y)
+        # For any μ this is the least value of a Lagrangian, so it is never above the true minimum.
+        value += minima + where(lanes_in_use(planes, b), 0.5 * vectors(planes.mu)[b] * (square - 1.0), 0.0)
+        progress += changes
+    return total(value), total(progress)
 
-    It starts from the multipliers `planes.mu` (P,) and leaves the optimal ones there. `scaled` is working memory:
-    `planes` with copies of its `low`, `high` and `tilt`.
-    """
-    bounded, value = has_bounds(planes), 0.0
-    tightest = 0.0
+
+@helper
+def _find_multipliers(planes: Planes, scratch: Scratch, b: int, bounded: bool) -> Vector:
+    """Move batch b's μ and slopes to their optimum, and return Σ shape·ξ² there."""
+    slopes, mu, tightest = vectors(planes.slopes), vectors(planes.mu), 0.0
     for f in range(planes.n):
         tightest = max(tightest, planes.shape[f])
-    for i in range(len(grad_y)):
-        grad_y[i] = 0.0
-    for p in range(len(planes.owner)):
-        mu, below, above, square = planes.mu[p], -1.0, math.inf, 0.0
-        for _ in range(_MAX_STEPS):
-            planes.mu[p] = mu
-            gather(planes, scratch, p, y, lam, slopes, r)
-            _scale(planes, scaled, scratch, p, slopes)
-            minimise(scaled, scratch, p, bounded, slopes, r)
-            square = _unscale(planes, scaled, scratch, p, slopes)
-            norm = math.sqrt(square)
-            if abs(norm - 1.0) <= _NORM_TOLERANCE or (mu == 0.0 and norm < 1.0):
-                break
-            if norm > 1.0:
-                below = mu
-            else:
-                above = mu
-            mu = max(mu + (norm - 1.0) * square / max(_norm_decrease(planes, scratch, p, slopes, r), 1e-300), 0.0)
-            mu = min(mu, _MAX_GROWTH * (planes.mu[p] + planes.ridge[p] / tightest))
-            if not below < mu < above:
-                mu = 0.5 * (max(below, 0.0) + above)
-                if not below < mu < above:
-                    break
-        # For any μ this is the least value of a Lagrangian, so it is never above the true minimum.
-        value += add_plane(planes, p, slopes, r, grad_y) + 0.5 * planes.mu[p] * (square - 1.0)
-    return value
-
-
-@helper
-def _feature_scale(planes: Planes, p: int, f: int) -> float:
-    """The scale of feature f in which its ridge κ + μ·shape_f becomes κ."""
-    return math.sqrt(planes.ridge[p] / (planes.ridge[p] + planes.mu[p] * planes.shape[f]))
-
-
-@helper
-def _scale(planes: Planes, scaled: Planes, scratch: Scratch, p: int, slopes: Floats) -> None:
-    """Put plane p's slope, bounds, linear term and differences into the scaled features."""
-    for f in range(planes.n):
-        scale = _feature_scale(planes, p, f)
-        slopes[p, f] /= scale
-        scaled.low[f], scaled.high[f] = planes.low[f] / scale, planes.high[f] / scale
-        scaled.tilt[p, f] = planes.tilt[p, f] * scale
-        for k in range(planes.start[p + 1] - planes.start[p]):
-            scratch.differences[k, f] *= scale
-
-
-@helper
-def _unscale(planes: Planes, scaled: Planes, scratch: Scratch, p: int, slopes: Floats) -> float:
-    """Put slopes[p] back into the plain features, and return Σ shape·ξ²."""
-    square = 0.0
-    for f in range(planes.n):
-        slope = min(max(slopes[p, f] * _feature_scale(planes, p, f), planes.low[f]), planes.high[f])
-        slope = planes.low[f] if slopes[p, f] <= scaled.low[f] else slope
-        slopes[p, f] = planes.high[f] if slopes[p, f] >= scaled.high[f] else slope
-        square += planes.shape[f] * slopes[p, f] * slopes[p, f]
+    below, above, square = fill(-1.0), fill(math.inf), fill(0.0)
+    running = lanes_in_use(planes, b)
+    for steps_left in range(_MAX_STEPS - 1, -1, -1):
+        minimise(planes, scratch, b, bounded, running)
+        square = fill(0.0)
+        for f in range(planes.n):
+            square += planes.shape[f] * slopes[b, f] * slopes[b, f]
+        excess = square_root(square) - 1.0
+        outside = exceeds(excess, 0.0)
+        running &= exceeds(magnitude(excess), _NORM_TOLERANCE) & (outside | exceeds(mu[b], 0.0))
+        if not (running and steps_left):
+            break
+        below, above = where(outside, mu[b], below), where(outside, above, mu[b])
+        newton = larger(mu[b] + excess * square / larger(_norm_decrease(planes, scratch, b), 1e-300), 0.0)
+        newton = smaller(newton, _MAX_GROWTH * (mu[b] + vectors(planes.ridge)[b] / tightest))
+        trial = where(exceeds(newton, below) & exceeds(above, newton), newton, 0.5 * (larger(below, 0.0) + above))
+        running &= exceeds(trial, below) & exceeds(above, trial)
+        mu[b] = where(running, trial, mu[b])
+        set_scale(planes, scratch, b)
     return square
 
 
 @helper
-def _norm_decrease(planes: Planes, scratch: Scratch, p: int, slopes: Floats, r: Floats) -> float:
-    """How fast half the squared norm falls as μ rises. The differences are still scaled."""
-    width, first = planes.x.shape[1], planes.start[p]
-    for f in range(width):
-        scratch.free[f] = f < planes.n and planes.low[f] < slopes[p, f] < planes.high[f]
-        scratch.gradient[f] = scratch.free[f] * planes.shape[f] * slopes[p, f] * _feature_scale(planes, p, f)
-    active, trace = 0, 0.0
-    for k in range(planes.start[p + 1] - first):
-        if r[first + k] > floor_of(planes, k):
-            for f in range(width):
-                scratch.jacobian[active, f] = (
-                    math.sqrt(planes.sigma[first + k]) * scratch.differences[k, f] * scratch.free[f]
-                )
-            trace += dot(scratch.jacobian, active * width, scratch.jacobian, active * width, width)
-            active += 1
-    newton_direction(scratch, active, planes.n, max(planes.ridge[p], LEAST_RIDGE * trace))
-    return -dot(scratch.gradient, 0, scratch.direction, 0, width)
+def _norm_decrease(planes: Planes, scratch: Scratch, b: int) -> Vector:
+    """How fast half the squared norm falls as μ rises."""
+    slopes, normal, decrease = vectors(planes.slopes), vectors(scratch.gradient), fill(0.0)
+    fix_at_bounds(planes, scratch, b)
+    for f in range(planes.n):
+        normal[f] = planes.shape[f] * slopes[b, f]
+    newton_direction(planes, scratch, b)
+    for f in range(planes.n):
+        decrease -= normal[f] * vectors(scratch.direction)[f]
+    return decrease

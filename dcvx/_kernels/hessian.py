@@ -5,157 +5,149 @@ S = √σ (I + AAᵀ/κ)⁻¹ √σ, with rows √σ_i (x_i − x_j) in A. S is 
 least as many rows as there are features, and as VVᵀ otherwise, so V has the fewer columns.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._kernels.batch import Planes, Scratch, fix_at_bounds, load_lists, longest_list
+from dcvx._kernels.cholesky import eliminate, factor_ridge
 from dcvx._kernels.jit import Flags, Floats, Ints, helper, kernel
-from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
-from dcvx._kernels.linalg import add_multiple, assign, dot, eliminate, factor_ridge, padded, subtract
-from dcvx._kernels.planes import LEAST_RIDGE, Planes, Scratch
+from dcvx._kernels.lanes import BATCH, aligned_empty, exceeds, fill, larger, square_root, where
+from dcvx._kernels.planes import LEAST_RIDGE
+from dcvx._kernels.vectors import Vector, gather, scatter_add, vectors
 
 
 class Hessian(NamedTuple):
-    """The planes' lists, cut down to their active entries, with each plane's S."""
+    """The lists of some `Planes`, cut down to their active entries, with each plane's S."""
 
     n: int
-    owner: Ints  # (P,)
-    start: Ints  # (P + 1,)
-    point: Ints  # (active entries,)
-    sigma: Floats  # (active entries,): zero where S is VVᵀ
-    factors: Floats  # flat: the padded rows of every V, one after another
+    longest: int  # no list is longer
+    owner: Ints
+    start: Ints
+    point: Ints
+    sigma: Floats  # zero where S is VVᵀ
+    factors: Floats  # (any, BATCH): the rows of every V, one after another
 
+    @classmethod
+    def empty(cls, planes: Planes) -> "Hessian":
+        """With space for every entry. What stays unused is never touched, and so takes no memory."""
+        rows, longest = len(planes.point) + 1, longest_list(planes)
+        arrays = aligned_empty((rows, BATCH)), aligned_empty((rows * min(planes.n, longest), BATCH))
+        return cls(
+            planes.n, longest, planes.owner, np.zeros_like(planes.start), np.empty((rows, BATCH), np.uint32), *arrays
+        )
 
-def assemble(planes: Planes, scratch: Scratch, slopes: Floats, active: Flags, diagonal: Floats) -> Hessian:
-    """The planes' share of the Hessian at `slopes` (P, width), over the `active` (E,) entries.
-
-    Its diagonal is written to `diagonal` (N,).
-    """
-    count = int(np.count_nonzero(active))
-    hessian = Hessian(
-        planes.n,
-        planes.owner,
-        np.empty_like(planes.start),
-        np.empty(count, np.int32),
-        np.empty(count),
-        np.empty(count * planes.x.shape[1]),
-    )
-    diagonal.fill(0.0)
-    _assemble(planes, scratch, slopes, active, hessian, diagonal)
-    return hessian
+    def multiply(self, vector: Floats, out: Floats) -> None:
+        """Add the product with `vector` (N,) to `out` (N,)."""
+        _multiply(self, vector, out, np.empty((2 * self.longest, BATCH)))
 
 
 @kernel
-def _assemble(
-    planes: Planes, scratch: Scratch, slopes: Floats, active: Flags, hessian: Hessian, diagonal: Floats
-) -> None:
-    """Fill in `hessian`, and add its diagonal to `diagonal`. The shapes are those of `assemble`."""
-    jacobian, factors, n = scratch.jacobian, hessian.factors, planes.n
-    normal, column_sums = scratch.gradient, scratch.coefficients
-    width = planes.x.shape[1]
-    first = at = 0
-    for p in range(len(planes.owner)):
-        j, ridge = planes.owner[p], planes.ridge[p]
-        hessian.start[p] = first
-        for f in range(n):
-            scratch.free[f] = planes.low[f] < slopes[p, f] < planes.high[f]
-        on_ball = len(planes.mu) > 0 and planes.mu[p] > 0.0
-        normal_square = _ball_normal(planes, slopes, p, scratch.free, normal) if on_ball else 0.0
-        count, trace = 0, 0.0
-        for e in range(planes.start[p], planes.start[p + 1]):
-            if active[e]:
-                hessian.point[first + count] = planes.point[e]
-                hessian.sigma[first + count] = planes.sigma[e]
-                root = math.sqrt(planes.sigma[e])
-                subtract(jacobian, count * width, planes.x, planes.point[e], planes.x, j)
-                for f in range(0, width, ROW):
-                    row = load_row(jacobian, count * width + f)
-                    store(jacobian, count * width + f, root * row * load_row(scratch.free, f))
-                if normal_square > 0.0:  # the slope can only slide along the ellipsoid
-                    across = dot(jacobian, count * width, normal, 0, width) / normal_square
-                    add_multiple(jacobian, count * width, -across, normal, 0, width)
-                trace += dot(jacobian, count * width, jacobian, count * width, width)
-                count += 1
-        if count == 0:
-            continue
-        ridge = max(ridge, LEAST_RIDGE * trace)
-        size = factor_ridge(jacobian, count, n, ridge, scratch.factor, scratch.pivots)
-        stride = padded(size)
-        sign = -1.0 if size == n else 1.0
-        for f in range(stride):
-            scratch.pivots[f] = math.sqrt(scratch.pivots[f]) if f < size else 0.0
-            column_sums[f] = 0.0
-        sigma_sum = 0.0
+def assemble(planes: Planes, scratch: Scratch, active: Flags, hessian: Hessian, diagonal: Floats) -> None:
+    """Fill in the planes' `hessian` over the `active` (rows, BATCH) entries. Add its diagonal to `diagonal` (N,)."""
+    jacobian, root, factor = vectors(scratch.jacobian), vectors(scratch.root), vectors(scratch.factor)
+    pivots, column_sums = vectors(scratch.pivots), vectors(scratch.coefficients)
+    factors, sigma, n, at = vectors(hessian.factors), vectors(hessian.sigma), planes.n, 0
+    for b in range(len(planes.owner)):
+        first, count = hessian.start[b], _list_active(planes, active, b, hessian)
+        load_lists(planes, scratch, b, hessian.point, hessian.sigma, first, count)
+        ridge = larger(vectors(planes.ridge)[b], LEAST_RIDGE * _fill_jacobian(planes, scratch, b, count))
+        size = factor_ridge(jacobian, count, n, ridge, factor, pivots)
+        sign, at_owner = -1.0 if size == n else 1.0, fill(0.0)
+        for f in range(size):
+            pivots[f], column_sums[f] = square_root(pivots[f]), fill(0.0)
         for k in range(count):
-            sigma = hessian.sigma[first + k]
             if size == n:
-                assign(factors, at, math.sqrt(sigma), jacobian, k * width, stride)
+                for f in range(n):
+                    factors[at + f] = root[k] * jacobian[k, f]
             else:
-                for f in range(0, stride, ROW):
-                    store(factors, at + f, fill_row(0.0))
-                factors[at + k] = math.sqrt(sigma * ridge)
-                hessian.sigma[first + k] = sigma = 0.0
-            eliminate(scratch.factor, size, factors, at)
-            for f in range(0, stride, ROW):
-                store(factors, at + f, load_row(factors, at + f) * load_row(scratch.pivots, f))
-            add_multiple(column_sums, 0, 1.0, factors, at, stride)
-            entry = sigma + sign * dot(factors, at, factors, at, stride)
-            diagonal[hessian.point[first + k]] += max(entry, 0.0)
-            sigma_sum += sigma
-            at += stride
-        diagonal[j] += max(sigma_sum + sign * dot(column_sums, 0, column_sums, 0, stride), 0.0)
-        first += count
-    hessian.start[len(planes.owner)] = first
+                sigma[first + k] = fill(0.0)
+                for f in range(size):
+                    factors[at + f] = root[k] * square_root(ridge) if f == k else fill(0.0)
+            eliminate(factor, size, factors, at)
+            square = fill(0.0)
+            for f in range(size):
+                factors[at + f] = scaled = factors[at + f] * pivots[f]
+                column_sums[f] += scaled
+                square += scaled * scaled
+            scatter_add(diagonal, hessian.point, first + k, larger(sigma[first + k] + sign * square, 0.0))
+            at_owner += sigma[first + k]
+            at += size
+        for f in range(size):
+            at_owner += sign * column_sums[f] * column_sums[f]
+        scatter_add(diagonal, planes.owner, b, larger(at_owner, 0.0))
 
 
 @helper
-def _ball_normal(planes: Planes, slopes: Floats, p: int, free: Floats, normal: Floats) -> float:
-    """Scale `free` as `ball` scales the features, fill in the ellipsoid's `normal` there, and return its square."""
-    square = 0.0
+def _list_active(planes: Planes, active: Flags, b: int, hessian: Hessian) -> int:
+    """Copy batch b's active entries to the Hessian's next rows, and return how many rows they take."""
+    first, rows = np.uint64(planes.start[b]), np.uint64(planes.start[b + 1] - planes.start[b])  # no checks of sign
+    begin = end = np.uint64(hessian.start[b])
+    for lane in range(BATCH):
+        at = begin
+        for row in range(first, first + rows):
+            hessian.point[at, lane], hessian.sigma[at, lane] = planes.point[row, lane], planes.sigma[row, lane]
+            at += np.uint64(active[row, lane])
+        for row in range(end, at):  # the earlier lanes' lists are shorter
+            for other in range(lane):
+                hessian.point[row, other], hessian.sigma[row, other] = planes.owner[b, other], 0.0
+        end = max(end, at)
+        for row in range(at, end):
+            hessian.point[row, lane], hessian.sigma[row, lane] = planes.owner[b, lane], 0.0
+    hessian.start[b + 1] = end
+    return np.int64(end - begin)
+
+
+@helper
+def _fill_jacobian(planes: Planes, scratch: Scratch, b: int, count: int) -> Vector:
+    """A, over the directions in which a slope can move. Return the trace of AᵀA."""
+    jacobian, free, normal = vectors(scratch.jacobian), vectors(scratch.free), vectors(scratch.direction)
+    fix_at_bounds(planes, scratch, b)
+    normal_square, trace = fill(0.0), fill(0.0)
     for f in range(planes.n):
-        free[f] *= math.sqrt(planes.ridge[p] / (planes.ridge[p] + planes.mu[p] * planes.shape[f]))
-        normal[f] = planes.shape[f] * slopes[p, f] * free[f]
-        square += normal[f] * normal[f]
-    return square
+        normal[f] = planes.shape[f] * vectors(planes.slopes)[b, f] * free[f]
+        normal_square += normal[f] * normal[f]
+    on_ball = exceeds(vectors(planes.mu)[b], 0.0) & exceeds(normal_square, 0.0)
+    for k in range(count):
+        across, square = fill(0.0), fill(0.0)
+        for f in range(planes.n):
+            jacobian[k, f] = vectors(scratch.root)[k] * vectors(scratch.differences)[k, f] * free[f]
+        if on_ball:  # the slope can only slide along the ellipsoid
+            for f in range(planes.n):
+                across += jacobian[k, f] * normal[f]
+            across = where(on_ball, across / normal_square, 0.0)
+            for f in range(planes.n):
+                jacobian[k, f] -= across * normal[f]
+        for f in range(planes.n):
+            square += jacobian[k, f] * jacobian[k, f]
+        trace += square
+    return trace
 
 
 @kernel
-def multiply(hessian: Hessian, scratch: Scratch, vector: Floats, out: Floats) -> None:
-    """Write the product of the planes' share of the Hessian with `vector` (N,) to `out` (N,)."""
-    point, factors, differences, coefficients = hessian.point, hessian.factors, scratch.r_change, scratch.coefficients
-    for i in range(len(out)):
-        out[i] = 0.0
+def _multiply(hessian: Hessian, vector: Floats, out: Floats, scratch: Floats) -> None:
+    """As `Hessian.multiply`. `scratch` (2·longest, BATCH) is working memory."""
+    factors, sigma, memory = vectors(hessian.factors), vectors(hessian.sigma), vectors(scratch)
     at = 0
-    for p in range(len(hessian.owner)):
-        j, first = hessian.owner[p], hessian.start[p]
-        count = hessian.start[p + 1] - first
-        stride = padded(min(count, hessian.n))
-        sign = -1.0 if count >= hessian.n else 1.0
-        at_owner = vector[j]
-        first_coefficients = fill_row(0.0)  # these stay in a register
+    for b in range(len(hessian.owner)):
+        first, count = hessian.start[b], hessian.start[b + 1] - hessian.start[b]
+        size, sign = min(count, hessian.n), -1.0 if count >= hessian.n else 1.0
+        at_owner, theta_sum = gather(vector, hessian.owner, b), fill(0.0)
         for k in range(count):
-            difference = at_owner - vector[point[first + k]]
-            differences[k] = difference
-            first_coefficients = first_coefficients + difference * load_row(factors, at + k * stride)
-        first_coefficients = sign * first_coefficients
-        for f in range(ROW, stride, ROW):
-            sums = fill_row(0.0)
+            memory[k] = gather(vector, hessian.point, first + k) - at_owner
+        for f in range(size):
+            coefficient = fill(0.0)
             for k in range(count):
-                sums = sums + differences[k] * load_row(factors, at + k * stride + f)
-            store(coefficients, f, sign * sums)
-        theta_sum = 0.0
+                coefficient += factors[at + k * size + f] * memory[k]
+            memory[count + f] = sign * coefficient
         for k in range(count):
-            products = first_coefficients * load_row(factors, at)
-            f = ROW
-            while f < stride:
-                products = products + load_row(coefficients, f) * load_row(factors, at + f)
-                f += ROW
-            theta_change = hessian.sigma[first + k] * differences[k] + total(products)
-            out[point[first + k]] -= theta_change
-            theta_sum += theta_change
-            at += stride
-        out[j] += theta_sum
+            product = sigma[first + k] * memory[k]
+            for f in range(size):
+                product += factors[at + k * size + f] * memory[count + f]
+            scatter_add(out, hessian.point, first + k, product)
+            theta_sum -= product
+        scatter_add(out, hessian.owner, b, theta_sum)
+        at += count * size
 
 
 @kernel

@@ -17,49 +17,61 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 ROW = 4  # rows of features are padded to a multiple of this
 FAN = 16  # points in a leaf, and children of a node, in the search tree
+BATCH = 16  # planes whose small problems are solved together, one in each lane
 
 _FLAGS = ("contract", "nsz")
 _INT32 = ir.IntType(32)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
     """An array that starts on a cache line. A vector load that straddles two lines costs double."""
     size = math.prod(shape)
-    buffer: np.ndarray = np.zeros(size + 16, dtype)
+    buffer: np.ndarray = np.empty(size + 64, dtype)
     skip = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[skip : skip + size].reshape(shape)
 
 
-class _Lanes(types.Type):
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+class Lanes(types.Type):
     def __init__(self, width: int, number: Any = types.float64) -> None:
         self.width, self.number = width, number
         self.vector = ir.VectorType(ir.DoubleType() if number == types.float64 else ir.FloatType(), width)
         super().__init__(name=f"Lanes({width} x {number})")
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, lanes.vector)
 
 
-def _address(context: Any, builder: Any, array_type: Any, args: Any, lanes: _Lanes) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, args: Any, lanes: Lanes) -> Any:
     data = context.make_array(array_type)(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), lanes.vector.as_pointer())
 
 
-def _spread(builder: Any, value: Any, lanes: _Lanes) -> Any:
+def _spread(builder: Any, value: Any, lanes: Lanes) -> Any:
     if value.type == lanes.vector:
         return value
     first = builder.insert_element(lanes.vector(ir.Undefined), value, _INT32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.width)(None))
 
 
-def _holds(array: Any, lanes: _Lanes) -> bool:
+def pick(builder: Any, left: Any, right: Any, places: range) -> Any:
+    """The vector of the lanes at these places in two vectors, laid end to end."""
+    return builder.shuffle_vector(left, right, ir.VectorType(_INT32, len(places))(list(places)))
+
+
+def _holds(array: Any, lanes: Lanes) -> bool:
     return isinstance(array, types.Array) and array.layout == "C" and array.dtype == lanes.number
 
 
-def _loader(lanes: _Lanes) -> Any:
+def _loader(lanes: Lanes) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -70,7 +82,7 @@ def _loader(lanes: _Lanes) -> Any:
     return load
 
 
-def _filler(lanes: _Lanes) -> Any:
+def _filler(lanes: Lanes) -> Any:
     @intrinsic
     def fill(_: Any, value: Any) -> Any:
         return lanes(lanes.number), lambda context, builder, _, args: _spread(builder, args[0], lanes)
@@ -78,9 +90,10 @@ def _filler(lanes: _Lanes) -> Any:
     return fill
 
 
-load_row, fill_row = _loader(_Lanes(ROW)), _filler(_Lanes(ROW))
-load_fan, fill_fan = _loader(_Lanes(FAN)), _filler(_Lanes(FAN))
-load_fan32, fill_fan32 = _loader(_Lanes(FAN, types.float32)), _filler(_Lanes(FAN, types.float32))
+load_row, fill_row = _loader(Lanes(ROW)), _filler(Lanes(ROW))
+load_fan, fill_fan = _loader(Lanes(FAN)), _filler(Lanes(FAN))
+fill = _filler(Lanes(BATCH))
+load_fan32, fill_fan32 = _loader(Lanes(FAN, types.float32)), _filler(Lanes(FAN, types.float32))
 
 
 @intrinsic
@@ -89,6 +102,11 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, args, lanes), align=lanes.number.bitwidth // 8)
 
     return (types.void(array, types.intp, lanes), emit) if _holds(array, lanes) else None
+
+
+def smaller(left: Any, right: Any) -> Any:
+    """The smaller of two vectors, lane by lane."""
+    raise TypeError("only a kernel can call this")
 
 
 def larger(left: Any, right: Any) -> Any:
@@ -102,31 +120,41 @@ def _define(symbol: Any, operation: Callable[[Any, Any, Any], Any]) -> None:
     @type_callable(symbol)
     def _(context: Any) -> Any:
         def result(left: Any, right: Any) -> Any:
-            return next((side for side in (left, right) if isinstance(side, _Lanes)), None)
+            return next((side for side in (left, right) if isinstance(side, Lanes)), None)
 
         return result
 
-    @lower_builtin(symbol, _Lanes, _Lanes)
-    @lower_builtin(symbol, _Lanes, types.float64)
-    @lower_builtin(symbol, types.float64, _Lanes)
+    @lower_builtin(symbol, Lanes, Lanes)
+    @lower_builtin(symbol, Lanes, types.float64)
+    @lower_builtin(symbol, types.float64, Lanes)
     def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return operation(builder, *(_spread(builder, arg, signature.return_type) for arg in args))
 
 
-_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FLAGS))
-_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FLAGS))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FLAGS))
+def _arithmetic(instruction: str) -> Callable[[Any, Any, Any], Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _arithmetic(_instruction))
+    _define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
 _define(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
-@intrinsic
-def magnitude(_: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(lanes.vector, [lanes.vector])
-        fabs = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{lanes.width}f64")
-        return builder.call(fabs, args)
+def _lane_by_lane(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind, suffix = ir.FunctionType(lanes.vector, [lanes.vector]), f"v{lanes.width}f{lanes.number.bitwidth}"
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), args)
 
-    return lanes(lanes), emit
+        return lanes(lanes), emit
+
+    return apply
+
+
+magnitude, square_root = _lane_by_lane("fabs"), _lane_by_lane("sqrt")
 
 
 @intrinsic
@@ -137,22 +165,41 @@ def total(_: Any, lanes: Any) -> Any:
         vector, width = args[0], lanes.width
         while width > 1:
             width //= 2
-            picks = (ir.VectorType(_INT32, width)(list(range(at, at + width))) for at in (0, width))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+            vector = builder.fadd(*(pick(builder, vector, vector, range(at, at + width)) for at in (0, width)))
         return builder.extract_element(vector, _INT32(0))
 
     return types.float64(lanes), emit
 
 
+def _operands(*sides: Any) -> tuple[Lanes, list[Any]]:
+    """The type of the vectors among these, and the types to which they and any numbers are converted."""
+    lanes = next(side for side in sides if isinstance(side, Lanes))
+    return lanes, [side if side == lanes else lanes.number for side in sides]
+
+
 @intrinsic
-def exceeds(_: Any, lanes: Any, limit: Any) -> Any:
-    """A bit for each lane that is above the limit, a vector or a number."""
+def exceeds(_: Any, left: Any, right: Any) -> Any:
+    """A bit for each lane in which the left is above the right. One of them may be a number."""
+    lanes, sides = _operands(left, right)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        above = builder.fcmp_ordered(">", args[0], _spread(builder, args[1], lanes))
+        above = builder.fcmp_ordered(">", *(_spread(builder, arg, lanes) for arg in args))
         return builder.zext(builder.bitcast(above, ir.IntType(lanes.width)), ir.IntType(64))
 
-    return types.int64(lanes, limit if limit == lanes else lanes.number), emit
+    return types.int64(*sides), emit
+
+
+@intrinsic
+def where(_: Any, bits: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen` in the lanes whose bit is set. It or the other may be a number."""
+    lanes, sides = _operands(chosen, otherwise)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.trunc(args[0], ir.IntType(lanes.width))
+        mask = builder.bitcast(mask, ir.VectorType(ir.IntType(1), lanes.width))
+        return builder.select(mask, *(_spread(builder, arg, lanes) for arg in args[1:]))
+
+    return lanes(types.int64, *sides), emit
 
 
 @intrinsic

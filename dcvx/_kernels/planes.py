@@ -6,107 +6,70 @@ Plane j has a list of points i. With d_i = x_i − x_j and r_i = λ_i/σ_i + y_j
 
 by Newton steps on the free slopes with an exact line search, which end after finitely many. The first
 `pins` entries of a list are equalities, so their r is not clipped.
+
+The helpers work on batch b. Their integers named for a property, such as `running`, have a bit for each.
 """
 
 import math
-from typing import NamedTuple
 
-import numpy as np
+from dcvx._kernels.batch import Planes, Scratch, lanes_in_use, load_lists, rows_of
+from dcvx._kernels.cholesky import factor_ridge, solve
+from dcvx._kernels.jit import Floats, helper, kernel
+from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, total, where
+from dcvx._kernels.vectors import Vector, gather, scatter_add, vectors
 
-from dcvx._kernels.jit import Floats, Ints, helper, kernel
-from dcvx._kernels.lanes import ROW, load_row, store
-from dcvx._kernels.linalg import add_multiple, assign, dot, factor_ridge, padded, solve, subtract
-
-_MAX_STEPS, _MAX_LINE_STEPS, _MAX_REFINEMENTS = 200, 60, 3
+_MAX_STEPS, _MAX_LINE_STEPS, _MAX_REFINEMENTS = 200, 60, 3.0
 _LINE_TOLERANCE = 1e-6  # as a share of the derivative where the line search starts
 _NEGLIGIBLE_DECREASE = 1e-22  # as a share of the value
 _ILL_CONDITIONED = 1e-8  # κ over the trace of the rest of the Hessian, below which one step is not exact
 LEAST_RIDGE = 1e-13  # likewise, below which κ would be lost in a factorisation
 
 
-class Planes(NamedTuple):
-    """Some planes and their lists. Plane p belongs to point owner[p], and lists the entries start[p]:start[p+1]."""
-
-    x: Floats  # (N, width): every point
-    n: int
-    low: Floats  # (width,): the bounds on a slope
-    high: Floats
-    shape: Floats  # (width,): of the ellipsoid Σ shape·ξ² ≤ 1, if the slopes are bounded by one
-    mu: Floats  # (P,): the ellipsoid's multipliers; empty if there is none
-    owner: Ints  # (P,)
-    ridge: Floats  # (P,): κ
-    tilt: Floats  # (P, width): the objective's linear term in ξ
-    start: Ints  # (P + 1,)
-    point: Ints  # (E,)
-    sigma: Floats  # (E,): the penalty parameters σ
-    pins: int  # how many entries at the head of every list are equalities
-
-
-class Scratch(NamedTuple):
-    """Working memory for one plane at a time. The first three have a row for each entry of the longest list."""
-
-    differences: Floats  # (entries, width): d_i
-    jacobian: Floats  # (entries, width): A, whose rows are √σ_i·d_i for the active entries, on the free slopes
-    r_change: Floats  # (entries,): the derivative of r_i along a direction
-    factor: Floats  # (width, width): R of the factorisation RᵀDR; see `factor_ridge`
-    pivots: Floats  # (width,): 1/D
-    gradient: Floats  # (width,): of the plane's objective in ξ
-    direction: Floats  # (width,): Newton's
-    coefficients: Floats  # (width,): Vᵀv, on the way to a product VVᵀv of low rank
-    free: Floats  # (width,): 1 for a free slope, and 0 for one that is fixed at a bound
-
-
-def scratch_for(planes: Planes) -> Scratch:
-    longest = int(np.diff(planes.start).max(initial=0)) + 1
-    width = planes.x.shape[1]
-    shapes: list[tuple[int, ...]] = [(longest, width), (longest, width), (longest,), (width, width), *[(width,)] * 5]
-    return Scratch._make(map(np.zeros, shapes))
-
-
 @kernel
-def fit_slopes(
-    planes: Planes, scratch: Scratch, y: Floats, lam: Floats, slopes: Floats, r: Floats, grad_y: Floats
-) -> float:
-    """Minimise each plane's objective over its slope, and return the sum of the minima.
+def fit_slopes(planes: Planes, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
+    """Minimise each plane's objective over its slope, for the values `y` (N,).
 
-    It reads the values `y` (N,) and the multipliers `lam` (E,). It starts from `slopes` (P, width) and leaves the
-    minimisers there. `r` (E,) gets the shifted violations r_i, and `grad_y` (N,) the gradient of the sum in y.
+    It starts from `planes.slopes`, and leaves the minimisers there and their r_i in `planes.r`. It returns the sum of
+    the minima, whose gradient in y it adds to `grad_y` (N,), and Σ (Δλ)²/σ for an update of λ here.
     """
-    bounded, value = has_bounds(planes), 0.0
-    for i in range(len(grad_y)):
-        grad_y[i] = 0.0
-    for p in range(len(planes.owner)):
-        gather(planes, scratch, p, y, lam, slopes, r)
-        minimise(planes, scratch, p, bounded, slopes, r)
-        value += add_plane(planes, p, slopes, r, grad_y)
-    return value
+    bounded, value, progress = has_bounds(planes), fill(0.0), fill(0.0)
+    for b in range(len(planes.owner)):
+        load_batch(planes, scratch, b, y)
+        minimise(planes, scratch, b, bounded, lanes_in_use(planes, b))
+        minima, changes = add_gradient(planes, b, grad_y)
+        value, progress = value + minima, progress + changes
+    return total(value), total(progress)
 
 
 @helper
-def gather(planes: Planes, scratch: Scratch, p: int, y: Floats, lam: Floats, slopes: Floats, r: Floats) -> None:
-    """Compute plane p's d_i into `scratch.differences`, and its r_i into `r`."""
-    width, j, first = planes.x.shape[1], planes.owner[p], planes.start[p]
-    for k in range(planes.start[p + 1] - first):
-        i = planes.point[first + k]
-        subtract(scratch.differences, k * width, planes.x, i, planes.x, j)
-        violation = y[j] - y[i] + dot(scratch.differences, k * width, slopes, p * width, width)
-        r[first + k] = lam[first + k] / planes.sigma[first + k] + violation
+def load_batch(planes: Planes, scratch: Scratch, b: int, y: Floats) -> None:
+    """Fill in `scratch`, and compute the batch's r_i."""
+    first, count = rows_of(planes, b)
+    load_lists(planes, scratch, b, planes.point, planes.sigma, first, count)
+    differences, slopes, own = vectors(scratch.differences), vectors(planes.slopes), gather(y, planes.owner, b)
+    for k in range(count):
+        violation = own - gather(y, planes.point, first + k)
+        for f in range(planes.n):
+            violation += differences[k, f] * slopes[b, f]
+        vectors(planes.r)[first + k] = vectors(planes.shift)[first + k] + violation
 
 
 @helper
-def add_plane(planes: Planes, p: int, slopes: Floats, r: Floats, grad_y: Floats) -> float:
-    """Return a plane's value, and add its gradient in y to `grad_y`."""
-    width, first = planes.x.shape[1], planes.start[p]
-    value = 0.5 * planes.ridge[p] * dot(slopes, p * width, slopes, p * width, width)
-    value += dot(planes.tilt, p * width, slopes, p * width, width)
-    theta_sum = 0.0
-    for e in range(first, planes.start[p + 1]):
-        theta = planes.sigma[e] * max(r[e], floor_of(planes, e - first))
-        value += 0.5 * theta * r[e]
+def add_gradient(planes: Planes, b: int, grad_y: Floats) -> tuple[Vector, Vector]:
+    """Add the batch's gradient in y to `grad_y`. Return each plane's value, and its Σ (Δλ)²/σ."""
+    slopes, sigma, r = vectors(planes.slopes), vectors(planes.sigma), vectors(planes.r)
+    value = progress = theta_sum = fill(0.0)
+    for f in range(planes.n):
+        value += (0.5 * vectors(planes.ridge)[b] * slopes[b, f] + vectors(planes.tilt)[b, f]) * slopes[b, f]
+    for row in range(planes.start[b], planes.start[b + 1]):
+        clipped = larger(floor_of(planes, row - planes.start[b]), r[row])
+        theta, change = sigma[row] * clipped, clipped - vectors(planes.shift)[row]
+        value += 0.5 * theta * clipped
+        progress += sigma[row] * change * change
         theta_sum += theta
-        grad_y[planes.point[e]] -= theta
-    grad_y[planes.owner[p]] += theta_sum
-    return value
+        scatter_add(grad_y, planes.point, row, -1.0 * theta)
+    scatter_add(grad_y, planes.owner, b, theta_sum)
+    return where(lanes_in_use(planes, b), value, 0.0), progress
 
 
 @helper
@@ -124,155 +87,186 @@ def has_bounds(planes: Planes) -> bool:
 
 
 @helper
-def minimise(planes: Planes, scratch: Scratch, p: int, bounded: bool, slopes: Floats, r: Floats) -> None:
-    """Move slopes[p] to plane p's minimiser, and its entries of `r` along with it. `gather` comes first."""
-    differences, gradient, direction = scratch.differences, scratch.gradient, scratch.direction
-    width = planes.x.shape[1]
-    first, at, ridge = planes.start[p], p * width, planes.ridge[p]
-    count = planes.start[p + 1] - first
-    on_face_minimum, refinements = False, 0
+def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: int) -> None:
+    """Move the `running` planes' slopes to their minimisers, and their r along with them. `load_batch` comes first."""
+    differences, r, r_change = vectors(scratch.differences), vectors(planes.r), vectors(scratch.r_change)
+    gradient, direction, ridge = vectors(scratch.gradient), vectors(scratch.direction), vectors(planes.ridge)[b]
+    first, count = rows_of(planes, b)
+    on_face_minimum, refinements = 0, fill(0.0)
     for _ in range(_MAX_STEPS):
-        assign(gradient, 0, 1.0, planes.tilt, at, width)
-        add_multiple(gradient, 0, ridge, slopes, at, width)
-        value = ridge * dot(slopes, at, slopes, at, width)
-        active, trace = 0, 0.0
-        for k in range(count):
-            if r[first + k] > floor_of(planes, k):
-                sigma = planes.sigma[first + k]
-                value += sigma * r[first + k] * r[first + k]
-                add_multiple(gradient, 0, sigma * r[first + k], differences, k * width, width)
-                assign(scratch.jacobian, active * width, math.sqrt(sigma), differences, k * width, width)
-                trace += dot(scratch.jacobian, active * width, scratch.jacobian, active * width, width)
-                active += 1
+        value = _fill_gradient(planes, scratch, b)
         if bounded:
-            released = _choose_free(planes, scratch, slopes, p)
-            if on_face_minimum and not released:
+            running &= _choose_free(planes, scratch, b) | ~on_face_minimum
+            if not running:
                 return
         while True:
-            if bounded:
-                _zero_fixed(scratch, active)
-            newton_direction(scratch, active, planes.n, max(ridge, LEAST_RIDGE * trace))
-            if not (bounded and _fix_outward(planes, scratch, slopes, p)):
+            trace = newton_direction(planes, scratch, b)
+            if not (bounded and _fix_outward(planes, scratch, b) & running):
                 break
-        derivative = dot(gradient, 0, direction, 0, width)
-        if -derivative <= _NEGLIGIBLE_DECREASE * value:
+        derivative = fill(0.0)
+        for f in range(planes.n):
+            derivative += gradient[f] * direction[f]
+        running &= exceeds(-_NEGLIGIBLE_DECREASE * value, derivative)
+        if not running:
             return
-        switches = 0
+        curvature, switching = fill(0.0), 0
+        for f in range(planes.n):
+            direction[f] = where(running, direction[f], 0.0)
+            curvature += _ridge_of(planes, b, f) * direction[f] * direction[f]
         for k in range(count):
-            change = dot(differences, k * width, direction, 0, width)
-            scratch.r_change[k] = change
-            switches += (k >= planes.pins) & ((r[first + k] > 0.0) != (r[first + k] + change > 0.0))
-        step = 1.0
-        if switches:
-            curvature = ridge * dot(direction, 0, direction, 0, width)
-            step = _line_search(planes, r, first, count, scratch.r_change, derivative, curvature)
-        on_face_minimum = switches == 0
-        if on_face_minimum and ridge < _ILL_CONDITIONED * trace and refinements < _MAX_REFINEMENTS:
-            on_face_minimum, refinements = False, refinements + 1
-        if bounded:
-            allowed = _move_within_bounds(planes, direction, slopes, p, step)
-            on_face_minimum &= allowed == step
-            step = allowed
-        else:
-            add_multiple(slopes, at, step, direction, 0, width)
+            change = fill(0.0)
+            for f in range(planes.n):
+                change += differences[k, f] * direction[f]
+            r_change[k] = change
+            switching |= exceeds(r[first + k], floor_of(planes, k)) ^ exceeds(
+                r[first + k] + change, floor_of(planes, k)
+            )
+        step = _line_search(planes, scratch, b, switching, derivative, curvature)
+        inexact = ~switching & exceeds(_ILL_CONDITIONED * trace, ridge) & exceeds(_MAX_REFINEMENTS, refinements)
+        refinements += where(inexact, fill(1.0), 0.0)
+        allowed = _move_within_bounds(planes, scratch, b, bounded, step)
+        on_face_minimum = ~(switching | inexact | exceeds(step, allowed))
         for k in range(count):
-            r[first + k] += step * scratch.r_change[k]
-        if on_face_minimum and not bounded:
-            return
+            r[first + k] += allowed * r_change[k]
+        if not bounded:
+            running &= ~on_face_minimum
+            if not running:
+                return
 
 
 @helper
-def newton_direction(scratch: Scratch, active: int, n: int, ridge: float) -> None:
-    """Solve (ridge·I + AᵀA)·direction = −gradient in `scratch`, where A has `active` rows."""
-    jacobian, direction, coefficients = scratch.jacobian, scratch.direction, scratch.coefficients
-    width = jacobian.shape[1]
-    size = factor_ridge(jacobian, active, n, ridge, scratch.factor, scratch.pivots)
-    assign(direction, 0, -1.0, scratch.gradient, 0, width)
+def _ridge_of(planes: Planes, b: int, f: int) -> Vector:
+    return vectors(planes.ridge)[b] + vectors(planes.mu)[b] * planes.shape[f]
+
+
+@helper
+def _fill_gradient(planes: Planes, scratch: Scratch, b: int) -> Vector:
+    """Also return twice the quadratic terms of the objective."""
+    differences, r, theta = vectors(scratch.differences), vectors(planes.r), vectors(scratch.r_change)
+    first, count = rows_of(planes, b)
+    slopes, value = vectors(planes.slopes), fill(0.0)
+    for k in range(count):
+        theta[k] = vectors(planes.sigma)[first + k] * larger(floor_of(planes, k), r[first + k])
+        value += theta[k] * r[first + k]
+    for f in range(planes.n):
+        pull = _ridge_of(planes, b, f) * slopes[b, f]
+        value += pull * slopes[b, f]
+        pull += vectors(planes.tilt)[b, f]
+        for k in range(count):
+            pull += theta[k] * differences[k, f]
+        vectors(scratch.gradient)[f] = pull
+    return value
+
+
+@helper
+def newton_direction(planes: Planes, scratch: Scratch, b: int) -> Vector:
+    """Solve (κ·I + AᵀA)·direction = −gradient in the scaled free features. Return the trace of AᵀA."""
+    jacobian, differences, free = vectors(scratch.jacobian), vectors(scratch.differences), vectors(scratch.free)
+    direction, coefficients = vectors(scratch.direction), vectors(scratch.coefficients)
+    factor, pivots = vectors(scratch.factor), vectors(scratch.pivots)
+    first, count = rows_of(planes, b)
+    n, rows, trace = planes.n, 0, fill(0.0)
+    for k in range(count):
+        active = exceeds(vectors(planes.r)[first + k], floor_of(planes, k))
+        if active:
+            root, square = where(active, vectors(scratch.root)[k], 0.0), fill(0.0)
+            for f in range(n):
+                jacobian[rows, f] = entry = root * differences[k, f] * free[f]
+                square += entry * entry
+            rows, trace = rows + 1, trace + square
+    ridge = larger(vectors(planes.ridge)[b], LEAST_RIDGE * trace)
+    size = factor_ridge(jacobian, rows, n, ridge, factor, pivots)
+    for f in range(n):
+        direction[f] = -1.0 * vectors(scratch.gradient)[f] * free[f]
     if size == n:
-        solve(scratch.factor, scratch.pivots, size, direction)
-        return
-    # Woodbury's identity, as there are fewer rows than features.
-    for k in range(padded(size)):
-        coefficients[k] = dot(jacobian, k * width, direction, 0, width) if k < size else 0.0
-    solve(scratch.factor, scratch.pivots, size, coefficients)
-    for k in range(size):
-        add_multiple(direction, 0, -coefficients[k], jacobian, k * width, width)
-    assign(direction, 0, 1.0 / ridge, direction, 0, width)
+        solve(factor, pivots, n, direction)
+    else:  # Woodbury's identity, as there are fewer rows than features
+        for k in range(rows):
+            product = fill(0.0)
+            for f in range(n):
+                product += jacobian[k, f] * direction[f]
+            coefficients[k] = product
+        solve(factor, pivots, rows, coefficients)
+        for f in range(n):
+            rest = direction[f]
+            for k in range(rows):
+                rest -= coefficients[k] * jacobian[k, f]
+            direction[f] = rest / ridge
+    for f in range(n):
+        direction[f] *= free[f]
+    return trace
 
 
 @helper
 def _line_search(
-    planes: Planes, r: Floats, first: int, count: int, r_change: Floats, at_zero: float, curvature: float
-) -> float:
-    """The step at which the derivative along the direction vanishes. It is piecewise linear, and rises from `at_zero`.
+    planes: Planes, scratch: Scratch, b: int, searching: int, at_zero: Vector, curvature: Vector
+) -> Vector:
+    """The step at which the derivative along the direction vanishes, or 1 for the planes that are not `searching`.
 
-    `curvature` is the ridge's share of the second derivative.
+    The derivative is piecewise linear, and rises from `at_zero`. `curvature` is the ridge's share of its slope.
     """
-    below, above, step = 0.0, math.inf, 1.0
+    r, r_change, sigma = vectors(planes.r), vectors(scratch.r_change), vectors(planes.sigma)
+    first, count = rows_of(planes, b)
+    below, above, step = fill(0.0), fill(math.inf), fill(1.0)
     for _ in range(_MAX_LINE_STEPS):
+        if not searching:
+            break
         derivative, second = at_zero + step * curvature, curvature
         for k in range(count):
-            before, weight, floor = r[first + k], planes.sigma[first + k] * r_change[k], floor_of(planes, k)
-            after = before + step * r_change[k]
-            derivative += weight * (max(after, floor) - max(before, floor))
-            second += weight * r_change[k] * (after > floor)
-        if abs(derivative) <= -_LINE_TOLERANCE * at_zero:
-            return step
-        if derivative < 0.0:
-            below = step
-        else:
-            above = step
-        step -= derivative / second
-        if not below < step < above:
-            step = 0.5 * (below + above) if above < math.inf else 2.0 * below
-    return below
+            weight, after, floor = (
+                sigma[first + k] * r_change[k],
+                r[first + k] + step * r_change[k],
+                floor_of(planes, k),
+            )
+            derivative += weight * (larger(after, floor) - larger(r[first + k], floor))
+            second += where(exceeds(after, floor), weight, 0.0) * r_change[k]
+        searching &= exceeds(magnitude(derivative), -_LINE_TOLERANCE * at_zero)
+        is_short = exceeds(0.0, derivative)
+        below, above = where(is_short, step, below), where(is_short, above, step)
+        newton = step - derivative / second
+        fallback = where(exceeds(math.inf, above), 0.5 * (below + above), 2.0 * below)
+        step = where(searching, where(exceeds(newton, below) & exceeds(above, newton), newton, fallback), step)
+    return where(searching, below, step)
 
 
 @helper
-def _choose_free(planes: Planes, scratch: Scratch, slopes: Floats, p: int) -> bool:
-    """Fix the slopes that the gradient pushes against a bound. Return whether one would leave its bound."""
-    released = False
+def _choose_free(planes: Planes, scratch: Scratch, b: int) -> int:
+    """Fix the slopes that the gradient pushes against a bound. Return the planes in which one would leave its bound."""
+    slopes, gradient, free, released = vectors(planes.slopes), vectors(scratch.gradient), vectors(scratch.free), 0
     for f in range(planes.n):
-        at_low, at_high = slopes[p, f] <= planes.low[f], slopes[p, f] >= planes.high[f]
-        binding = (at_low and scratch.gradient[f] >= 0.0) or (at_high and scratch.gradient[f] <= 0.0)
-        released |= (at_low or at_high) and not binding and scratch.free[f] == 0.0
-        scratch.free[f] = 0.0 if binding else 1.0
+        at_low, at_high = ~exceeds(slopes[b, f], planes.low[f]), ~exceeds(planes.high[f], slopes[b, f])
+        binding = at_low & ~exceeds(0.0, gradient[f]) | at_high & ~exceeds(gradient[f], 0.0)
+        released |= (at_low | at_high) & ~binding & ~exceeds(free[f], 0.0)
+        free[f] = where(binding, 0.0, vectors(scratch.scale)[f])
     return released
 
 
 @helper
-def _zero_fixed(scratch: Scratch, active: int) -> None:
-    """Take the fixed slopes out of the Newton system."""
-    width = len(scratch.free)
-    for f in range(0, width, ROW):
-        free = load_row(scratch.free, f)
-        store(scratch.gradient, f, load_row(scratch.gradient, f) * free)
-        for k in range(active):
-            store(scratch.jacobian, k * width + f, load_row(scratch.jacobian, k * width + f) * free)
-
-
-@helper
-def _fix_outward(planes: Planes, scratch: Scratch, slopes: Floats, p: int) -> bool:
-    """Fix the slopes on a bound that the direction would take beyond it. Return whether there were any."""
-    found = False
+def _fix_outward(planes: Planes, scratch: Scratch, b: int) -> int:
+    """Fix the slopes on a bound that the direction would take beyond it. Return the planes that had any."""
+    slopes, direction, free, found = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.free), 0
     for f in range(planes.n):
-        change = scratch.direction[f]
-        outward = slopes[p, f] <= planes.low[f] if change < 0.0 else slopes[p, f] >= planes.high[f]
-        if outward and change != 0.0 and scratch.free[f] != 0.0:
-            scratch.free[f] = 0.0
-            found = True
+        outward = exceeds(0.0, direction[f]) & ~exceeds(slopes[b, f], planes.low[f])
+        outward |= exceeds(direction[f], 0.0) & ~exceeds(planes.high[f], slopes[b, f])
+        free[f] = where(outward, 0.0, free[f])
+        found |= outward
     return found
 
 
 @helper
-def _move_within_bounds(planes: Planes, direction: Floats, slopes: Floats, p: int, step: float) -> float:
+def _move_within_bounds(planes: Planes, scratch: Scratch, b: int, bounded: bool, step: Vector) -> Vector:
     """Take the step, or as much of it as the bounds allow, and return its length."""
-    blocking, bound = -1, 0.0
+    slopes, direction, reach = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.gradient)
+    if not bounded:
+        for f in range(planes.n):
+            slopes[b, f] += step * direction[f]
+        return step
     for f in range(planes.n):
-        ahead = planes.low[f] if direction[f] < 0.0 else planes.high[f]
-        if direction[f] != 0.0 and (ahead - slopes[p, f]) / direction[f] < step:
-            blocking, bound, step = f, ahead, (ahead - slopes[p, f]) / direction[f]
+        ahead = where(exceeds(0.0, direction[f]), fill(planes.low[f]), planes.high[f])
+        reach[f] = where(exceeds(magnitude(direction[f]), 0.0), (ahead - slopes[b, f]) / direction[f], math.inf)
+        step = smaller(reach[f], step)
     for f in range(planes.n):
-        moved = min(max(slopes[p, f] + step * direction[f], planes.low[f]), planes.high[f])
-        slopes[p, f] = bound if f == blocking else moved
+        ahead = where(exceeds(0.0, direction[f]), fill(planes.low[f]), planes.high[f])
+        moved = smaller(larger(slopes[b, f] + step * direction[f], planes.low[f]), planes.high[f])
+        slopes[b, f] = where(exceeds(reach[f], step), moved, ahead)
     return step

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dcvx._kernels.linalg import pad_columns
-from dcvx._solvers.newton.plane_group import PlaneGroup, penalties
+from dcvx._solvers.newton.plane_terms import plane_group
 from tests.problems import random_fit, random_lists, random_problem
 from tests.reference import constraint_matrix
 
@@ -16,11 +16,11 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     problem = random_problem(rng, SIZE, n, monotone)
     fit, (lists, _) = random_fit(rng, problem), random_lists(rng, SIZE)
     tilt = pad_columns(0.1 * rng.normal(size=(SIZE, n)))
-    group, grad_y = PlaneGroup(problem, tilt, fit.slopes, lists, penalties(problem, lists, 2.0)), np.empty(SIZE)
+    group, grad_y = plane_group(problem, tilt, fit.slopes, lists, 2.0), np.empty(SIZE)
     value = group.evaluate(fit.values, grad_y)
 
     C = constraint_matrix(problem.x)[lists.point * SIZE + lists.by_entry(lists.owner)].toarray()
-    slopes, sigma = group.slopes.ravel(), penalties(problem, lists, 2.0)
+    slopes, sigma = group.slopes().ravel(), lists.penalties(problem.x, n, problem.weight, 2.0 / problem.datafit.spread)
     ridge = problem.gamma * np.repeat(problem.weight, problem.x.shape[1])
     theta = np.maximum(lists.lam + sigma * (C @ np.r_[fit.values, slopes]), 0)
     low, high = np.tile(problem.slope_set.low, SIZE), np.tile(problem.slope_set.high, SIZE)
@@ -29,6 +29,7 @@ def test_slopes_gradient_and_hessian_equal_the_explicit_matrix(n, monotone):
     np.testing.assert_allclose(value, 0.5 * ridge @ slopes**2 + tilt.ravel() @ slopes + 0.5 * theta @ (theta / sigma))
     np.testing.assert_allclose(grad_y, C[:, :SIZE].T @ theta, atol=1e-9)
     np.testing.assert_allclose(group.multipliers(), theta, atol=1e-9)
+    np.testing.assert_allclose(group.progress, (theta - lists.lam) ** 2 @ (1 / sigma))
 
     diagonal, product, vector = np.empty(SIZE), np.empty(SIZE), rng.normal(size=SIZE)
     group.curvature(group.active(), diagonal).multiply(vector, product)

@@ -4,8 +4,9 @@ import numpy as np
 
 from dcvx._kernels.ball import fit_slopes_in_ball
 from dcvx._kernels.jit import Floats
-from dcvx._kernels.planes import Planes, Scratch, scratch_for
+from dcvx._problem.constraints import KernelLists
 from dcvx._problem.slopes.box import Box
+from dcvx._problem.slopes.plane_group import PlaneGroup
 from dcvx._problem.variables import ratio, row_dots
 from dcvx._problem.working_set import WorkingSet
 
@@ -13,6 +14,8 @@ _BISECTIONS, _LEAST_MU, _TINY = 40, 1e-16, 1e-250
 
 
 class Ellipsoid(Box):
+    kernel = staticmethod(fit_slopes_in_ball)
+
     def admitted(self, slopes: Floats) -> Floats:
         slopes, least = super().admitted(slopes), self.least()
         over = np.maximum(self._norm(slopes) - 1.0, 0.0)
@@ -21,11 +24,9 @@ class Ellipsoid(Box):
 
     def dual_value(self, ridge: Floats, grad_xi: Floats) -> float:
         """These are the planes' small problems with empty lists."""
-        slopes, nothing = np.clip(grad_xi / -ridge[:, None], self.low, self.high), np.zeros(0)
-        planes = self.planes(
-            slopes, slopes.shape[1], WorkingSet.empty(np.zeros(len(ridge), int)), ridge, grad_xi, nothing
-        )
-        return self.minimise(planes, scratch_for(planes), np.zeros(1), nothing, slopes, nothing, np.zeros(1))
+        slopes = np.clip(grad_xi / -ridge[:, None], self.low, self.high)
+        nothing = KernelLists(slopes[:1], WorkingSet.empty(np.zeros(len(ridge), int)))
+        return PlaneGroup(self, nothing, slopes.shape[1], ridge, grad_xi, np.zeros(0), slopes).evaluate(np.zeros(1))
 
     def least_products(self, grad_xi: Floats) -> Floats:
         """Every multiplier μ of the ellipsoid gives a value that is not too high. The best is found by bisection."""
@@ -40,13 +41,6 @@ class Ellipsoid(Box):
         least: Floats = row_dots(grad_xi * (self.shape > 0), slopes) + 0.5 * mu * excess
         # A bound too wide to be represented leaves its feature to the box.
         return np.where(grad_xi.any(axis=1), least, 0.0) + super().least_products(grad_xi * (self.shape == 0))
-
-    def planes(self, x: Floats, n: int, lists: WorkingSet, ridge: Floats, tilt: Floats, sigma: Floats) -> Planes:
-        return super().planes(x, n, lists, ridge, tilt, sigma)._replace(mu=np.zeros(len(lists.owner)))
-
-    def minimise(self, planes: Planes, scratch: Scratch, *arrays: Floats) -> float:
-        scaled = planes._replace(low=planes.low.copy(), high=planes.high.copy(), tilt=planes.tilt.copy())
-        return fit_slopes_in_ball(planes, scaled, scratch, *arrays)
 
     def _norm(self, slopes: Floats) -> Floats:
         return np.sqrt(slopes**2 @ self.shape)

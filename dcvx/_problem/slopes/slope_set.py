@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.jit import Floats
-from dcvx._kernels.planes import Planes, Scratch, fit_slopes
+from dcvx._kernels.planes import fit_slopes
 from dcvx._problem.variables import Fit, row_dots, squared_norms
-from dcvx._problem.working_set import WorkingSet
 
 
 class Direction(NamedTuple):
@@ -26,6 +25,8 @@ class SlopeSet:
     low: Floats
     high: Floats
     shape: Floats  # Σ shape·ξ² ≤ 1, which is no bound where it is zero
+
+    kernel = staticmethod(fit_slopes)  # it solves the planes' small problems over the set
 
     @property
     def is_cone(self) -> bool:
@@ -58,15 +59,6 @@ class SlopeSet:
         """The directions in which a slope can go without end."""
         low, high = (np.where(np.isfinite(limit) | (self.shape > 0), 0.0, limit) for limit in (self.low, self.high))
         return SlopeSet(low, high, np.zeros(len(low)))
-
-    def planes(self, x: Floats, n: int, lists: WorkingSet, ridge: Floats, tilt: Floats, sigma: Floats) -> Planes:
-        """The small problems that choose each plane's slope in a round of Newton steps."""
-        bounds = self.low, self.high, self.shape, np.zeros(0)
-        return Planes(x, n, *bounds, lists.owner, ridge, tilt, lists.start, lists.point, sigma, 0)
-
-    def minimise(self, planes: Planes, scratch: Scratch, *arrays: Floats) -> float:
-        """Solve them, as the kernel `fit_slopes` does."""
-        return fit_slopes(planes, scratch, *arrays)
 
     def lift_direction(self, x: Floats, weight: Floats, fit: Fit, bowl_of: Callable[[Floats], Fit]) -> Direction:
         """Add a bowl whose slopes have the right signs. `bowl_of` gives one for a curvature in each feature."""

@@ -9,10 +9,18 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
+from dcvx._problem.slopes.plane_group import Curvature, PlaneGroup
 from dcvx._problem.working_set import WorkingSet
-from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup, penalties
 
 _Result = TypeVar("_Result")
+
+
+def plane_group(problem: Problem, tilt: Floats | None, slopes: Floats, lists: WorkingSet, sigma: float) -> PlaneGroup:
+    """The terms of the lists' planes, which start from these `slopes`."""
+    ridge = problem.gamma * problem.weight[lists.owner]
+    tilt = np.zeros(slopes.shape) if tilt is None else tilt[lists.owner]
+    penalties = lists.penalties(problem.x, problem.n, problem.weight, sigma / problem.datafit.spread)
+    return PlaneGroup(problem.slope_set, problem.kernel_lists(lists), problem.n, ridge, tilt, penalties, slopes)
 
 
 class Terms(ABC):
@@ -58,25 +66,23 @@ class ThreadedTerms(Terms):
         """Each of `parts` gets a thread: the caller's, or one of the pool's."""
         self._pool = pool
         self._shares = np.empty((len(parts), problem.size))
-        self._groups = self._in_parallel(
-            lambda k: PlaneGroup(problem, tilt, slopes[parts[k].owner], parts[k], penalties(problem, parts[k], sigma))
-        )
-        self._watched = [part.lam > 0 for part in parts]
+        self._groups = self._in_parallel(lambda k: plane_group(problem, tilt, slopes[parts[k].owner], parts[k], sigma))
+        self._watched = [group.has_multiplier() for group in self._groups]
         self._curvatures: list[Curvature] = []
 
     def slopes(self) -> Floats:
-        return np.concatenate([group.slopes for group in self._groups])
+        return np.concatenate(self._in_parallel(lambda k: self._groups[k].slopes()))
 
     def multipliers(self) -> Floats:
         self._curvatures = []
-        return np.concatenate([group.multipliers() for group in self._groups])
+        return np.concatenate(self._in_parallel(lambda k: self._groups[k].multipliers()))
 
     def evaluate(self, values: Floats) -> tuple[float, Floats]:
         minima = self._in_parallel(lambda k: self._groups[k].evaluate(values, self._shares[k]))
         return sum(minima), self._shares.sum(axis=0)
 
     def progress(self) -> float:
-        return sum(self._in_parallel(lambda k: self._groups[k].progress()))
+        return sum(group.progress for group in self._groups)
 
     def watch_active(self) -> None:
         for watched, group in zip(self._watched, self._groups, strict=True):
@@ -87,7 +93,7 @@ class ThreadedTerms(Terms):
             watched.fill(False)
 
     def assemble(self) -> Floats:
-        groups, self._curvatures = self._groups, []  # the old Hessian goes first, to halve the peak
+        groups = self._groups
         self._curvatures = self._in_parallel(
             lambda k: groups[k].curvature(self._watched[k] | groups[k].active(), self._shares[k])
         )

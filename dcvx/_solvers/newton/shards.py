@@ -11,20 +11,19 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._kernels.jit import Flags, Floats
-from dcvx._kernels.planes import Scratch
 from dcvx._problem.problem import Problem
+from dcvx._problem.slopes.plane_group import Curvature, PlaneGroup
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import updated
-from dcvx._solvers.newton.plane_group import Curvature, PlaneGroup, penalties
-from dcvx._solvers.newton.plane_terms import Terms
+from dcvx._solvers.newton.plane_terms import Terms, plane_group
 
 _FAN_IN = 8
 
 
 class _Shard(NamedTuple):
     lists: WorkingSet
-    penalties: Floats
+    sigma: float
 
 
 class _Position(NamedTuple):
@@ -49,9 +48,12 @@ class ShardedTerms(Terms):
         self._runs = lists.balanced_runs(len(places))
         for planes, place in zip(self._runs, places, strict=False):
             graph = Graph()
-            task = graph.add("read-shard", _read, flow.shared, lists.part(planes), planes, sigma)
+            task = graph.add("read-shard", _read, lists.part(planes), planes, sigma)
             self._shards += flow.runner.hold(graph, [task], place)
-        self._positions = self._hold("start-shard", _start, self._shards, [slopes[planes] for planes in self._runs])
+        first_slopes = [slopes[planes] for planes in self._runs]
+        self._positions = self._hold(
+            "start-shard", _start, [flow.shared] * len(self._shards), self._shards, first_slopes
+        )
 
     def evaluate(self, values: Floats) -> tuple[float, Floats]:
         self._curvatures = []
@@ -110,13 +112,13 @@ def _item(pair: tuple[Any, Any], at: int) -> Any:
     return pair[at]
 
 
-def _read(problem: Problem, kept: StoredLists, planes: slice, sigma: float) -> _Shard:
-    lists = kept.read_planes(planes)
-    return _Shard(lists, penalties(problem, lists, sigma))
+def _read(kept: StoredLists, planes: slice, sigma: float) -> _Shard:
+    return _Shard(kept.read_planes(planes), sigma)
 
 
-def _start(shard: _Shard, slopes: Floats) -> _Position:
-    return _Position(slopes, np.zeros(len(slopes)), shard.lists.lam > 0, shard.lists.lam > 0)
+def _start(problem: Problem, shard: _Shard, slopes: Floats) -> _Position:
+    group = plane_group(problem, None, slopes, *shard)
+    return _Position(slopes, group.mu, group.has_multiplier(), group.has_multiplier())
 
 
 def _watch_active(position: _Position) -> _Position:
@@ -128,16 +130,16 @@ def _watch_none(position: _Position) -> _Position:
 
 
 def _group(problem: Problem, shard: _Shard, position: _Position) -> PlaneGroup:
-    group = PlaneGroup(problem, None, position.slopes.copy(), *shard)
-    group.mu[:] = position.mu[: len(group.mu)]
+    group = plane_group(problem, None, position.slopes, *shard)
+    group.mu[:] = position.mu
     return group
 
 
 def _evaluate(problem: Problem, shard: _Shard, position: _Position, values: Floats) -> tuple[_Position, Floats]:
     """The vector is the gradient, then the value and the progress."""
     group, sums = _group(problem, shard, position), np.empty(problem.size + 2)
-    sums[-2:] = group.evaluate(values, sums[:-2]), group.progress()
-    return _Position(group.slopes, group.mu, group.active(), position.watched), sums
+    sums[-2:] = group.evaluate(values, sums[:-2]), group.progress
+    return _Position(group.slopes(), group.mu, group.active(), position.watched), sums
 
 
 def _assemble(problem: Problem, shard: _Shard, position: _Position) -> tuple[Curvature, Floats]:
@@ -147,7 +149,7 @@ def _assemble(problem: Problem, shard: _Shard, position: _Position) -> tuple[Cur
 
 def _multiply(curvature: Curvature, vector: Floats) -> Floats:
     out = np.empty(len(vector))
-    curvature._replace(scratch=Scratch._make(map(np.copy, curvature.scratch))).multiply(vector, out)
+    curvature.multiply(vector, out)
     return out
 
 
@@ -161,7 +163,7 @@ def _update(
     strips: Sequence[slice],
 ) -> tuple[Updated, Floats]:
     group = _group(problem, shard, position)
-    group.evaluate(values, np.empty(problem.size))
+    group.evaluate(values)
     lists = updated(shard.lists, group.multipliers(), accepted)
     gradient = problem.gradient(lists)
-    return Updated(group.slopes, gradient.grad_xi[lists.owner], into.write_strips(lists, strips)), gradient.grad_y
+    return Updated(group.slopes(), gradient.grad_xi[lists.owner], into.write_strips(lists, strips)), gradient.grad_y

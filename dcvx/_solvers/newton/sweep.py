@@ -11,7 +11,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
-from dcvx._solvers.newton.plane_group import PlaneGroup, penalties
+from dcvx._solvers.newton.plane_terms import plane_group
 
 _MAX_NEW_POINTS = 20
 _IDLE_ROUNDS = 3
@@ -54,10 +54,10 @@ def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Fl
     few = lists.take(outliers)
     additions: list[Ints] = []
     while len(outliers) and len(additions) < _REFIT_PASSES:
-        group = PlaneGroup(problem, tilt, state.fit.slopes[few.owner], few, penalties(problem, few, state.sigma))
-        group.evaluate(state.fit.values, np.empty(problem.size))
-        slopes[outliers] = group.slopes
-        offered, worst[outliers] = violators(problem, tree, group.slopes, state.fit.values[few.owner], few.owner)
+        group = plane_group(problem, tilt, state.fit.slopes[few.owner], few, state.sigma)
+        group.evaluate(state.fit.values)
+        slopes[outliers] = group.slopes()
+        offered, worst[outliers] = violators(problem, tree, slopes[outliers], state.fit.values[few.owner], few.owner)
         additions.append(np.full((len(worst), offered.shape[1]), -1, np.int32))
         additions[-1][outliers] = offered
         grown = few.extended(offered)

@@ -12,10 +12,10 @@ import numpy as np
 
 from dcvx._dataflow.resources import Size
 from dcvx._problem.problem import Problem
+from dcvx._problem.slopes.plane_group import PlaneGroup
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
-from dcvx._solvers.newton.plane_group import PlaneGroup
 from dcvx._solvers.paper.whole import WholeSolver
 from dcvx._solvers.tuning import Tuning
 
@@ -32,11 +32,12 @@ class Subgradient(WholeSolver):
         values = problem.target - problem.gradient(state.lists).grad_y / problem.weight
         step = tuning.step * problem.weight.min() / problem.size / math.sqrt(iteration)
         pairs = WorkingSet.of_dense(state.lists.dense(), every_pair=True)
-        unpenalised = replace(problem, gamma=_VANISHING_GAMMA)
-        group = PlaneGroup(unpenalised, None, state.fit.slopes.copy(), pairs, np.full(len(pairs), step))
-        group.evaluate(values, np.empty(problem.size))
+        ridge, tilt, sigma = _VANISHING_GAMMA * problem.weight, np.zeros(problem.x.shape), np.full(len(pairs), step)
+        seen = problem.kernel_lists(pairs)
+        group = PlaneGroup(problem.slope_set, seen, problem.n, ridge, tilt, sigma, state.fit.slopes)
+        group.evaluate(values)
         lists = WorkingSet.of_dense(replace(pairs, lam=group.multipliers()).dense())
-        return replace(state, fit=Fit(values, group.slopes), lists=lists)
+        return replace(state, fit=Fit(values, group.slopes()), lists=lists)
 
     @staticmethod
     def task_bytes(size: Size) -> float:
