@@ -6,7 +6,7 @@ Offsets count elements from the start of a C-contiguous array of any shape, and 
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,10 +38,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarra
 
 
 class Lanes(types.Type):
-    def __init__(self, width: int, number: Any = types.float64) -> None:
-        self.width, self.number = width, number
-        self.vector = ir.VectorType(ir.DoubleType() if number == types.float64 else ir.FloatType(), width)
-        super().__init__(name=f"Lanes({width} x {number})")
+    def __init__(self, width: int) -> None:
+        self.width, self.vector = width, ir.VectorType(ir.DoubleType(), width)
+        super().__init__(name=f"Lanes({width})")
 
 
 @register_model(Lanes)
@@ -55,29 +54,30 @@ def _address(context: Any, builder: Any, array_type: Any, args: Any, lanes: Lane
     return builder.bitcast(builder.gep(data, [args[1]]), lanes.vector.as_pointer())
 
 
-def _spread(builder: Any, value: Any, lanes: Lanes) -> Any:
-    if value.type == lanes.vector:
+def spread(builder: Any, value: Any, vector: Any) -> Any:
+    """A number in every lane of this type of vector. A vector stays as it is."""
+    if value.type == vector:
         return value
-    first = builder.insert_element(lanes.vector(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.width)(None))
+    first = builder.insert_element(vector(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, vector.count)(None))
 
 
-def pick(builder: Any, left: Any, right: Any, places: range) -> Any:
+def pick(builder: Any, left: Any, right: Any, places: Sequence[int]) -> Any:
     """The vector of the lanes at these places in two vectors, laid end to end."""
     return builder.shuffle_vector(left, right, ir.VectorType(_INT32, len(places))(list(places)))
 
 
-def _holds(array: Any, lanes: Lanes) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == lanes.number
+def _holds(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64
 
 
 def _loader(lanes: Lanes) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, array, args, lanes), align=lanes.number.bitwidth // 8)
+            return builder.load(_address(context, builder, array, args, lanes), align=8)
 
-        return (lanes(array, types.intp), emit) if _holds(array, lanes) else None
+        return (lanes(array, types.intp), emit) if _holds(array) else None
 
     return load
 
@@ -85,7 +85,7 @@ def _loader(lanes: Lanes) -> Any:
 def _filler(lanes: Lanes) -> Any:
     @intrinsic
     def fill(_: Any, value: Any) -> Any:
-        return lanes(lanes.number), lambda context, builder, _, args: _spread(builder, args[0], lanes)
+        return lanes(types.float64), lambda context, builder, _, args: spread(builder, args[0], lanes.vector)
 
     return fill
 
@@ -93,15 +93,14 @@ def _filler(lanes: Lanes) -> Any:
 load_row, fill_row = _loader(Lanes(ROW)), _filler(Lanes(ROW))
 load_fan, fill_fan = _loader(Lanes(FAN)), _filler(Lanes(FAN))
 fill = _filler(Lanes(BATCH))
-load_fan32, fill_fan32 = _loader(Lanes(FAN, types.float32)), _filler(Lanes(FAN, types.float32))
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args, lanes), align=lanes.number.bitwidth // 8)
+        builder.store(args[2], _address(context, builder, array, args, lanes), align=8)
 
-    return (types.void(array, types.intp, lanes), emit) if _holds(array, lanes) else None
+    return (types.void(array, types.intp, lanes), emit) if _holds(array) else None
 
 
 def smaller(left: Any, right: Any) -> Any:
@@ -128,7 +127,7 @@ def _define(symbol: Any, operation: Callable[[Any, Any, Any], Any]) -> None:
     @lower_builtin(symbol, Lanes, types.float64)
     @lower_builtin(symbol, types.float64, Lanes)
     def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return operation(builder, *(_spread(builder, arg, signature.return_type) for arg in args))
+        return operation(builder, *(spread(builder, arg, signature.return_type.vector) for arg in args))
 
 
 def _arithmetic(instruction: str) -> Callable[[Any, Any, Any], Any]:
@@ -146,7 +145,7 @@ def _lane_by_lane(name: str) -> Any:
     @intrinsic
     def apply(_: Any, lanes: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind, suffix = ir.FunctionType(lanes.vector, [lanes.vector]), f"v{lanes.width}f{lanes.number.bitwidth}"
+            kind, suffix = ir.FunctionType(lanes.vector, [lanes.vector]), f"v{lanes.width}f64"
             return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), args)
 
         return lanes(lanes), emit
@@ -174,7 +173,7 @@ def total(_: Any, lanes: Any) -> Any:
 def _operands(*sides: Any) -> tuple[Lanes, list[Any]]:
     """The type of the vectors among these, and the types to which they and any numbers are converted."""
     lanes = next(side for side in sides if isinstance(side, Lanes))
-    return lanes, [side if side == lanes else lanes.number for side in sides]
+    return lanes, [side if side == lanes else types.float64 for side in sides]
 
 
 @intrinsic
@@ -183,7 +182,7 @@ def exceeds(_: Any, left: Any, right: Any) -> Any:
     lanes, sides = _operands(left, right)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        above = builder.fcmp_ordered(">", *(_spread(builder, arg, lanes) for arg in args))
+        above = builder.fcmp_ordered(">", *(spread(builder, arg, lanes.vector) for arg in args))
         return builder.zext(builder.bitcast(above, ir.IntType(lanes.width)), ir.IntType(64))
 
     return types.int64(*sides), emit
@@ -197,7 +196,7 @@ def where(_: Any, bits: Any, chosen: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.trunc(args[0], ir.IntType(lanes.width))
         mask = builder.bitcast(mask, ir.VectorType(ir.IntType(1), lanes.width))
-        return builder.select(mask, *(_spread(builder, arg, lanes) for arg in args[1:]))
+        return builder.select(mask, *(spread(builder, arg, lanes.vector) for arg in args[1:]))
 
     return lanes(types.int64, *sides), emit
 
@@ -206,8 +205,3 @@ def where(_: Any, bits: Any, chosen: Any, otherwise: Any) -> Any:
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
-
-
-@intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])

@@ -12,24 +12,22 @@ from numpy.typing import NDArray
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import (
     FAN,
-    count_bits,
+    aligned_empty,
+    aligned_zeros,
     exceeds,
     fill_fan,
-    fill_fan32,
     larger,
     load_fan,
-    load_fan32,
     lowest_bit,
     magnitude,
     store,
 )
-from dcvx._kernels.tree import BRANCH, CENTRE, COORDINATE, HALF_WIDTH, HEIGHT, ROWS_PER_FEATURE, SLOPE, Tree
+from dcvx._kernels.screen import LARGEST, largest_sums, store_pairs
+from dcvx._kernels.tree import BRANCH, CENTRE, FLOOR, HALF_WIDTH, ROWS_PER_FEATURE, SLOPE, THICKNESS, TINY, TRUNK, Tree
+from dcvx._kernels.vectors import Vector
 
-_BATCH = 256  # planes that visit a branch while it is in the cache
-_MANY_LEAVES = 4  # with this many leaves left, a branch-free pass over all of them is quicker
+_VISITORS = 48  # planes that visit a branch while it is in the cache; each has a bit of an integer
 _TINY_SQUARE = 1e-18  # keeps the rank finite for points that rounding has made equal
-_FLOAT32_EPSILON, _FLOAT32_RANGE = 2.0**-23, 1e30
-_ALL_LEAVES = -1  # every bit is set
 _VIOLATIONS, _SQUARES = 0, FAN  # where a leaf's two vectors begin in `lanes`, from which they are read one by one
 
 
@@ -50,17 +48,30 @@ class _Queries(NamedTuple):
     """The planes of a search."""
 
     slopes: Floats  # (P, width)
-    slopes32: NDArray[np.float32]  # the same in single precision
-    slope_norms: Floats  # (P,): their 1-norms
     intercepts: Floats  # (P,)
     anchors: Floats  # (P, width): where distances are measured from
     by_distance: bool  # whether points are ranked, or only the largest violation is wanted
     margin: float  # violations up to this are not ranked
 
+
+class _Scratch(NamedTuple):
+    """Working memory. The planes that search together are the visitors."""
+
+    trunks: Ints  # (FAN,): for each trunk of the current root, a bit for each visitor that its bound lets in
+    branches: Ints  # (FAN,): likewise for the branches of the current trunk
+    # A visitor's violation at a point of a branch is at most base + unit·Σ weights·Tree.rounded.
+    weights: NDArray[np.int16]  # (visitors, pairs, FAN, 2)
+    base: Floats  # (visitors, FAN)
+    unit: Floats  # (visitors, FAN)
+    rises: Floats  # (n + 2, FAN): the weights before they are rounded
+    lanes: Floats  # (2·FAN,)
+
     @classmethod
-    def of(cls, slopes: Floats, intercepts: Floats, anchors: Floats, by_distance: bool, margin: float) -> "_Queries":
-        slopes32 = np.clip(slopes, -_FLOAT32_RANGE, _FLOAT32_RANGE).astype(np.float32)
-        return cls(slopes, slopes32, np.einsum("ij->i", np.abs(slopes)), intercepts, anchors, by_distance, margin)
+    def of(cls, tree: Tree) -> "_Scratch":
+        weights = aligned_empty((_VISITORS, tree.rounded.shape[1], FAN, 2), np.int16)
+        base, unit = aligned_empty((2, _VISITORS, FAN))
+        rises = aligned_zeros((tree.leaves.shape[1] + 1, FAN))
+        return cls(np.empty(FAN, np.int64), np.empty(FAN, np.int64), weights, base, unit, rises, np.empty(2 * FAN))
 
 
 def worst_points(
@@ -72,9 +83,7 @@ def worst_points(
     anchors, and affect only the speed. Violations up to `margin` are ignored.
     """
     intercepts = values - np.einsum("ij,ij->i", slopes, anchors)
-    return _run(
-        tree, _Queries.of(slopes, intercepts, anchors, True, margin), guesses, count, np.full(len(slopes), margin)
-    )
+    return _run(tree, _Queries(slopes, intercepts, anchors, True, margin), guesses, count, np.full(len(slopes), margin))
 
 
 def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> Ints:
@@ -82,40 +91,46 @@ def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> In
 
     `guesses` (rows,) are planes that may be nearly the highest, and affect only the speed.
     """
-    return _run(planes, _Queries.of(x, np.zeros(len(x)), x, False, 0.0), guesses, 1, floors.copy()).deepest
+    return _run(planes, _Queries(x, np.zeros(len(x)), x, False, 0.0), guesses, 1, floors.copy()).deepest
 
 
 def _run(tree: Tree, queries: _Queries, guesses: Ints, count: int, floors: Floats) -> Found:
     shape = (len(floors), count)
     found = Found(np.full(shape, -1, np.int32), np.zeros(shape), np.full(len(floors), -1, np.int32), floors)
-    _search(tree, queries, guesses.astype(np.int64), found, np.empty(_BATCH, np.int64), np.empty(2 * FAN))
+    _search(tree, queries, guesses.astype(np.int64), found, _Scratch.of(tree))
     return found
 
 
 @kernel
-def _search(tree: Tree, queries: _Queries, guesses: Ints, found: Found, open_branches: Ints, lanes: Floats) -> None:
-    """Fill in `found` by branch and bound, starting near `guesses` (P,).
-
-    `open_branches` (_BATCH,) and `lanes` (2·FAN,) are working memory. The first has, for each plane of a batch, a bit
-    for each branch of the current trunk that its bound does not rule out.
-    """
-    trunks, planes = len(tree.trunks), len(queries.slopes)
-    for first in range(0, planes, _BATCH):
-        last = min(first + _BATCH, planes)
+def _search(tree: Tree, queries: _Queries, guesses: Ints, found: Found, scratch: _Scratch) -> None:
+    """Fill in `found` by branch and bound, starting near `guesses` (P,)."""
+    roots, planes = len(tree.roots), len(queries.slopes)
+    for first in range(0, planes, _VISITORS):
+        count = min(_VISITORS, planes - first)
         # Near points rank highest, and finding them first closes more of the rest.
-        nearest = guesses[(first + last) // 2] // BRANCH
-        for trunk_turn in range(trunks):
-            trunk = (nearest // FAN + trunk_turn) % trunks
-            wanted = 0
-            for p in range(first, last):
-                open_branches[p - first] = _open_children(tree.trunks, trunk, queries, p, found)
-                wanted |= open_branches[p - first]
-            for branch_turn in range(FAN):
-                child = (nearest ^ branch_turn) & (FAN - 1)
-                if wanted >> child & 1:
-                    for p in range(first, last):
-                        if open_branches[p - first] >> child & 1:
-                            _visit(tree, trunk * FAN + child, queries, p, found, lanes)
+        nearest = guesses[first + count // 2]
+        for root_turn in range(roots):
+            root = (nearest // (FAN * TRUNK) + root_turn) % roots
+            _let_in(tree.roots, root, queries, first, (1 << count) - 1, found, scratch, scratch.trunks, False)
+            for trunk_turn in range(FAN):
+                child = (nearest // TRUNK ^ trunk_turn) % FAN
+                if scratch.trunks[child]:
+                    _visit_trunk(
+                        tree, root * FAN + child, nearest, queries, first, scratch.trunks[child], found, scratch
+                    )
+
+
+@helper
+def _visit_trunk(
+    tree: Tree, trunk: int, nearest: int, queries: _Queries, first: int, visitors: int, found: Found, scratch: _Scratch
+) -> None:
+    _let_in(tree.trunks, trunk, queries, first, visitors, found, scratch, scratch.branches, True)
+    for branch_turn in range(FAN):
+        child = (nearest // BRANCH ^ branch_turn) % FAN
+        visitors = scratch.branches[child]
+        while visitors:
+            _visit_branch(tree, trunk * FAN + child, queries, first, lowest_bit(visitors), found, scratch)
+            visitors &= visitors - 1
 
 
 @helper
@@ -125,70 +140,100 @@ def _floor(queries: _Queries, p: int, found: Found) -> float:
 
 
 @helper
-def _open_children(bounds: Floats, node: int, queries: _Queries, p: int, found: Found) -> int:
-    """A bit for each child that may hold a better point than the worst one kept."""
+def _let_in(
+    bounds: Floats,
+    node: int,
+    queries: _Queries,
+    first: int,
+    visitors: int,
+    found: Found,
+    scratch: _Scratch,
+    by_child: Ints,
+    screens: bool,
+) -> None:
+    """Set `by_child` to the visitors for which each child may hold a better point than the worst one kept."""
     n = bounds.shape[1] // ROWS_PER_FEATURE
     at = node * bounds.shape[1] * FAN
-    at_centre = queries.intercepts[p] - load_fan(bounds, at + ROWS_PER_FEATURE * n * FAN)
-    rise = fill_fan(0.0)
-    for f in range(n):
-        slope, row = queries.slopes[p, f], at + ROWS_PER_FEATURE * f * FAN
-        at_centre = at_centre + slope * load_fan(bounds, row + CENTRE * FAN)
-        excess_slope = magnitude(slope - load_fan(bounds, row + SLOPE * FAN))
-        rise = rise + excess_slope * load_fan(bounds, row + HALF_WIDTH * FAN)
-    most = at_centre + rise
-    bits = exceeds(most, _floor(queries, p, found))
+    for child in range(FAN):
+        by_child[child] = 0
+    while visitors:
+        visitor = lowest_bit(visitors)
+        visitors &= visitors - 1
+        p, rise = first + visitor, fill_fan(0.0)
+        at_centre = queries.intercepts[p] - load_fan(bounds, at + (ROWS_PER_FEATURE * n + FLOOR) * FAN)
+        for f in range(n):
+            slope, row = queries.slopes[p, f], at + ROWS_PER_FEATURE * f * FAN
+            at_centre += slope * load_fan(bounds, row + CENTRE * FAN)
+            to_edge = (slope - load_fan(bounds, row + SLOPE * FAN)) * load_fan(bounds, row + HALF_WIDTH * FAN)
+            store(scratch.rises, f * FAN, to_edge)
+            rise += magnitude(to_edge)
+        bits = exceeds(at_centre + rise, _floor(queries, p, found))
+        if bits and _is_full(found, p):
+            square = fill_fan(_TINY_SQUARE)
+            for f in range(n):
+                row = at + ROWS_PER_FEATURE * f * FAN
+                apart = magnitude(queries.anchors[p, f] - load_fan(bounds, row + CENTRE * FAN))
+                apart = larger(apart - load_fan(bounds, row + HALF_WIDTH * FAN), 0.0)
+                square += apart * apart
+            bits &= _may_be_better(at_centre + rise, square, p, found)
+        if bits and screens:
+            _round_weights(
+                n, at_centre, rise, load_fan(bounds, at + (ROWS_PER_FEATURE * n + THICKNESS) * FAN), visitor, scratch
+            )
+        for child in range(FAN):
+            by_child[child] |= (bits >> child & 1) << visitor
+
+
+@helper
+def _is_full(found: Found, p: int) -> bool:
+    """Whether a new point would push out one that is kept."""
+    return found.rank[p, found.rank.shape[1] - 1] > 0.0
+
+
+@helper
+def _may_be_better(violation: Vector, square: Vector, p: int, found: Found) -> int:
     to_beat = found.rank[p, found.rank.shape[1] - 1]
-    if bits and queries.by_distance and to_beat > 0.0:
+    return exceeds(violation * violation, to_beat * square) | exceeds(violation, found.depth[p])
+
+
+@helper
+def _round_weights(n: int, at_centre: Vector, rise: Vector, thickness: Vector, visitor: int, scratch: _Scratch) -> None:
+    """Make the visitor's weights for all branches of a trunk, from `scratch.rises`.
+
+    Their magnitudes add up to LARGEST, so no sum of products overflows. The rounding of each weight moves a sum by at
+    most LARGEST/2, and that of the point's integers by as much in all.
+    """
+    store(scratch.rises, n * FAN, -1.0 * thickness)
+    size = rise + thickness + TINY
+    scale, pairs = LARGEST / size, scratch.weights.shape[1]
+    for pair in range(pairs):
+        first, second = load_fan(scratch.rises, 2 * pair * FAN), load_fan(scratch.rises, (2 * pair + 1) * FAN)
+        store_pairs(scratch.weights, (visitor * pairs + pair) * FAN, scale * first, scale * second)
+    store(scratch.base, visitor * FAN, at_centre + (n + 3) / (2 * LARGEST) * size)
+    store(scratch.unit, visitor * FAN, 1 / LARGEST**2 * size)
+
+
+@helper
+def _visit_branch(
+    tree: Tree, branch: int, queries: _Queries, first: int, visitor: int, found: Found, scratch: _Scratch
+) -> None:
+    """Screen all of a branch's points, and look closely at the leaves that may hold a better one."""
+    p, child, n = first + visitor, branch % FAN, tree.leaves.shape[1] - 1
+    sums = largest_sums(tree.rounded, branch, scratch.weights, visitor * scratch.weights.shape[1] * FAN + child)
+    most = scratch.base[visitor, child] + scratch.unit[visitor, child] * sums
+    bits = exceeds(most, _floor(queries, p, found))
+    if bits and _is_full(found, p):
         square = fill_fan(_TINY_SQUARE)
         for f in range(n):
-            row = at + ROWS_PER_FEATURE * f * FAN
-            apart = magnitude(queries.anchors[p, f] - load_fan(bounds, row + CENTRE * FAN))
-            apart = larger(apart - load_fan(bounds, row + HALF_WIDTH * FAN), 0.0)
-            square = square + apart * apart
-        bits &= exceeds(most * most, to_beat * square) | exceeds(most, found.depth[p])
-    return bits
-
-
-@helper
-def _visit(tree: Tree, branch: int, queries: _Queries, p: int, found: Found, lanes: Floats) -> None:
-    """Look at those leaves of a branch that may hold a better point for plane p."""
-    bits = _open_children(tree.branches, branch, queries, p, found)
-    if count_bits(bits) >= _MANY_LEAVES:
-        bits &= _screen(tree, branch, queries, p, _floor(queries, p, found))
+            row, anchor = (branch * n + f) * 2 * FAN, queries.anchors[p, f]
+            apart = larger(
+                larger(load_fan(tree.branches, row) - anchor, anchor - load_fan(tree.branches, row + FAN)), 0.0
+            )
+            square += apart * apart
+        bits &= _may_be_better(most, square, p, found)
     while bits:
-        _rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, lanes)
+        _rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, scratch.lanes)
         bits &= bits - 1
-
-
-@helper
-def _screen(tree: Tree, branch: int, queries: _Queries, p: int, floor: float) -> int:
-    """The dense pass: a bit for each leaf that may have a violation above the floor.
-
-    It runs in float32, at twice the speed, with an allowance above the worst case of its rounding.
-    """
-    n = tree.leaves.shape[1] - 1
-    limit, largest_coordinate = queries.intercepts[p] - floor, tree.largest[branch, COORDINATE]
-    size = abs(limit) + queries.slope_norms[p] * largest_coordinate + tree.largest[branch, HEIGHT]
-    if not max(size, queries.slope_norms[p], largest_coordinate) < _FLOAT32_RANGE:
-        return _ALL_LEAVES
-    threshold = fill_fan32(limit + (n + 4) * _FLOAT32_EPSILON * (size + 1.0))
-    leaves, stride, bits = tree.leaves32, (n + 1) * FAN, 0
-    for leaf in range(0, FAN, 4):  # four leaves at once, a to d, keep the processor's pipeline full
-        at = (branch * FAN + leaf) * stride
-        heights = at + n * FAN
-        a, b = load_fan32(leaves, heights), load_fan32(leaves, heights + stride)
-        c, d = load_fan32(leaves, heights + 2 * stride), load_fan32(leaves, heights + 3 * stride)
-        for f in range(n):
-            slope, row = fill_fan32(queries.slopes32[p, f]), at + f * FAN
-            a = a - slope * load_fan32(leaves, row)
-            b = b - slope * load_fan32(leaves, row + stride)
-            c = c - slope * load_fan32(leaves, row + 2 * stride)
-            d = d - slope * load_fan32(leaves, row + 3 * stride)
-        hits = (exceeds(threshold, a) != 0) | (exceeds(threshold, b) != 0) << 1
-        hits |= (exceeds(threshold, c) != 0) << 2 | (exceeds(threshold, d) != 0) << 3
-        bits |= hits << leaf
-    return bits
 
 
 @helper

@@ -1,7 +1,7 @@
 """An index of points with heights, which bounds how far any plane can rise above each part of them.
 
-The points are in k-d order, so a run of FAN (a leaf), FAN² (a branch) or FAN³ (a trunk) is a compact
-region. Each leaf and branch has a box, and a linear function that is below its heights.
+The points are in k-d order, so a run of FAN (a leaf), FAN² (a branch), FAN³ (a trunk) or FAN⁴ (a root) is a compact
+region. Each branch and trunk has a box, and a linear function that is below its heights.
 """
 
 import math
@@ -10,26 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dcvx._kernels.jit import Floats, kernel
+from dcvx._kernels.jit import Floats, helper, kernel
 from dcvx._kernels.lanes import FAN, aligned_zeros
+from dcvx._kernels.screen import LARGEST
 
-BRANCH = FAN**2
+BRANCH, TRUNK = FAN**2, FAN**3
 
-# A node's bounds have these rows for each feature in turn: its box, and the slope of its linear function. One last
-# row has that function's value at the centre.
+# A node's bounds have these rows for each feature in turn: its box, and the slope of its linear function. Two last
+# rows have that function's value at the centre, and the most that a height is above it.
 ROWS_PER_FEATURE = 3
 CENTRE, HALF_WIDTH, SLOPE = range(ROWS_PER_FEATURE)
-COORDINATE, HEIGHT = range(2)  # the columns of `Tree.largest`
+FLOOR, THICKNESS = range(2)
+TINY = 1e-300  # stands in for a width of zero
 
 
 class Tree(NamedTuple):
-    """The last axis of a level runs over the FAN children of a node, so that one vector operation treats them all."""
+    """An axis of FAN runs over the children of a node, so that one vector operation treats them all."""
 
     leaves: Floats  # (leaves, n + 1, FAN): the points' coordinates, then their heights
-    leaves32: NDArray[np.float32]  # the same in single precision
-    largest: Floats  # (branches, 2): the largest coordinate and height in each, in magnitude
-    branches: Floats  # (branches, 3n + 1, FAN): the bounds of their leaves
-    trunks: Floats  # (trunks, 3n + 1, FAN): the bounds of their branches
+    # (branches, pairs, FAN points, FAN leaves, 2): the same as integers. A coordinate counts from the centre of its
+    # branch's box, and a height from its linear function. LARGEST is the half width, or the thickness.
+    rounded: NDArray[np.int16]
+    branches: Floats  # (branches, 2n, FAN): the least and the greatest coordinates of their leaves
+    trunks: Floats  # (trunks, 3n + 2, FAN): the bounds of their branches
+    roots: Floats  # (roots, 3n + 2, FAN): the bounds of their trunks
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _realigned, tuple(self)
@@ -48,20 +52,18 @@ def build_tree(points: Floats, heights: Floats, gradients: Floats, n: int) -> Tr
 
     `gradients` (N, width) estimate the heights' slope, and affect only the speed of a search.
     """
-    branches = -(-len(points) // BRANCH)
-    trunks = -(-branches // FAN)
+    branches, trunks, roots = (-(-len(points) // FAN**level) for level in (2, 3, 4))
     tree = Tree(
         aligned_zeros((branches * FAN, n + 1, FAN)),
-        aligned_zeros((branches * FAN, n + 1, FAN), np.float32),
-        np.zeros((branches, 2)),
-        aligned_zeros((branches, ROWS_PER_FEATURE * n + 1, FAN)),
-        aligned_zeros((trunks, ROWS_PER_FEATURE * n + 1, FAN)),
+        aligned_zeros((branches, n // 2 + 1, FAN, FAN, 2), np.int16),
+        aligned_zeros((branches, 2 * n, FAN)),
+        aligned_zeros((trunks, ROWS_PER_FEATURE * n + 2, FAN)),
+        aligned_zeros((roots, ROWS_PER_FEATURE * n + 2, FAN)),
     )
-    for level in (tree.leaves, tree.leaves32, tree.branches, tree.trunks):
-        level[:, -1] = np.inf  # no plane reaches the points and nodes that fill up the last ones
-    _fill_leaves(points, heights, tree)
-    _bound_runs(points, heights, gradients, FAN, tree.branches)
-    _bound_runs(points, heights, gradients, BRANCH, tree.trunks)
+    # No plane reaches the points and nodes that fill up the last ones.
+    tree.leaves[len(points) // FAN :, n] = np.inf
+    tree.trunks[:, ROWS_PER_FEATURE * n + FLOOR] = tree.roots[:, ROWS_PER_FEATURE * n + FLOOR] = np.inf
+    _fill_tree(points, heights, gradients, tree, np.empty(TRUNK))
     return tree
 
 
@@ -71,39 +73,78 @@ def build_plane_tree(anchors: Floats, values: Floats, slopes: Floats, n: int) ->
 
 
 @kernel
-def _fill_leaves(points: Floats, heights: Floats, tree: Tree) -> None:
-    """Copy `points` (N, width) and `heights` (N,) into the tree's leaves, and fill in its `largest`."""
+def _fill_tree(points: Floats, heights: Floats, gradients: Floats, tree: Tree, residuals: Floats) -> None:
+    """See `build_tree`. `residuals` (TRUNK,) is working memory."""
+    n, size = tree.leaves.shape[1] - 1, len(heights)
+    for first in range(0, size, BRANCH):
+        last = min(first + BRANCH, size)
+        _fill_leaves(points, heights, first, last, tree)
+        _bound_run(points, heights, gradients, first, last, tree.trunks, first // BRANCH, residuals)
+        _round_branch(points, residuals, first, last, tree)
+    for first in range(0, size, TRUNK):
+        _bound_run(points, heights, gradients, first, min(first + TRUNK, size), tree.roots, first // TRUNK, residuals)
+
+
+@helper
+def _fill_leaves(points: Floats, heights: Floats, first: int, last: int, tree: Tree) -> None:
     n = tree.leaves.shape[1] - 1
-    for i in range(len(heights)):
-        for f in range(n + 1):
-            value = points[i, f] if f < n else heights[i]
-            tree.leaves[i // FAN, f, i % FAN] = value
-            tree.leaves32[i // FAN, f, i % FAN] = value
-            kind = HEIGHT if f == n else COORDINATE
-            tree.largest[i // BRANCH, kind] = max(tree.largest[i // BRANCH, kind], abs(value))
-
-
-@kernel
-def _bound_runs(points: Floats, heights: Floats, gradients: Floats, run: int, bounds: Floats) -> None:
-    """Fill in `bounds` (nodes, 3n + 1, FAN) for each `run` of points in turn. See `build_tree` for the others."""
-    n = bounds.shape[1] // ROWS_PER_FEATURE
-    for first in range(0, len(heights), run):
-        last = min(first + run, len(heights))
-        node, lane = first // run // FAN, first // run % FAN
+    for leaf in range(first // FAN, (last + FAN - 1) // FAN):
+        count = min(last - leaf * FAN, FAN)
         for f in range(n):
-            low, high, slope = math.inf, -math.inf, 0.0
-            for i in range(first, last):
-                low, high = min(low, points[i, f]), max(high, points[i, f])
-                slope += gradients[i, f]
-            row = ROWS_PER_FEATURE * f
-            bounds[node, row + CENTRE, lane] = 0.5 * (low + high)
-            bounds[node, row + HALF_WIDTH, lane] = 0.5 * (high - low)
-            bounds[node, row + SLOPE, lane] = slope / (last - first)
-        floor = math.inf
-        for i in range(first, last):
-            height = heights[i]
-            for f in range(n):
-                row = ROWS_PER_FEATURE * f
-                height -= bounds[node, row + SLOPE, lane] * (points[i, f] - bounds[node, row + CENTRE, lane])
-            floor = min(floor, height)
-        bounds[node, ROWS_PER_FEATURE * n, lane] = floor
+            low, high = math.inf, -math.inf
+            for lane in range(count):
+                tree.leaves[leaf, f, lane] = value = points[leaf * FAN + lane, f]
+                low, high = min(low, value), max(high, value)
+            tree.branches[leaf // FAN, 2 * f, leaf % FAN], tree.branches[leaf // FAN, 2 * f + 1, leaf % FAN] = low, high
+        for lane in range(count):
+            tree.leaves[leaf, n, lane] = heights[leaf * FAN + lane]
+
+
+@helper
+def _bound_run(
+    points: Floats,
+    heights: Floats,
+    gradients: Floats,
+    first: int,
+    last: int,
+    bounds: Floats,
+    child: int,
+    residuals: Floats,
+) -> None:
+    """Fill in the `bounds` of one child, with these points. `residuals` gets their heights above its linear function."""
+    n, node, lane = bounds.shape[1] // ROWS_PER_FEATURE, child // FAN, child % FAN
+    for i in range(last - first):
+        residuals[i] = heights[first + i]
+    for f in range(n):
+        low, high, slope = math.inf, -math.inf, 0.0
+        for i in range(np.uint64(first), np.uint64(last)):
+            low, high = min(low, points[i, f]), max(high, points[i, f])
+            slope += gradients[i, f]
+        row, centre, slope = ROWS_PER_FEATURE * f, 0.5 * (low + high), slope / (last - first)
+        bounds[node, row + CENTRE, lane], bounds[node, row + SLOPE, lane] = centre, slope
+        bounds[node, row + HALF_WIDTH, lane] = max(high - centre, centre - low)
+        for i in range(last - first):
+            residuals[i] -= slope * (points[first + i, f] - centre)
+    low, high = math.inf, -math.inf
+    for i in range(last - first):
+        low, high = min(low, residuals[i]), max(high, residuals[i])
+    for i in range(last - first):
+        residuals[i] -= low
+    bounds[node, ROWS_PER_FEATURE * n + FLOOR, lane], bounds[node, ROWS_PER_FEATURE * n + THICKNESS, lane] = (
+        low,
+        high - low,
+    )
+
+
+@helper
+def _round_branch(points: Floats, residuals: Floats, first: int, last: int, tree: Tree) -> None:
+    n, branch = tree.leaves.shape[1] - 1, first // BRANCH
+    bounds, trunk, lane = tree.trunks, branch // FAN, branch % FAN
+    for f in range(n + 1):
+        row = ROWS_PER_FEATURE * f
+        centre = bounds[trunk, row + CENTRE, lane] if f < n else 0.0
+        scale = LARGEST / max(bounds[trunk, row + (HALF_WIDTH if f < n else THICKNESS), lane], TINY)
+        for i in range(BRANCH):
+            at = min(i, last - first - 1)  # the last point fills up the last branch
+            offset = points[first + at, f] - centre if f < n else residuals[at]
+            tree.rounded[branch, f // 2, i % FAN, i // FAN, f % 2] = math.floor(scale * offset + 0.5)
