@@ -20,7 +20,7 @@ class Planes(NamedTuple):
     low: Floats  # (width,): the bounds on every slope
     high: Floats
     shape: Floats  # (width,): of the ellipsoid Σ shape·ξ² ≤ 1, which is no bound where it is zero
-    count: int  # P
+    size: int  # P
     pins: int  # how many entries at the head of every list are equalities
     start: Ints  # batch b has the rows start[b]:start[b+1]
     owner: Ints  # (batches,): the points that the planes belong to
@@ -106,4 +106,4 @@ def rows_of(planes: Planes, b: int) -> tuple[int, int]:
 @helper
 def lanes_in_use(planes: Planes, b: int) -> int:
     """A bit for each."""
-    return (1 << min(BATCH, planes.count - b * BATCH)) - 1
+    return (1 << min(BATCH, planes.size - b * BATCH)) - 1

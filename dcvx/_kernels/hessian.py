@@ -14,7 +14,7 @@ from dcvx._kernels.cholesky import eliminate, factor_ridge
 from dcvx._kernels.jit import Flags, Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import BATCH, aligned_empty, exceeds, fill, larger, square_root, where
 from dcvx._kernels.planes import LEAST_RIDGE
-from dcvx._kernels.vectors import Vector, gather, scatter_add, vectors
+from dcvx._kernels.vectors import Vector, gather, prefetch, scatter_add, vectors
 
 
 class Hessian(NamedTuple):
@@ -95,7 +95,7 @@ def _list_active(planes: Planes, active: Flags, b: int, hessian: Hessian) -> int
         for row in range(at, end):
             hessian.point[row, lane], hessian.sigma[row, lane] = planes.owner[b, lane], 0.0
     hessian.start[b + 1] = end
-    return np.int64(end - begin)
+    return hessian.start[b + 1] - hessian.start[b]
 
 
 @helper
@@ -144,8 +144,10 @@ def _multiply(hessian: Hessian, vector: Floats, out: Floats, scratch: Floats) ->
             product = sigma[first + k] * memory[k]
             for f in range(size):
                 product += factors[at + k * size + f] * memory[count + f]
+                prefetch(factors, at + (count + k) * size + f)  # the next batch's, or half the time goes in waiting
             scatter_add(out, hessian.point, first + k, product)
             theta_sum -= product
+            prefetch(sigma, first + count + k)
         scatter_add(out, hessian.owner, b, theta_sum)
         at += count * size
 

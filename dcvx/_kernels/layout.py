@@ -33,7 +33,7 @@ class Layout:
         """The inverse."""
         place = np.empty_like(self._order)
         place[self._order] = np.arange(self.planes)
-        return by_lane.swapaxes(1, -1).reshape(-1, *by_lane.shape[1:-1]).take(place, axis=0)
+        return by_lane.swapaxes(1, -1).reshape(self._lanes.size, *by_lane.shape[1:-1]).take(place, axis=0)
 
     def in_rows(self, by_entry: np.ndarray, filling: np.ndarray | None = None) -> np.ndarray:
         """(E,) as (rows, BATCH). A short list is filled up with its lane of `filling` (batches, BATCH), or zero."""

@@ -34,7 +34,7 @@ def store_pairs(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any
         sums = [builder.fadd(arg, _LANES.vector([_ROUNDER] * FAN)) for arg in args[2:]]
         wide, narrow = ir.VectorType(_INDEX, FAN), ir.VectorType(_SHORTS.element, FAN)
         shorts = [builder.trunc(builder.bitcast(one, wide), narrow) for one in sums]
-        pairs = pick(builder, *shorts, [lane + side for lane in range(FAN) for side in (0, FAN)])
+        pairs = pick(builder, shorts[0], shorts[1], [lane + side for lane in range(FAN) for side in (0, FAN)])
         address = _start(context, builder, array, *args[:2])
         builder.store(pairs, builder.bitcast(address, _SHORTS.as_pointer()), align=2)
 

@@ -75,7 +75,7 @@ def build_plane_tree(anchors: Floats, values: Floats, slopes: Floats, n: int) ->
 @kernel
 def _fill_tree(points: Floats, heights: Floats, gradients: Floats, tree: Tree, residuals: Floats) -> None:
     """See `build_tree`. `residuals` (TRUNK,) is working memory."""
-    n, size = tree.leaves.shape[1] - 1, len(heights)
+    size = len(heights)
     for first in range(0, size, BRANCH):
         last = min(first + BRANCH, size)
         _fill_leaves(points, heights, first, last, tree)
@@ -111,7 +111,7 @@ def _bound_run(
     child: int,
     residuals: Floats,
 ) -> None:
-    """Fill in the `bounds` of one child, with these points. `residuals` gets their heights above its linear function."""
+    """Fill in the `bounds` of the child with these points. `residuals` gets their heights above its function."""
     n, node, lane = bounds.shape[1] // ROWS_PER_FEATURE, child // FAN, child % FAN
     for i in range(last - first):
         residuals[i] = heights[first + i]

@@ -17,6 +17,7 @@ Vector = Any  # BATCH numbers, which exist only inside kernels
 Vectors = Any
 
 _LANES, _INDEX = Lanes(BATCH), ir.IntType(64)
+_CACHE_LINE = 64  # bytes
 
 
 class _Vectors(types.Type):
@@ -72,7 +73,7 @@ def gather_columns(_: Any, x: Any, indices: Any, row: Any, first: Any) -> Any:
         parts = [builder.load(builder.bitcast(start, Lanes(ROW).vector.as_pointer()), align=8) for start in starts]
         while len(parts) > 2:
             parts = [pick(builder, a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        columns = [pick(builder, *parts, range(f, ROW * BATCH, ROW)) for f in range(ROW)]
+        columns = [pick(builder, parts[0], parts[1], range(f, ROW * BATCH, ROW)) for f in range(ROW)]
         return context.make_tuple(builder, signature.return_type, columns)
 
     return types.UniTuple(_LANES, ROW)(x, indices, types.intp, types.intp), emit
@@ -87,6 +88,20 @@ def scatter_add(_: Any, out: Any, indices: Any, row: Any, terms: Any) -> Any:
             builder.store(builder.fadd(builder.load(address), builder.extract_element(args[3], _INDEX(lane))), address)
 
     return types.void(out, indices, types.intp, _LANES), emit
+
+
+@intrinsic
+def prefetch(_: Any, view: Any, index: Any) -> Any:
+    """Start to bring view[index] into the cache. An index beyond the end does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        first, word = builder.bitcast(_address(builder, *args), cgutils.voidptr_t), cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [first.type, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [first.type], kind)
+        for line in range(0, 8 * BATCH, _CACHE_LINE):  # for reading, into every level, as data
+            builder.call(function, [builder.gep(first, [_INDEX(line)]), word(0), word(3), word(1)])
+
+    return types.void(view, types.intp), emit
 
 
 @type_callable(operator.getitem)

@@ -76,11 +76,10 @@ def predict(name: str, rows: int) -> tuple[float, float]:
 
 
 def dense_kernel(size: int, n: int) -> tuple[float, float]:
-    """GFLOP/s on one thread: of a sweep in which nothing can be pruned, and of a matrix product."""
+    """Billions of operations a second on one thread: of a sweep that can prune nothing, and of a matrix product."""
     x = np.random.default_rng(0).normal(size=(size, n))
     values, slopes = np.square(x).sum(1), 2 * x
-    tree = build_tree(x, values, slopes, n)
-    tree.branches[:, -1] = tree.trunks[:, -1] = -np.inf
+    tree = build_tree(x, values, slopes, n)  # in random order, so that every branch's box holds nearly all the points
     seconds = min(
         timed(lambda: worst_points(tree, slopes, values, x, np.arange(size), n + 1, 1e-9))[0] for _ in range(4)
     )

@@ -19,7 +19,7 @@ def started(monkeypatch):
 
 def test_it_compiles_the_signatures_that_a_fit_calls():
     ConvexRegressor().fit(*bowl(30, 2))
-    kernels = hessian._assemble, hessian.multiply, pairs.merge_lists, search._search, tree._bound_runs
+    kernels = hessian.assemble, hessian._multiply, pairs.merge_lists, search._search, tree._fill_tree
     before = [kernel.signatures for kernel in kernels]
     compile_later_kernels()
     assert [kernel.signatures for kernel in kernels] == before

@@ -55,7 +55,7 @@ def test_kd_order_separates_every_two_blocks_along_some_feature(block_size):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e4, 1e35])
-def test_the_float32_screen_misses_no_violation_that_it_cannot_resolve(scale):
+def test_the_integer_screen_misses_no_violation_that_it_cannot_resolve(scale):
     rng = np.random.default_rng(0)
     x, slope = pad_columns(rng.normal(size=(600, 10))), pad_columns(scale * rng.normal(size=10))
     slopes = np.tile(slope, (600, 1))
@@ -65,3 +65,26 @@ def test_the_float32_screen_misses_no_violation_that_it_cannot_resolve(scale):
         tree = build_tree(x, values, 0 * slopes, 10)
         found = worst_points(tree, slopes, values, x, np.arange(600), 1, 1e-12 * scale)
         assert (np.delete(found.deepest, low) == low).all()
+
+
+def test_a_search_finds_violators_under_every_root():
+    x, values, slopes = near_convex(140_000, 2, 1e-3)
+    low, planes = np.array([5, 70_000, 139_999]), np.arange(0, 140_000, 2801)
+    values[low] -= 3.0 + (x[low] ** 2).sum(1) + [2e4, 3e4, 4e4]
+    found = worst_points(build_tree(x, values, slopes, 2), slopes[planes], values[planes], x[planes], planes, 3, 1e-9)
+    violation = (values - (slopes * x).sum(1))[planes, None] + slopes[planes] @ x.T - values
+    np.testing.assert_array_equal(found.deepest, violation.argmax(1))
+    assert set(found.point.ravel()) >= set(low)
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 150])
+def test_the_screen_allows_for_its_rounding_in_every_feature(n):
+    """Each plane touches one point by a hair, and one steep feature leaves the others few digits."""
+    rng = np.random.default_rng(n)
+    x = pad_columns(rng.choice([-1.0, 1.0], (300, n)) * rng.uniform(0.9, 1.0, (300, n)))
+    slopes = pad_columns(rng.normal(size=(300, n)) * np.r_[1e4, np.ones(n - 1)])
+    values = rng.normal(size=300)
+    heights = slopes @ x.T - values
+    touching = 1e-7 - heights.max(1) + (slopes * x).sum(1)
+    found = worst_points(build_tree(x, values, 0 * x, n), slopes, touching, x, np.arange(300), 1, 1e-9)
+    np.testing.assert_array_equal(found.deepest, heights.argmax(1))

@@ -67,8 +67,8 @@ def descend(
     with ThreadPoolExecutor(len(parts)) as pool:
         terms = ThreadedTerms(problem, tilt, state.fit.slopes, parts, state.sigma, pool)
         descent = minimise(problem, terms, state.fit.values, state.loss_state, state.sigma, max_sigma)
-    lists = updated(state.lists, terms.multipliers(), descent.accepted)
-    return State(Fit(descent.values, terms.slopes()), lists, descent.sigma, descent.residual, descent.loss_state)
+        fit, lists = Fit(descent.values, terms.slopes()), updated(state.lists, terms.multipliers(), descent.accepted)
+    return State(fit, lists, descent.sigma, descent.residual, descent.loss_state)
 
 
 def minimise(

@@ -14,7 +14,7 @@ from dcvx._solvers.newton.descent import State
 from dcvx._solvers.newton.plane_terms import plane_group
 
 _MAX_NEW_POINTS = 20
-_IDLE_ROUNDS = 3
+_IDLE_ROUNDS = 2
 _SLACK_TO_DROP = 3.0  # times the mean worst violation
 _OUTLIER = 10.0  # likewise
 _REFIT_PASSES = 3
