@@ -48,6 +48,17 @@ def envelope(problem: Problem, fit: Fit, plane: Ints) -> Fit:
     return Fit(problem.datafit.levelled(values) if problem.has_free_level else problem.limits.clipped(values), slopes)
 
 
+def worth_repairing(problem: Problem, feasible: Fit, ideal: Fit, budget: float) -> Ints:
+    """The points to repair, so that the others' slopes cost at most `budget` more than the ideal ones.
+
+    On a flat face nearly every point changes plane, and most of them to one that is almost the same.
+    """
+    excess = 0.5 * problem.gamma * problem.weight * (squared_norms(feasible.slopes) - squared_norms(ideal.slopes))
+    costly = np.flatnonzero(excess > 0)
+    costly = costly[np.argsort(excess[costly])]
+    return np.sort(costly[np.cumsum(excess[costly]) > budget])
+
+
 def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Floats) -> Floats:
     """For the `moved` points, the feasible slopes nearest to their own, or else the feasible `fallback`.
 

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from dcvx._certificate.envelope import envelope, higher_planes, index_planes, index_points, repaired_slopes
+from dcvx._certificate.envelope import (
+    envelope,
+    higher_planes,
+    index_planes,
+    index_points,
+    repaired_slopes,
+    worth_repairing,
+)
 from dcvx._certificate.lift import lift
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.search import Search
@@ -10,6 +17,7 @@ from dcvx._problem.variables import Fit
 
 _SLOPES_PER_TASK = 500
 _SMALLER_LIFTS = 3
+_UNREPAIRED = 0.2  # of the lift's cost: what the slopes that are not repaired may add to the objective
 
 
 def feasible_fit(flow: Flow, iterate: Fit, lift_cost: float, repair_below: float) -> tuple[Fit, float]:
@@ -40,8 +48,10 @@ def _lifted_envelope(flow: Flow, iterate: Fit, lift_cost: float, repair_below: f
     feasible = envelope(problem, lifted, plane)
 
     ideal = Fit(feasible.values, lifted.slopes)
-    ideal_objective, moved = problem.objective(ideal), np.flatnonzero(plane != np.arange(problem.size))
-    if len(moved) and ideal_objective < repair_below:
+    ideal_objective = problem.objective(ideal)
+    if ideal_objective < repair_below and len(
+        moved := worth_repairing(problem, feasible, ideal, _UNREPAIRED * lift_cost)
+    ):
         search = Search(flow, min(tasks, len(moved) // _SLOPES_PER_TASK))
         points = search.index("index-points", index_points, ideal)
         repairs = [(moved[rows], feasible.slopes[moved[rows]]) for rows in search.batches(len(moved))]

@@ -10,6 +10,8 @@ from dcvx._kernels.jit import Floats
 from dcvx._problem.theta import Theta
 from dcvx._problem.variables import NO_COEF, Fit
 
+_LOWERING = 0.7  # of a plane's largest violation
+
 
 class Candidate(NamedTuple):
     """What the certificate turns into a feasible fit."""
@@ -41,10 +43,14 @@ class Iterate(NamedTuple):
     value_multipliers: Floats = NO_COEF  # ν, of any limits on the values
     average: Callable[[], Candidate] | None = None  # fetches that of the iterates so far, if it is nearer to feasible
     block_seconds: tuple[float, ...] = ()
+    worst: Floats | float = 0.0  # each plane's largest violation, from a method that knows it
 
     @property
     def candidate(self) -> Candidate:
-        return self.average() if self.average else Candidate(self.fit, self.coef)
+        """The certificate raises the points that are below a plane. That costs less if the planes come down first."""
+        if self.average:
+            return self.average()
+        return Candidate(Fit(self.fit.values - _LOWERING * self.worst, self.fit.slopes), self.coef)
 
     @property
     def is_finite(self) -> bool:

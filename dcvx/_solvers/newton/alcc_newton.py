@@ -18,7 +18,7 @@ from dcvx._dataflow.resources import Footprint, Resources, Size, memory_shortfal
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.tree import Tree
 from dcvx._problem.datafits import LossState
-from dcvx._problem.iterate import Candidate, Iterate
+from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import ListedTheta, Theta
@@ -34,7 +34,6 @@ from dcvx._solvers.solver import MODELS, Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
 _RESTART_PENALTY = 0.3
-_LOWERING = 0.7  # of a plane's worst violation
 _SECONDS_FOR_WORKERS = 120.0
 
 
@@ -166,8 +165,6 @@ class AlccNewton(Solver):
         self._fit = fit = Fit(values, np.concatenate([strip.swept.slopes for strip in strips]))
         by_plane = np.concatenate([strip.swept.worst for strip in strips])
         worst = np.average(by_plane, weights=self._flow.problem.weight)
-        # The certificate raises the points that are below a plane. It costs less if the planes come down to meet them.
-        lowered = Candidate(Fit(values - _LOWERING * by_plane, fit.slopes), self._loss_state.coef)
         infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
         problem, lists = self._flow.problem.priced(self._loss_state.value_multipliers), self._lists
         worst += np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
@@ -184,7 +181,7 @@ class AlccNewton(Solver):
             infeasibility,
             len(lists),
             *self._loss_state,
-            lowered,
+            worst=by_plane,
         )
 
 
