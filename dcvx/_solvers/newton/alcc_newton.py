@@ -29,7 +29,7 @@ from dcvx._solvers.newton.descent import State, cold_start, descend, first_penal
 from dcvx._solvers.newton.footprint import footprint_in_one_task, footprint_in_shards, projected_footprint
 from dcvx._solvers.newton.one_feature import solve_line
 from dcvx._solvers.newton.shards import ShardedTerms
-from dcvx._solvers.newton.sweep import Swept, index_fit, sweep
+from dcvx._solvers.newton.sweep import ROUNDING, Swept, index_fit, sweep
 from dcvx._solvers.solver import MODELS, Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
@@ -181,7 +181,7 @@ class AlccNewton(Solver):
             infeasibility,
             len(lists),
             *self._loss_state,
-            worst=by_plane,
+            worst=by_plane - ROUNDING,
         )
 
 

@@ -7,7 +7,7 @@ from dcvx._kernels.jit import Floats
 from dcvx._problem.datafits import NewtonTerm
 from dcvx._solvers.newton.plane_terms import Terms
 
-_CG_REDUCTION = 0.15
+_CG_REDUCTION = 0.1
 _MAX_CG_STEPS = 500
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-6

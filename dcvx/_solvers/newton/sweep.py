@@ -24,7 +24,7 @@ ROUNDING = 1e-13
 class Swept(NamedTuple):
     lists: WorkingSet
     slopes: Floats
-    worst: Floats  # each plane's largest violation
+    worst: Floats  # each plane's largest violation, or ROUNDING if that is more
 
 
 def index_fit(problem: Problem, fit: Fit) -> Tree:
