@@ -18,10 +18,23 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import accuracy, critical_path, ensemble, frontiers, measures, memory, models, papg, reading, trace
+from benchmarks import (
+    accuracy,
+    critical_path,
+    ensemble,
+    frontiers,
+    measures,
+    memory,
+    models,
+    papg,
+    reading,
+    rehearsal,
+    trace,
+)
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
+from benchmarks.projection import CORES_PER_HOST, Layout
 from benchmarks.tables import Rows, write_tables
 
 AGREEMENT = 2e-4  # dcvx proves 1e-4, and the peers stop slightly infeasible
@@ -160,10 +173,12 @@ class Benchmark:
         name, blocks = self.arguments.traced, self.arguments.blocks
         large = self._traced(name, blocks)
         small = self._traced(name, blocks // 4, large.points * (blocks // 4) // blocks)
-        yield from critical_path.on_many_cores(small, large, 1_000_000)
+        layouts = (Layout(1_000_000, cores // CORES_PER_HOST) for cores in (128, 1000))
+        seconds_per_task = {one: isolated(self.arguments.limit, rehearsal.seconds_per_task, one) for one in layouts}
+        yield from critical_path.on_many_cores(small, large, seconds_per_task)
 
     def blocks(self) -> Rows:
-        traces = (self._traced(self.arguments.split, blocks) for blocks in self.arguments.block_counts)
+        traces = (self._traced(self.arguments.blocks_case, blocks) for blocks in self.arguments.block_counts)
         return critical_path.growth_with_blocks(traces)
 
     def kernel(self) -> Rows:
@@ -264,7 +279,8 @@ def main() -> int:
     parser.add_argument("--firms", type=int, default=10_000, help="for frontiers: the number of simulated firms")
     parser.add_argument("--papg-cases", nargs="+", default=papg.CASES, help="for papg")
     parser.add_argument("--tables", type=Path, help="for papg: a folder with UCI's ccpp.csv and gas_turbine.csv")
-    parser.add_argument("--split", default="bowl:100000x4", help="the case for blocks and papg-parallel")
+    parser.add_argument("--split", default="bowl:100000x4", help="the case for papg-parallel")
+    parser.add_argument("--blocks-case", default="bowl:40000x4", help="for blocks")
     parser.add_argument("--block-counts", nargs="+", type=int, default=[8, 16, 32, 64, 128], help="for blocks")
     parser.add_argument("--traced", default="bowl:200000x10", help="the case for critical-path and projection")
     parser.add_argument("--blocks", type=int, default=64, help="of that case; projection needs 8 or more")

@@ -1,8 +1,8 @@
 """Tables from traces of P-APG: where the time goes, what more blocks cost, and the projection to many cores."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from benchmarks.projection import projected, slowest_to_mean
+from benchmarks.projection import Layout, projected, slowest_to_mean
 from benchmarks.tables import Rows
 from benchmarks.trace import RELAYED, SERIAL_TASKS, Trace, bytes_of, seconds_of
 
@@ -21,7 +21,7 @@ def where_the_time_goes(trace: Trace) -> Rows:
     relayed = f"{bytes_of(trace.named(*RELAYED)) / 1e6:,.1f} relayed"
     yield row("The scheduler (serial)", trace.scheduler, "", relayed)
     yield row("**The work**", trace.work, f"{len(trace.tasks):,}")
-    yield row("**What cannot run side by side**", trace.serial)
+    yield row("**What cannot run side by side**, with one worker's indexing", trace.serial)
     yield row("**The critical path**", trace.critical_path)
     yield row("Dask's idling beside the driver and the scheduler, which is not in the work", trace.idling)
 
@@ -41,9 +41,10 @@ def growth_with_blocks(traces: Iterable[Trace]) -> Rows:
         ]
 
 
-def on_many_cores(small: Trace, large: Trace, points: int) -> Rows:
-    parts = ["Side by side", "Serial tasks", "Driver", "Scheduler", "Network"]
-    yield [f"Projected for {points:,} × {large.features}", "Blocks", "Iterations", *parts, "Seconds in all"]
-    for cores in (100, 1000):
-        projection = projected(small, large, points, cores)
-        yield [f"{cores:,} cores", *(f"{figure:,.0f}" for figure in (*projection, projection.seconds))]
+def on_many_cores(small: Trace, large: Trace, seconds_per_task: Mapping[Layout, float]) -> Rows:
+    parts = ["Side by side", "Serial tasks", "Driver", "Scheduler", "Network", "Seconds in all"]
+    yield [f"Projected for {large.features} features", "ms a task", "Blocks", "Iterations", *parts]
+    for layout, seconds in seconds_per_task.items():
+        projection = projected(small, large, layout, seconds)
+        figures = (f"{figure:,.0f}" for figure in (*projection, projection.seconds))
+        yield [f"{layout.points:,} points on {layout.cores:,} cores", f"{1e3 * seconds:.2f}", *figures]

@@ -1,4 +1,4 @@
-"""A fit's time on many cores, worked out from two traces. Nothing here is measured on more than two."""
+"""A fit's time on many cores, worked out from two traces and a rehearsal. Nothing here is measured on more than two."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from benchmarks.trace import RELAYED, SEARCHES, SERIAL_TASKS, Task, Trace, by_graph, bytes_of, seconds_of
+from benchmarks.trace import INDEXES, RELAYED, SEARCHES, SERIAL_TASKS, Trace, by_graph, bytes_of, seconds_of
 from dcvx._dataflow.assignment import Assignment
 from dcvx._solvers.papg.blocks import groups_of, runs_of
 from dcvx._solvers.papg.costs import block_size_for
 
 CORES_PER_HOST = 32  # each host has one worker process
 BYTES_PER_SECOND = 1.25e9  # of a host's link: 10 Gbit/s
-_INDEXES = ("index-points", "index-planes")
 
 
 class Projection(NamedTuple):
@@ -56,22 +55,20 @@ class Layout(NamedTuple):
         return len(runs_of(places, self.blocks))
 
 
-def projected(small: Trace, large: Trace, points: int, cores: int) -> Projection:
+def projected(small: Trace, large: Trace, layout: Layout, seconds_per_task: float) -> Projection:
     """The traces have blocks of one size. The iterations grow as the power of the points that they show.
 
     Every part has as many sweeps, certificates and commits for each iteration as in the large trace. Its seconds and
     bytes grow in proportion to the points, unless a function below says otherwise.
     """
-    layout = Layout(points, cores // CORES_PER_HOST)
+    points = layout.points
     iterations = _by_power(small, large, [small.report.n_iter, large.report.n_iter], points, least=0.0)
     longer, larger = iterations / large.report.n_iter, points / large.points
     # More groups have more of their points in common, and the driver deals with each group.
     wider = max(large.worked_on(layout.groups) / large.worked_on(len(groups_of(large.blocks))), 1.0)
 
     relayed = bytes_of(large.named(*RELAYED))
-    seconds_per_task = max(large.scheduler - relayed * large.relaying, 0.0) / len(large.tasks)
-    # Tasks of one name in one graph are on different workers, or on different threads.
-    serial_tasks = sum(_slowest(tasks) for name in SERIAL_TASKS for tasks in by_graph(large.named(name)))
+    serial_tasks = large.slowest_of_each_graph(*SERIAL_TASKS)  # the others are on other workers
     return Projection(
         layout.blocks,
         iterations,
@@ -94,7 +91,8 @@ def _side_by_side(small: Trace, large: Trace, layout: Layout) -> float:
     for trace in (small, large):
         searching = seconds_of(trace.named(*SEARCHES)) + sum(task.sweeping for task in trace.tasks)
         searches.append(searching / trace.report.n_iter)
-        rest.append((trace.work - trace.serial - searching) / trace.report.n_iter)
+        others = seconds_of(trace.tasks) - seconds_of(trace.named(*SERIAL_TASKS)) - searching
+        rest.append(others / trace.report.n_iter)
     searching = _linear_and_quadratic([small.points, large.points], searches, layout.points)
     threads = -(-layout.cores // layout.blocks)
     block = (searching / threads + _by_power(small, large, rest, layout.points, least=1.0)) / layout.blocks
@@ -107,7 +105,7 @@ def _tasks(trace: Trace, layout: Layout) -> int:
     broadcast_and_index = 1 + math.isqrt(layout.hosts) + layout.hosts
     by_name = {
         **dict.fromkeys(("start-column", "alcc-block", "write-column", "read-column", *SEARCHES), layout.blocks),
-        **dict.fromkeys(_INDEXES, broadcast_and_index),
+        **dict.fromkeys(INDEXES, broadcast_and_index),
         "reduce-blocks": layout.parts_of_groups + layout.groups,  # with the tasks that share the values
         "collect-slopes": layout.hosts,
     }
@@ -116,7 +114,7 @@ def _tasks(trace: Trace, layout: Layout) -> int:
 
 def _bytes_passed_on(trace: Trace, layout: Layout) -> float:
     """Over the busiest links between workers, one after another."""
-    indexed = {key for task in trace.named(*_INDEXES) for key in task.inputs}
+    indexed = {key for task in trace.named(*INDEXES) for key in task.inputs}
     broadcast = bytes_of([task for task in trace.named("share-values") if task[:3] in indexed])
     relays = math.isqrt(layout.hosts)
     # A group's values go out to its workers, and about as many numbers come back from each of them.
@@ -126,10 +124,6 @@ def _bytes_passed_on(trace: Trace, layout: Layout) -> float:
         + 2 * by_group * (layout.parts_of_groups / layout.groups - 1)
         + bytes_of(trace.named("read-observations")) * (layout.hosts - 1)
     )
-
-
-def _slowest(tasks: list[Task]) -> float:
-    return max(task.seconds for task in tasks)
 
 
 def _by_power(small: Trace, large: Trace, measured: list[float], points: int, least: float) -> float:

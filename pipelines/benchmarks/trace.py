@@ -23,17 +23,15 @@ from dcvx._solvers.papg import block_solve
 from dcvx._store.root import Root
 from dcvx._store.store import Store
 
-# The tasks that more cores do not shorten: there are few of them, or each worker repeats them.
-SERIAL_TASKS = {
-    *("read-observations", "share-values", "pass-on-values", "index-planes", "index-points"),
-    *("regroup-columns", "summarise-blocks", "reduce-blocks", "collect-slopes"),
-}
+INDEXES = ("index-planes", "index-points")  # every worker builds its own, at the same time
+_FEW = ("read-observations", "share-values", "regroup-columns", "summarise-blocks", "reduce-blocks", "collect-slopes")
+SERIAL_TASKS = (*INDEXES, *_FEW)  # more cores do not shorten them
 SEARCHES = ("certify-block-pairs", "repair-slopes")
 # Those whose results come from the driver or go to it, through the scheduler.
 RELAYED = ("share-values", "reduce-blocks", "collect-slopes", *SEARCHES)
 _IDLE_SECONDS = 4.0
 _RELAYED_NUMBERS, _ROUND_TRIPS = 500_000, 30
-_LITTLE_WATCHING = {
+LITTLE_WATCHING = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.memory.monitor-interval": "2s",
@@ -68,6 +66,10 @@ class Trace(NamedTuple):
     def named(self, *names: str) -> list[Task]:
         return [task for task in self.tasks if task.name in names]
 
+    def slowest_of_each_graph(self, *names: str) -> float:
+        """The seconds of those tasks, for each name."""
+        return sum(max(task.seconds for task in tasks) for name in names for tasks in by_graph(self.named(name)))
+
     def worked_on(self, groups: int) -> float:
         """How many of so many groups of consecutive blocks work on a point, on average."""
         runs = split_evenly(self.blocks, groups)
@@ -83,7 +85,7 @@ class Trace(NamedTuple):
 
     @property
     def serial(self) -> float:
-        return self.driver + self.scheduler + seconds_of(self.named(*SERIAL_TASKS))
+        return self.driver + self.scheduler + seconds_of(self.named(*_FEW)) + self.slowest_of_each_graph(*INDEXES)
 
     @property
     def critical_path(self) -> float:
@@ -154,7 +156,7 @@ def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
     X, y, events = X[:rows], y[:rows], list[dcvx.Progress]()
     with (
         tempfile.TemporaryDirectory() as folder,
-        dask.config.set(_LITTLE_WATCHING),
+        dask.config.set(LITTLE_WATCHING),
         dcvx.local_cluster(2, threads_per_worker=1) as client,
         warnings.catch_warnings(action="ignore"),
     ):

@@ -20,6 +20,15 @@ def test_the_benchmark_compares_solvers_and_writes_its_table_and_plot(tmp_path):
     assert (tmp_path / "times.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_a_fit_runs_on_the_rehearsed_workers(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "pipelines")
+    from benchmarks.projection import Layout
+    from benchmarks.rehearsal import seconds_per_task
+
+    assert seconds_per_task(Layout(points=10_000, hosts=5)) > 0
+
+
 @pytest.fixture
 def made_up_trace(monkeypatch):
     """Ten iterations, of one task for every two blocks. The first block takes twice as long as the others.
@@ -49,12 +58,12 @@ def test_the_work_the_critical_path_and_the_serial_part(made_up_trace):
 
 
 def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task_and_byte(made_up_trace):
-    from benchmarks.projection import projected
+    from benchmarks.projection import Layout, projected
 
-    projection, larger = projected(made_up_trace(40), made_up_trace(160), 1_000_000, 1000), 1000 / 160
+    projection, larger = projected(made_up_trace(40), made_up_trace(160), Layout(10**6, 31), 1e-3), 6.25
     assert (projection.blocks, projection.iterations) == (124, 10)
     assert projection.side_by_side == pytest.approx(10 * 2 * (1000 * 1001 / 8 + 1001) / 124, rel=0.02)
     assert (projection.serial_tasks, projection.driver) == pytest.approx((5 * larger, 3 * larger))
     # Eight groups lie on 31 workers in 37 parts.
-    assert projection.scheduler == pytest.approx(10 * (124 + 37 + 8) * 1.8 / 810 + 0.2 * larger)
+    assert projection.scheduler == pytest.approx(10 * (124 + 37 + 8) * 1e-3 + 0.2 * larger)
     assert projection.network == pytest.approx(2 * 1e7 * larger / 1.25e9)
