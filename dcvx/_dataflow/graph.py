@@ -15,6 +15,7 @@ from dcvx._dataflow.resources import Resources
 
 Place = str | None  # a worker's address, or None for anywhere
 
+MANY_TASKS = 32  # of those that all start at once. Further ones are cheaper as threads, beyond one task a worker
 _DIRECT_COPIES = 4  # with more workers than this, a broadcast goes through some of them
 
 

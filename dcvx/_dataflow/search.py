@@ -5,19 +5,26 @@ from itertools import cycle, islice
 from typing import Any
 
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Graph, Place
+from dcvx._dataflow.graph import MANY_TASKS, Graph, Place
 from dcvx._dataflow.threads import batches_of, in_threads
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
+
+
+def task_count(worthwhile: int, workers: int) -> int:
+    """As many for each worker, if there are enough to go round."""
+    if worthwhile <= workers:
+        return max(worthwhile, 1)
+    return workers * max(round(min(worthwhile, MANY_TASKS) / workers), 1)
 
 
 class Search:
     """Rows differ in their work, but neighbours are alike. So the tasks take batches in turns, and come out even."""
 
     def __init__(self, flow: Flow, tasks: int) -> None:
-        """It has about so many `tasks`, and as many for each worker."""
-        self._flow, self._graph, workers = flow, Graph(), len(flow.runner.workers())
-        count = workers * round(tasks / workers) if tasks > workers else max(tasks, 1)
+        """There is work for so many `tasks`."""
+        self._flow, self._graph = flow, Graph()
+        count = task_count(tasks, len(flow.runner.workers()))
         self._places = list(islice(cycle(flow.runner.places()), count))
         self._threads = flow.runner.threads_each(count)
 

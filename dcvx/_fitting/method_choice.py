@@ -12,6 +12,7 @@ from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.tuning import Tuning
 
 _CLEAR_GAIN = 0.8  # the projections are rough, so P-APG has to promise this much
+_UNEVENNESS = 1.4  # of the slowest block against the mean, which counts in full once all blocks run at once
 
 
 class Choice(NamedTuple):
@@ -53,12 +54,16 @@ def newton_seconds(size: Size, resources: Resources) -> float:
 
 
 def papg_seconds(size: Size, resources: Resources) -> float:
+    """Its sweeps spread over the threads of the workers that have blocks, and its Newton steps over the blocks."""
     blocks = size.points / size.block_size
     iterations = max(25.0, 230 / size.n) * max(blocks / 8, 1.0) ** (1 / 3)
-    work = (iterations / 3 + 15) * _pass_seconds(size) + iterations * size.points * (3e-6 + 7e-7 * size.n)
-    scheduling = (0.015 if resources.is_remote else 0.002) * blocks
-    serial = iterations * (0.02 + scheduling + size.points * 1.5e-7 * (size.n + 1))
-    return work / min(resources.slots, blocks) + serial
+    workers = min(resources.workers, blocks)
+    passes = (iterations / 3 + 15) * _pass_seconds(size) / (workers * resources.threads)
+    solves = size.points * (3e-6 + 7e-7 * size.n) / min(resources.slots, blocks) + 0.002 * blocks / workers
+    driver = 0.02 + size.points * 4e-8 * (size.n + 1)
+    if resources.is_remote:  # the scheduler's work on the tasks, and the vectors' way through it and the network
+        driver += 0.03 + 0.005 * workers + size.points * 3e-8 * (size.n + 1)
+    return _UNEVENNESS ** min(resources.slots / blocks, 1.0) * (passes + iterations * solves) + iterations * driver
 
 
 def _pass_seconds(size: Size) -> float:

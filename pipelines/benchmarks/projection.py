@@ -8,11 +8,13 @@ from scipy.optimize import nnls
 
 from benchmarks.trace import INDEXES, RELAYED, SEARCHES, SERIAL_TASKS, Trace, by_graph, bytes_of, seconds_of
 from dcvx._dataflow.assignment import Assignment
-from dcvx._solvers.papg.blocks import groups_of, runs_of
+from dcvx._dataflow.search import task_count
+from dcvx._solvers.papg.blocks import groups_of, longest_run, runs_of
 from dcvx._solvers.papg.costs import block_size_for
 
-CORES_PER_HOST = 32  # each host has one worker process
+CORES_PER_HOST = 32  # each host has one worker process, and one more host has the driver and the scheduler
 BYTES_PER_SECOND = 1.25e9  # of a host's link: 10 Gbit/s
+_COMMITS = ("write-column", "read-column")
 
 
 class Projection(NamedTuple):
@@ -48,11 +50,15 @@ class Layout(NamedTuple):
     def groups(self) -> int:
         return len(groups_of(self.blocks))
 
+    def runs(self, longest: int) -> int:
+        """Of blocks that are in one group and on one worker."""
+        places = Assignment(self.blocks).places({str(host): CORES_PER_HOST for host in range(self.hosts)})
+        return len(runs_of(places, longest))
+
     @property
     def parts_of_groups(self) -> int:
-        """Each is on one worker, and has one task that sums it up."""
-        places = Assignment(self.blocks).places({str(host): CORES_PER_HOST for host in range(self.hosts)})
-        return len(runs_of(places, self.blocks))
+        """Each has one task that sums it up."""
+        return self.runs(self.blocks)
 
 
 def projected(small: Trace, large: Trace, layout: Layout, seconds_per_task: float) -> Projection:
@@ -68,15 +74,16 @@ def projected(small: Trace, large: Trace, layout: Layout, seconds_per_task: floa
     wider = max(large.worked_on(layout.groups) / large.worked_on(len(groups_of(large.blocks))), 1.0)
 
     relayed = bytes_of(large.named(*RELAYED))
+    commits = seconds_of(large.named(*_COMMITS)) / layout.hosts  # mostly Python, which threads do not speed up
     serial_tasks = large.slowest_of_each_graph(*SERIAL_TASKS)  # the others are on other workers
     return Projection(
         layout.blocks,
         iterations,
-        iterations * _side_by_side(small, large, layout),
+        iterations * _side_by_side(small, large, layout) + longer * larger * commits,
         longer * larger * serial_tasks,
-        longer * larger * wider * large.driver,
+        larger * (large.driver_outside + longer * wider * (large.driver - large.driver_outside)),
         longer * (_tasks(large, layout) * seconds_per_task + larger * wider * relayed * large.relaying),
-        longer * larger * (2 * wider * relayed + _bytes_passed_on(large, layout)) / BYTES_PER_SECOND,
+        longer * larger * (wider * relayed + _bytes_passed_on(large, layout)) / BYTES_PER_SECOND,
     )
 
 
@@ -91,7 +98,7 @@ def _side_by_side(small: Trace, large: Trace, layout: Layout) -> float:
     for trace in (small, large):
         searching = seconds_of(trace.named(*SEARCHES)) + sum(task.sweeping for task in trace.tasks)
         searches.append(searching / trace.report.n_iter)
-        others = seconds_of(trace.tasks) - seconds_of(trace.named(*SERIAL_TASKS)) - searching
+        others = seconds_of(trace.tasks) - seconds_of(trace.named(*SERIAL_TASKS, *_COMMITS)) - searching
         rest.append(others / trace.report.n_iter)
     searching = _linear_and_quadratic([small.points, large.points], searches, layout.points)
     threads = -(-layout.cores // layout.blocks)
@@ -104,7 +111,10 @@ def _tasks(trace: Trace, layout: Layout) -> int:
     """That the trace's graphs would have."""
     broadcast_and_index = 1 + math.isqrt(layout.hosts) + layout.hosts
     by_name = {
-        **dict.fromkeys(("start-column", "alcc-block", "write-column", "read-column", *SEARCHES), layout.blocks),
+        **dict.fromkeys(
+            ("start-column", "alcc-block", *_COMMITS), layout.runs(longest_run(layout.blocks, layout.cores))
+        ),
+        **dict.fromkeys(SEARCHES, task_count(layout.blocks, layout.hosts)),
         **dict.fromkeys(INDEXES, broadcast_and_index),
         "reduce-blocks": layout.parts_of_groups + layout.groups,  # with the tasks that share the values
         "collect-slopes": layout.hosts,

@@ -57,6 +57,7 @@ class Trace(NamedTuple):
     block_seconds: np.ndarray  # by iteration and block, and by the clock
     wall: float
     driver: float
+    driver_outside: float  # the part of that up to the first iteration's end, and after the last
     scheduler: float  # with the client's messages to it, which run on the same thread
     idling: float  # of those two, beside their seconds
     relaying: float  # the scheduler's seconds for each byte that it passes on, measured apart
@@ -153,7 +154,12 @@ class Recorder(WorkerPlugin):
 def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
     """Of the case, or of its first `rows`."""
     X, y, own = make_case(name)
-    X, y, events = X[:rows], y[:rows], list[dcvx.Progress]()
+    X, y, block_seconds, readings = X[:rows], y[:rows], list[Any](), list[float]()
+
+    def note(event: dcvx.Progress) -> None:
+        block_seconds.append(event.block_seconds)
+        readings.append(time.thread_time())
+
     with (
         tempfile.TemporaryDirectory() as folder,
         dask.config.set(LITTLE_WATCHING),
@@ -166,7 +172,9 @@ def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
         relaying = _seconds_per_relayed_byte(client)
         client.register_plugin(Recorder())
         idle, before = _idle_rates(client), _clocks(client)
-        model.set_params(callback=events.append).fit(X, y)
+        began = time.thread_time()
+        model.set_params(callback=note).fit(X, y)
+        outside = readings[0] - began + time.thread_time() - readings[-1]
         spent = _clocks(client) - before
         tasks, moved = list[Task](), defaultdict[str, int](int)
         for its_tasks, its_moved in client.run(_recorded).values():
@@ -176,14 +184,7 @@ def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
         points, members = _points_and_members(f"{folder}/fit")
     wall, idling = float(spent[0]), spent[0] * idle[1:]
     driver, scheduler = map(float, spent[1:] - idling)
-    seconds = (
-        np.array([event.block_seconds for event in events]),
-        wall,
-        driver,
-        scheduler,
-        float(idling.sum()),
-        relaying,
-    )
+    seconds = np.array(block_seconds), wall, driver, outside, scheduler, float(idling.sum()), relaying
     return Trace(model.report_, points, X.shape[1], members, *seconds, tasks, moved)
 
 

@@ -47,7 +47,7 @@ def made_up_trace(monkeypatch):
             ]
             tasks += [*solves, Task("reduce-blocks", graph, 0, 0.5, 10**6, tuple(solve[:3] for solve in solves))]
         members, seconds = np.split(np.arange(1000 * blocks), blocks), np.tile(effort, (10, 1))
-        return Trace(SimpleNamespace(n_iter=10), 1000 * blocks, 10, members, seconds, 0, 3.0, 2.0, 0, 2e-8, tasks, {})
+        return Trace(SimpleNamespace(n_iter=10), 1000 * blocks, 10, members, seconds, 0, 3, 1, 2, 0, 2e-8, tasks, {})
 
     return trace
 
@@ -65,5 +65,5 @@ def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task_and_by
     assert projection.side_by_side == pytest.approx(10 * 2 * (1000 * 1001 / 8 + 1001) / 124, rel=0.02)
     assert (projection.serial_tasks, projection.driver) == pytest.approx((5 * larger, 3 * larger))
     # Eight groups lie on 31 workers in 37 parts.
-    assert projection.scheduler == pytest.approx(10 * (124 + 37 + 8) * 1e-3 + 0.2 * larger)
-    assert projection.network == pytest.approx(2 * 1e7 * larger / 1.25e9)
+    assert projection.scheduler == pytest.approx(10 * (37 + 37 + 8) * 1e-3 + 0.2 * larger)
+    assert projection.network == pytest.approx(1e7 * larger / 1.25e9)

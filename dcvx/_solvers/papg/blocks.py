@@ -13,7 +13,8 @@ from dask.task_spec import TaskRef
 
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Graph, Place, split_evenly, unchanged
+from dcvx._dataflow.graph import MANY_TASKS, Graph, Place, split_evenly, unchanged
+from dcvx._dataflow.threads import in_threads
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 from dcvx._problem.working_set import WorkingSet
@@ -30,6 +31,11 @@ _TASKS_PER_SLOT = 4  # of a cluster, where each costs milliseconds
 
 def groups_of(blocks: int) -> list[range]:
     return split_evenly(blocks, -(-blocks // _BLOCKS_PER_GROUP))
+
+
+def longest_run(blocks: int, slots: int) -> int:
+    """Of the blocks in one task on a cluster. They take turns, unless there are slots for all blocks at once."""
+    return -(-blocks // (MANY_TASKS if blocks <= slots else _TASKS_PER_SLOT * slots))
 
 
 def runs_of(places: Sequence[Place], longest: int) -> dict[range, Place]:
@@ -69,7 +75,8 @@ class Blocks:
             consensus = Consensus.of(values, totals.summary.sums, points)
             shared = graph.add("share-values", unchanged, consensus, place=self._runs[runs[0]])
             for run in runs:
-                given = flow.shared, starts[run], shared, trees.get(self._runs[run]), settings, threads
+                at_once = len(run) if self._count <= flow.runner.slots else 1
+                given = flow.shared, starts[run], at_once, shared, trees.get(self._runs[run]), settings, threads
                 solves[run] = graph.add("alcc-block", _solved, *given, place=self._runs[run])
         held = flow.runner.hold(graph, [*solves.values(), *self._reductions(graph, solves)])
         totals = Totals.of(flow.runner.fetch(held[len(solves) :]), flow.problem.size)
@@ -89,7 +96,7 @@ class Blocks:
 
     def _assign(self) -> None:
         runner = self._flow.runner
-        longest = -(-self._count // (_TASKS_PER_SLOT * runner.slots)) if runner.is_remote else 1
+        longest = longest_run(self._count, runner.slots) if runner.is_remote else 1
         self._runs = runs_of(self._assignment.places(runner.workers()), longest)
 
     def _trees(self, graph: Graph, heights: Heights, starts: Mapping[range, Any]) -> dict[Place, TaskRef]:
@@ -131,8 +138,8 @@ def _first(problem: Problem, run: range, values: Floats) -> Run:
     return tuple(Solved(Column.first(problem, *given)) for given in zip(run, by_block, strict=True))
 
 
-def _solved(problem: Problem, starts: Run, *given: Any) -> Run:
-    return tuple(solve_block(problem, start, *given) for start in starts)
+def _solved(problem: Problem, starts: Run, at_once: int, *given: Any) -> Run:
+    return tuple(in_threads(lambda start: solve_block(problem, start, *given), starts, at_once))
 
 
 def _nonzeros(runs: list[Run]) -> list[WorkingSet]:

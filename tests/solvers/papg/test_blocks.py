@@ -14,7 +14,7 @@ from dcvx._dataflow import search
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.graph import Runner
 from dcvx._fitting import commits, fit
-from dcvx._solvers.papg import block_solve, papg
+from dcvx._solvers.papg import block_solve, blocks, papg
 from dcvx._solvers.papg.costs import block_size_for
 from tests.reference import assert_certified, bowl
 
@@ -97,9 +97,16 @@ def test_spare_threads_work_inside_the_blocks_and_the_certificate(monkeypatch):
     assert min(len(threads[block_solve]), len(threads[search])) > 1
 
 
+def test_the_blocks_of_a_worker_with_threads_for_all_share_a_task_and_run_at_once(monkeypatch):
+    cluster, together, solve = Cluster(32, 4), threading.Barrier(2, timeout=60), blocks.solve_block
+    monkeypatch.setattr(blocks, "solve_block", lambda *given: (together.wait(), solve(*given))[1])
+    fitted_on(cluster, bowl(320, 2), monkeypatch, block_size=5, max_iter=2)
+    assert [names["alcc-block"] for names, _ in cluster.iterations()] == [32, 32]
+
+
 @pytest.mark.parametrize(
-    ("points", "workers", "threads", "blocks"),
+    ("points", "workers", "threads", "count"),
     [(1_000_000, 31, 32, 124), (1_000_000, 300, 1, 300), (200_000, 1, 64, 128), (40_000, 2, 1, 8), (3000, 31, 32, 3)],
 )
-def test_automatic_blocks_leave_further_threads_to_work_inside_them(points, workers, threads, blocks):
-    assert -(-points // block_size_for(points, workers, threads)) == blocks
+def test_automatic_blocks_leave_further_threads_to_work_inside_them(points, workers, threads, count):
+    assert -(-points // block_size_for(points, workers, threads)) == count
