@@ -11,6 +11,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from typing import Any
 
 import dask
 import distributed
@@ -20,7 +21,7 @@ from benchmarks.cases import make_case
 from benchmarks.projection import CORES_PER_HOST, Layout
 from benchmarks.trace import LITTLE_WATCHING
 
-_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+_LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 _POINTS_PER_BLOCK = 20
 _FIRST, _LAST = 3, 18  # of the iterations that are timed
 
