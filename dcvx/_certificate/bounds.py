@@ -13,6 +13,8 @@ from dcvx._problem.variables import Fit
 
 _LIFT_SHARE = 0.2  # of the gap that is aimed at; the repair does the rest of the lift's work at a lower cost
 _FAST_RISE = 0.05
+_NEAR = 1.4  # times `tol`: an expected gap that is worth a try
+_LARGE_FALL = 0.03  # of the violations, after which the reported gap is brought up to date
 _ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own rounding can put it below the optimum
 
 
@@ -98,9 +100,9 @@ class Schedule:
             return None
         fall = violation / self._violation if self._violation > 0 else 1.0
         within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
-        if within_reach <= 2 * tol:
+        if within_reach <= _NEAR * tol:
             return tol
-        if fall <= 0.1 or waited >= 5 + iteration // 8:
+        if fall <= _LARGE_FALL or waited >= 5 + iteration // 8:
             return max(tol, min(within_reach, 0.1))
         return None
 
