@@ -6,10 +6,11 @@ one without the ellipsoid, and μ is found by Newton's method on the reciprocal 
 
 import math
 
-from dcvx._kernels.batch import Planes, Scratch, fix_at_bounds, lanes_in_use, set_scale
+from dcvx._kernels.batch import Planes, Scratch, lanes_in_use, set_scale
+from dcvx._kernels.free_slopes import fix_at_bounds, has_bounds
 from dcvx._kernels.jit import Floats, helper, kernel
 from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, square_root, total, where
-from dcvx._kernels.planes import add_gradient, has_bounds, load_batch, minimise, newton_direction
+from dcvx._kernels.planes import add_gradient, load_batch, minimise, newton_direction
 from dcvx._kernels.vectors import Vector, vectors
 
 _MAX_STEPS = 60

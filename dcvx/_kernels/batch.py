@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from dcvx._kernels.jit import Floats, Ints, helper
-from dcvx._kernels.lanes import BATCH, ROW, aligned_empty, exceeds, square_root, where
+from dcvx._kernels.lanes import BATCH, ROW, aligned_empty, square_root
 from dcvx._kernels.vectors import gather_columns, vectors
 
 
@@ -86,15 +86,6 @@ def set_scale(planes: Planes, scratch: Scratch, b: int) -> None:
     ridge, mu = vectors(planes.ridge)[b], vectors(planes.mu)[b]
     for f in range(planes.n):
         vectors(scratch.scale)[f] = vectors(scratch.free)[f] = square_root(ridge / (ridge + mu * planes.shape[f]))
-
-
-@helper
-def fix_at_bounds(planes: Planes, scratch: Scratch, b: int) -> None:
-    """Free the slopes that are strictly between their bounds, and no others."""
-    slopes = vectors(planes.slopes)
-    for f in range(planes.n):
-        is_inside = exceeds(slopes[b, f], planes.low[f]) & exceeds(planes.high[f], slopes[b, f])
-        vectors(scratch.free)[f] = where(is_inside, vectors(scratch.scale)[f], 0.0)
 
 
 @helper

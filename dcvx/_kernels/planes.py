@@ -14,8 +14,9 @@ import math
 
 from dcvx._kernels.batch import Planes, Scratch, lanes_in_use, load_lists, rows_of
 from dcvx._kernels.cholesky import factor_ridge, solve
+from dcvx._kernels.free_slopes import choose_free, fix_outward, has_bounds, move_within_bounds
 from dcvx._kernels.jit import Floats, helper, kernel
-from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, total, where
+from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, total, where
 from dcvx._kernels.vectors import Vector, gather, scatter_add, vectors
 
 _MAX_STEPS, _MAX_LINE_STEPS, _MAX_REFINEMENTS = 200, 60, 3.0
@@ -79,29 +80,21 @@ def floor_of(planes: Planes, k: int) -> float:
 
 
 @helper
-def has_bounds(planes: Planes) -> bool:
-    bounded = False
-    for f in range(planes.n):
-        bounded |= planes.low[f] > -math.inf or planes.high[f] < math.inf
-    return bounded
-
-
-@helper
 def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: int) -> None:
     """Move the `running` planes' slopes to their minimisers, and their r along with them. `load_batch` comes first."""
-    differences, r, r_change = vectors(scratch.differences), vectors(planes.r), vectors(scratch.r_change)
+    r, r_change = vectors(planes.r), vectors(scratch.r_change)
     gradient, direction, ridge = vectors(scratch.gradient), vectors(scratch.direction), vectors(planes.ridge)[b]
     first, count = rows_of(planes, b)
     on_face_minimum, refinements = 0, fill(0.0)
     for _ in range(_MAX_STEPS):
         value = _fill_gradient(planes, scratch, b)
         if bounded:
-            running &= _choose_free(planes, scratch, b) | ~on_face_minimum
+            running &= choose_free(planes, scratch, b) | ~on_face_minimum
             if not running:
                 return
         while True:
             trace = newton_direction(planes, scratch, b)
-            if not (bounded and _fix_outward(planes, scratch, b) & running):
+            if not (bounded and fix_outward(planes, scratch, b) & running):
                 break
         derivative = fill(0.0)
         for f in range(planes.n):
@@ -109,22 +102,13 @@ def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: i
         running &= exceeds(-_NEGLIGIBLE_DECREASE * value, derivative)
         if not running:
             return
-        curvature, switching = fill(0.0), 0
         for f in range(planes.n):
             direction[f] = where(running, direction[f], 0.0)
-            curvature += _ridge_of(planes, b, f) * direction[f] * direction[f]
-        for k in range(count):
-            change = fill(0.0)
-            for f in range(planes.n):
-                change += differences[k, f] * direction[f]
-            r_change[k] = change
-            switching |= exceeds(r[first + k], floor_of(planes, k)) ^ exceeds(
-                r[first + k] + change, floor_of(planes, k)
-            )
-        step = _line_search(planes, scratch, b, switching, derivative, curvature)
+        switching = _fill_changes(planes, scratch, b)
+        step = _line_search(planes, scratch, b, switching, derivative)
         inexact = ~switching & exceeds(_ILL_CONDITIONED * trace, ridge) & exceeds(_MAX_REFINEMENTS, refinements)
         refinements += where(inexact, fill(1.0), 0.0)
-        allowed = _move_within_bounds(planes, scratch, b, bounded, step)
+        allowed = move_within_bounds(planes, scratch, b, bounded, step)
         on_face_minimum = ~(switching | inexact | exceeds(step, allowed))
         for k in range(count):
             r[first + k] += allowed * r_change[k]
@@ -198,13 +182,28 @@ def newton_direction(planes: Planes, scratch: Scratch, b: int) -> Vector:
 
 
 @helper
-def _line_search(
-    planes: Planes, scratch: Scratch, b: int, searching: int, at_zero: Vector, curvature: Vector
-) -> Vector:
+def _fill_changes(planes: Planes, scratch: Scratch, b: int) -> int:
+    """Compute `scratch.r_change`. Return the planes in which a full step makes an entry active, or slack."""
+    first, count = rows_of(planes, b)
+    switching = 0
+    for k in range(count):
+        change, r, floor = fill(0.0), vectors(planes.r)[first + k], floor_of(planes, k)
+        for f in range(planes.n):
+            change += vectors(scratch.differences)[k, f] * vectors(scratch.direction)[f]
+        vectors(scratch.r_change)[k] = change
+        switching |= exceeds(r, floor) ^ exceeds(r + change, floor)
+    return switching
+
+
+@helper
+def _line_search(planes: Planes, scratch: Scratch, b: int, searching: int, at_zero: Vector) -> Vector:
     """The step at which the derivative along the direction vanishes, or 1 for the planes that are not `searching`.
 
-    The derivative is piecewise linear, and rises from `at_zero`. `curvature` is the ridge's share of its slope.
+    The derivative is piecewise linear, and rises from `at_zero`.
     """
+    direction, curvature = vectors(scratch.direction), fill(0.0)
+    for f in range(planes.n):
+        curvature += _ridge_of(planes, b, f) * direction[f] * direction[f]
     r, r_change, sigma = vectors(planes.r), vectors(scratch.r_change), vectors(planes.sigma)
     first, count = rows_of(planes, b)
     below, above, step = fill(0.0), fill(math.inf), fill(1.0)
@@ -227,46 +226,3 @@ def _line_search(
         fallback = where(exceeds(math.inf, above), 0.5 * (below + above), 2.0 * below)
         step = where(searching, where(exceeds(newton, below) & exceeds(above, newton), newton, fallback), step)
     return where(searching, below, step)
-
-
-@helper
-def _choose_free(planes: Planes, scratch: Scratch, b: int) -> int:
-    """Fix the slopes that the gradient pushes against a bound. Return the planes in which one would leave its bound."""
-    slopes, gradient, free, released = vectors(planes.slopes), vectors(scratch.gradient), vectors(scratch.free), 0
-    for f in range(planes.n):
-        at_low, at_high = ~exceeds(slopes[b, f], planes.low[f]), ~exceeds(planes.high[f], slopes[b, f])
-        binding = at_low & ~exceeds(0.0, gradient[f]) | at_high & ~exceeds(gradient[f], 0.0)
-        released |= (at_low | at_high) & ~binding & ~exceeds(free[f], 0.0)
-        free[f] = where(binding, 0.0, vectors(scratch.scale)[f])
-    return released
-
-
-@helper
-def _fix_outward(planes: Planes, scratch: Scratch, b: int) -> int:
-    """Fix the slopes on a bound that the direction would take beyond it. Return the planes that had any."""
-    slopes, direction, free, found = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.free), 0
-    for f in range(planes.n):
-        outward = exceeds(0.0, direction[f]) & ~exceeds(slopes[b, f], planes.low[f])
-        outward |= exceeds(direction[f], 0.0) & ~exceeds(planes.high[f], slopes[b, f])
-        free[f] = where(outward, 0.0, free[f])
-        found |= outward
-    return found
-
-
-@helper
-def _move_within_bounds(planes: Planes, scratch: Scratch, b: int, bounded: bool, step: Vector) -> Vector:
-    """Take the step, or as much of it as the bounds allow, and return its length."""
-    slopes, direction, reach = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.gradient)
-    if not bounded:
-        for f in range(planes.n):
-            slopes[b, f] += step * direction[f]
-        return step
-    for f in range(planes.n):
-        ahead = where(exceeds(0.0, direction[f]), fill(planes.low[f]), planes.high[f])
-        reach[f] = where(exceeds(magnitude(direction[f]), 0.0), (ahead - slopes[b, f]) / direction[f], math.inf)
-        step = smaller(reach[f], step)
-    for f in range(planes.n):
-        ahead = where(exceeds(0.0, direction[f]), fill(planes.low[f]), planes.high[f])
-        moved = smaller(larger(slopes[b, f] + step * direction[f], planes.low[f]), planes.high[f])
-        slopes[b, f] = where(exceeds(reach[f], step), moved, ahead)
-    return step

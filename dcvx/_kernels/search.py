@@ -22,36 +22,12 @@ from dcvx._kernels.lanes import (
     magnitude,
     store,
 )
+from dcvx._kernels.ranking import TINY_SQUARE, Found, Queries, is_full, least_violation, may_be_better, rank_leaf
 from dcvx._kernels.screen import LARGEST, largest_sums, store_pairs
 from dcvx._kernels.tree import BRANCH, CENTRE, FLOOR, HALF_WIDTH, ROWS_PER_FEATURE, SLOPE, THICKNESS, TINY, TRUNK, Tree
 from dcvx._kernels.vectors import Vector
 
 _VISITORS = 48  # planes that visit a branch while it is in the cache; each has a bit of an integer
-_TINY_SQUARE = 1e-18  # keeps the rank finite for points that rounding has made equal
-_VIOLATIONS, _SQUARES = 0, FAN  # where a leaf's two vectors begin in `lanes`, from which they are read one by one
-
-
-class Found(NamedTuple):
-    """What a search found for each plane. A point of -1 is none."""
-
-    point: Ints  # (P, count): in falling order of rank
-    rank: Floats  # (P, count): (violation / distance)²
-    deepest: Ints  # (P,): the point with the largest violation
-    depth: Floats  # (P,): that violation, or the floor that the search began with
-
-    def offered(self) -> Ints:
-        """The points (P, count + 1) to add to the lists. By rank alone, near-ties would hide every distant violator."""
-        return np.column_stack([self.point, self.deepest])
-
-
-class _Queries(NamedTuple):
-    """The planes of a search."""
-
-    slopes: Floats  # (P, width)
-    intercepts: Floats  # (P,)
-    anchors: Floats  # (P, width): where distances are measured from
-    by_distance: bool  # whether points are ranked, or only the largest violation is wanted
-    margin: float  # violations up to this are not ranked
 
 
 class _Scratch(NamedTuple):
@@ -71,7 +47,7 @@ class _Scratch(NamedTuple):
         weights = aligned_empty((_VISITORS, tree.rounded.shape[1], FAN, 2), np.int16)
         base, unit = aligned_empty((2, _VISITORS, FAN))
         rises = aligned_zeros((tree.leaves.shape[1] + 1, FAN))
-        return cls(np.empty(FAN, np.int64), np.empty(FAN, np.int64), weights, base, unit, rises, np.empty(2 * FAN))
+        return cls(np.zeros(FAN, np.int64), np.zeros(FAN, np.int64), weights, base, unit, rises, np.empty(2 * FAN))
 
 
 def worst_points(
@@ -83,7 +59,7 @@ def worst_points(
     anchors, and affect only the speed. Violations up to `margin` are ignored.
     """
     intercepts = values - np.einsum("ij,ij->i", slopes, anchors)
-    return _run(tree, _Queries(slopes, intercepts, anchors, True, margin), guesses, count, np.full(len(slopes), margin))
+    return _run(tree, Queries(slopes, intercepts, anchors, True, margin), guesses, count, np.full(len(slopes), margin))
 
 
 def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> Ints:
@@ -91,10 +67,10 @@ def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> In
 
     `guesses` (rows,) are planes that may be nearly the highest, and affect only the speed.
     """
-    return _run(planes, _Queries(x, np.zeros(len(x)), x, False, 0.0), guesses, 1, floors.copy()).deepest
+    return _run(planes, Queries(x, np.zeros(len(x)), x, False, 0.0), guesses, 1, floors.copy()).deepest
 
 
-def _run(tree: Tree, queries: _Queries, guesses: Ints, count: int, floors: Floats) -> Found:
+def _run(tree: Tree, queries: Queries, guesses: Ints, count: int, floors: Floats) -> Found:
     shape = (len(floors), count)
     found = Found(np.full(shape, -1, np.int32), np.zeros(shape), np.full(len(floors), -1, np.int32), floors)
     _search(tree, queries, guesses.astype(np.int64), found, _Scratch.of(tree))
@@ -102,7 +78,7 @@ def _run(tree: Tree, queries: _Queries, guesses: Ints, count: int, floors: Float
 
 
 @kernel
-def _search(tree: Tree, queries: _Queries, guesses: Ints, found: Found, scratch: _Scratch) -> None:
+def _search(tree: Tree, queries: Queries, guesses: Ints, found: Found, scratch: _Scratch) -> None:
     """Fill in `found` by branch and bound, starting near `guesses` (P,)."""
     roots, planes = len(tree.roots), len(queries.slopes)
     for first in range(0, planes, _VISITORS):
@@ -111,98 +87,87 @@ def _search(tree: Tree, queries: _Queries, guesses: Ints, found: Found, scratch:
         nearest = guesses[first + count // 2]
         for root_turn in range(roots):
             root = (nearest // (FAN * TRUNK) + root_turn) % roots
-            _let_in(tree.roots, root, queries, first, (1 << count) - 1, found, scratch, scratch.trunks, False)
-            for trunk_turn in range(FAN):
-                child = (nearest // TRUNK ^ trunk_turn) % FAN
-                if scratch.trunks[child]:
-                    _visit_trunk(
-                        tree, root * FAN + child, nearest, queries, first, scratch.trunks[child], found, scratch
-                    )
+            _visit_root(tree, root, nearest, queries, first, count, found, scratch)
+
+
+@helper
+def _visit_root(
+    tree: Tree, root: int, nearest: int, queries: Queries, first: int, count: int, found: Found, scratch: _Scratch
+) -> None:
+    for visitor in range(count):
+        bits, _, _ = _open_children(tree.roots, root, queries, first + visitor, found, scratch.rises)
+        _let_in(scratch.trunks, bits, visitor)
+    for turn in range(FAN):
+        child = (nearest // TRUNK ^ turn) % FAN
+        visitors, scratch.trunks[child] = scratch.trunks[child], 0
+        if visitors:
+            _visit_trunk(tree, root * FAN + child, nearest, queries, first, visitors, found, scratch)
 
 
 @helper
 def _visit_trunk(
-    tree: Tree, trunk: int, nearest: int, queries: _Queries, first: int, visitors: int, found: Found, scratch: _Scratch
+    tree: Tree, trunk: int, nearest: int, queries: Queries, first: int, visitors: int, found: Found, scratch: _Scratch
 ) -> None:
-    _let_in(tree.trunks, trunk, queries, first, visitors, found, scratch, scratch.branches, True)
-    for branch_turn in range(FAN):
-        child = (nearest // BRANCH ^ branch_turn) % FAN
-        visitors = scratch.branches[child]
+    while visitors:
+        visitor = lowest_bit(visitors)
+        bits, at_centre, rise = _open_children(tree.trunks, trunk, queries, first + visitor, found, scratch.rises)
+        if bits:
+            _round_weights(tree, trunk, at_centre, rise, visitor, scratch)
+            _let_in(scratch.branches, bits, visitor)
+        visitors &= visitors - 1
+    for turn in range(FAN):
+        child = (nearest // BRANCH ^ turn) % FAN
+        visitors, scratch.branches[child] = scratch.branches[child], 0
         while visitors:
             _visit_branch(tree, trunk * FAN + child, queries, first, lowest_bit(visitors), found, scratch)
             visitors &= visitors - 1
 
 
 @helper
-def _floor(queries: _Queries, p: int, found: Found) -> float:
-    """What a violation has to exceed to matter, at any distance."""
-    return queries.margin if queries.by_distance else found.depth[p]
-
-
-@helper
-def _let_in(
-    bounds: Floats,
-    node: int,
-    queries: _Queries,
-    first: int,
-    visitors: int,
-    found: Found,
-    scratch: _Scratch,
-    by_child: Ints,
-    screens: bool,
-) -> None:
-    """Set `by_child` to the visitors for which each child may hold a better point than the worst one kept."""
-    n = bounds.shape[1] // ROWS_PER_FEATURE
-    at = node * bounds.shape[1] * FAN
+def _let_in(visitors: Ints, children: int, visitor: int) -> None:
     for child in range(FAN):
-        by_child[child] = 0
-    while visitors:
-        visitor = lowest_bit(visitors)
-        visitors &= visitors - 1
-        p, rise = first + visitor, fill_fan(0.0)
-        at_centre = queries.intercepts[p] - load_fan(bounds, at + (ROWS_PER_FEATURE * n + FLOOR) * FAN)
+        visitors[child] |= (children >> child & 1) << visitor
+
+
+@helper
+def _open_children(
+    bounds: Floats, node: int, queries: Queries, p: int, found: Found, rises: Floats
+) -> tuple[int, Vector, Vector]:
+    """A bit for each child that may hold a better point than the worst one kept.
+
+    Also the plane's height above each child's linear function at its centre, and the most that it rises from there.
+    `rises` gets each feature's part of that, with its sign.
+    """
+    n, at = bounds.shape[1] // ROWS_PER_FEATURE, node * bounds.shape[1] * FAN
+    at_centre = queries.intercepts[p] - load_fan(bounds, at + (ROWS_PER_FEATURE * n + FLOOR) * FAN)
+    rise = fill_fan(0.0)
+    for f in range(n):
+        slope, row = queries.slopes[p, f], at + ROWS_PER_FEATURE * f * FAN
+        at_centre += slope * load_fan(bounds, row + CENTRE * FAN)
+        to_edge = (slope - load_fan(bounds, row + SLOPE * FAN)) * load_fan(bounds, row + HALF_WIDTH * FAN)
+        store(rises, f * FAN, to_edge)
+        rise += magnitude(to_edge)
+    bits = exceeds(at_centre + rise, least_violation(queries, p, found))
+    if bits and is_full(found, p):
+        square = fill_fan(TINY_SQUARE)
         for f in range(n):
-            slope, row = queries.slopes[p, f], at + ROWS_PER_FEATURE * f * FAN
-            at_centre += slope * load_fan(bounds, row + CENTRE * FAN)
-            to_edge = (slope - load_fan(bounds, row + SLOPE * FAN)) * load_fan(bounds, row + HALF_WIDTH * FAN)
-            store(scratch.rises, f * FAN, to_edge)
-            rise += magnitude(to_edge)
-        bits = exceeds(at_centre + rise, _floor(queries, p, found))
-        if bits and _is_full(found, p):
-            square = fill_fan(_TINY_SQUARE)
-            for f in range(n):
-                row = at + ROWS_PER_FEATURE * f * FAN
-                apart = magnitude(queries.anchors[p, f] - load_fan(bounds, row + CENTRE * FAN))
-                apart = larger(apart - load_fan(bounds, row + HALF_WIDTH * FAN), 0.0)
-                square += apart * apart
-            bits &= _may_be_better(at_centre + rise, square, p, found)
-        if bits and screens:
-            _round_weights(
-                n, at_centre, rise, load_fan(bounds, at + (ROWS_PER_FEATURE * n + THICKNESS) * FAN), visitor, scratch
-            )
-        for child in range(FAN):
-            by_child[child] |= (bits >> child & 1) << visitor
+            row = at + ROWS_PER_FEATURE * f * FAN
+            apart = magnitude(queries.anchors[p, f] - load_fan(bounds, row + CENTRE * FAN))
+            apart = larger(apart - load_fan(bounds, row + HALF_WIDTH * FAN), 0.0)
+            square += apart * apart
+        bits &= may_be_better(at_centre + rise, square, p, found)
+    return bits, at_centre, rise
 
 
 @helper
-def _is_full(found: Found, p: int) -> bool:
-    """Whether a new point would push out one that is kept."""
-    return found.rank[p, found.rank.shape[1] - 1] > 0.0
-
-
-@helper
-def _may_be_better(violation: Vector, square: Vector, p: int, found: Found) -> int:
-    to_beat = found.rank[p, found.rank.shape[1] - 1]
-    return exceeds(violation * violation, to_beat * square) | exceeds(violation, found.depth[p])
-
-
-@helper
-def _round_weights(n: int, at_centre: Vector, rise: Vector, thickness: Vector, visitor: int, scratch: _Scratch) -> None:
+def _round_weights(tree: Tree, trunk: int, at_centre: Vector, rise: Vector, visitor: int, scratch: _Scratch) -> None:
     """Make the visitor's weights for all branches of a trunk, from `scratch.rises`.
 
     Their magnitudes add up to LARGEST, so no sum of products overflows. The rounding of each weight moves a sum by at
     most LARGEST/2, and that of the point's integers by as much in all.
     """
+    n = tree.leaves.shape[1] - 1
+    thickness = load_fan(tree.trunks, (trunk * tree.trunks.shape[1] + ROWS_PER_FEATURE * n + THICKNESS) * FAN)
     store(scratch.rises, n * FAN, -1.0 * thickness)
     size = rise + thickness + TINY
     scale, pairs = LARGEST / size, scratch.weights.shape[1]
@@ -215,63 +180,22 @@ def _round_weights(n: int, at_centre: Vector, rise: Vector, thickness: Vector, v
 
 @helper
 def _visit_branch(
-    tree: Tree, branch: int, queries: _Queries, first: int, visitor: int, found: Found, scratch: _Scratch
+    tree: Tree, branch: int, queries: Queries, first: int, visitor: int, found: Found, scratch: _Scratch
 ) -> None:
     """Screen all of a branch's points, and look closely at the leaves that may hold a better one."""
     p, child, n = first + visitor, branch % FAN, tree.leaves.shape[1] - 1
     sums = largest_sums(tree.rounded, branch, scratch.weights, visitor * scratch.weights.shape[1] * FAN + child)
     most = scratch.base[visitor, child] + scratch.unit[visitor, child] * sums
-    bits = exceeds(most, _floor(queries, p, found))
-    if bits and _is_full(found, p):
-        square = fill_fan(_TINY_SQUARE)
+    bits = exceeds(most, least_violation(queries, p, found))
+    if bits and is_full(found, p):
+        square = fill_fan(TINY_SQUARE)
         for f in range(n):
             row, anchor = (branch * n + f) * 2 * FAN, queries.anchors[p, f]
             apart = larger(
                 larger(load_fan(tree.branches, row) - anchor, anchor - load_fan(tree.branches, row + FAN)), 0.0
             )
             square += apart * apart
-        bits &= _may_be_better(most, square, p, found)
+        bits &= may_be_better(most, square, p, found)
     while bits:
-        _rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, scratch.lanes)
+        rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, scratch.lanes)
         bits &= bits - 1
-
-
-@helper
-def _rank_leaf(leaves: Floats, leaf: int, queries: _Queries, p: int, found: Found, lanes: Floats) -> None:
-    """Compute plane p's violations at a leaf's points, and enter in `found` those that beat what it holds."""
-    n = leaves.shape[1] - 1
-    at, worst = leaf * (n + 1) * FAN, found.rank.shape[1] - 1
-    violation = queries.intercepts[p] - load_fan(leaves, at + n * FAN)
-    for f in range(n):
-        violation = violation + queries.slopes[p, f] * load_fan(leaves, at + f * FAN)
-    bits = exceeds(violation, _floor(queries, p, found))
-    if not bits:
-        return
-    deeper = exceeds(violation, found.depth[p])
-    if deeper:
-        store(lanes, _VIOLATIONS, violation)
-        while deeper:
-            lane = lowest_bit(deeper)
-            deeper &= deeper - 1
-            if lanes[_VIOLATIONS + lane] > found.depth[p]:
-                found.depth[p], found.deepest[p] = lanes[_VIOLATIONS + lane], leaf * FAN + lane
-    if not queries.by_distance:
-        return
-    square = fill_fan(_TINY_SQUARE)
-    for f in range(n):
-        apart = queries.anchors[p, f] - load_fan(leaves, at + f * FAN)
-        square = square + apart * apart
-    violation = violation * violation
-    bits &= exceeds(violation, found.rank[p, worst] * square)
-    store(lanes, _VIOLATIONS, violation)
-    store(lanes, _SQUARES, square)
-    while bits:
-        lane = lowest_bit(bits)
-        bits &= bits - 1
-        rank, place = lanes[_VIOLATIONS + lane] / lanes[_SQUARES + lane], worst
-        if rank > found.rank[p, worst]:
-            while place > 0 and found.rank[p, place - 1] < rank:
-                found.rank[p, place] = found.rank[p, place - 1]
-                found.point[p, place] = found.point[p, place - 1]
-                place -= 1
-            found.rank[p, place], found.point[p, place] = rank, leaf * FAN + lane

@@ -21,7 +21,7 @@ BRANCH, TRUNK = FAN**2, FAN**3
 ROWS_PER_FEATURE = 3
 CENTRE, HALF_WIDTH, SLOPE = range(ROWS_PER_FEATURE)
 FLOOR, THICKNESS = range(2)
-TINY = 1e-300  # stands in for a width of zero
+TINY = 1e-200  # stands in for a width of zero
 
 
 class Tree(NamedTuple):

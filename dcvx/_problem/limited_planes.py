@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._kernels.search import Found, highest_planes, worst_points
+from dcvx._kernels.ranking import Found
+from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import build_plane_tree, build_tree
 from dcvx._problem.constraints import KernelLists
 from dcvx._problem.slopes.projection import project
