@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import dask
 import distributed
@@ -18,6 +19,14 @@ _NO_CERTIFICATES = (
     "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
     "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, or under distributed.comm.tls in Dask's configuration."
 )
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_LIGHTER: dict[str, Any] = {
+    # By default every process wakes a hundred times a second to watch itself, on the cores that the tasks need.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.profile.interval": "200ms",
+    # And a worker gives back the memory of each array at once, so the next one has to fault its pages in again.
+    _ENVIRONMENT: {"MALLOC_TRIM_THRESHOLD_": 16 << 20, "MALLOC_MMAP_THRESHOLD_": 4 << 20},
+}
 
 
 @contextmanager
@@ -64,6 +73,7 @@ def local_cluster(
         if count is not None and not (isinstance(count, int) and count > 0):
             raise ValueError(f"{name} must be a positive whole number, not {count!r}.")
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_lighter_settings()))
         stack.enter_context(_environment_restored())  # after any worker that is restarted
         # A half-started cluster cannot be closed.
         with interrupt_deferred(), children_deaf_to_interrupts(), _environment_restored():
@@ -79,6 +89,13 @@ def local_cluster(
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
         yield client
+
+
+def _lighter_settings() -> dict[str, Any]:
+    """Of those that the user has left at Dask's defaults."""
+    defaults = dask.config.merge(*dask.config.defaults)
+    settings = _LIGHTER | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT) | _LIGHTER[_ENVIRONMENT]}
+    return {key: settings[key] for key in settings if dask.config.get(key) == dask.config.get(key, config=defaults)}
 
 
 def connect(address: str) -> distributed.Client:
@@ -114,7 +131,7 @@ def dask_logs_silenced() -> Iterator[None]:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask sets its workers' variables in the parent's environment. A BLAS loaded under them keeps one thread."""
-    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    before = {name: os.environ.get(name) for name in dask.config.get(_ENVIRONMENT)}
     try:
         yield
     finally:

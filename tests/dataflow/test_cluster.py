@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from urllib.request import urlopen
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -14,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
+from dcvx._dataflow import cluster
 from dcvx._dataflow.placement import current_runner
 from dcvx._solvers.papg.column import Column
 from dcvx._store.generations import ColumnGeneration, DenseGeneration
@@ -142,6 +144,15 @@ def test_every_worker_keeps_its_copy_of_the_observations_between_graphs(client):
         client.amm.run_once()
         wait_until(lambda: len(client.who_has([other])[other.key]) == 1)
         assert len(client.who_has([shared])[shared.key]) == 2
+
+
+def test_a_local_cluster_watches_itself_less_unless_the_user_has_a_setting(client):
+    tick, profile = "distributed.admin.tick.interval", "distributed.worker.profile.interval"
+    assert set(client.run(dask.config.get, tick).values()) == {"500ms"}
+    assert set(client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()) == {str(4 << 20)}
+    assert "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    with dask.config.set({tick: "30ms", profile: "10ms"}):
+        assert cluster._lighter_settings() == {profile: "200ms"}
 
 
 def test_folds_run_side_by_side(client):
