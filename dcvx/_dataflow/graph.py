@@ -15,7 +15,9 @@ from dcvx._dataflow.resources import Resources
 
 Place = str | None  # a worker's address, or None for anywhere
 
-MANY_TASKS = 32  # of those that all start at once. Further ones are cheaper as threads, beyond one task a worker
+# A task costs a cluster milliseconds, so work that could be cut finer is not.
+TASKS_PER_SLOT = 4
+MANY_TASKS = 32  # that all start at once: further work goes to their threads, or to one task for each worker
 _DIRECT_COPIES = 4  # with more workers than this, a broadcast goes through some of them
 
 

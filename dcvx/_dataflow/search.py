@@ -5,7 +5,7 @@ from itertools import cycle, islice
 from typing import Any
 
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import MANY_TASKS, Graph, Place
+from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place
 from dcvx._dataflow.threads import batches_of, in_threads
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
@@ -24,6 +24,8 @@ class Search:
     def __init__(self, flow: Flow, tasks: int) -> None:
         """There is work for so many `tasks`."""
         self._flow, self._graph = flow, Graph()
+        if flow.runner.is_remote:
+            tasks = min(tasks, TASKS_PER_SLOT * flow.runner.slots)
         count = task_count(tasks, len(flow.runner.workers()))
         self._places = list(islice(cycle(flow.runner.places()), count))
         self._threads = flow.runner.threads_each(count)

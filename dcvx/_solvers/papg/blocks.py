@@ -13,7 +13,7 @@ from dask.task_spec import TaskRef
 
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import MANY_TASKS, Graph, Place, split_evenly, unchanged
+from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, split_evenly, unchanged
 from dcvx._dataflow.threads import in_threads
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
@@ -26,7 +26,6 @@ from dcvx._solvers.papg.heights import Heights, indexed
 from dcvx._solvers.papg.reduction import Totals, reduced, summaries
 
 _BLOCKS_PER_GROUP = 16
-_TASKS_PER_SLOT = 4  # of a cluster, where each costs milliseconds
 
 
 def groups_of(blocks: int) -> list[range]:
@@ -35,7 +34,7 @@ def groups_of(blocks: int) -> list[range]:
 
 def longest_run(blocks: int, slots: int) -> int:
     """Of the blocks in one task on a cluster. They take turns, unless there are slots for all blocks at once."""
-    return -(-blocks // (MANY_TASKS if blocks <= slots else _TASKS_PER_SLOT * slots))
+    return -(-blocks // (MANY_TASKS if blocks <= slots else TASKS_PER_SLOT * slots))
 
 
 def runs_of(places: Sequence[Place], longest: int) -> dict[range, Place]:

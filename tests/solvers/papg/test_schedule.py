@@ -1,0 +1,28 @@
+import pytest
+
+from dcvx._certificate.bounds import Schedule
+from dcvx._solvers.papg.schedule import SparseSchedule
+
+
+def looks(schedule, gap_at, tol=1e-4):
+    """The iterations at which it looks until `tol` is proved, if the violation falls like 1/k³."""
+    looked = []
+    for iteration in range(1, 2000):
+        violation = iteration**-3.0
+        if aim := schedule.aim(iteration, violation, violation, tol):
+            looked.append(iteration)
+            schedule.record(iteration, violation, gap := gap_at(violation) + 0.2 * aim, aim)
+            if gap <= tol:
+                break
+    return looked
+
+
+@pytest.mark.parametrize("factor", [3.0, 20.0, 300.0])
+def test_it_looks_less_often_and_ends_about_as_soon(factor):
+    usual, sparse = (looks(kind(), lambda violation: factor * violation) for kind in (Schedule, SparseSchedule))
+    assert len(sparse) < len(usual)
+    assert sparse[-1] <= 1.1 * usual[-1]
+
+
+def test_a_gap_that_closes_against_all_signs_is_still_seen():
+    assert 100 < looks(SparseSchedule(), lambda violation: 1e3 if violation >= 1e-6 else 0.0)[-1] < 180
