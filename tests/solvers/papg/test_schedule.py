@@ -1,6 +1,9 @@
+from itertools import pairwise
+
 import pytest
 
 from dcvx._certificate.bounds import Schedule
+from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.papg.schedule import SparseSchedule
 
 
@@ -24,5 +27,7 @@ def test_it_looks_less_often_and_ends_about_as_soon(factor):
     assert sparse[-1] <= 1.1 * usual[-1]
 
 
-def test_a_gap_that_closes_against_all_signs_is_still_seen():
-    assert 100 < looks(SparseSchedule(), lambda violation: 1e3 if violation >= 1e-6 else 0.0)[-1] < 180
+def test_it_goes_on_looking_at_a_gap_that_stays_open_well_before_the_fit_counts_as_stalled():
+    looked = looks(SparseSchedule(), lambda _: 0.5)
+    assert looked[-1] > 1700
+    assert max(later - earlier for earlier, later in pairwise(looked)) < 0.6 * Papg.patience
