@@ -50,7 +50,7 @@ def newton_seconds(size: Size, resources: Resources) -> float:
     """Its passes over the pairs spread over all cores, but its Newton steps do not."""
     cores = min(resources.slots, size.points / size.block_size)
     through_driver = 1.0 + 1.5e-4 * size.points if resources.is_remote else 0.0
-    return 20 * _pass_seconds(size) / cores + size.points * (5e-5 + 1e-5 * size.n) + through_driver
+    return 20 * _pass_seconds(size) / cores + size.points * (3e-5 + 7e-6 * size.n) + through_driver
 
 
 def papg_seconds(size: Size, resources: Resources) -> float:
@@ -59,7 +59,7 @@ def papg_seconds(size: Size, resources: Resources) -> float:
     iterations = max(25.0, 230 / size.n) * max(blocks / 8, 1.0) ** (1 / 3)
     workers = min(resources.workers, blocks)
     passes = (iterations / 3 + 15) * _pass_seconds(size) / (workers * resources.threads)
-    solves = size.points * (3e-6 + 7e-7 * size.n) / min(resources.slots, blocks) + 0.002 * blocks / workers
+    solves = size.points * (2e-6 + 5e-7 * size.n) / min(resources.slots, blocks) + 0.002 * blocks / workers
     driver = 0.02 + size.points * 4e-8 * (size.n + 1)
     if resources.is_remote:  # the scheduler's work on the tasks, and the vectors' way through it and the network
         driver += 0.03 + 0.005 * workers + size.points * 3e-8 * (size.n + 1)
@@ -69,4 +69,4 @@ def papg_seconds(size: Size, resources: Resources) -> float:
 def _pass_seconds(size: Size) -> float:
     """With few features, the search tree rules out most pairs."""
     searched = min(size.points, 100 * size.points ** min(size.n / 10, 1.0))
-    return size.points * (3e-6 + searched * 4e-11 * (size.n + 1))
+    return size.points * (1.5e-6 + searched * 2.3e-11 * (size.n + 1))

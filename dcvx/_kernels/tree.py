@@ -11,7 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcvx._kernels.jit import Floats, helper, kernel
-from dcvx._kernels.lanes import FAN, aligned_zeros
+from dcvx._kernels.lanes import (
+    FAN,
+    ROW,
+    aligned_empty,
+    aligned_zeros,
+    fill_row,
+    larger,
+    load_row,
+    smaller,
+    store,
+    total,
+)
+from dcvx._kernels.linalg import pad_columns
 from dcvx._kernels.screen import LARGEST
 
 BRANCH, TRUNK = FAN**2, FAN**3
@@ -41,7 +53,7 @@ class Tree(NamedTuple):
 
 def _realigned(*arrays: np.ndarray) -> Tree:
     """Arrays that arrive from another process can start anywhere."""
-    copies = [aligned_zeros(array.shape, array.dtype.type) for array in arrays]
+    copies = [aligned_empty(array.shape, array.dtype.type) for array in arrays]
     for copy, array in zip(copies, arrays, strict=True):
         copy[...] = array
     return Tree._make(copies)
@@ -52,18 +64,19 @@ def build_tree(points: Floats, heights: Floats, gradients: Floats, n: int) -> Tr
 
     `gradients` (N, width) estimate the heights' slope, and affect only the speed of a search.
     """
+    points, gradients = (pad_columns(rows) if rows.shape[1] % ROW else rows for rows in (points, gradients))
     branches, trunks, roots = (-(-len(points) // FAN**level) for level in (2, 3, 4))
     tree = Tree(
-        aligned_zeros((branches * FAN, n + 1, FAN)),
+        aligned_empty((branches * FAN, n + 1, FAN)),
         aligned_zeros((branches, n // 2 + 1, FAN, FAN, 2), np.int16),
         aligned_zeros((branches, 2 * n, FAN)),
         aligned_zeros((trunks, ROWS_PER_FEATURE * n + 2, FAN)),
         aligned_zeros((roots, ROWS_PER_FEATURE * n + 2, FAN)),
     )
     # No plane reaches the points and nodes that fill up the last ones.
-    tree.leaves[len(points) // FAN :, n] = np.inf
+    tree.leaves[len(points) // FAN :] = np.r_[np.zeros(n), np.inf][:, None]
     tree.trunks[:, ROWS_PER_FEATURE * n + FLOOR] = tree.roots[:, ROWS_PER_FEATURE * n + FLOOR] = np.inf
-    _fill_tree(points, heights, gradients, tree, np.empty(TRUNK))
+    _fill_tree(points, heights, gradients, tree, np.empty(TRUNK + ROWS_PER_FEATURE * ROW))
     return tree
 
 
@@ -74,7 +87,7 @@ def build_plane_tree(anchors: Floats, values: Floats, slopes: Floats, n: int) ->
 
 @kernel
 def _fill_tree(points: Floats, heights: Floats, gradients: Floats, tree: Tree, residuals: Floats) -> None:
-    """See `build_tree`. `residuals` (TRUNK,) is working memory."""
+    """See `build_tree`. `residuals` is working memory: for a trunk's points, and then for a few features' bounds."""
     size = len(heights)
     for first in range(0, size, BRANCH):
         last = min(first + BRANCH, size)
@@ -113,18 +126,23 @@ def _bound_run(
 ) -> None:
     """Fill in the `bounds` of the child with these points. `residuals` gets their heights above its function."""
     n, node, lane = bounds.shape[1] // ROWS_PER_FEATURE, child // FAN, child % FAN
+    width = points.shape[1]
     for i in range(last - first):
         residuals[i] = heights[first + i]
-    for f in range(n):
-        low, high, slope = math.inf, -math.inf, 0.0
-        for i in range(np.uint64(first), np.uint64(last)):
-            low, high = min(low, points[i, f]), max(high, points[i, f])
-            slope += gradients[i, f]
-        row, centre, slope = ROWS_PER_FEATURE * f, 0.5 * (low + high), slope / (last - first)
-        bounds[node, row + CENTRE, lane], bounds[node, row + SLOPE, lane] = centre, slope
-        bounds[node, row + HALF_WIDTH, lane] = max(high - centre, centre - low)
+    for f in range(0, n, ROW):
+        least, most, slope = fill_row(math.inf), fill_row(-math.inf), fill_row(0.0)
+        for at in range(first * width + f, last * width, width):
+            least, most = smaller(least, load_row(points, at)), larger(most, load_row(points, at))
+            slope += load_row(gradients, at)
+        centre, slope = 0.5 * (least + most), slope * (1 / (last - first))
         for i in range(last - first):
-            residuals[i] -= slope * (points[first + i, f] - centre)
+            residuals[i] -= total(slope * (load_row(points, (first + i) * width + f) - centre))
+        store(residuals, TRUNK + CENTRE * ROW, centre)
+        store(residuals, TRUNK + HALF_WIDTH * ROW, larger(most - centre, centre - least))
+        store(residuals, TRUNK + SLOPE * ROW, slope)
+        for g in range(min(ROW, n - f)):
+            for kind in range(ROWS_PER_FEATURE):
+                bounds[node, ROWS_PER_FEATURE * (f + g) + kind, lane] = residuals[TRUNK + kind * ROW + g]
     low, high = math.inf, -math.inf
     for i in range(last - first):
         low, high = min(low, residuals[i]), max(high, residuals[i])

@@ -18,7 +18,7 @@ from dcvx._solvers.newton.plane_terms import Terms, ThreadedTerms
 _EASY_STEPS = 2
 _EASY_GROWTH, _HARD_GROWTH = 2.0, 1.5
 _MAX_PENALTY = 1e7
-_ENTRIES_PER_THREAD = 30_000  # with fewer, handing a product to a thread costs more than it saves
+_ENTRIES_PER_THREAD = 60_000  # with fewer, handing a product to a thread costs more than it saves
 
 
 @dataclass(frozen=True)

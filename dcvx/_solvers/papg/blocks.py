@@ -13,7 +13,7 @@ from dask.task_spec import TaskRef
 
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, split_evenly, unchanged
+from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, split_evenly
 from dcvx._dataflow.threads import in_threads
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
@@ -25,7 +25,7 @@ from dcvx._solvers.papg.consensus import Consensus
 from dcvx._solvers.papg.heights import Heights, indexed
 from dcvx._solvers.papg.reduction import Totals, reduced, summaries
 
-_BLOCKS_PER_GROUP = 16
+_BLOCKS_PER_GROUP = 32
 
 
 def groups_of(blocks: int) -> list[range]:
@@ -72,11 +72,12 @@ class Blocks:
         trees = self._trees(graph, Heights(values, totals.summary.leaf_slopes), starts) if settings.measures else {}
         for runs, points in zip(self._runs_by_group(), totals.points_by_group, strict=True):
             consensus = Consensus.of(values, totals.summary.sums, points)
-            shared = graph.add("share-values", unchanged, consensus, place=self._runs[runs[0]])
+            copies = graph.broadcast(consensus, [self._runs[run] for run in runs])
             for run in runs:
+                place = self._runs[run]
                 at_once = len(run) if self._count <= flow.runner.slots else 1
-                given = flow.shared, starts[run], at_once, shared, trees.get(self._runs[run]), settings, threads
-                solves[run] = graph.add("alcc-block", _solved, *given, place=self._runs[run])
+                given = flow.shared, starts[run], at_once, copies[place], trees.get(place), settings, threads
+                solves[run] = graph.add("alcc-block", _solved, *given, place=place)
         held = flow.runner.hold(graph, [*solves.values(), *self._reductions(graph, solves)])
         totals = Totals.of(flow.runner.fetch(held[len(solves) :]), flow.problem.size)
         self._assignment.record(totals.summary.seconds)

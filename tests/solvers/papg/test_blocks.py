@@ -58,7 +58,7 @@ def fitted_on(runner, data, monkeypatch, **options):
 
 
 def test_the_iterates_are_the_same_wherever_the_blocks_are_and_however_they_move(monkeypatch):
-    data, options, rng = bowl(200, 2), {"block_size": 10, "max_iter": 10}, np.random.default_rng(0)
+    data, options, rng = bowl(200, 2), {"block_size": 5, "max_iter": 10}, np.random.default_rng(0)
     alone = fitted_on(Runner(1), data, monkeypatch, **options)
     record, cluster = Assignment.record, Cluster(2, 1)
     monkeypatch.setattr(Assignment, "record", lambda self, seconds: record(self, rng.lognormal(0, 3, len(seconds))))
