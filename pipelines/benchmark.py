@@ -51,6 +51,7 @@ OTHER_OPTIONS: list[tuple[str, dict[str, Any]]] = [
     ("bowl:2000x4", {"tol": 1e-8}),
     ("bowl:2000x4", {"gamma": 0}),
     ("bowl:10000x4", {"monotonic_cst": 1}),
+    (f"{measures.DATA / 'diamonds.csv'}:carat:x,y,z", {"monotonic_cst": 1}),
 ]
 CONFINED: list[tuple[str, dict[str, Any]]] = [
     ("bowl:20000x4", {"method": "dual-ascent", "max_iter": 4}),

@@ -110,13 +110,14 @@ def _side_by_side(small: Trace, large: Trace, layout: Layout) -> float:
 def _tasks(trace: Trace, layout: Layout) -> int:
     """That the trace's graphs would have."""
     broadcast_and_index = 1 + math.isqrt(layout.hosts) + layout.hosts
+    by_group = layout.groups * (1 + math.isqrt(layout.parts_of_groups // layout.groups))  # a broadcast, at most
     by_name = {
         **dict.fromkeys(
             ("start-column", "alcc-block", *_COMMITS), layout.runs(longest_run(layout.blocks, layout.cores))
         ),
         **dict.fromkeys(SEARCHES, task_count(layout.blocks, layout.hosts)),
         **dict.fromkeys(INDEXES, broadcast_and_index),
-        "reduce-blocks": layout.parts_of_groups + layout.groups,  # with the tasks that share the values
+        "reduce-blocks": layout.parts_of_groups + by_group,  # with the tasks that share the values
         "collect-slopes": layout.hosts,
     }
     return sum(count * len(by_graph(trace.named(name))) for name, count in by_name.items())
