@@ -64,6 +64,6 @@ def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task_and_by
     assert (projection.blocks, projection.iterations) == (124, 10)
     assert projection.side_by_side == pytest.approx(10 * 2 * (1000 * 1001 / 8 + 1001) / 124, rel=0.02)
     assert (projection.serial_tasks, projection.driver) == pytest.approx((5 * larger, 3 * larger))
-    # Eight groups lie on 31 workers in 37 parts.
-    assert projection.scheduler == pytest.approx(10 * (37 + 37 + 8) * 1e-3 + 0.2 * larger)
+    # Four groups lie on 31 workers in 34 parts, and each sends out its values through two of them.
+    assert projection.scheduler == pytest.approx(10 * (34 + 34 + 4 * 3) * 1e-3 + 0.2 * larger)
     assert projection.network == pytest.approx(1e7 * larger / 1.25e9)
