@@ -24,8 +24,6 @@ _LIGHTER: dict[str, Any] = {
     # By default every process wakes a hundred times a second to watch itself, on the cores that the tasks need.
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.interval": "200ms",
-    # And a worker gives back the memory of each array at once, so the next one has to fault its pages in again.
-    _ENVIRONMENT: {"MALLOC_TRIM_THRESHOLD_": 16 << 20, "MALLOC_MMAP_THRESHOLD_": 4 << 20},
 }
 
 
@@ -94,8 +92,7 @@ def local_cluster(
 def _lighter_settings() -> dict[str, Any]:
     """Of those that the user has left at Dask's defaults."""
     defaults = dask.config.merge(*dask.config.defaults)
-    settings = _LIGHTER | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT) | _LIGHTER[_ENVIRONMENT]}
-    return {key: settings[key] for key in settings if dask.config.get(key) == dask.config.get(key, config=defaults)}
+    return {key: _LIGHTER[key] for key in _LIGHTER if dask.config.get(key) == dask.config.get(key, config=defaults)}
 
 
 def connect(address: str) -> distributed.Client:

@@ -149,8 +149,9 @@ def test_every_worker_keeps_its_copy_of_the_observations_between_graphs(client):
 def test_a_local_cluster_watches_itself_less_unless_the_user_has_a_setting(client):
     tick, profile = "distributed.admin.tick.interval", "distributed.worker.profile.interval"
     assert set(client.run(dask.config.get, tick).values()) == {"500ms"}
-    assert set(client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()) == {str(4 << 20)}
-    assert "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    assert set(client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()) == {
+        None
+    }  # with it, small workers pause for ever
     with dask.config.set({tick: "30ms", profile: "10ms"}):
         assert cluster._lighter_settings() == {profile: "200ms"}
 
