@@ -65,12 +65,11 @@ class Bounds:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
         lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
-        candidate, coef = iterate.candidate
-        flow = replace(flow, problem=flow.problem.at(coef).priced(iterate.value_multipliers))
-        fit, ideal_objective = feasible_fit(flow, candidate, lift_cost, repair_below)
+        flow = replace(flow, problem=flow.problem.at(iterate.coef).priced(iterate.value_multipliers))
+        fit, ideal_objective = feasible_fit(flow, iterate.candidate, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:
-            self.fit, self.coef, self.objective = fit, coef, objective
+            self.fit, self.coef, self.objective = fit, iterate.coef, objective
             self._keep_in_order()
         return self.gap_at(objective if ideal_objective < repair_below else ideal_objective)
 

@@ -16,7 +16,6 @@ import scipy
 from dcvx._certificate.bounds import Bounds
 from dcvx._frontier.specification import Specification
 from dcvx._kernels.jit import Floats
-from dcvx._problem.iterate import Candidate
 from dcvx._problem.points import Finder, Points
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import mean_and_spread
@@ -33,6 +32,18 @@ _WITHIN_REACH = 30.0  # times tol: a fall of the sum of squares after which γ i
 _LEAST_EARLY_GAMMA = 1e-9
 _LEAST_SPREAD = 0.01  # of a feature's mean
 _KEPT = 0.1  # the least share of a value that a step leaves
+
+
+class _Estimate(NamedTuple):
+    fit: Fit
+    coef: Floats
+
+    def towards(self, other: "_Estimate", share: float) -> "_Estimate":
+        if share == 1:
+            return other
+        pairs = zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
+        values, slopes, coef = (mine + share * (theirs - mine) for mine, theirs in pairs)
+        return _Estimate(Fit(values, slopes), coef)
 
 
 class Outcome(NamedTuple):
@@ -87,7 +98,7 @@ class GaussNewton:
             step += 1
             problem = data.problem if stage.is_final else replace(data.problem, gamma=stage.gamma)
             loop, status = solve(problem, start, replace(limits, tol=stage.tol))
-            found, problem = Candidate(loop.bounds.fit, loop.bounds.coef), replace(problem, gamma=loop.gamma)
+            found, problem = _Estimate(loop.bounds.fit, loop.bounds.coef), replace(problem, gamma=loop.gamma)
             movement, before = self._movement(estimate, found), self._loss(estimate)
             if stage.is_final and movement <= _at_rest(limits.tol) and self._values(found).min() > 0:
                 return Outcome(data, loop, "stationary" if status == "optimal" else status, step, movement)
@@ -109,18 +120,18 @@ class GaussNewton:
             weight=firms.weight / rate**2,
         )
 
-    def _tangent_at(self, estimate: Candidate) -> Standardized:
+    def _tangent_at(self, estimate: _Estimate) -> Standardized:
         rows = self._linearized(self._values(estimate))
         datafit, weight = datafit_of(rows, self._point_of_row, self.data.scaling, self._options)
         return self.data._replace(problem=replace(self.data.problem, datafit=datafit, weight=weight))
 
     @staticmethod
-    def _start(last: Loop, problem: Problem, estimate: Candidate) -> Checkpoint:
+    def _start(last: Loop, problem: Problem, estimate: _Estimate) -> Checkpoint:
         # The active pairs are about to change, and the solver softens its penalty if it is told of another γ.
         snapshot = last.checkpoint().solver._replace(gamma=math.inf)
         return Checkpoint(problem.gamma, snapshot, Bounds.initial(problem, *estimate), [])
 
-    def _first_estimate(self) -> Candidate:
+    def _first_estimate(self) -> _Estimate:
         """A plane of the right level that is positive at every firm."""
         problem, scaling = self.data.problem, self.data.scaling
         slope = (np.arange(problem.x.shape[1]) < problem.n) * float(not problem.has_free_level)
@@ -128,9 +139,9 @@ class GaussNewton:
         level = np.exp(np.average(self._firms.y - np.log(heights[self._point_of_row]), weights=self._firms.weight))
         slopes = np.tile(level * slope / scaling.y_scale, (problem.size, 1))
         fit = Fit((level * heights - scaling.y_centre) / scaling.y_scale, slopes)
-        return Candidate(fit, np.zeros(problem.datafit.n_terms))
+        return _Estimate(fit, np.zeros(problem.datafit.n_terms))
 
-    def _best_between(self, estimate: Candidate, found: Candidate, problem: Problem) -> Candidate:
+    def _best_between(self, estimate: _Estimate, found: _Estimate, problem: Problem) -> _Estimate:
         """Every mixture of the two has the shape. A full step could overshoot, or take f below zero."""
         old, new = self._values(estimate), self._values(found)
         longest = 1 / max(1.0, ((old - new) / old).max() / (1 - _KEPT))
@@ -144,16 +155,16 @@ class GaussNewton:
         ).x
         return estimate.towards(found, min(share, longest, key=objective))
 
-    def _values(self, estimate: Candidate) -> Floats:
+    def _values(self, estimate: _Estimate) -> Floats:
         """f at each firm."""
         return self.data.scaling.convex_part(estimate.fit.values, estimate.coef)[self._point_of_row]
 
-    def _loss(self, estimate: Candidate) -> float:
+    def _loss(self, estimate: _Estimate) -> float:
         firms, scaling = self._firms, self.data.scaling
         fitted = self._error.link(self._values(estimate)) + firms.X[:, self._n :] @ scaling.user_coef(estimate.coef)
         return 0.5 * float(firms.weight @ (firms.y - fitted) ** 2 + firms.squares.sum()) / scaling.units.objective
 
-    def _movement(self, estimate: Candidate, found: Candidate) -> float:
+    def _movement(self, estimate: _Estimate, found: _Estimate) -> float:
         return math.sqrt(
             np.average((self._values(found) / self._values(estimate) - 1) ** 2, weights=self._firms.weight)
         )

@@ -112,13 +112,9 @@ class WorkingSet:
 
     def renewed(self, keep: Flags, offered: Ints) -> "WorkingSet":
         """The entries to `keep`, and the `offered` points: a row a plane, filled up with -1."""
-        return self.renewal(keep, offered)[0]
-
-    def renewal(self, keep: Flags, offered: Ints) -> tuple["WorkingSet", Ints]:
-        """The same, with the place that each entry had before, or -1."""
         capacity = len(self) + np.count_nonzero(offered >= 0) + 1
         start, point, source = np.empty_like(self.start), np.empty(capacity, np.int32), np.empty(capacity, np.int64)
         merge_lists(self.owner, self.start, self.point, keep, offered, start, point, source)
         source = source[: start[-1]]
         lam, idle = np.append(self.lam, 0.0)[source], np.append(self.idle, np.int8(0))[source]
-        return WorkingSet(self.owner, start, point[: start[-1]], lam, idle), source
+        return WorkingSet(self.owner, start, point[: start[-1]], lam, idle)

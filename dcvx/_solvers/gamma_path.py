@@ -44,7 +44,7 @@ def end_of_path(
         return End()
     bound = -math.inf
     if iterate.working_set <= _MOST_PAIRS:
-        bound = least_loss_bound(problem, iterate._replace(fit=iterate.candidate.fit), loss - allowed, deadline)
+        bound = least_loss_bound(problem, iterate._replace(fit=iterate.candidate), loss - allowed, deadline)
     if bound > 0 and is_lower_bound(bound, loss):  # a gap that stays open is the mark of a plateau
         return End("proved" if bound >= loss - allowed else "", min(bound, loss))
     is_at_rest = _is_at_rest([*before, loss], allowed) and bounds.objective - loss <= allowed

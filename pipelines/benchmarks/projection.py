@@ -118,7 +118,7 @@ def _tasks(trace: Trace, layout: Layout) -> int:
         **dict.fromkeys(SEARCHES, task_count(layout.blocks, layout.hosts)),
         **dict.fromkeys(INDEXES, broadcast_and_index),
         "reduce-blocks": layout.parts_of_groups + by_group,  # with the tasks that share the values
-        "collect-slopes": layout.hosts,
+        "collect-planes": layout.hosts,
     }
     return sum(count * len(by_graph(trace.named(name))) for name, count in by_name.items())
 

@@ -24,11 +24,11 @@ from dcvx._store.root import Root
 from dcvx._store.store import Store
 
 INDEXES = ("index-planes", "index-points")  # every worker builds its own, at the same time
-_FEW = ("read-observations", "share-values", "regroup-columns", "summarise-blocks", "reduce-blocks", "collect-slopes")
+_FEW = ("read-observations", "share-values", "regroup-columns", "summarise-blocks", "reduce-blocks", "collect-planes")
 SERIAL_TASKS = (*INDEXES, *_FEW)  # more cores do not shorten them
 SEARCHES = ("certify-block-pairs", "repair-slopes")
 # Those whose results come from the driver or go to it, through the scheduler.
-RELAYED = ("share-values", "reduce-blocks", "collect-slopes", *SEARCHES)
+RELAYED = ("share-values", "reduce-blocks", "collect-planes", *SEARCHES)
 _IDLE_SECONDS = 4.0
 _RELAYED_NUMBERS, _ROUND_TRIPS = 500_000, 30
 LITTLE_WATCHING = {

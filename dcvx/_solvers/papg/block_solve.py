@@ -1,7 +1,6 @@
 """One block's part of an iteration: the proximal step on its column of θ, by ALCC with Newton steps."""
 
 import time
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from dcvx._dataflow.threads import batches_of, in_threads
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.tree import Tree
-from dcvx._problem.iterate import towards
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._solvers.measures import swept_infeasibility
@@ -19,17 +17,16 @@ from dcvx._solvers.papg.column import Column, subproblem
 from dcvx._solvers.papg.consensus import Consensus
 from dcvx._solvers.papg.heights import IndexedHeights
 
-MAX_PENALTY = 1.0  # momentum makes up for a small one, and a larger one needs more Newton steps than it saves
+MAX_PENALTY = 1.0  # at t = 1. A larger one needs more Newton steps than it saves
 _CLAIM_DECAY = 0.9
 
 
 class Settings(NamedTuple):
     """What the driver asks of every block."""
 
-    momentum: float
+    t: float  # the step's length, against that of the plain proximal gradient method
     rounds: int
     curvature: float  # for each unit of weight: the blocks' metrics add up to it
-    averaging: float  # the share of this iterate in the average
     sweeps: bool
     measures: bool  # the infeasibility, as every sweep does
     measures_exactly: bool
@@ -39,8 +36,7 @@ class Measures(NamedTuple):
     """A block's terms of the sums that the driver steers by."""
 
     slope_term: float = 0.0
-    alignment: float = 0.0  # Σ (a − â)(a − previous a)/m, which is negative when momentum works against the step
-    residual: float = 0.0  # how far the last round was from a fixed point
+    squared_step: float = 0.0  # of the multipliers, in the step's metric
     gradient_times_slopes: float = 0.0
     squared_infeasibility: float = 0.0
     squared_worst: float = 0.0  # of the planes' worst violations in the sweep
@@ -91,32 +87,27 @@ def solve_block(
 def _proximal_step(
     problem: Problem, column: Column, consensus: Consensus, settings: Settings, threads: int
 ) -> tuple[Column, Measures]:
-    """Solve the block's own problem, with weights m and targets y + â/m, from the extrapolated multipliers."""
-    members, lists, count = column.members, column.lists, len(column.own)
-    grad_ahead = column.grad_y + settings.momentum * (column.grad_y - column.previous_grad_y)
-    lam_ahead = lists.lam + settings.momentum * (lists.lam - column.previous_lam)
+    """Solve the block's own problem, with weights m and targets y + a/m, from its last multipliers."""
+    members, count, max_sigma = column.members, len(column.own), settings.t * MAX_PENALTY
     values, shares = consensus.values_and_shares(members, column.claim)
-    metric = settings.curvature * problem.weight[members] * shares
-    own = subproblem(problem, members, values + grad_ahead / metric, metric)
+    metric = settings.t * settings.curvature * problem.weight[members] * shares
+    own = subproblem(problem, members, values + column.grad_y / metric, metric)
 
-    state = State(column.fit, replace(lists, lam=lam_ahead), column.sigma)
+    state = State(column.fit, column.lists, min(column.sigma, max_sigma))
     for _ in range(settings.rounds):
-        state = descend(own, state, threads, max_sigma=MAX_PENALTY)
-    # If no round got near enough to update them, they are still the extrapolated ones, which may be negative.
-    new = replace(state.lists, lam=lists.lam) if state.lists.lam is lam_ahead else state.lists
+        state = descend(own, state, threads, max_sigma=max_sigma)
 
+    new = state.lists
     grad_y, grad_xi = own.gradient(new)
     size = np.abs(new.lam)
     touching = np.bincount(new.point, size, len(members)) + np.bincount(new.by_entry(new.owner), size, len(members))
     claim = np.maximum(np.sqrt(touching).astype(np.float32), _CLAIM_DECAY * column.claim)
     measures = Measures(
         slope_term=problem.slope_set.dual_value(problem.gamma * own.weight[:count], grad_xi[:count]),
-        alignment=float((grad_y - grad_ahead) @ ((grad_y - column.grad_y) / metric)),
-        residual=state.residual / state.sigma,
+        squared_step=float((grad_y - column.grad_y) ** 2 @ (1 / metric)) + state.residual,
         gradient_times_slopes=float(np.vdot(grad_xi[:count], state.fit.slopes)),
     )
-    mean_slopes = towards(column.mean_slopes, state.fit.slopes, settings.averaging)
-    return Column(members, new, lists.lam, state.fit, mean_slopes, state.sigma, grad_y, column.grad_y, claim), measures
+    return Column(members, new, state.fit, state.sigma, grad_y, claim), measures
 
 
 def _violators(problem: Problem, column: Column, tree: Tree, threads: int) -> tuple[Ints, Floats]:
@@ -128,10 +119,9 @@ def _violators(problem: Problem, column: Column, tree: Tree, threads: int) -> tu
 
 
 def _renewed(problem: Problem, column: Column, offered: Ints, values: Floats) -> Column:
-    """An entry stays while it is part of the previous gradient, which the driver extrapolates from too."""
     violation, _ = column.lists.measure(problem.x[column.members], *column.fit)
     usual = max(float(_largest_by_plane(column, violation).mean()), ROUNDING)
-    return column.renewed(kept_entries(column.lists, violation, usual) | (column.previous_lam != 0), offered, values)
+    return column.renewed(kept_entries(column.lists, violation, usual), offered, values)
 
 
 def _worst_listed(problem: Problem, column: Column, values: Floats) -> Floats:

@@ -17,6 +17,7 @@ from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, split
 from dcvx._dataflow.threads import in_threads
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.papg.block_solve import Run, Settings, Solved, solve_block
 from dcvx._solvers.papg.column import Column
@@ -91,8 +92,9 @@ class Blocks:
     def nonzeros(self, columns: Columns) -> WorkingSet:
         return WorkingSet.joined(self._collected("collect-multipliers", _nonzeros, columns))
 
-    def mean_slopes(self, columns: Columns) -> Floats:
-        return np.concatenate(self._collected("collect-slopes", _mean_slopes, columns))
+    def own_fit(self, columns: Columns) -> Fit:
+        """Each plane as its own block has it. That is nearer to feasible than the common values with these slopes."""
+        return Fit(*map(np.concatenate, zip(*self._collected("collect-planes", _own_fits, columns), strict=True)))
 
     def _assign(self) -> None:
         runner = self._flow.runner
@@ -146,5 +148,6 @@ def _nonzeros(runs: list[Run]) -> list[WorkingSet]:
     return [solved.column.global_lists().nonzero() for solved in chain(*runs)]
 
 
-def _mean_slopes(runs: list[Run]) -> list[Floats]:
-    return [solved.column.mean_slopes for solved in chain(*runs)]
+def _own_fits(runs: list[Run]) -> list[Fit]:
+    columns = (solved.column for solved in chain(*runs))
+    return [Fit(column.fit.values[: len(column.own)], column.fit.slopes) for column in columns]

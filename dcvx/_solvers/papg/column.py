@@ -23,12 +23,9 @@ class Column:
 
     members: Ints
     lists: WorkingSet
-    previous_lam: Floats
     fit: Fit  # the block's own values z at its members, and its planes' slopes
-    mean_slopes: Floats  # averaged over the iterations
     sigma: float
     grad_y: Floats  # a_J: the gradient in y of its constraints, times their multipliers
-    previous_grad_y: Floats
     claim: NDArray[np.float32]  # how large its multipliers are at each member, which sets its share of the weight
 
     @classmethod
@@ -37,14 +34,11 @@ class Column:
         members, zeros = np.arange(rows.start, rows.stop), np.zeros(len(values))
         own = subproblem(problem, members, values, problem.weight[rows])
         lists, fit = own.first_lists(), Fit(values, own.flattest_fit().slopes)
-        return cls(
-            members, lists, lists.lam, fit, fit.slopes, first_penalty(problem), zeros, zeros, zeros.astype(np.float32)
-        )
+        return cls(members, lists, fit, first_penalty(problem), zeros, zeros.astype(np.float32))
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it decides whether to move a task or its data."""
-        by_plane, by_member = 2 * self.fit.slopes.nbytes, 5 * self.members.nbytes
-        return self.lists.__sizeof__() + self.previous_lam.nbytes + by_plane + by_member
+        return self.lists.__sizeof__() + self.fit.slopes.nbytes + 4 * self.members.nbytes
 
     @property
     def own(self) -> Ints:
@@ -62,8 +56,8 @@ class Column:
         first, halo = self.members[0], grown.members[own:]
         is_own = (offered >= first) & (offered < first + own)
         local = np.where(is_own, offered - first, own + np.searchsorted(halo, offered))
-        lists, source = grown.lists.renewal(keep, np.where(offered < 0, -1, local).astype(np.int32))
-        renewed = replace(grown, lists=lists, previous_lam=np.append(self.previous_lam, 0.0)[source])
+        lists = grown.lists.renewed(keep, np.where(offered < 0, -1, local).astype(np.int32))
+        renewed = replace(grown, lists=lists)
         is_used = np.bincount(lists.point, minlength=len(grown.members)) > 0
         is_used[:own] = True
         return renewed._rearranged(grown.members[is_used], np.where(is_used, np.cumsum(is_used) - 1, -1), values)
@@ -85,12 +79,9 @@ class Column:
         return type(self)(
             members,
             replace(self.lists, point=place.astype(np.int32)[self.lists.point]),
-            self.previous_lam,
             Fit(moved(self.fit.values, values[members]), self.fit.slopes),
-            self.mean_slopes,
             self.sigma,
             moved(self.grad_y),
-            moved(self.previous_grad_y),
             moved(self.claim),
         )
 

@@ -1,6 +1,6 @@
 """P-APG by columns: an accelerated proximal method on the dual, whose proximal step splits into K block solves.
 
-An iteration is one task graph. The driver turns the blocks' extrapolated gradients into values y. Each block solves
+An iteration is one task graph. The driver turns an average of the blocks' gradients into values y. Each block solves
 the ordinary problem for its own planes near y, and the reductions add up the new gradients. docs/paper.md derives it.
 """
 
@@ -17,7 +17,7 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
-from dcvx._problem.iterate import Candidate, Iterate, towards
+from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
 from dcvx._problem.variables import Fit
 from dcvx._solvers.paper.apg import next_t
@@ -31,7 +31,8 @@ from dcvx._solvers.papg.smooth_term import Minimum, SmoothTerm
 from dcvx._solvers.solver import Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
-_AVERAGING = 6.0  # the iterates' weights in their average grow like the iteration to the power of one less than this
+_FAST_RISE = 0.05  # of the dual value: the lists are still far from complete, so earlier gradients only mislead
+_LAGGING, _CUT = 2.0, 4.0  # if the average moves this much more than the multipliers do, t is divided by that
 _UNLISTED = 0.4  # the share of the squared violations that a sweep has to find for the next iteration to sweep too
 _SWEEP_INTERVAL = 3  # otherwise
 _ALWAYS_MEASURED = 2000  # points: with more, the infeasibility is measured only in the iterations that sweep
@@ -47,22 +48,17 @@ _AMENDING_INTERVAL = 4  # iterations between lower bounds, with linear terms
 class Counters(NamedTuple):
     """The state of the method, apart from its multipliers."""
 
-    t: float = 1.0  # of the momentum's recurrence
-    momentum: float = 0.0
-    since_restart: int = 0  # iterations
+    t: float = 1.0  # the next step is t times the plain one, and its gradient gets a share of 1/t in the average
+    iteration: int = 0
     rounds: int = 1  # of ALCC in a block solve
     next_sweep: int = 0  # in this many iterations
     since_best: int = 0
-    violation: float = 0.0  # averaged like the iterates
     infeasibility: float = 0.0  # as last measured
 
     @property
     def ridge_factor(self) -> float:
         """Each fall back on the best point also holds β more firmly."""
         return float(self.rounds**2.5)
-
-    def restarted(self) -> "Counters":
-        return self._replace(t=1.0, momentum=0.0, since_restart=0)
 
 
 class DualPoint(NamedTuple):
@@ -76,9 +72,7 @@ class PapgSnapshot(NamedTuple):
     best: DualPoint
     counters: Counters
     centre: Floats  # of β's proximal term
-    previous_grad_y: Floats
-    mean_values: Floats  # over the iterations, like the next and the columns' slopes
-    mean_coef: Floats
+    mean_grad_y: Floats  # over the iterations
 
 
 class _Evaluated(NamedTuple):
@@ -110,12 +104,12 @@ class Papg(Solver):
         if start is None:
             values, (coef, *_) = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_intercept)
             origin = DualPoint(self._blocks.started(values), -math.inf)
-            start = PapgSnapshot(problem.gamma, origin, origin, Counters(), coef, np.zeros(problem.size), values, coef)
+            start = PapgSnapshot(problem.gamma, origin, origin, Counters(), coef, np.zeros(problem.size))
         elif start.gamma != problem.gamma:
             unknown = DualPoint(start.current.columns, -math.inf)
             start = start._replace(current=unknown, best=unknown, counters=Counters(rounds=start.counters.rounds))
-        self._smooth, self._counters = SmoothTerm(problem, start.centre), start.counters
-        self._previous_grad_y, self._mean = start.previous_grad_y, (start.mean_values, start.mean_coef)
+        self._smooth = SmoothTerm(problem, start.centre)
+        self._counters, self._mean_grad_y = start.counters, start.mean_grad_y
         self._smooth.ridge_factor = start.counters.ridge_factor
         self._current = self._best = self._evaluated(start.current)
         if start.best.columns is not start.current.columns:
@@ -147,25 +141,25 @@ class Papg(Solver):
         if self._is_diverging():
             self._fall_back()
         before, settings = self._current, self._settings()
-        ahead = self._smooth.minimum(before.grad_y + settings.momentum * (before.grad_y - self._previous_grad_y))
+        ahead = self._smooth.minimum(_towards(self._mean_grad_y, before.grad_y, 1 / settings.t))
 
         columns, totals = self._blocks.solved(before.point.columns, before.totals, ahead.values, settings)
 
         measures = totals.summary.measures
         self._current = self._evaluated(DualPoint(columns, measures.slope_term), totals)
-        self._advance(before, ahead, settings)
-        (theta, bound), (mean_values, mean_coef) = self._lower_bound(), self._mean
+        self._advance(before, settings)
+        (theta, bound), infeasibility = self._lower_bound(), self._counters.infeasibility
         return Iterate(
             Fit(ahead.values, np.zeros((0, 0))),
             theta,
             bound,
-            self._counters.violation,
+            math.sqrt(measures.squared_step / settings.t + infeasibility**2 / len(ahead.values)),
             -float(self._current.grad_y @ ahead.values) - measures.gradient_times_slopes,
-            self._counters.infeasibility,
+            infeasibility,
             measures.entries,
             ahead.coef,
             self._current.minimum.loss_slopes,
-            average=cache(lambda: Candidate(Fit(mean_values, self._blocks.mean_slopes(columns)), mean_coef)),
+            fetch_fit=cache(lambda: self._blocks.own_fit(columns)),
             block_seconds=totals.summary.seconds,
         )
 
@@ -173,48 +167,48 @@ class Papg(Solver):
         current, best = (
             DualPoint(one.point.columns.written(), one.point.slope_term) for one in (self._current, self._best)
         )
-        vectors = self._smooth.centre, self._previous_grad_y, *self._mean
-        return PapgSnapshot(self._flow.problem.gamma, current, best, self._counters, *vectors)
+        gamma = self._flow.problem.gamma
+        return PapgSnapshot(gamma, current, best, self._counters, self._smooth.centre, self._mean_grad_y)
 
     def _settings(self) -> Settings:
         counters, is_exact = self._counters, self._tuning.stop == "paper"
         return Settings(
-            counters.momentum,
+            counters.t,
             counters.rounds,
             self._smooth.curvature,
-            # The iterates of an accelerated dual method swing about, and their average is much nearer to feasible.
-            averaging=min(_AVERAGING / (counters.since_restart + 1), 1.0),
             sweeps=counters.next_sweep == 0,
             measures=counters.next_sweep == 0 or is_exact or self._flow.problem.size <= _ALWAYS_MEASURED,
             measures_exactly=is_exact,
         )
 
-    def _advance(self, before: _Evaluated, ahead: Minimum, settings: Settings) -> None:
-        """Set the next momentum, and bring the average, the best point and β's centre up to date."""
+    def _advance(self, before: _Evaluated, settings: Settings) -> None:
+        """Set the next step, and bring the average, the best point and β's centre up to date."""
         now, counters, measures = self._current, self._counters, self._current.totals.summary.measures
-        (mean_values, mean_coef), share = self._mean, settings.averaging
-        self._mean = towards(mean_values, ahead.values, share), towards(mean_coef, ahead.coef, share)
-        self._previous_grad_y = before.grad_y
-        infeasibility = math.sqrt(measures.squared_infeasibility) if settings.measures else counters.infeasibility
-        violation = math.sqrt(measures.residual + infeasibility**2 / len(ahead.values))
         has_found_much = measures.squared_unlisted > _UNLISTED * measures.squared_worst
         is_best = now.value >= self._best.value - _ROUNDING * abs(now.value)
         self._best = now if is_best else self._best
         self._counters = Counters(
-            t=next_t(counters.t),
-            momentum=(counters.t - 1) / next_t(counters.t),
-            since_restart=counters.since_restart + 1,
+            t=self._next_t(before),
+            iteration=counters.iteration + 1,
             rounds=counters.rounds,
             next_sweep=counters.next_sweep - 1 if counters.next_sweep else 0 if has_found_much else _SWEEP_INTERVAL - 1,
             since_best=0 if is_best else counters.since_best + 1,
-            violation=counters.violation + share * (violation - counters.violation),
-            infeasibility=infeasibility,
+            infeasibility=math.sqrt(measures.squared_infeasibility) if settings.measures else counters.infeasibility,
         )
-        if measures.alignment < 0 or now.value < before.value - _ROUNDING * abs(now.value):
-            self._counters = self._counters.restarted()
+        self._mean_grad_y = _towards(self._mean_grad_y, now.grad_y, 1 / counters.t)
         if is_best and now.value > 0 and now.minimum.proximal_part > max(now.value - before.value, 0.0):
             self._smooth.centre = now.minimum.coef  # β has become what is furthest off
             self._current = self._best = self._evaluated(now.point, now.totals)
+
+    def _next_t(self, before: _Evaluated) -> float:
+        """A growing t brings the blocks to agree, but slows the average down. So it is cut when that lags behind."""
+        now, t = self._current, self._counters.t
+        if not now.value - before.value <= _FAST_RISE * now.value:
+            return 1.0
+        lag = now.grad_y - self._mean_grad_y
+        squared_move = float(lag @ (lag / self._flow.problem.weight)) / (t * self._smooth.curvature)
+        is_lagging = t > _CUT and squared_move > _LAGGING * now.totals.summary.measures.squared_step
+        return t / _CUT if is_lagging else next_t(t)
 
     def _fall_back(self) -> None:
         self._counters = Counters(rounds=min(2 * self._counters.rounds, _MOST_ROUNDS))
@@ -231,10 +225,15 @@ class Papg(Solver):
         if problem.datafit.is_strongly_convex:
             value_term = problem.datafit.dual_value(self._current.grad_y, minimum.loss_slopes)
             return LowerBound(point.columns, value_term + point.slope_term)
-        if self._counters.since_restart > _AMENDING_INTERVAL and self._counters.since_restart % _AMENDING_INTERVAL:
+        if self._counters.iteration > _AMENDING_INTERVAL and self._counters.iteration % _AMENDING_INTERVAL:
             return LowerBound(point.columns, -math.inf)  # amending θ takes all of it into one place
         return amended_bound(problem, self._blocks.nonzeros(point.columns), minimum.loss_slopes)
 
     def _evaluated(self, point: DualPoint, totals: Totals | None = None) -> _Evaluated:
         totals = totals or self._blocks.totals(point.columns)
         return _Evaluated(point, totals, self._smooth.minimum(totals.summary.sums.grad_y))
+
+
+def _towards(average: Floats, latest: Floats, share: float) -> Floats:
+    """A running average in which the `latest` has this share. A share of one forgets even what was not finite."""
+    return latest if share == 1 else average + share * (latest - average)

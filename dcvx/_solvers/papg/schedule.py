@@ -3,7 +3,7 @@
 from dcvx._certificate.bounds import Schedule
 
 _NEAR = 0.85  # of the gap that is asked for: the lift takes the rest
-_FAR_FALL = 0.1
+_FAR_FALL = 0.01
 
 
 class SparseSchedule(Schedule):
@@ -15,7 +15,7 @@ class SparseSchedule(Schedule):
 
     def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
         fall = violation / self._violation if self._violation > 0 else 1.0
-        is_overdue = iteration - self._iteration >= min(5 + self._iteration // 2, 50 + self._iteration // 8)
+        is_overdue = iteration - self._iteration >= min(10 + self._iteration, 50 + self._iteration // 8)
         if is_overdue or fall <= _FAR_FALL or fall * self._excess <= _NEAR * tol:
             return super().aim(iteration, violation, rise, tol)
         return None

@@ -37,20 +37,7 @@ _HISTORY = (
     "working_set",
 )
 _COUNTERS = Fields(
-    papg.Counters,
-    [
-        Field(name)
-        for name in (
-            "t",
-            "momentum",
-            "since_restart",
-            "rounds",
-            "next_sweep",
-            "since_best",
-            "violation",
-            "infeasibility",
-        )
-    ],
+    papg.Counters, [Field(name) for name in ("t", "iteration", "rounds", "next_sweep", "since_best", "infeasibility")]
 )
 
 
@@ -101,9 +88,7 @@ def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
         "best": {"columns": snapshot.best.columns, "slope_term": snapshot.best.slope_term},
         "counters": _COUNTERS.encode(snapshot.counters),
         "centre": snapshot.centre,
-        "previous_grad_y": snapshot.previous_grad_y,
-        "mean_values": snapshot.mean_values,
-        "mean_coef": snapshot.mean_coef,
+        "mean_grad_y": snapshot.mean_grad_y,
     }
 
 
@@ -112,8 +97,7 @@ def _by_columns_from(gamma: float, stored: Entries) -> papg.PapgSnapshot:
         papg.DualPoint(stored[key]["columns"], float(stored[key]["slope_term"])) for key in ("current", "best")
     )
     counters = _COUNTERS.decode({name: value.item() for name, value in stored["counters"].items()})
-    vectors = (stored[key] for key in ("centre", "previous_grad_y", "mean_values", "mean_coef"))
-    return papg.PapgSnapshot(gamma, current, best, counters, *vectors)
+    return papg.PapgSnapshot(gamma, current, best, counters, stored["centre"], stored["mean_grad_y"])
 
 
 def _dense(snapshot: DenseSnapshot) -> Entries:

@@ -67,13 +67,10 @@ def encode_column(column: Column) -> dict[str, Any]:
     return {
         **LISTS.encode(column.lists),
         "members": column.members,
-        "previous_lam": column.previous_lam,
         "values": column.fit.values,
         "slopes": column.fit.slopes,
-        "mean_slopes": column.mean_slopes,
         "sigma": column.sigma,
         "grad_y": column.grad_y,
-        "previous_grad_y": column.previous_grad_y,
         "claim": column.claim,
     }
 
@@ -82,11 +79,8 @@ def decode_column(arrays: Mapping[str, np.ndarray]) -> Column:
     return Column(
         members=arrays["members"],
         lists=LISTS.decode(arrays),
-        previous_lam=arrays["previous_lam"],
         fit=Fit(arrays["values"], arrays["slopes"]),
-        mean_slopes=arrays["mean_slopes"],
         sigma=float(arrays["sigma"]),
         grad_y=arrays["grad_y"],
-        previous_grad_y=arrays["previous_grad_y"],
         claim=arrays["claim"],
     )

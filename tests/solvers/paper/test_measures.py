@@ -17,7 +17,7 @@ def first_iterates(monkeypatch, method, X, y, **options):
 
     def watched(solver, deadline):
         iterate, problem = step(solver, deadline), solver._flow.problem
-        values, slopes = iterate.fit.values, iterate.candidate.fit.slopes  # so early, an average is the last iterate
+        values, slopes = iterate.fit.values, iterate.candidate.slopes
         violations = problem.x @ slopes.T + (values - (slopes * problem.x).sum(1)) - values[:, None]
         theta = iterate.theta.to_sparse(np.arange(len(y)), len(y)).toarray()
         if isinstance(solver, DensePapg):  # C has only the pairs between blocks
