@@ -12,7 +12,7 @@ from dcvx._certificate.envelope import (
 )
 from dcvx._certificate.lift import lift
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.search import Search
+from dcvx._dataflow.search import PairSearch
 from dcvx._problem.variables import Fit
 
 _SLOPES_PER_TASK = 500
@@ -41,7 +41,7 @@ def _lifted_envelope(flow: Flow, iterate: Fit, lift_cost: float, repair_below: f
     problem, tasks = flow.problem, len(flow.strips())
     lifted = lift(problem, iterate, lift_cost)
 
-    search = Search(flow, tasks)
+    search = PairSearch(flow, tasks)
     planes = search.index("index-planes", index_planes, lifted)
     batches = [(rows,) for rows in search.batches(problem.size)]
     plane = np.concatenate(search.run("certify-block-pairs", higher_planes, planes, batches))
@@ -52,7 +52,7 @@ def _lifted_envelope(flow: Flow, iterate: Fit, lift_cost: float, repair_below: f
     if ideal_objective < repair_below and len(
         moved := worth_repairing(problem, feasible, ideal, _UNREPAIRED * lift_cost)
     ):
-        search = Search(flow, min(tasks, len(moved) // _SLOPES_PER_TASK))
+        search = PairSearch(flow, min(tasks, len(moved) // _SLOPES_PER_TASK))
         points = search.index("index-points", index_points, ideal)
         repairs = [(moved[rows], feasible.slopes[moved[rows]]) for rows in search.batches(len(moved))]
         feasible.slopes[moved] = np.concatenate(search.run("repair-slopes", repaired_slopes, points, repairs))

@@ -19,7 +19,6 @@ _NO_CERTIFICATES = (
     "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
     "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, or under distributed.comm.tls in Dask's configuration."
 )
-_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _LIGHTER: dict[str, Any] = {
     # By default every process wakes a hundred times a second to watch itself, on the cores that the tasks need.
     "distributed.admin.tick.interval": "500ms",
@@ -128,7 +127,7 @@ def dask_logs_silenced() -> Iterator[None]:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask sets its workers' variables in the parent's environment. A BLAS loaded under them keeps one thread."""
-    before = {name: os.environ.get(name) for name in dask.config.get(_ENVIRONMENT)}
+    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
     try:
         yield
     finally:

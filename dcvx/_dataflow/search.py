@@ -18,7 +18,7 @@ def task_count(worthwhile: int, workers: int) -> int:
     return workers * max(round(min(worthwhile, MANY_TASKS) / workers), 1)
 
 
-class Search:
+class PairSearch:
     """Rows differ in their work, but neighbours are alike. So the tasks take batches in turns, and come out even."""
 
     def __init__(self, flow: Flow, tasks: int) -> None:

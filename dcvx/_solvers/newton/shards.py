@@ -130,6 +130,7 @@ def _watch_none(position: _Position) -> _Position:
 
 
 def _group(problem: Problem, shard: _Shard, position: _Position) -> PlaneGroup:
+    """Laid out anew in each task, since holding it beside the lists would take the memory that shards are to save."""
     group = plane_group(problem, None, position.slopes, *shard)
     group.mu[:] = position.mu
     return group
