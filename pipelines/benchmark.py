@@ -34,7 +34,7 @@ from benchmarks import (
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS
 from benchmarks.plot import plot_times
-from benchmarks.projection import CORES_PER_HOST, Layout
+from benchmarks.projection import CORES_PER_HOST, Layout, Traces
 from benchmarks.tables import Rows, write_tables
 
 AGREEMENT = 2e-4  # dcvx proves 1e-4, and the peers stop slightly infeasible
@@ -173,10 +173,12 @@ class Benchmark:
     def projection(self) -> Rows:
         name, blocks = self.arguments.traced, self.arguments.blocks
         large = self._traced(name, blocks)
-        small = self._traced(name, blocks // 4, large.points * (blocks // 4) // blocks)
+        few = large.points * (blocks // 4) // blocks
+        by_columns = Traces(self._traced(name, blocks // 4, few), self._traced(name, blocks, few), large)
+        by_newton = self._traced(name, None, few), self._traced(name, None)
         layouts = (Layout(1_000_000, cores // CORES_PER_HOST) for cores in (128, 1000))
         seconds_per_task = {one: isolated(self.arguments.limit, rehearsal.seconds_per_task, one) for one in layouts}
-        yield from critical_path.on_many_cores(small, large, seconds_per_task)
+        yield from critical_path.on_many_cores(by_columns, by_newton, seconds_per_task)
 
     def blocks(self) -> Rows:
         traces = (self._traced(self.arguments.blocks_case, blocks) for blocks in self.arguments.block_counts)
@@ -224,7 +226,7 @@ class Benchmark:
         for place, seconds in zip(places, best, strict=True):
             yield [place, f"{seconds:.3g}", f"{seconds / best[0]:.2f}"]
 
-    def _trace(self, name: str, blocks: int, rows: int | None = None) -> trace.Trace:
+    def _trace(self, name: str, blocks: int | None, rows: int | None = None) -> trace.Trace:
         traced: trace.Trace = isolated(self.arguments.limit, trace.traced_fit, name, blocks, rows)
         if traced.report.status != "optimal":
             self.faults.append(f"{name} in {blocks} blocks: {traced.report.status}")

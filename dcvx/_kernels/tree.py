@@ -62,7 +62,7 @@ def _realigned(*arrays: np.ndarray) -> Tree:
 def build_tree(points: Floats, heights: Floats, gradients: Floats, n: int) -> Tree:
     """Index `points` (N, width) with their `heights` (N,).
 
-    `gradients` (N, width) estimate the heights' slope, and affect only the speed of a search.
+    `gradients` estimate the heights' slope, with a row for each point or each leaf. They affect only a search's speed.
     """
     points, gradients = (pad_columns(rows) if rows.shape[1] % ROW else rows for rows in (points, gradients))
     branches, trunks, roots = (-(-len(points) // FAN**level) for level in (2, 3, 4))
@@ -126,15 +126,17 @@ def _bound_run(
 ) -> None:
     """Fill in the `bounds` of the child with these points. `residuals` gets their heights above its function."""
     n, node, lane = bounds.shape[1] // ROWS_PER_FEATURE, child // FAN, child % FAN
-    width = points.shape[1]
+    width, step = points.shape[1], 1 if len(gradients) == len(points) else FAN
+    rows = range(first // step, (last + step - 1) // step)  # of the gradients
     for i in range(last - first):
         residuals[i] = heights[first + i]
     for f in range(0, n, ROW):
         least, most, slope = fill_row(math.inf), fill_row(-math.inf), fill_row(0.0)
         for at in range(first * width + f, last * width, width):
             least, most = smaller(least, load_row(points, at)), larger(most, load_row(points, at))
-            slope += load_row(gradients, at)
-        centre, slope = 0.5 * (least + most), slope * (1 / (last - first))
+        for row in rows:
+            slope += load_row(gradients, row * width + f)
+        centre, slope = 0.5 * (least + most), slope * (1 / len(rows))
         for i in range(last - first):
             residuals[i] -= total(slope * (load_row(points, (first + i) * width + f) - centre))
         store(residuals, TRUNK + CENTRE * ROW, centre)

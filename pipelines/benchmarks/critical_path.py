@@ -1,8 +1,8 @@
-"""Tables from traces of P-APG: where the time goes, what more blocks cost, and the projection to many cores."""
+"""Tables from traces: where P-APG's time goes, what more blocks cost, and the projection to many cores."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
-from benchmarks.projection import Layout, projected, slowest_to_mean
+from benchmarks.projection import Layout, Traces, projected, projected_for_newton, slowest_to_mean
 from benchmarks.tables import Rows
 from benchmarks.trace import RELAYED, SERIAL_TASKS, Trace, bytes_of, seconds_of
 
@@ -41,10 +41,16 @@ def growth_with_blocks(traces: Iterable[Trace]) -> Rows:
         ]
 
 
-def on_many_cores(small: Trace, large: Trace, seconds_per_task: Mapping[Layout, float]) -> Rows:
+def on_many_cores(papg: Traces, newton: Sequence[Trace], seconds_per_task: Mapping[Layout, float]) -> Rows:
+    """`newton` has the small trace and the large one."""
     parts = ["Side by side", "Serial tasks", "Driver", "Scheduler", "Network", "Seconds in all"]
-    yield [f"Projected for {large.features} features", "ms a task", "Blocks", "Iterations", *parts]
+    counts = ", ".join(str(trace.report.n_iter) for trace in papg)
+    yield [f"Projected for {papg.large.features} features, from {counts} iterations", "Blocks", "Iterations", *parts]
     for layout, seconds in seconds_per_task.items():
-        projection = projected(small, large, layout, seconds)
-        figures = (f"{figure:,.0f}" for figure in (*projection, projection.seconds))
-        yield [f"{layout.points:,} points on {layout.cores:,} cores", f"{1e3 * seconds:.2f}", *figures]
+        methods = {
+            f"P-APG at {1e3 * seconds:.1f} ms a task": projected(papg, layout, seconds),
+            "ALCC-Newton": projected_for_newton(newton[0], newton[1], layout),
+        }
+        for method, projection in methods.items():
+            figures = (f"{figure:,.0f}" for figure in (*projection, projection.seconds))
+            yield [f"{layout.points:,} points on {layout.cores:,} cores, by {method}", *figures]

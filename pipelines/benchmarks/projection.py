@@ -1,4 +1,4 @@
-"""A fit's time on many cores, worked out from two traces and a rehearsal. Nothing here is measured on more than two."""
+"""A fit's time on many cores, worked out from traces and a rehearsal. Nothing here is measured on more than two."""
 
 import math
 from typing import NamedTuple
@@ -9,8 +9,10 @@ from scipy.optimize import nnls
 from benchmarks.trace import INDEXES, RELAYED, SEARCHES, SERIAL_TASKS, Trace, by_graph, bytes_of, seconds_of
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.search import task_count
+from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.papg.blocks import groups_of, longest_run, runs_of
 from dcvx._solvers.papg.costs import block_size_for
+from dcvx._solvers.tuning import Tuning
 
 CORES_PER_HOST = 32  # each host has one worker process, and one more host has the driver and the scheduler
 BYTES_PER_SECOND = 1.25e9  # of a host's link: 10 Gbit/s
@@ -61,14 +63,24 @@ class Layout(NamedTuple):
         return self.runs(self.blocks)
 
 
-def projected(small: Trace, large: Trace, layout: Layout, seconds_per_task: float) -> Projection:
-    """The traces have blocks of one size. The iterations grow as the power of the points that they show.
+class Traces(NamedTuple):
+    """Of P-APG."""
+
+    small: Trace
+    small_in_many_blocks: Trace  # in as many as the next
+    large: Trace  # its blocks are as large as those of the first
+
+
+def projected(traces: Traces, layout: Layout, seconds_per_task: float) -> Projection:
+    """The iterations grow as the powers of the points and of the blocks that the traces show.
 
     Every part has as many sweeps, certificates and commits for each iteration as in the large trace. Its seconds and
     bytes grow in proportion to the points, unless a function below says otherwise.
     """
-    points = layout.points
-    iterations = _by_power(small, large, [small.report.n_iter, large.report.n_iter], points, least=0.0)
+    (small, finer, large), points = traces, layout.points
+    counts = [trace.report.n_iter for trace in traces]
+    iterations = _by_power([finer.points, large.points], counts[1:], points, least=0.0)
+    iterations *= _by_power([small.blocks, finer.blocks], counts[:2], layout.blocks, least=0.0) / counts[1]
     longer, larger = iterations / large.report.n_iter, points / large.points
     # More groups have more of their points in common, and the driver deals with each group.
     wider = max(large.worked_on(layout.groups) / large.worked_on(len(groups_of(large.blocks))), 1.0)
@@ -83,7 +95,34 @@ def projected(small: Trace, large: Trace, layout: Layout, seconds_per_task: floa
         longer * larger * serial_tasks,
         larger * (large.driver_outside + longer * wider * (large.driver - large.driver_outside)),
         longer * (_tasks(large, layout) * seconds_per_task + larger * wider * relayed * large.relaying),
-        longer * larger * (wider * relayed + _bytes_passed_on(large, layout)) / BYTES_PER_SECOND,
+        larger
+        * (longer * (wider * relayed + _bytes_passed_on(large, layout)) + _bytes_read(large, layout))
+        / BYTES_PER_SECOND,
+    )
+
+
+def projected_for_newton(small: Trace, large: Trace, layout: Layout) -> Projection:
+    """Of ALCC-Newton, which takes about as many rounds at any size.
+
+    It gets the benefit of two doubts: its Newton steps gain in full from the threads of their host, and their outcome
+    reaches the other hosts through relays, as P-APG's values do.
+    """
+    larger, steps = layout.points / large.points, large.named("newton-steps")
+    blocks = -(-layout.points // AlccNewton.block_size_for(layout.points, Tuning()))
+    searches = [seconds_of(trace.named(*SEARCHES)) / trace.report.n_iter for trace in (small, large)]
+    searching = large.report.n_iter * _linear_and_quadratic([small.points, large.points], searches, layout.points)
+    # The lists reach the Newton steps from the driver, and leave them for every host, with one search tree.
+    sent = bytes_of(steps) + bytes_of(large.named(*RELAYED))
+    trees = [task for task in large.named("index-points") if task.graph in {step.graph for step in steps}]
+    broadcast = (bytes_of([*steps, *trees]) + _broadcast_bytes(large)) * _copies_in_turn(layout)
+    return Projection(
+        blocks,
+        large.report.n_iter,
+        searching / min(blocks, layout.cores) + larger * seconds_of(steps) / CORES_PER_HOST,
+        larger * large.slowest_of_each_graph(*SERIAL_TASKS),
+        larger * large.driver,
+        larger * large.scheduler,
+        larger * (sent + broadcast + _bytes_read(large, layout)) / BYTES_PER_SECOND,
     )
 
 
@@ -102,7 +141,9 @@ def _side_by_side(small: Trace, large: Trace, layout: Layout) -> float:
         rest.append(others / trace.report.n_iter)
     searching = _linear_and_quadratic([small.points, large.points], searches, layout.points)
     threads = -(-layout.cores // layout.blocks)
-    block = (searching / threads + _by_power(small, large, rest, layout.points, least=1.0)) / layout.blocks
+    block = (
+        searching / threads + _by_power([small.points, large.points], rest, layout.points, least=1.0)
+    ) / layout.blocks
     # A core has its share of the blocks, and the last of them to end is the slowest.
     return block * (-(-layout.blocks // layout.cores) - 1 + slowest_to_mean(large))
 
@@ -125,22 +166,33 @@ def _tasks(trace: Trace, layout: Layout) -> int:
 
 def _bytes_passed_on(trace: Trace, layout: Layout) -> float:
     """Over the busiest links between workers, one after another."""
-    indexed = {key for task in trace.named(*INDEXES) for key in task.inputs}
-    broadcast = bytes_of([task for task in trace.named("share-values") if task[:3] in indexed])
-    relays = math.isqrt(layout.hosts)
+    broadcast = _broadcast_bytes(trace)
     # A group's values go out to its workers, and about as many numbers come back from each of them.
     by_group = (bytes_of(trace.named("share-values")) - broadcast) / len(groups_of(trace.blocks))
-    return (
-        broadcast * (relays - 1 + -(-layout.hosts // relays) - 1)
-        + 2 * by_group * (layout.parts_of_groups / layout.groups - 1)
-        + bytes_of(trace.named("read-observations")) * (layout.hosts - 1)
-    )
+    return broadcast * _copies_in_turn(layout) + 2 * by_group * (layout.parts_of_groups / layout.groups - 1)
 
 
-def _by_power(small: Trace, large: Trace, measured: list[float], points: int, least: float) -> float:
-    """The value for so many `points` of the power law through two measurements, whose power is at `least` this."""
-    power = math.log(measured[1] / measured[0]) / math.log(large.points / small.points)
-    return float(measured[1] * (points / large.points) ** max(power, least))
+def _broadcast_bytes(trace: Trace) -> int:
+    """Of the values and fits that every worker indexes."""
+    indexed = {key for task in trace.named(*INDEXES) for key in task.inputs}
+    return bytes_of([task for task in trace.named("share-values") if task[:3] in indexed])
+
+
+def _copies_in_turn(layout: Layout) -> int:
+    """Of a broadcast: from its source to the relays, and from a relay to its hosts."""
+    relays = math.isqrt(layout.hosts)
+    return relays - 1 + -(-layout.hosts // relays) - 1
+
+
+def _bytes_read(trace: Trace, layout: Layout) -> int:
+    """One worker reads the observations, and the others copy them."""
+    return bytes_of(trace.named("read-observations")) * (layout.hosts - 1)
+
+
+def _by_power(sizes: list[int], measured: list[float], size: int, least: float) -> float:
+    """The value at `size` of the power law through two measurements, whose power is at `least` this."""
+    power = math.log(measured[1] / measured[0]) / math.log(sizes[1] / sizes[0])
+    return float(measured[1] * (size / sizes[1]) ** max(power, least))
 
 
 def _linear_and_quadratic(sizes: list[int], seconds: list[float], size: int) -> float:

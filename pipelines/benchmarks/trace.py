@@ -1,4 +1,4 @@
-"""A record of one fit by P-APG on two worker processes with a store: every task's time and bytes.
+"""A record of one fit on two worker processes with a store: every task's time and bytes.
 
 Times are CPU seconds, so they leave out waiting, for a disk as well as for another program. Dask also watches and
 profiles itself at a steady rate, with or without work, which on two cores would outweigh its scheduling. So that is
@@ -20,15 +20,24 @@ from benchmarks.cases import make_case
 from dcvx._dataflow.graph import Graph, split_evenly, unchanged
 from dcvx._dataflow.remote import ClusterRunner
 from dcvx._solvers.papg import block_solve
+from dcvx._solvers.papg.papg import PapgSnapshot
 from dcvx._store.root import Root
 from dcvx._store.store import Store
 
 INDEXES = ("index-planes", "index-points")  # every worker builds its own, at the same time
-_FEW = ("read-observations", "share-values", "regroup-columns", "summarise-blocks", "reduce-blocks", "collect-planes")
+_FEW = (
+    "read-observations",
+    "share-values",
+    "regroup-columns",
+    "summarise-blocks",
+    "reduce-blocks",
+    "collect-planes",
+    "collect-fit",
+)
 SERIAL_TASKS = (*INDEXES, *_FEW)  # more cores do not shorten them
-SEARCHES = ("certify-block-pairs", "repair-slopes")
+SEARCHES = ("sweep-block-pairs", "certify-block-pairs", "repair-slopes")
 # Those whose results come from the driver or go to it, through the scheduler.
-RELAYED = ("share-values", "reduce-blocks", "collect-planes", *SEARCHES)
+RELAYED = ("share-values", "reduce-blocks", "collect-planes", "collect-fit", *SEARCHES)
 _IDLE_SECONDS = 4.0
 _RELAYED_NUMBERS, _ROUND_TRIPS = 500_000, 30
 LITTLE_WATCHING = {
@@ -53,7 +62,7 @@ class Trace(NamedTuple):
     report: dcvx.Report
     points: int
     features: int
-    members: list[np.ndarray]  # of each block, at the end
+    members: list[np.ndarray]  # of each block of P-APG, at the end
     block_seconds: np.ndarray  # by iteration and block, and by the clock
     wall: float
     driver: float
@@ -151,8 +160,8 @@ class Recorder(WorkerPlugin):
             self.moved[key[0]] += self._states[key].nbytes
 
 
-def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
-    """Of the case, or of its first `rows`."""
+def traced_fit(name: str, blocks: int | None, rows: int | None = None) -> Trace:
+    """Of the case, or of its first `rows`. It is fitted by P-APG in so many `blocks`, or else by ALCC-Newton."""
     X, y, own = make_case(name)
     X, y, block_seconds, readings = X[:rows], y[:rows], list[Any](), list[float]()
 
@@ -166,9 +175,12 @@ def traced_fit(name: str, blocks: int, rows: int | None = None) -> Trace:
         dcvx.local_cluster(2, threads_per_worker=1) as client,
         warnings.catch_warnings(action="ignore"),
     ):
-        model = dcvx.ConvexRegressor(**own, method="papg", block_size=25, tol=0.01, store=f"{folder}/warm-up")
+        own = own | {"method": "papg" if blocks else "alcc-newton"}
+        model = dcvx.ConvexRegressor(**own, block_size=25, tol=0.01, store=f"{folder}/warm-up")
         model.fit(X[:200], y[:200])
-        model = dcvx.ConvexRegressor(**own, method="papg", block_size=-(-len(X) // blocks), store=f"{folder}/fit")
+        model = dcvx.ConvexRegressor(
+            **own, block_size=-(-len(X) // blocks) if blocks else "auto", store=f"{folder}/fit"
+        )
         relaying = _seconds_per_relayed_byte(client)
         client.register_plugin(Recorder())
         idle, before = _idle_rates(client), _clocks(client)
@@ -226,5 +238,8 @@ def _recorded(dask_worker: Any) -> tuple[list[tuple[Any, ...]], dict[str, int]]:
 def _points_and_members(store: str) -> tuple[int, list[np.ndarray]]:
     checkpoint = Store(Root.open(store)).last_checkpoint()
     assert checkpoint
-    written = checkpoint.solver.current.columns
-    return len(checkpoint.bounds.fit.values), [written.read_column(receipt).members for receipt in written.receipts]
+    points = len(checkpoint.bounds.fit.values)
+    if not isinstance(checkpoint.solver, PapgSnapshot):
+        return points, []
+    written = checkpoint.solver.current.columns.written()
+    return points, [written.read_column(receipt).members for receipt in written.receipts]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dcvx._kernels.lanes import FAN
 from dcvx._kernels.linalg import pad_columns
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.search import highest_planes, worst_points
@@ -19,10 +20,11 @@ def near_convex(size, n, noise):
 
 
 @pytest.mark.parametrize(("size", "n", "noise"), CASES)
-def test_worst_points_equal_a_pass_over_all_pairs(size, n, noise):
+@pytest.mark.parametrize("points_per_gradient", [1, FAN])
+def test_worst_points_equal_a_pass_over_all_pairs(size, n, noise, points_per_gradient):
     x, values, slopes = near_convex(size, n, noise)
     planes, margin = np.arange(0, size, max(1, size // 600)), 1e-9
-    tree = build_tree(x, values, slopes, n)
+    tree = build_tree(x, values, slopes[::points_per_gradient].copy(), n)
     found = worst_points(tree, slopes[planes], values[planes], x[planes], planes, 3, margin)
     for p, j in enumerate(planes):
         violation = values[j] + (x - x[j]) @ slopes[j] - values

@@ -58,12 +58,39 @@ def test_the_work_the_critical_path_and_the_serial_part(made_up_trace):
 
 
 def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task_and_byte(made_up_trace):
-    from benchmarks.projection import Layout, projected
+    from benchmarks.projection import Layout, Traces, projected
 
-    projection, larger = projected(made_up_trace(40), made_up_trace(160), Layout(10**6, 31), 1e-3), 6.25
+    small, large = made_up_trace(40), made_up_trace(160)
+    projection, larger = (
+        projected(Traces(small, small._replace(members=large.members), large), Layout(10**6, 31), 1e-3),
+        6.25,
+    )
     assert (projection.blocks, projection.iterations) == (124, 10)
     assert projection.side_by_side == pytest.approx(10 * 2 * (1000 * 1001 / 8 + 1001) / 124, rel=0.02)
     assert (projection.serial_tasks, projection.driver) == pytest.approx((5 * larger, 3 * larger))
     # Four groups lie on 31 workers in 34 parts, and each sends out its values through two of them.
     assert projection.scheduler == pytest.approx(10 * (34 + 34 + 4 * 3) * 1e-3 + 0.2 * larger)
     assert projection.network == pytest.approx(1e7 * larger / 1.25e9)
+
+
+def test_iterations_grow_with_the_points_and_with_the_blocks(made_up_trace):
+    from benchmarks.projection import Layout, Traces, projected
+
+    small, large = made_up_trace(40), made_up_trace(160)._replace(report=SimpleNamespace(n_iter=80))
+    finer = small._replace(members=large.members, report=SimpleNamespace(n_iter=40))
+    projection = projected(Traces(small, finer, large), Layout(10**6, 31), 1e-3)
+    assert projection.iterations == pytest.approx(80 * 6.25**0.5 * 124 / 160)
+
+
+def test_the_newton_steps_gain_from_one_host_and_their_outcome_goes_to_all(made_up_trace):
+    from benchmarks.projection import Layout, projected_for_newton
+    from benchmarks.trace import Task
+
+    def trace(thousands):
+        steps = Task("newton-steps", "a", 0, 32.0 * thousands, 10**8, ())
+        sweep = Task("sweep-block-pairs", "a", 0, 245e-6 * thousands**2, 0, ())
+        return made_up_trace(thousands)._replace(tasks=[steps, sweep])
+
+    projection = projected_for_newton(trace(50), trace(200), Layout(10**6, 31))
+    assert projection.blocks == 245
+    assert projection[2:] == pytest.approx((1 + 1000, 0, 5 * 3, 5 * 2, 5 * 1e8 * (1 + 4 + 6) / 1.25e9))

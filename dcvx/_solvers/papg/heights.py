@@ -31,5 +31,5 @@ def leaf_slopes_of(column: Column) -> NDArray[np.float32]:
 
 def indexed(problem: Problem, heights: Heights, *_: object) -> IndexedHeights:
     """Each worker builds its own tree, which is many times larger than y. Further arguments only delay the task."""
-    slopes = np.repeat(heights.leaf_slopes.astype(float), FAN, axis=0)
-    return IndexedHeights(heights.values, build_tree(problem.x, heights.values, slopes, problem.n))
+    tree = build_tree(problem.x, heights.values, heights.leaf_slopes.astype(float), problem.n)
+    return IndexedHeights(heights.values, tree)

@@ -32,7 +32,6 @@ from dcvx._solvers.solver import Solver, Storage
 from dcvx._solvers.tuning import Tuning
 
 _FAST_RISE = 0.05  # of the dual value: the lists are still far from complete, so earlier gradients only mislead
-_LAGGING, _CUT = 2.0, 4.0  # if the average moves this much more than the multipliers do, t is divided by that
 _UNLISTED = 0.4  # the share of the squared violations that a sweep has to find for the next iteration to sweep too
 _SWEEP_INTERVAL = 3  # otherwise
 _ALWAYS_MEASURED = 2000  # points: with more, the infeasibility is measured only in the iterations that sweep
@@ -201,14 +200,13 @@ class Papg(Solver):
             self._current = self._best = self._evaluated(now.point, now.totals)
 
     def _next_t(self, before: _Evaluated) -> float:
-        """A growing t brings the blocks to agree, but slows the average down. So it is cut when that lags behind."""
+        """A growing t brings the blocks to agree, but slows the average down. So it halves if that moves most."""
         now, t = self._current, self._counters.t
         if not now.value - before.value <= _FAST_RISE * now.value:
             return 1.0
         lag = now.grad_y - self._mean_grad_y
         squared_move = float(lag @ (lag / self._flow.problem.weight)) / (t * self._smooth.curvature)
-        is_lagging = t > _CUT and squared_move > _LAGGING * now.totals.summary.measures.squared_step
-        return t / _CUT if is_lagging else next_t(t)
+        return t / 2 if t > 2 and squared_move > now.totals.summary.measures.squared_step else next_t(t)
 
     def _fall_back(self) -> None:
         self._counters = Counters(rounds=min(2 * self._counters.rounds, _MOST_ROUNDS))

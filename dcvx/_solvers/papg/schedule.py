@@ -10,7 +10,7 @@ class SparseSchedule(Schedule):
     """A look costs several iterations, as it takes all slopes through the driver.
 
     So this skips most of those that only keep the reported gap up to date, and those that are likely to just miss.
-    The gap of the averaged iterates falls closely in step with their violation, which makes that easy to foresee.
+    The gap falls about in step with the violation, which makes that easy to foresee.
     """
 
     def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
