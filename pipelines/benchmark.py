@@ -65,7 +65,6 @@ class Benchmark:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.faults = arguments, list[str]()
-        self.rate = measures.matrix_product_rate()
         self._traced = cache(self._trace)
 
     def peers(self) -> Rows:
@@ -116,7 +115,7 @@ class Benchmark:
             if model.report_.status != "stationary":
                 self.faults.append(f"the frontier {name}: {model.report_.status}")
             found = str(model.n_iter_), f"{model.sigma_u_:.3f}", f"{model.sigma_v_:.3f}"
-            yield [f"`{name}`", f"{model.report_.n_rows:,}", *self._seconds(seconds), *found]
+            yield [f"`{name}`", f"{model.report_.n_rows:,}", *_seconds(seconds), *found]
 
     def papg(self) -> Rows:
         yield ["Case", "Blocks", "Seconds", "Reference seconds", "Iterations", "Proved gap", "Against ALCC-Newton"]
@@ -124,7 +123,7 @@ class Benchmark:
             blocks, options = papg.in_blocks(name)
             (seconds, report, _), newton = self._fit(name, options), self._fit(name, {"method": "alcc-newton"})
             found = str(report.n_iter), f"{report.gap:.1e}", f"{seconds / newton.seconds:.1f}"
-            yield [_label(name, {}), str(blocks), *self._seconds(seconds), *found]
+            yield [_label(name, {}), str(blocks), *_seconds(seconds), *found]
 
     def accuracy(self) -> Rows:
         return accuracy.accuracy_table(self.arguments.real, self.arguments.rows, self.arguments.seeds)
@@ -133,7 +132,7 @@ class Benchmark:
         yield ["`ConvexEnsemble` on", "Seconds", "Reference seconds", "A million predictions", "In reference seconds"]
         for name in self.arguments.ensemble_cases:
             fit, predictions = isolated(self.arguments.limit, ensemble.fit_and_predict, name)
-            yield [_label(name, {}), *self._seconds(fit), *self._seconds(predictions)]
+            yield [_label(name, {}), *_seconds(fit), *_seconds(predictions)]
 
     def streamed(self) -> Rows:
         yield ["Ensemble on two workers of 750 MB", "Seconds", "Reference seconds", "Error", "Worker MB"]
@@ -141,7 +140,7 @@ class Benchmark:
         if fit.workers_lost:
             self.faults.append("the streamed ensemble: a worker was killed")
         found = f"{fit.error:.4f}", f"{fit.worker_megabytes:.0f}"
-        yield [f"`bowl:{self.arguments.lazy_rows}x10`", *self._seconds(fit.seconds), *found]
+        yield [f"`bowl:{self.arguments.lazy_rows}x10`", *_seconds(fit.seconds), *found]
 
     def parallel(self) -> Rows:
         places = {"two threads": (2, None), "one thread": (1, None), "two worker processes": (None, 2)}
@@ -192,7 +191,7 @@ class Benchmark:
     def predict(self) -> Rows:
         yield ["A million new rows from", "Seconds", "Reference seconds", "Largest error"]
         seconds, error = isolated(self.arguments.limit, measures.predict, "bowl:100000x4", 1_000_000)
-        yield ["`bowl:100000x4`", *self._seconds(seconds), f"{error:.0e}"]
+        yield ["`bowl:100000x4`", *_seconds(seconds), f"{error:.0e}"]
 
     def reading(self) -> Rows:
         return reading.table(self.arguments.megabytes, self.arguments.limit)
@@ -209,7 +208,7 @@ class Benchmark:
                 seconds, report, gigabytes = self._fit(name, options)
                 yield [
                     label,
-                    *self._seconds(seconds),
+                    *_seconds(seconds),
                     str(report.n_iter),
                     f"{report.gap:.1e}",
                     f"{gigabytes:.1f}",
@@ -238,9 +237,10 @@ class Benchmark:
             self.faults.append(f"{name}: {fitted.report.status}")
         return fitted
 
-    def _seconds(self, seconds: float) -> list[str]:
-        """As measured, and on a machine whose matrix product runs at 100 GFLOP/s."""
-        return [f"{seconds:.3g}", f"{seconds * self.rate / 100:.3g}"]
+
+def _seconds(seconds: float) -> list[str]:
+    """As measured, and on a machine whose matrix product runs at 100 GFLOP/s. This one's rate drifts during a run."""
+    return [f"{seconds:.3g}", f"{seconds * measures.matrix_product_rate() / 100:.3g}"]
 
 
 def _label(name: str, options: dict[str, Any]) -> str:
@@ -302,7 +302,8 @@ def main() -> int:
 
     benchmark = Benchmark(arguments)
     measures.fit("bowl:100x2", {})  # compiles, so that no time limit has to allow for it
-    machine = f"{os.cpu_count()} {platform.machine()} cores; float64 matrix product at {benchmark.rate:.0f} GFLOP/s."
+    rate = measures.matrix_product_rate()
+    machine = f"{os.cpu_count()} {platform.machine()} cores; float64 matrix product at {rate:.0f} GFLOP/s."
     tables = [(section, getattr(benchmark, section.replace("-", "_"))()) for section in arguments.sections or SECTIONS]
     write_tables(arguments.out / "results.md", machine, tables)
     for fault in benchmark.faults:

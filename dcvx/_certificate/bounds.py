@@ -11,10 +11,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.theta import MemoryGeneration, Theta
 from dcvx._problem.variables import Fit
 
-_LIFT_SHARE = 0.2  # of the gap that is aimed at; the repair does the rest of the lift's work at a lower cost
-_FAST_RISE = 0.05
-_NEAR = 1.4  # times `tol`: an expected gap that is worth a try
-_LARGE_FALL = 0.03  # of the violations, after which the reported gap is brought up to date
+LIFT_SHARE = 0.2  # of the gap that is aimed at; the repair does the rest of the lift's work at a lower cost
 _ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own rounding can put it below the optimum
 
 
@@ -64,7 +61,7 @@ class Bounds:
     def cut_upper(self, flow: Flow, iterate: Iterate, aim: float) -> float:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
-        lift_cost = _LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
+        lift_cost = LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
         flow = replace(flow, problem=flow.problem.at(iterate.coef).priced(iterate.value_multipliers))
         fit, ideal_objective = feasible_fit(flow, iterate.candidate, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
@@ -77,34 +74,3 @@ class Bounds:
         if not is_lower_bound(self.lower_bound, self.objective):
             self.theta, self.lower_bound = MemoryGeneration(self.theta.block_size, {}), 0.0
         self.lower_bound = min(self.lower_bound, self.objective)
-
-
-class Schedule:
-    """When to look for a feasible fit, which costs a pass over the pairs.
-
-    It looks when the gap may have reached `tol`, supposing that it falls with the violations, and now and
-    then before that, so that the reported gap keeps up.
-    """
-
-    def __init__(self) -> None:
-        self._iteration, self._violation, self._excess = 0, math.inf, 0.0
-
-    def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
-        """The gap to try to prove now, or None to wait. `rise` is what `raise_lower` returned."""
-        if violation == 0:
-            return tol
-        waited = iteration - self._iteration
-        far_off = iteration == 1 or rise > max(_FAST_RISE, 10 * tol)
-        if far_off or waited < iteration // 16:
-            return None
-        fall = violation / self._violation if self._violation > 0 else 1.0
-        within_reach = fall * self._excess / (1 - _LIFT_SHARE) if self._iteration else rise
-        if within_reach <= _NEAR * tol:
-            return tol
-        if fall <= _LARGE_FALL or waited >= 5 + iteration // 8:
-            return max(tol, min(within_reach, 0.1))
-        return None
-
-    def record(self, iteration: int, violation: float, gap: float, aim: float) -> None:
-        self._iteration, self._violation = iteration, violation
-        self._excess = max(gap - _LIFT_SHARE * aim, 0.1 * gap)

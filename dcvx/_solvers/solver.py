@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
-from dcvx._certificate.bounds import Schedule
+from dcvx._certificate.schedule import Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.constraints import CONSTRAINTS
@@ -65,7 +65,7 @@ class Solver(ABC):
 
     def schedule(self) -> Schedule:
         """Of the certificates, unless it has long iterations."""
-        return Schedule()
+        return Schedule(self._flow.problem.size)
 
     @abstractmethod
     def step(self, deadline: float) -> Iterate:

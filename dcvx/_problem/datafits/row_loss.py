@@ -17,7 +17,7 @@ from dcvx._problem.variables import NO_COEF
 _KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # at σ = 1, and the power of σ by which it grows
 _MAX_KINK_PENALTY = 2000.0  # more would magnify the residuals' rounding
 _DOMINATED = 0.3  # the spread below which far targets make up the standard deviation
-_STIFF = 150.0  # a σ that only a fine tolerance leads to
+_STIFF = 500.0  # a σ that only a fine tolerance leads to
 _GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._certificate.bounds import Schedule
 from dcvx._certificate.lower_bound import LowerBound, amended_bound
+from dcvx._certificate.schedule import Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size
@@ -134,7 +134,8 @@ class Papg(Solver):
         return costs.footprint(size, resources, on_disk)
 
     def schedule(self) -> Schedule:
-        return SparseSchedule() if self._flow.problem.size >= _LARGE else Schedule()
+        points = self._flow.problem.size
+        return SparseSchedule(points) if points >= _LARGE else Schedule(points)
 
     def step(self, deadline: float) -> Iterate:
         if self._is_diverging():

@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import pytest
 
-from dcvx._certificate.bounds import Schedule
+from dcvx._certificate.schedule import Schedule
 from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.papg.schedule import SparseSchedule
 
@@ -22,12 +22,18 @@ def looks(schedule, gap_at, tol=1e-4):
 
 @pytest.mark.parametrize("factor", [3.0, 20.0, 300.0])
 def test_it_looks_less_often_and_ends_about_as_soon(factor):
-    usual, sparse = (looks(kind(), lambda violation: factor * violation) for kind in (Schedule, SparseSchedule))
+    usual, sparse = (looks(kind(1000), lambda violation: factor * violation) for kind in (Schedule, SparseSchedule))
     assert len(sparse) < len(usual)
     assert sparse[-1] <= 1.1 * usual[-1]
 
 
 def test_it_goes_on_looking_at_a_gap_that_stays_open_well_before_the_fit_counts_as_stalled():
-    looked = looks(SparseSchedule(), lambda _: 0.5)
+    looked = looks(SparseSchedule(1000), lambda _: 0.5)
     assert looked[-1] > 1700
     assert max(later - earlier for earlier, later in pairwise(looked)) < 0.6 * Papg.patience
+
+
+def test_a_larger_fit_looks_first_at_a_later_iterate_and_ends_about_as_soon():
+    small, large = (looks(Schedule(points), lambda violation: 20 * violation) for points in (1000, 10**6))
+    assert (small[0], large[0]) == (3, 10)
+    assert large[-1] <= 1.1 * small[-1]
