@@ -201,10 +201,12 @@ class Papg(Solver):
             self._current = self._best = self._evaluated(now.point, now.totals)
 
     def _next_t(self, before: _Evaluated) -> float:
-        """A growing t brings the blocks to agree, but slows the average down. So it halves if that moves most."""
+        """A growing t brings the blocks to agree. But it slows the average down, and magnifies the solves' errors."""
         now, t = self._current, self._counters.t
         if not now.value - before.value <= _FAST_RISE * now.value:
             return 1.0
+        if now.value < before.value - _ROUNDING * abs(now.value):
+            return max(t / 2, 1.0)
         lag = now.grad_y - self._mean_grad_y
         squared_move = float(lag @ (lag / self._flow.problem.weight)) / (t * self._smooth.curvature)
         return t / 2 if t > 2 and squared_move > now.totals.summary.measures.squared_step else next_t(t)

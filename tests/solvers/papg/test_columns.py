@@ -1,7 +1,7 @@
 """P-APG by columns. The tests that take a `method` cover it too."""
 
 import warnings
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -63,6 +63,29 @@ def test_steps_that_are_far_too_long_end_at_the_best_point_and_not_in_divergence
     assert_certified(ConvexRegressor(**OPTIONS).fit(X, Y), X, Y)
     assert max(rounds[:14]) == 1 < max(rounds)
     assert min(values) > 0.9
+
+
+def test_growing_steps_certify_where_twice_as_many_plain_ones_do_not(monkeypatch):
+    iterations = ConvexRegressor(**OPTIONS).fit(X, Y).n_iter_
+    monkeypatch.setattr(papg, "next_t", lambda t: t)
+    with pytest.warns(ConvergenceWarning):
+        ConvexRegressor(**OPTIONS, max_iter=2 * iterations).fit(X, Y)
+
+
+def test_the_step_is_halved_whenever_the_dual_value_falls(monkeypatch):
+    """Steps that are too long for a while stand in for the errors of inexact block solves."""
+    seen, settings_of = [], papg.Papg._settings
+
+    def overstep(solver):
+        settings = settings_of(solver)
+        seen.append((solver._current.value, settings.t))
+        return settings._replace(curvature=3 * settings.curvature) if 15 <= len(seen) < 25 else settings
+
+    monkeypatch.setattr(papg.Papg, "_settings", overstep)
+    assert_certified(ConvexRegressor(**OPTIONS).fit(X, Y), X, Y)
+    falls = [(t, later_t) for (value, t), (later, later_t) in pairwise(seen) if later < (1 - 1e-12) * value]
+    assert max(t for t, _ in falls) > 2
+    assert all(later_t <= max(t / 2, 1) for t, later_t in falls)
 
 
 def test_the_shares_of_a_point_add_up_to_one():
