@@ -1,6 +1,7 @@
 """What method="auto" picks: the one that is projected to be quicker, if it fits in memory.
 
-The costs are rough estimates in seconds on one core, chosen to resemble the timings in docs/performance.md.
+The costs are rough estimates in seconds on one core, chosen to resemble the timings in docs/performance.md and the
+projection in docs/clusters.md.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.tuning import Tuning
 
 _CLEAR_GAIN = 0.8  # the projections are rough, so P-APG has to promise this much
-_UNEVENNESS = 1.4  # of the slowest block against the mean, which counts in full once all blocks run at once
+_UNEVENNESS = 1.7  # of the slowest block against the mean, which counts in full once all blocks run at once
 
 
 class Choice(NamedTuple):
@@ -49,20 +50,20 @@ def chosen_method(points: int, n: int, options: Options, resources: Resources) -
 def newton_seconds(size: Size, resources: Resources) -> float:
     """Its passes over the pairs spread over all cores, but its Newton steps do not."""
     cores = min(resources.slots, size.points / size.block_size)
-    through_driver = 1.0 + 1.5e-4 * size.points if resources.is_remote else 0.0
+    through_driver = 1.0 + size.points * (4e-5 + 1e-5 * resources.workers**0.5) if resources.is_remote else 0.0
     return 20 * _pass_seconds(size) / cores + size.points * (3e-5 + 7e-6 * size.n) + through_driver
 
 
 def papg_seconds(size: Size, resources: Resources) -> float:
     """Its sweeps spread over the threads of the workers that have blocks, and its Newton steps over the blocks."""
     blocks = size.points / size.block_size
-    iterations = max(25.0, 230 / size.n) * max(blocks / 8, 1.0) ** (1 / 3)
+    iterations = max(76 / size.n**0.5 * (size.points / 20_000) ** 0.2, 25.0) * max(blocks / 8, 1.0) ** 0.15
     workers = min(resources.workers, blocks)
     passes = (iterations / 3 + 15) * _pass_seconds(size) / (workers * resources.threads)
     solves = size.points * (2e-6 + 5e-7 * size.n) / min(resources.slots, blocks) + 0.002 * blocks / workers
     driver = 0.02 + size.points * 4e-8 * (size.n + 1)
     if resources.is_remote:  # the scheduler's work on the tasks, and the vectors' way through it and the network
-        driver += 0.03 + 0.005 * workers + size.points * 3e-8 * (size.n + 1)
+        driver += 0.03 + 0.015 * workers + size.points * 6e-8 * (size.n + 1)
     return _UNEVENNESS ** min(resources.slots / blocks, 1.0) * (passes + iterations * solves) + iterations * driver
 
 

@@ -28,7 +28,7 @@ def cluster(workers, threads, gigabytes):
         (2000, 4, cluster(32, 32, 100), {}, "alcc-newton", "projected"),
         (1600, 80, LAPTOP, {}, "alcc-newton", "projected"),
         (1_000_000, 10, cluster(32, 32, 100), {}, "papg", "on 1024 core"),
-        (200_000, 10, cluster(8, 16, 100), {}, "papg", "on 128 core"),
+        (1_000_000, 10, cluster(4, 32, 100), {}, "alcc-newton", "on 128 core"),
         (200_000, 10, cluster(2, 1, 100), {}, "alcc-newton", "on 2 core"),
         (20_000, 80, LAPTOP._replace(threads=64), {}, "papg", "on 64 core"),
         (20_000, 80, LAPTOP._replace(threads=64), {"loss": "expectile", "tau": 0.8}, "papg", "projected"),

@@ -28,9 +28,9 @@ def block_size_for(points: int, workers: int, threads: int) -> int:
 def footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
     """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
     common = size.points * (130 + 7 * size.row)  # the problem, a fit and their search tree
-    column = 13 * _ENTRIES_PER_POINT + 32 * _MEMBERS_PER_POINT + size.row
+    column = 16 * _ENTRIES_PER_POINT + 32 * _MEMBERS_PER_POINT + size.row
     task = size.block_size * (_ENTRIES_PER_POINT * (110 + size.row) + _MEMBERS_PER_POINT * (200 + 2 * size.row))
-    held = 2 * column * size.points / resources.workers  # the last iteration's, and this one's
+    held = 3 * column * size.points / resources.workers  # this iteration's, the last one's and the best
     driver = size.points * (500 + 22 * size.row)
     if resources.is_remote:  # the scheduler is often in its process, and passes on the reductions
         driver += size.points * (300 + 5 * size.row)
