@@ -78,7 +78,7 @@ def projected(traces: Traces, layout: Layout, seconds_per_task: float) -> Projec
     bytes grow in proportion to the points, unless a function below says otherwise.
     """
     (small, finer, large), points = traces, layout.points
-    counts = [trace.report.n_iter for trace in traces]
+    counts = [float(trace.report.n_iter) for trace in traces]
     iterations = _by_power([finer.points, large.points], counts[1:], points, least=0.0)
     iterations *= _by_power([small.blocks, finer.blocks], counts[:2], layout.blocks, least=0.0) / counts[1]
     longer, larger = iterations / large.report.n_iter, points / large.points
