@@ -20,7 +20,7 @@ from dcvx._problem.points import Finder, Points
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.standardize import Grouped, Standardized, datafit_of, standardized
-from dcvx._problem.variables import Fit, squared_norms
+from dcvx._problem.variables import Fit, squared_norms, towards
 from dcvx._solvers.loop import Checkpoint, Limits, Loop
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 
@@ -39,10 +39,8 @@ class _Estimate(NamedTuple):
     coef: Floats
 
     def towards(self, other: "_Estimate", share: float) -> "_Estimate":
-        if share == 1:
-            return other
         pairs = zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
-        values, slopes, coef = (mine + share * (theirs - mine) for mine, theirs in pairs)
+        values, slopes, coef = (towards(mine, theirs, share) for mine, theirs in pairs)
         return _Estimate(Fit(values, slopes), coef)
 
 

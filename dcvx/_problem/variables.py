@@ -69,3 +69,8 @@ def row_dots(left: Floats, right: Floats) -> Floats:
 def ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
     """`otherwise` stands where the divisor is not positive."""
     return np.divide(above, below, out=np.full(above.shape, otherwise), where=below > 0)
+
+
+def towards(average: Floats, latest: Floats, share: float) -> Floats:
+    """A running average in which the `latest` has this share. A share of one forgets even what was not finite."""
+    return latest if share == 1 else average + share * (latest - average)

@@ -19,7 +19,7 @@ from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
-from dcvx._problem.variables import Fit
+from dcvx._problem.variables import Fit, towards
 from dcvx._solvers.paper.apg import next_t
 from dcvx._solvers.papg import costs
 from dcvx._solvers.papg.block_solve import Settings
@@ -141,7 +141,7 @@ class Papg(Solver):
         if self._is_diverging():
             self._fall_back()
         before, settings = self._current, self._settings()
-        ahead = self._smooth.minimum(_towards(self._mean_grad_y, before.grad_y, 1 / settings.t))
+        ahead = self._smooth.minimum(towards(self._mean_grad_y, before.grad_y, 1 / settings.t))
 
         columns, totals = self._blocks.solved(before.point.columns, before.totals, ahead.values, settings)
 
@@ -195,7 +195,7 @@ class Papg(Solver):
             since_best=0 if is_best else counters.since_best + 1,
             infeasibility=math.sqrt(measures.squared_infeasibility) if settings.measures else counters.infeasibility,
         )
-        self._mean_grad_y = _towards(self._mean_grad_y, now.grad_y, 1 / counters.t)
+        self._mean_grad_y = towards(self._mean_grad_y, now.grad_y, 1 / counters.t)
         if is_best and now.value > 0 and now.minimum.proximal_part > max(now.value - before.value, 0.0):
             self._smooth.centre = now.minimum.coef  # β has become what is furthest off
             self._current = self._best = self._evaluated(now.point, now.totals)
@@ -233,8 +233,3 @@ class Papg(Solver):
     def _evaluated(self, point: DualPoint, totals: Totals | None = None) -> _Evaluated:
         totals = totals or self._blocks.totals(point.columns)
         return _Evaluated(point, totals, self._smooth.minimum(totals.summary.sums.grad_y))
-
-
-def _towards(average: Floats, latest: Floats, share: float) -> Floats:
-    """A running average in which the `latest` has this share. A share of one forgets even what was not finite."""
-    return latest if share == 1 else average + share * (latest - average)
