@@ -12,9 +12,8 @@ from dcvx._estimators.docstrings import documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._fitting.frontier import fit_frontier
 from dcvx._frontier.decomposition import METHODS
-from dcvx._frontier.error_terms import ERROR_TERMS
 from dcvx._frontier.model import FrontierModel
-from dcvx._frontier.specification import RETURNS, SHAPES, Specification
+from dcvx._frontier.specification import ERROR_TERMS, RETURNS, SHAPES, Specification
 from dcvx._ingest.rows import Rows
 from dcvx._parameters.checks import check_choice
 from dcvx._problem.columns import Columns

@@ -24,8 +24,7 @@ from dcvx._fitting.warm_up import warm_up
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
 from dcvx._ingest.rows import Rows
-from dcvx._model.history import in_user_units
-from dcvx._model.model import Model
+from dcvx._model.model import Model, in_user_units
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
 from dcvx._solvers.loop import Checkpoint, Limits, Loop

@@ -16,8 +16,7 @@ from dcvx._frontier.model import FrontierModel
 from dcvx._frontier.specification import Specification
 from dcvx._ingest.reduce import EXACT_POINTS, ingest
 from dcvx._ingest.rows import BATCH_BYTES, Rows
-from dcvx._model.history import in_user_units
-from dcvx._model.model import Model
+from dcvx._model.model import Model, in_user_units
 from dcvx._problem.points import Points, Sample
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import AbsentTheta

@@ -9,8 +9,8 @@ import numpy as np
 from dcvx._common.hints import Hint
 from dcvx._frontier import wording
 from dcvx._frontier.decomposition import Decomposition
+from dcvx._frontier.scores import FrontierSurface
 from dcvx._frontier.specification import Specification
-from dcvx._frontier.surface import FrontierSurface
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.model import Model

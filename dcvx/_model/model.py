@@ -1,5 +1,10 @@
-"""A certified fit: everything that the estimator shows and that a store keeps."""
+"""A certified fit: everything that the estimator shows and that a store keeps.
 
+The loop's records in the user's units.
+"""
+
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,7 +18,6 @@ from dcvx._common.report import Report
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model import facts
 from dcvx._model.advice import hints_for
-from dcvx._model.history import history_of
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
@@ -21,10 +25,30 @@ from dcvx._problem.columns import Columns
 from dcvx._problem.constraints import value_range_of
 from dcvx._problem.options import Options
 from dcvx._problem.points import Sample
+from dcvx._problem.problem import Problem
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import Pair, Theta
 from dcvx._problem.variables import Fit
-from dcvx._solvers.loop import Loop
+from dcvx._solvers.loop import Loop, Record
+
+
+def history_of(records: Sequence[Record], problem: Problem, gamma: float) -> dict[str, Floats]:
+    return in_user_units(Record(*np.reshape(records, (-1, len(Record._fields))).T), problem, gamma)
+
+
+def in_user_units(record: Record, problem: Problem, gamma: float) -> dict[str, Any]:
+    """Of one iteration, or of a record whose fields are whole columns. `gamma` is the user's."""
+    columns = record._asdict()
+    for name in ("objective", "lower_bound", "loss", "duality_gap"):
+        columns[name] = columns[name] * problem.units.objective
+    return columns | {
+        "working_set": np.int64(record.working_set),
+        "gamma": record.gamma * 0 + gamma if gamma else record.gamma,
+        "infeasibility": record.infeasibility * problem.units.y,
+        "normalized_duality_gap": columns["duality_gap"] / problem.n_pairs,
+        "normalized_infeasibility": record.infeasibility * problem.units.y / math.sqrt(problem.n_pairs),
+    }
+
 
 _MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
 _CV_CURVE = Picture(

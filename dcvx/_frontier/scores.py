@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcvx._dataflow.graph import Runner
-from dcvx._frontier.error_terms import ErrorTerm
+from dcvx._frontier.specification import ErrorTerm
 from dcvx._kernels.jit import Floats
 from dcvx._model.surface import Surface
 
