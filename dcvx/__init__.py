@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcvx import paper, plot
-    from dcvx._common.errors import ClusterError, StoreError
-    from dcvx._common.events import Progress
-    from dcvx._common.hints import FitWarning
-    from dcvx._common.report import Report
+    from dcvx._common.errors import ClusterError, FitWarning, StoreError
+    from dcvx._common.events import Progress, Report
     from dcvx._dataflow.cluster import local_cluster
     from dcvx._estimators import (
         ConvexEnsemble,
@@ -49,10 +47,10 @@ _HOMES = {
     "ConvexEnsemble": "_estimators",
     "ConvexRegressor": "_estimators",
     "ConvexRegressorCV": "_estimators",
-    "FitWarning": "_common.hints",
+    "FitWarning": "_common.errors",
     "MaxAffineRegressor": "_estimators",
     "Progress": "_common.events",
-    "Report": "_common.report",
+    "Report": "_common.events",
     "StochasticFrontier": "_estimators",
     "StoreError": "_common.errors",
     "load": "_estimators",

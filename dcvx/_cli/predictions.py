@@ -8,7 +8,7 @@ import numpy as np
 
 from dcvx._cli.console import say
 from dcvx._dataflow.graph import Runner
-from dcvx._dataflow.placement import local_runner
+from dcvx._dataflow.runners import local_runner
 from dcvx._diagnostics.progress import row_counter
 from dcvx._estimators.base import Regressor
 from dcvx._io.input_files import Records

@@ -1,13 +1,19 @@
-"""Errors, and the phrases that their messages share."""
+"""Errors, and the phrases that their messages share.
+
+Warnings about a fit that was solved, but that may not be what its user wants.
+"""
 
 import difflib
 import linecache
 import sys
 import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from pathlib import Path
+from types import FrameType
+from typing import Any, NamedTuple
 
 
 class StoreError(ValueError):
@@ -118,3 +124,40 @@ def optional_module(name: str, extra: str, purpose: str) -> Any:
         raise ValueError(
             f'{purpose} needs {name.partition(".")[0]}. Install it with: pip install "dcvx[{extra}]"'
         ) from None
+
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]  # with the separator
+
+
+class FitWarning(UserWarning):
+    """The fit was solved as asked, but the shape or a setting does not seem to suit the data.
+
+    The message says what was seen and what to try. `summary()` repeats it as a hint. A fit that stopped before its
+    optimum was proved gives scikit-learn's `ConvergenceWarning` instead.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import dcvx
+    >>> warnings.filterwarnings("ignore", category=dcvx.FitWarning)
+    """
+
+
+class Hint(NamedTuple):
+    """One piece of advice, with its remedy in the words of each interface."""
+
+    finding: str
+    in_python: str = ""
+    in_command: str = ""
+
+    def worded(self, for_command: bool = False) -> str:
+        return f"{self.finding} {self.in_command if for_command else self.in_python}".rstrip()
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the line of the user's code that called into dcvx."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

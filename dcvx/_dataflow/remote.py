@@ -11,11 +11,10 @@ import distributed
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import normalize_token
 
+from dcvx._dataflow.dask_internals import FreeStrandedTasks, keep_replicas
 from dcvx._dataflow.graph import Graph, Place, Runner
 from dcvx._dataflow.health import failures_explained, stalls_announced
-from dcvx._dataflow.replicas import keep_replicas
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
-from dcvx._dataflow.stranded import FreeStrandedTasks
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 

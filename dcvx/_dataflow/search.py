@@ -5,8 +5,7 @@ from itertools import cycle, islice
 from typing import Any
 
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place
-from dcvx._dataflow.threads import batches_of, in_threads
+from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, batches_of, in_threads
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcvx._common.events import Progress
-from dcvx._dataflow.placement import current_client
+from dcvx._dataflow.runners import current_client
 
 TOPIC = "dcvx"
 _SECONDS_BETWEEN_EVENTS = 0.25  # a topic keeps only its last 1,000

@@ -7,9 +7,8 @@ from contextlib import contextmanager
 from typing import NamedTuple, TypeVar, cast
 
 from dcvx._common.events import Announce
-from dcvx._dataflow.blas import one_blas_thread
 from dcvx._dataflow.graph import Runner
-from dcvx._dataflow.placement import current_runner
+from dcvx._dataflow.runners import current_runner, one_blas_thread
 from dcvx._ensemble.checkpoints import Checkpoints, checkpoints_in, finished_model
 from dcvx._ensemble.sampling import Sampled, Settings, sample_rows
 from dcvx._fitting.warm_up import warm_up

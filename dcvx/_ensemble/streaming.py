@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from dcvx._dataflow.placement import current_runner
+from dcvx._dataflow.runners import current_runner
 from dcvx._ensemble.data import Data
 from dcvx._ensemble.folds import Folds
 from dcvx._ensemble.least_squares import gram

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from dcvx._common.errors import warn
 from dcvx._common.events import Listener, Observers
-from dcvx._common.hints import warn
-from dcvx._dataflow.placement import current_runner, local_runner
+from dcvx._dataflow.runners import current_runner, local_runner
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._diagnostics.summary import Summary
 from dcvx._estimators.pickling import Pickling

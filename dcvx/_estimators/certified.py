@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
+from dcvx._common.errors import warn
 from dcvx._common.events import Observers
-from dcvx._common.hints import warn
 from dcvx._estimators.base import Regressor
 from dcvx._fitting.cross_validation import Search
 from dcvx._fitting.fit import fit_model

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import pandas as pd
 
+from dcvx._common.errors import warn
 from dcvx._common.events import Observers
-from dcvx._common.hints import warn
 from dcvx._ensemble.fit import fit_ensemble
 from dcvx._ensemble.run import run_fit
 from dcvx._ensemble.sampling import Settings

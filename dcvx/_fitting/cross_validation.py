@@ -17,8 +17,8 @@ import numpy as np
 from dcvx._common.events import Announce
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._dataflow.placement import current_runner
 from dcvx._dataflow.resources import memory_shortfall
+from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.plan import Plan, plan_fit
 from dcvx._ingest.reduce import ingest
 from dcvx._ingest.rows import Rows

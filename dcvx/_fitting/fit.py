@@ -15,7 +15,7 @@ from dcvx._common.errors import StoreError
 from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
-from dcvx._dataflow.placement import current_runner
+from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.commits import Commits
 from dcvx._fitting.cross_validation import Search, cross_validate
 from dcvx._fitting.method_choice import chosen_method

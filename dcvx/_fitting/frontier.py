@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.placement import current_runner
+from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.plan import check_disk, plan_fit
 from dcvx._fitting.warm_up import warm_up
 from dcvx._frontier.gauss_newton import GaussNewton, Outcome

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint
 from dcvx._frontier import wording
 from dcvx._frontier.decomposition import Decomposition
 from dcvx._frontier.scores import FrontierSurface

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dcvx._common.errors import listing
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint, listing
 from dcvx._model.facts import certificate_in_words
 
 if TYPE_CHECKING:

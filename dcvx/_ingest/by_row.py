@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import Alias
 
+from dcvx._common.errors import warn
 from dcvx._common.events import Announce
-from dcvx._common.hints import warn
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import free_memory
-from dcvx._ingest.census import Digest
+from dcvx._ingest.distinct import Digest
 from dcvx._ingest.reduce import EXACT_POINTS, Ingested
 from dcvx._ingest.rows import BATCH_BYTES, Read, Rows, Work, samples_of, shared_work
 from dcvx._ingest.score import error_and_variance, sums_of_batch, sums_of_squares

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from dcvx._common.hints import warn
+from dcvx._common.errors import warn
 
 
 def warn_of_reordering(X: Any, y: Any, weight: Any) -> None:

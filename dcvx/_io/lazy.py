@@ -16,9 +16,9 @@ from dask.base import is_dask_collection
 from dask.task_spec import Alias
 from sklearn.exceptions import DataConversionWarning
 
-from dcvx._common.hints import warn
-from dcvx._dataflow.placement import current_client, current_runner
+from dcvx._common.errors import warn
 from dcvx._dataflow.resources import Footprint, memory_shortfall
+from dcvx._dataflow.runners import current_client, current_runner
 from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, rows_per_batch
 from dcvx._io.categories import is_categorical, levels_of
 from dcvx._io.in_memory import (

@@ -13,9 +13,9 @@ from dask.base import collections_to_expr, is_dask_collection
 from dask.core import flatten
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dcvx._common.hints import warn
-from dcvx._dataflow.placement import current_runner
-from dcvx._ingest.upstream import Upstream
+from dcvx._common.errors import warn
+from dcvx._dataflow.runners import current_runner
+from dcvx._ingest.rows import Upstream
 from dcvx._io.in_memory import LABELS, check_lengths, rows_between
 from dcvx._io.shuffles import has_shuffle, in_fixed_order
 

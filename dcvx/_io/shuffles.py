@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from dask.task_spec import GraphNode, Task
 
-from dcvx._ingest.upstream import name_of
+from dcvx._ingest.rows import name_of
 
 _WRITES, _READS = "shuffle-partition-", "diskshuffle-"
 _SHUFFLES = (_READS, "taskshuffle-", "simpleshuffle-", "shuffle-transfer-", "hash-join-transfer-")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.interface import Observed
 from dcvx._model.misfit import Linear, follows_noise, standard_scores, wrong_shape

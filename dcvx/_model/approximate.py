@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._dataflow.placement import local_runner
+from dcvx._dataflow.runners import local_runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
 from dcvx._model.surface import Surface

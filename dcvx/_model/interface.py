@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.columns import Columns

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import Observed
 

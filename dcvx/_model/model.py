@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 
 from dcvx._common.deferred import xarray as xr
-from dcvx._common.hints import Hint
-from dcvx._common.report import Report
+from dcvx._common.errors import Hint
+from dcvx._common.events import Report
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model import facts
 from dcvx._model.advice import hints_for

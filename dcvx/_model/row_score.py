@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint
 from dcvx._model.interface import Observed
 
 _COARSE = 0.03  # of R², lost between the cells

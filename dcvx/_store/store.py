@@ -8,8 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dcvx._common.errors import StoreError
-from dcvx._common.hints import warn
+from dcvx._common.errors import StoreError, warn
 from dcvx._dataflow.graph import Runner
 from dcvx._model.model import Model
 from dcvx._problem.problem import Problem

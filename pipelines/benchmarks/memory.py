@@ -13,8 +13,8 @@ import psutil
 import dcvx
 from benchmarks.cases import make_case
 from benchmarks.isolation import peak_gigabytes
-from dcvx._dataflow.placement import current_runner
 from dcvx._dataflow.resources import WORKER_LIBRARIES
+from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.plan import plan_fit
 from dcvx._problem.columns import Columns
 

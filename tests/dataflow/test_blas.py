@@ -8,12 +8,12 @@ import pytest
 import scipy.linalg  # noqa: F401  its BLAS must not arrive in the middle of a test
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dcvx._dataflow.placement import current_runner
+from dcvx._dataflow.runners import current_runner
 
 LOADED_LATER = """
 import os, dcvx
 from threadpoolctl import threadpool_info
-from dcvx._dataflow.blas import one_blas_thread
+from dcvx._dataflow.runners import one_blas_thread
 
 def show():
     print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})

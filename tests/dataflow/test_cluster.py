@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._dataflow import cluster
-from dcvx._dataflow.placement import current_runner
+from dcvx._dataflow.runners import current_runner
 from dcvx._solvers.papg.column import Column
 from dcvx._store.generations import ColumnGeneration, DenseGeneration
 from tests.problem.reference import Model

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from dcvx import ConvexRegressor, ConvexRegressorCV, load, plot
 from dcvx._cli import main
 from dcvx._cli.html_report import html_report
-from dcvx._ingest import by_row, row_sample
+from dcvx._ingest import by_row
+from dcvx._ingest import distinct as row_sample
 from dcvx._store.root import Root
 from tests.reference import bowl
 

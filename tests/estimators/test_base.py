@@ -16,7 +16,7 @@ import dcvx
 from dcvx import _estimators
 from dcvx._cli import main
 from dcvx._cli.html_report import html_report
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint
 from dcvx._estimators.base import Regressor
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._parameters.shape import Shape

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcvx._ingest.census import Census, Wanted, take_census
+from dcvx._ingest.distinct import Census, Wanted, take_census
 from dcvx._problem import points
 from dcvx._problem.points import Finder, Points, Sample
 

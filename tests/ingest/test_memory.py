@@ -13,7 +13,7 @@ from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Resources
 from dcvx._fitting import fit
 from dcvx._ingest import by_row, distinct, reduce
-from dcvx._ingest.census import Census
+from dcvx._ingest.distinct import Census
 from dcvx._ingest.rows import Rows
 from dcvx._io import parquet, row_groups
 from dcvx._io.lazy import rows_of

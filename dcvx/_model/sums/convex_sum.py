@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._dataflow.blas import one_blas_thread
 from dcvx._dataflow.graph import Runner
+from dcvx._dataflow.runners import one_blas_thread
 from dcvx._kernels.jit import Floats
 from dcvx._model.sums.terms import Hinges, SoftMax
 from dcvx._model.surface import OVERFLOW, in_parallel

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.errors import listing
-from dcvx._common.hints import Hint
+from dcvx._common.errors import Hint, listing
 from dcvx._kernels.jit import Floats
 from dcvx._model.facts import features_in_words, rows_in_words
 from dcvx._model.interface import FittedModel, Observed

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._dataflow.threads import batches_of, in_threads
+from dcvx._dataflow.graph import batches_of, in_threads
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.tree import Tree
 from dcvx._problem.problem import Problem

@@ -13,8 +13,7 @@ from dask.task_spec import TaskRef
 
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, split_evenly
-from dcvx._dataflow.threads import in_threads
+from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, in_threads, split_evenly
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit

@@ -1,6 +1,6 @@
 """The report of a certified fit."""
 
-from dcvx._common.report import Report
+from dcvx._common.events import Report
 from dcvx._store.schema.contents import Field, Fields
 
 REPORT = Fields(

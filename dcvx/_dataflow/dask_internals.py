@@ -1,10 +1,15 @@
 """Keeping each worker's copy of the observations. This runs in the scheduler.
 
 Dask drops all but one copy of a result whenever no task is waiting for it, as between two of our graphs.
+
+Letting a new worker take the tasks that were placed on lost ones. This runs in the scheduler.
+
+Dask moves such a task only if another worker is running at that moment. Otherwise it waits for its own worker for ever.
 """
 
 from typing import Any
 
+from distributed import SchedulerPlugin
 from distributed.active_memory_manager import ReduceReplicas, SuggestionGenerator
 
 
@@ -28,3 +33,14 @@ def keep_replicas(name: str, dask_scheduler: Any) -> None:
     for policy in manager.policies:
         if isinstance(policy, _ReduceOtherReplicas):
             policy.spared.add(name)
+
+
+class FreeStrandedTasks(SchedulerPlugin):
+    name, idempotent = "dcvx-free-stranded-tasks", True
+
+    async def start(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
+        if finish == "no-worker" and (task := self._scheduler.tasks[key]).loose_restrictions:
+            task.worker_restrictions = None
