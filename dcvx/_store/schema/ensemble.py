@@ -6,7 +6,7 @@ from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.sums import decode_common, encode_common
 
 
-def encode(model: Ensemble) -> Contents:
+def encode_ensemble(model: Ensemble) -> Contents:
     (attributes, arrays), (spread, scores, weights) = encode_common(model), model.intervals
     facts = {
         "members": list(model.weights),
@@ -19,7 +19,7 @@ def encode(model: Ensemble) -> Contents:
     return Contents({**attributes, **facts}, {**arrays, **intervals, "scores": scores, "weights": weights})
 
 
-def decode(contents: Contents) -> Ensemble:
+def decode_ensemble(contents: Contents) -> Ensemble:
     attributes, arrays = contents
     spread = Spread(arrays["spread/columns"], arrays["spread/knots"], arrays["spread/levels"])
     return Ensemble(

@@ -7,7 +7,7 @@ from dcvx._store.schema import certified
 from dcvx._store.schema.contents import Contents
 
 
-def encode(model: FrontierModel) -> Contents:
+def encode_frontier(model: FrontierModel) -> Contents:
     specification, firms = model.specification, model.firms
     identity = model.last_step.identity | {
         "kind": "frontier",
@@ -21,7 +21,7 @@ def encode(model: FrontierModel) -> Contents:
     return Contents(attributes, arrays).including("last_step", certified.encode(model.last_step))
 
 
-def decode(contents: Contents) -> FrontierModel:
+def decode_frontier(contents: Contents) -> FrontierModel:
     attributes, arrays = contents
     last_step = certified.decode(contents.included("last_step"))
     choices = (attributes["identity"][key] for key in ("frontier", "error", "returns", "decomposition"))

@@ -11,9 +11,12 @@ from dcvx._frontier.model import FrontierModel
 from dcvx._model.model import Model
 from dcvx._model.sums.ensemble import Ensemble
 from dcvx._model.sums.max_affine import MaxAffine
-from dcvx._store.schema import certified, ensemble, frontier, max_affine
+from dcvx._store.schema import certified
 from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.ensemble import decode_ensemble, encode_ensemble
+from dcvx._store.schema.frontier import decode_frontier, encode_frontier
 from dcvx._store.schema.identity import kind_in
+from dcvx._store.schema.max_affine import decode_max_affine, encode_max_affine
 
 
 class Kind(NamedTuple):
@@ -24,9 +27,9 @@ class Kind(NamedTuple):
 
 KINDS = {
     "certified": Kind(Model, certified.encode, certified.decode),
-    "ensemble": Kind(Ensemble, ensemble.encode, ensemble.decode),
-    "frontier": Kind(FrontierModel, frontier.encode, frontier.decode),
-    "max-affine": Kind(MaxAffine, max_affine.encode, max_affine.decode),
+    "ensemble": Kind(Ensemble, encode_ensemble, decode_ensemble),
+    "frontier": Kind(FrontierModel, encode_frontier, decode_frontier),
+    "max-affine": Kind(MaxAffine, encode_max_affine, decode_max_affine),
 }
 
 

@@ -5,9 +5,9 @@ from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.sums import decode_common, encode_common
 
 
-def encode(model: MaxAffine) -> Contents:
+def encode_max_affine(model: MaxAffine) -> Contents:
     return encode_common(model)
 
 
-def decode(contents: Contents) -> MaxAffine:
+def decode_max_affine(contents: Contents) -> MaxAffine:
     return MaxAffine(**decode_common(contents))
