@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         StochasticFrontier,
         load,
     )
-    from dcvx._store.inspect import read_multipliers
+    from dcvx._store.models import read_multipliers
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,7 +55,7 @@ _HOMES = {
     "StoreError": "_common.errors",
     "load": "_estimators",
     "local_cluster": "_dataflow.cluster",
-    "read_multipliers": "_store.inspect",
+    "read_multipliers": "_store.models",
 }
 
 # Pickles from dcvx 0.1.0 look for Report, Progress and StoreError in these.

@@ -7,7 +7,7 @@ import time
 
 from dask.distributed import Client
 
-from dcvx._fitting.commits import Commits
+from dcvx._fitting.solving import Commits
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s"}  # else a call to a dead worker waits for 30 s

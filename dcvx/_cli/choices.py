@@ -11,7 +11,7 @@ from dcvx._cli.plain_fit import Fitter, PlainFit
 from dcvx._common.errors import listing
 from dcvx._io.row_numbers import row_numbers
 from dcvx._io.table import Note, Table
-from dcvx._store.replaceable import Replaceable
+from dcvx._store.root import Replaceable
 
 _FLAGS = {  # those that are passed on as they are, by parameter
     **{

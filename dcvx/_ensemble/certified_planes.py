@@ -17,7 +17,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
 from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.newton.alcc_newton import AlccNewton
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Tuning
 from dcvx._store.temporary import Temporary
 
 _LIMITS = Limits(tol=0.05, max_iter=30, deadline=math.inf)  # the held-out error settles long before the gap does

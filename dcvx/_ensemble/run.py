@@ -11,7 +11,7 @@ from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import current_runner, one_blas_thread
 from dcvx._ensemble.checkpoints import Checkpoints, checkpoints_in, finished_model
 from dcvx._ensemble.sampling import Sampled, Settings, sample_rows
-from dcvx._fitting.warm_up import warm_up
+from dcvx._fitting.solving import warm_up
 from dcvx._ingest.rows import Rows
 from dcvx._model.sums.model import SumModel
 from dcvx._store.files import Location

@@ -34,7 +34,7 @@ from dcvx._problem.standardize import Grouped, scaled_gamma, standardized
 from dcvx._problem.variables import Fit
 from dcvx._solvers.methods import DEFAULT_METHOD
 from dcvx._solvers.newton.alcc_newton import AlccNewton
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Tuning
 from dcvx._store.temporary import Temporary
 
 Splits = list[tuple[Ints, Ints]]  # the rows to train on and to test on

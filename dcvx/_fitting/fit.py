@@ -16,11 +16,10 @@ from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import current_runner
-from dcvx._fitting.commits import Commits
 from dcvx._fitting.cross_validation import Search, cross_validate
 from dcvx._fitting.method_choice import chosen_method
 from dcvx._fitting.plan import Plan, check_disk, check_early, plan_fit
-from dcvx._fitting.warm_up import warm_up
+from dcvx._fitting.solving import Commits, warm_up
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
 from dcvx._ingest.rows import Rows
@@ -31,7 +30,7 @@ from dcvx._solvers.loop import Checkpoint, Limits, Loop
 from dcvx._solvers.methods import solver_for
 from dcvx._solvers.paper.dense_papg import DensePapg
 from dcvx._solvers.papg.papg import Papg
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Tuning
 from dcvx._store.files import Location, url_of
 from dcvx._store.models import save_model
 from dcvx._store.root import Root, check_usable

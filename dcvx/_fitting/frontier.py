@@ -10,7 +10,7 @@ from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.plan import check_disk, plan_fit
-from dcvx._fitting.warm_up import warm_up
+from dcvx._fitting.solving import warm_up
 from dcvx._frontier.gauss_newton import GaussNewton, Outcome
 from dcvx._frontier.model import FrontierModel
 from dcvx._frontier.specification import Specification
@@ -22,7 +22,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.theta import AbsentTheta
 from dcvx._solvers.loop import Checkpoint, Limits, Loop
 from dcvx._solvers.newton.alcc_newton import AlccNewton
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Tuning
 from dcvx._store.schema.identity import identity_of_data, identity_of_options
 from dcvx._store.temporary import Temporary, temporary_parent
 

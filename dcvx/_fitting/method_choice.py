@@ -10,7 +10,7 @@ from dcvx._dataflow.resources import Resources, Size, memory_shortfall
 from dcvx._problem.options import Options
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.papg.papg import Papg
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Tuning
 
 _CLEAR_GAIN = 0.8  # the projections are rough, so P-APG has to promise this much
 _UNEVENNESS = 1.7  # of the slowest block against the mean, which counts in full once all blocks run at once

@@ -8,8 +8,7 @@ from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size, in_bytes, memory_shortfall
 from dcvx._problem.options import Options
 from dcvx._solvers.methods import DEFAULT_METHOD, solver_for
-from dcvx._solvers.solver import Solver
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Solver, Tuning
 
 _SMALLEST_BLOCK = 64
 _MESSAGES = 50_000_000  # bytes that a client and its scheduler hold for messages, however small the fit

@@ -15,8 +15,8 @@ from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Options
 from dcvx._solvers.methods import DEFAULT_METHOD, METHODS, solver_for
-from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS
-from dcvx._solvers.paper.ipm import piqp
+from dcvx._solvers.paper.dense_papg import BLOCK_SOLVERS
+from dcvx._solvers.paper.whole import piqp
 
 _FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
 _ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]

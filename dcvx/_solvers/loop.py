@@ -12,8 +12,7 @@ from dcvx._certificate.bounds import Bounds
 from dcvx._dataflow.flow import Flow
 from dcvx._problem.iterate import Iterate
 from dcvx._solvers import gamma_path
-from dcvx._solvers.solver import Snapshot, Solver, Storage
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Snapshot, Solver, Storage, Tuning
 
 _PAPER_INFEASIBILITY, _PAPER_GAP = 1e-1, 1e-6  # normalised
 

@@ -4,8 +4,7 @@ from dcvx._problem.options import Options
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.paper.alcc import Alcc
 from dcvx._solvers.paper.dense_papg import DensePapg, DualAscent
-from dcvx._solvers.paper.ipm import Ipm
-from dcvx._solvers.paper.subgradient import Subgradient
+from dcvx._solvers.paper.whole import Ipm, Subgradient
 from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.solver import Solver
 

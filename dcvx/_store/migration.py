@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dcvx._problem.theta import ListedTheta
+from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.contents import Contents
-from dcvx._store.schema.report import REPORT
 from dcvx._store.schema.theta import ENTRIES, LISTS, encode_tiles
 
 _MODULES = (

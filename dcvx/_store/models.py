@@ -1,13 +1,23 @@
-"""Saving and loading a model of any kind."""
+"""Saving and loading a model of any kind.
+
+Looking into a store without loading its fit.
+"""
 
 from typing import Any
 
-from dcvx._model.model import Model
+import numpy as np
+import scipy.sparse
+
+from dcvx._common.errors import StoreError
+from dcvx._model.model import Model, user_multipliers
+from dcvx._store.arrays import read_array
 from dcvx._store.files import Location
 from dcvx._store.packed import PackedStore
 from dcvx._store.root import Root
 from dcvx._store.schema import kinds
+from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.identity import kind_in
+from dcvx._store.schema.observations import FOLDER, read_scaling
 from dcvx._store.store import Store
 
 
@@ -26,3 +36,44 @@ def load_model(location: Location) -> Any:
     if kind_in(root.attributes["identity"]) == "certified":
         return Store(root).read_model()
     return kinds.decode(PackedStore(root).result())
+
+
+def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
+    """Read the multipliers of one pair of blocks from a stored fit, without the other pairs.
+
+    Use it when all of `multipliers_` would not fit in memory. There are ``ceil(report_.n_points /
+    report_.block_size)`` blocks, numbered from 0, and the arrays of all pairs add up to `multipliers_`.
+
+    Parameters
+    ----------
+    path : path or fsspec URL
+        The store of a finished certified fit.
+    i : int
+        The block of the points.
+    j : int
+        The block of the planes.
+
+    Returns
+    -------
+    sparse array of shape (n_rows, n_rows)
+        Like `multipliers_`, in the same units and row order, with only the entries of this pair.
+
+    Examples
+    --------
+    >>> import dcvx
+    >>> X, y = [[0], [1], [2], [3], [4]], [4.0, 1.0, 0.0, 1.0, 4.0]
+    >>> model = dcvx.ConvexRegressor(gamma=0).fit(X, y)
+    >>> model.save("parabola.zarr")
+    >>> dcvx.read_multipliers("parabola.zarr", 0, 0).shape
+    (5, 5)
+    """
+    root = Root.open(path)
+    if kind_in(root.attributes["identity"]) != "certified":
+        raise StoreError(f"The model in {root.url} is not a certified fit, so it has no multipliers.")
+    store, result = Store(root), root.finished_result()
+    report = REPORT.decode(result["report"])
+    n_blocks = -(-report.n_points // report.block_size)
+    if not all(isinstance(block, int | np.integer) and 0 <= block < n_blocks for block in (i, j)):
+        raise ValueError(f"There is no block pair ({i}, {j}): the blocks are numbered 0 to {n_blocks - 1}.")
+    theta, first_row = store.open_theta(result["theta"]), read_array(store.url, f"{FOLDER}/first_row")
+    return user_multipliers(theta, first_row, report, read_scaling(store.facts).units.theta, (i, j))

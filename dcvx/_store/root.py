@@ -1,4 +1,7 @@
-"""The root of a store. Its one metadata file says whose store it is and points to all that is committed."""
+"""The root of a store. Its one metadata file says whose store it is and points to all that is committed.
+
+Leave to replace a store that holds another fit.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -10,11 +13,29 @@ from dcvx._common.deferred import zarr
 from dcvx._common.errors import OtherFitError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.arrays import reading, writing
-from dcvx._store.files import Location, current_files, names_in, network_errors, url_of, zarr_store
+from dcvx._store.files import Location, current_files, names_in, network_errors, remove, url_of, zarr_store
 from dcvx._store.ownership import OWNER_FILES, OWNER_GROUP, Ownership, take_ownership
-from dcvx._store.replaceable import Replaceable, remove_fit
 from dcvx._store.schema import FORMAT_VERSION
+from dcvx._store.schema.certified import AT_ROOT
 from dcvx._store.schema.identity import differences
+
+# All that a fit writes, but for the root's metadata and the lock. A user may have put other things beside them.
+_PARTS = {
+    *AT_ROOT,
+    *("feature", "term", "candidate_gamma", "cv_error"),
+    *("observations", "planes", "sample", "theta", "checkpoints", "packed"),
+}
+
+
+class Replaceable(str):
+    """The path of a store that may be emptied, which happens only when the new fit claims it to write."""
+
+
+def remove_fit(url: str) -> None:
+    for name in _PARTS.intersection(names_in(url)):
+        remove(url, name)
+    if left := _PARTS.intersection(names_in(url)):
+        raise StoreError(f"Cannot replace the store {url}, because its part {min(left)!r} could not be removed.")
 
 
 class Root:

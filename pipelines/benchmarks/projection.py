@@ -12,7 +12,7 @@ from dcvx._dataflow.search import task_count
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.papg.blocks import groups_of, longest_run, runs_of
 from dcvx._solvers.papg.costs import block_size_for
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Tuning
 
 CORES_PER_HOST = 32  # each host has one worker process, and one more host has the driver and the scheduler
 BYTES_PER_SECOND = 1.25e9  # of a host's link: 10 Gbit/s

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._store import replaceable
+from dcvx._store import root as replaceable
 from dcvx._store.root import Root
 from dcvx._store.schema.identity import differences
 from tests.reference import FIRMS

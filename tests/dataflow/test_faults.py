@@ -26,7 +26,7 @@ INTERRUPTED = "dcvx: interrupted. The same command resumes the fit."
 # The command, held at its third commit, so that it cannot finish before the signal however late that comes.
 HELD_BACK = """
 import itertools, runpy, time
-from dcvx._fitting import commits
+from dcvx._fitting import solving as commits
 from dcvx._store.store import Store
 
 def commit_twice(store, snapshot, commit=Store.commit, count=itertools.count(1)):

@@ -9,7 +9,7 @@ from dcvx._dataflow.resources import Resources
 from dcvx._fitting import fit
 from dcvx._fitting.method_choice import Choice, chosen_method
 from dcvx._problem.columns import Columns
-from dcvx._store.replaceable import Replaceable
+from dcvx._store.root import Replaceable
 from tests.reference import assert_certified, bowl
 
 LAPTOP = Resources(is_remote=False, workers=1, threads=4, hosts=1, worker=float("inf"))

@@ -6,7 +6,7 @@ from dcvx._problem.theta import ListedTheta, MemoryGeneration
 from dcvx._problem.variables import Fit
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper import dual_step
-from dcvx._solvers.paper.block_solvers import BlockSolution
+from dcvx._solvers.paper.dense_papg import BlockSolution
 from tests.problems import random_fit, random_lists, random_problem
 from tests.reference import constraint_matrix
 

@@ -14,10 +14,9 @@ from dcvx._store.models import load_model, save_model
 from dcvx._store.packed import PackedStore
 from dcvx._store.root import Root
 from dcvx._store.schema import certified, kinds
+from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.contents import Contents, Field, Fields
-from dcvx._store.schema.identity import differences
-from dcvx._store.schema.options import OPTIONS
-from dcvx._store.schema.report import REPORT
+from dcvx._store.schema.identity import OPTIONS, differences
 from dcvx._store.schema.theta import LISTS
 from tests.reference import bowl
 

@@ -30,8 +30,7 @@ from dcvx._solvers.newton.footprint import footprint_in_one_task, footprint_in_s
 from dcvx._solvers.newton.one_feature import solve_line
 from dcvx._solvers.newton.shards import ShardedTerms
 from dcvx._solvers.newton.sweep import ROUNDING, Swept, index_fit, sweep
-from dcvx._solvers.solver import MODELS, Solver, Storage
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import MODELS, Solver, Storage, Tuning
 
 _RESTART_PENALTY = 0.3
 _SECONDS_FOR_WORKERS = 120.0

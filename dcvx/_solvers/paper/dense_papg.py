@@ -2,9 +2,13 @@
 
 An iteration is one task graph: K block solves at the extrapolated θ, the step on every block pair, and the
 sums that make Cᵀθ. The driver holds Cᵀθ and never θ. `step_rules` decide how long a step is.
+
+Step 1 of P-APG for one block: minimise the partial Lagrangian under the block's own constraints.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,17 +16,71 @@ import numpy as np
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size
+from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
-from dcvx._problem.theta import Generation
+from dcvx._problem.problem import Problem
+from dcvx._problem.theta import Generation, ListedTheta, Pair
 from dcvx._problem.variables import Fit, Gradient
-from dcvx._solvers.measures import duality_gap
-from dcvx._solvers.newton.descent import State, cold_start
-from dcvx._solvers.paper import dual_step
-from dcvx._solvers.paper.apg import next_t
-from dcvx._solvers.paper.block_solvers import BLOCK_SOLVERS, BlockSolution, solve_block, write_multipliers
-from dcvx._solvers.paper.step_rules import AdaptiveRule, DualPoint, PrintedRule
-from dcvx._solvers.solver import Solver, Storage
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.measures import duality_gap, squared_infeasibility
+from dcvx._solvers.newton.descent import State, cold_start, descend
+from dcvx._solvers.newton.sweep import index_fit, sweep
+from dcvx._solvers.paper import alcc, dual_step
+from dcvx._solvers.paper import whole as ipm
+from dcvx._solvers.paper.alcc import next_t
+from dcvx._solvers.paper.dual_step import AdaptiveRule, DualPoint, PrintedRule
+from dcvx._solvers.solver import Solver, Storage, Tuning
+
+_MAX_ROUNDS = 30
+_MAX_PENALTY = 10.0  # the next solve starts warm, and a stiffer one would need more Newton steps
+
+
+class BlockSolution(NamedTuple):
+    state: State
+    gradient: Gradient  # of the block's own multipliers
+    squared_infeasibility: float
+
+    @property
+    def fit(self) -> Fit:
+        return self.state.fit
+
+
+class BlockSolver(NamedTuple):
+    solve: Callable[[Problem, Floats, State, float, Tuning, float], State]
+    task_bytes: Callable[[Size], float]
+    largest_block: int  # that is chosen unasked
+
+
+def solve_block(
+    problem: Problem, block: int, outside: Gradient, state: State, accuracy: float, tuning: Tuning, deadline: float
+) -> BlockSolution:
+    """Solve to about `accuracy` in the objective, given the gradient of the other blocks' constraints."""
+    own = problem.block(block, outside.grad_y)
+    state = BLOCK_SOLVERS[tuning.block_solver].solve(own, outside.grad_xi, state, accuracy, tuning, deadline)
+    return BlockSolution(state, own.gradient(state.lists), squared_infeasibility(own, state.fit))
+
+
+def write_multipliers(block: int, solution: BlockSolution, generation: Generation) -> dict[Pair, Any]:
+    """Put the block's own multipliers on the diagonal of θ, which makes it a whole dual point."""
+    tile = ListedTheta(solution.state.lists, generation.block_size).read((0, 0))
+    return {(block, block): generation.write((block, block), tile)} if len(tile.value) else {}
+
+
+def _by_newton_steps(problem: Problem, tilt: Floats, state: State, accuracy: float, _: Tuning, __: float) -> State:
+    for _round in range(_MAX_ROUNDS):
+        state = descend(problem, state, tilt=tilt, max_sigma=_MAX_PENALTY)
+        lists, _slopes, worst = sweep(problem, state, index_fit(problem, state.fit), tilt)
+        state = replace(state, lists=lists)
+        if state.residual + state.sigma * (problem.weight @ worst**2) <= accuracy:
+            break
+    return state
+
+
+BLOCK_SOLVERS = {
+    "alcc-newton": BlockSolver(_by_newton_steps, lambda size: size.points * (2500 + 30 * size.row), 1024),
+    "alcc": BlockSolver(alcc.solve_block, alcc.Alcc.task_bytes, 128),
+    "ipm": BlockSolver(ipm.solve_block, ipm.Ipm.task_bytes, 64),
+}
+
 
 _SMALLEST_BLOCK = 128
 _GENERATIONS = 4  # the last two, the one being written, and the best so far

@@ -20,7 +20,7 @@ from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
 from dcvx._problem.variables import Fit, towards
-from dcvx._solvers.paper.apg import next_t
+from dcvx._solvers.paper.alcc import next_t
 from dcvx._solvers.papg import costs
 from dcvx._solvers.papg.block_solve import Settings
 from dcvx._solvers.papg.blocks import Blocks
@@ -28,8 +28,7 @@ from dcvx._solvers.papg.column_theta import Columns
 from dcvx._solvers.papg.reduction import Totals
 from dcvx._solvers.papg.schedule import SparseSchedule
 from dcvx._solvers.papg.smooth_term import Minimum, SmoothTerm
-from dcvx._solvers.solver import Solver, Storage
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.solver import Solver, Storage, Tuning
 
 _FAST_RISE = 0.05  # of the dual value: the lists are still far from complete, so earlier gradients only mislead
 _UNLISTED = 0.4  # the share of the squared violations that a sweep has to find for the next iteration to sweep too

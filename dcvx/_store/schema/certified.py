@@ -1,10 +1,14 @@
-"""A certified fit: its points, its planes, its results by row, its history and θ."""
+"""A certified fit: its points, its planes, its results by row, its history and θ.
+
+The report of a certified fit.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dcvx._common.events import Report
 from dcvx._kernels.linalg import pad_columns
 from dcvx._model.model import Model
 from dcvx._model.row_score import RowScore
@@ -13,11 +17,31 @@ from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
 from dcvx._problem.variables import Fit
 from dcvx._store.generations import Reference, Stored
-from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.contents import Contents, Field, Fields
+from dcvx._store.schema.identity import OPTIONS
 from dcvx._store.schema.observations import arrays_of, facts_of, observations_from
-from dcvx._store.schema.options import OPTIONS
-from dcvx._store.schema.report import REPORT
 from dcvx._store.schema.theta import decode_tiles, encode_tiles
+
+REPORT = Fields(
+    Report,
+    [
+        Field("status"),
+        Field("objective"),
+        Field("lower_bound"),
+        Field("gap"),
+        Field("n_iter"),
+        Field("method"),
+        Field("gamma"),
+        Field("seconds"),
+        Field("n_rows"),
+        Field("n_points"),
+        Field("reduced"),
+        Field("block_size"),
+        Field("gamma_zero", default=""),
+        Field("loss_lower_bound", default=0.0),
+    ],
+)
+
 
 # These are public too, as variables of `to_xarray()`. A stored result lists those that it has.
 HISTORY = (

@@ -14,7 +14,7 @@ from dcvx._solvers.loop import Checkpoint, Record
 from dcvx._solvers.newton.alcc_newton import NewtonSnapshot
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper.dense_papg import DenseSnapshot
-from dcvx._solvers.paper.step_rules import DualPoint
+from dcvx._solvers.paper.dual_step import DualPoint
 from dcvx._solvers.paper.whole import WholeSnapshot
 from dcvx._solvers.papg import papg
 from dcvx._solvers.solver import Snapshot

@@ -2,6 +2,8 @@
 
 A store's identity also holds what need not match: `target_name`, `n_dropped`, and what cross-validation found
 (`gamma`, `cv_errors` and `cv_cut_short`).
+
+The options of a certified fit. A new one is a line such as `Field("name", default=None)`.
 """
 
 import json
@@ -10,7 +12,35 @@ from typing import Any
 
 from dcvx._problem.columns import Columns
 from dcvx._problem.options import Options
-from dcvx._store.schema.options import OPTIONS
+from dcvx._store.schema.contents import Field, Fields
+
+OPTIONS = Fields(
+    Options,
+    [
+        Field("shape"),
+        Field("monotonic_cst"),
+        Field("slope_bounds"),
+        Field("lipschitz"),
+        Field("homogeneous"),
+        Field("value_bounds", default=None),
+        Field("through", default=None),
+        Field("loss"),
+        Field("tau"),
+        Field("delta", default=1.0),
+        Field("linear_features"),
+        Field("gamma"),
+        Field("standardize"),
+        Field("method"),
+        Field("block_solver"),
+        Field("method_options"),
+        Field("block_size"),
+        Field("tol"),
+        Field("max_iter"),
+        Field("max_time"),
+        Field("max_points"),
+    ],
+)
+
 
 _MAY_CHANGE = ("block_size", "tol", "max_iter", "max_time", "max_points")
 _LONGEST_SHOWN = 100  # characters of a list

@@ -1,4 +1,9 @@
-"""What the models that are sums of convex terms have in common: the function, the units and the sample."""
+"""What the models that are sums of convex terms have in common: the function, the units and the sample.
+
+An ensemble: its sum, its members' weights, its held-out score and what its intervals need.
+
+The maximum of a few planes, which has no more than every sum has.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
@@ -7,6 +12,9 @@ from typing import Any
 import numpy as np
 
 from dcvx._model.sums.convex_sum import ConvexSum
+from dcvx._model.sums.ensemble import Ensemble
+from dcvx._model.sums.intervals import Intervals, Spread
+from dcvx._model.sums.max_affine import MaxAffine
 from dcvx._model.sums.model import SumModel
 from dcvx._model.sums.terms import Hinges, SoftMax
 from dcvx._problem.points import Sample
@@ -67,3 +75,37 @@ def _decode_function(contents: Contents) -> ConvexSum:
         maxima.append(SoftMax(planes[:, 0].copy(), planes[:, 1:].copy(), temperature))
     decoded = Hinges(hinges[:, 1].copy(), hinges[:, 2:].copy(), hinges[:, 0].copy())
     return ConvexSum(attributes["intercept"], arrays["coef"], decoded, tuple(maxima))
+
+
+def encode_ensemble(model: Ensemble) -> Contents:
+    (attributes, arrays), (spread, scores, weights) = encode_common(model), model.intervals
+    facts = {
+        "members": list(model.weights),
+        "weights": list(model.weights.values()),
+        "held_out_error": model.held_out_error,
+        "held_out_score": model.held_out_score,
+        "cut_short": model.is_cut_short,
+    }
+    intervals = {"spread/columns": spread.columns, "spread/knots": spread.knots, "spread/levels": spread.levels}
+    return Contents({**attributes, **facts}, {**arrays, **intervals, "scores": scores, "weights": weights})
+
+
+def decode_ensemble(contents: Contents) -> Ensemble:
+    attributes, arrays = contents
+    spread = Spread(arrays["spread/columns"], arrays["spread/knots"], arrays["spread/levels"])
+    return Ensemble(
+        **decode_common(contents),
+        weights=dict(zip(attributes["members"], attributes["weights"], strict=True)),
+        held_out_error=attributes["held_out_error"],
+        held_out_score=attributes["held_out_score"],
+        intervals=Intervals(spread, arrays["scores"], arrays["weights"]),
+        is_cut_short=attributes["cut_short"],
+    )
+
+
+def encode_max_affine(model: MaxAffine) -> Contents:
+    return encode_common(model)
+
+
+def decode_max_affine(contents: Contents) -> MaxAffine:
+    return MaxAffine(**decode_common(contents))

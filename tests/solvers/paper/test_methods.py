@@ -8,9 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._problem.variables import Fit
-from dcvx._solvers.paper.alcc import Subproblems
-from dcvx._solvers.paper.apg import ByBlock, apg, mapg
-from dcvx._solvers.tuning import Tuning
+from dcvx._solvers.paper.alcc import ByBlock, Subproblems, apg, mapg
+from dcvx._solvers.solver import Tuning
 from tests.problems import random_problem
 from tests.reference import Statement, assert_certified, bowl, constraint_matrix
 from tests.solvers.paper.reference import Matrices, clustered

@@ -13,7 +13,8 @@ from dcvx import ConvexRegressor
 from dcvx._dataflow import search
 from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.graph import Runner
-from dcvx._fitting import commits, fit
+from dcvx._fitting import fit
+from dcvx._fitting import solving as commits
 from dcvx._solvers.papg import block_solve, blocks, papg
 from dcvx._solvers.papg.costs import block_size_for
 from tests.reference import assert_certified, bowl

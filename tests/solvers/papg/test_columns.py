@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._fitting import commits
+from dcvx._fitting import solving as commits
 from dcvx._solvers.papg import blocks, papg
 from dcvx._solvers.papg.consensus import Consensus, PointSums
 from dcvx._store import generations
