@@ -12,7 +12,7 @@ from dcvx._ensemble.members.member import Fold
 from dcvx._kernels.jit import Floats
 
 _MOST_FEATURES = 20
-_NEGLIGIBLE = 1e-3  # of the greatest curvature
+_LEAST_CURVATURE = 1e-3  # of the greatest curvature
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Quadratic(Curves):
         hessian = np.zeros((data.n, data.n))
         hessian[i, j] = np.linalg.solve(penalised, sums[:-1, -1])[first:]
         curvatures, axes = np.linalg.eigh(hessian + hessian.T)
-        return axes.T[curvatures > _NEGLIGIBLE * abs(curvatures).max()]
+        return axes.T[curvatures > _LEAST_CURVATURE * abs(curvatures).max()]
 
 
 def _most_curved(data: Data, residuals: Floats) -> np.ndarray:

@@ -10,7 +10,7 @@ from dcvx._ensemble.members.member import Fold
 from dcvx._kernels.jit import Floats
 
 _MOST_DIRECTIONS, _ROWS = 4, 5000
-_NEGLIGIBLE = 0.05  # of the greatest spread
+_LEAST_SPREAD = 0.05  # of the greatest spread
 
 
 @dataclass(frozen=True)
@@ -23,4 +23,4 @@ class Ridge(Curves):
     def directions(self, fold: Fold) -> Floats:
         slopes = fold.earlier[self.pilot].gradients(fold.data.X[:_ROWS])
         _, spreads, axes = np.linalg.svd(slopes - slopes.mean(axis=0), full_matrices=False)
-        return axes[spreads > _NEGLIGIBLE * spreads[0] + 1e-9][:_MOST_DIRECTIONS]
+        return axes[spreads > _LEAST_SPREAD * spreads[0] + 1e-9][:_MOST_DIRECTIONS]
