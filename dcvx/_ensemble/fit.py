@@ -10,16 +10,11 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._ensemble.calibration import calibrated
-from dcvx._ensemble.data import Data
-from dcvx._ensemble.folds import Folds, training_rows
 from dcvx._ensemble.least_squares import gram
-from dcvx._ensemble.members import STAGES
-from dcvx._ensemble.members.line import Line
-from dcvx._ensemble.members.member import Fold, Member, StreamedMember
-from dcvx._ensemble.run import Run
-from dcvx._ensemble.stacking import held_out_residuals, stack_weights
-from dcvx._ensemble.streaming import streamed_sums
+from dcvx._ensemble.members import STAGES, Fold, Line, Member, StreamedMember
+from dcvx._ensemble.run import Run, streamed_sums
+from dcvx._ensemble.sampling import Data, Folds, training_rows
+from dcvx._ensemble.stacking import calibrated, held_out_residuals, stack_weights
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.sums.convex_sum import ConvexSum
 from dcvx._model.sums.ensemble import Ensemble

@@ -1,15 +1,19 @@
-"""Least squares from sums of products, with the inequalities that keep a function convex and its slopes in a box."""
+"""Least squares from sums of products, with the inequalities that keep a function convex and its slopes in a box.
+
+Ridge penalties that the data choose, one for each group of coefficients (MacKay, Bayesian interpolation, 1992).
+
+A group that the data do not support, such as the curve of a useless feature, gets a penalty that removes it.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 from scipy.optimize import nnls
 
-from dcvx._ensemble.data import Data
-from dcvx._kernels.jit import Floats
-from dcvx._model.sums.convex_sum import ConvexSum
-from dcvx._model.sums.terms import Hinges, SoftMax
+from dcvx._ensemble.sampling import Data
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.sums.convex_sum import ConvexSum, Hinges, SoftMax
 
 JITTER = 1e-10  # of a Gram matrix's diagonal, which decides between columns that depend on each other
 _ROWS_AT_ONCE = 8192
@@ -83,3 +87,26 @@ def minimise_quadratic(hessian: Floats, linear: Floats, rows: Floats, floors: Fl
     residual = system @ nnls(system, target, maxiter=50 * len(rows))[0] - target
     step = residual[:-1] * distances.max() / (residual @ residual)
     return free + solve_triangular(factor.T, step, check_finite=False)
+
+
+_ROUNDS = 12
+_FIRST_SHARE = 0.02  # of a group's sums of squares: its first penalty
+_MOST_SHARE = 1e4
+
+
+def ridge_penalties(sums: Floats, groups: Ints) -> Floats:
+    """For each regressor of a Gram matrix, given its group. The first is the intercept, and gets none."""
+    products, linear, total, count = jittered(sums[:-1, :-1]), sums[:-1, -1], sums[-1, -1], sums[0, 0]
+    groups = np.unique(groups, return_inverse=True)[1]
+    is_penalised = np.arange(len(groups)) > 0
+    size = np.bincount(groups, np.diag(products)) / np.bincount(groups)
+    by_group = _FIRST_SHARE * size * min(1.0, len(groups) / count)
+    for _ in range(_ROUNDS):
+        penalties = by_group[groups] * is_penalised
+        inverse = lapack.dtrtri(cholesky(products + np.diag(penalties), lower=True, check_finite=False), lower=1)[0]
+        coef = inverse.T @ (inverse @ linear)
+        freedom = 1 - penalties * np.sum(inverse**2, axis=0)
+        noise = max(total - coef @ linear - penalties @ coef**2, 0.0) / max(count - freedom.sum(), count / 4)
+        wanted = noise * np.bincount(groups, freedom.clip(1e-9)) / (np.bincount(groups, coef**2) + 1e-100)
+        by_group = np.minimum(wanted, _MOST_SHARE * size)
+    return by_group[groups] * is_penalised

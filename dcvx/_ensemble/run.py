@@ -1,21 +1,71 @@
-"""What a fit has to hand once its rows are sampled, and how it meets its store."""
+"""What a fit has to hand once its rows are sampled, and how it meets its store.
+
+What an unfinished ensemble keeps, so that the same fit can carry on from its store.
+
+The pass that sums over the rows that are not in the sample, a batch at a time.
+"""
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, TypeVar, cast
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import current_runner, one_blas_thread
-from dcvx._ensemble.checkpoints import Checkpoints, checkpoints_in, finished_model
-from dcvx._ensemble.sampling import Sampled, Settings, sample_rows
+from dcvx._ensemble.least_squares import gram
+from dcvx._ensemble.sampling import Data, Folds, Sampled, Settings, hashes_of, sample_rows
 from dcvx._fitting.solving import warm_up
-from dcvx._ingest.rows import Rows
+from dcvx._ingest.rows import BATCH_WORK, Rows
+from dcvx._kernels.jit import Floats
 from dcvx._model.sums.model import SumModel
+from dcvx._problem.points import Sample
+from dcvx._problem.scaling import Scaling
 from dcvx._store.files import Location
-from dcvx._store.root import check_usable
+from dcvx._store.packed import PackedStore
+from dcvx._store.root import Root, check_usable
+from dcvx._store.schema import kinds
+from dcvx._store.schema.contents import Contents
+
+
+class Checkpoints:
+    """Without a store, nothing is kept."""
+
+    def __init__(self, store: PackedStore | None) -> None:
+        self._store = store
+        self.found = store.parts() if store else {}
+
+    def keep(self, name: str, part: Contents) -> None:
+        if self._store:
+            self._store.commit_part(name, part)
+
+    def finish(self, model: Any) -> None:
+        if self._store:
+            self._store.commit_result(kinds.encode(model), keep_parts=bool(model.shortfall()))
+
+
+@contextmanager
+def checkpoints_in(location: Location | None, identity: Mapping[str, Any]) -> Iterator[Checkpoints]:
+    if location is None:
+        yield Checkpoints(None)
+    else:
+        with Root.claim(location, identity) as root:
+            yield Checkpoints(PackedStore(root))
+
+
+def finished_model(location: Location | None, identity: Mapping[str, Any]) -> Any:
+    """The model of this very fit, if the store holds one that was not cut short."""
+    root = None if location is None else Root.find(location, identity)
+    if not (root and root.attributes.get("result")):
+        return None
+    model = kinds.decode(PackedStore(root).result())
+    return None if model.shortfall() else model
+
 
 M = TypeVar("M", bound=SumModel)
 
@@ -63,3 +113,51 @@ def run_fit(fit: Callable[[Run], M], rows: Rows, settings: Settings, store: Loca
         fitted = fit(Run(rows, sampled, settings, checkpoints, announce, began))
         checkpoints.finish(fitted)
     return fitted
+
+
+Tables = Sequence[tuple[int, Callable[[Data], Floats]]]  # each with the fold whose rows it sums over
+
+_SECONDS_BETWEEN_CHECKPOINTS = 10.0
+
+
+def streamed_sums(run: Run, folds: Folds, tables: Tables) -> tuple[Floats, ...] | None:
+    """The `gram` of each table, or None if the time ran out."""
+    rows, sampled = run.rows, run.sampled
+    work = _Summing(sampled.scaling, run.settings.seed, int(sampled.hashes[-1]), folds, tables)
+    totals, done = tuple(gram(table, sampled.data.first(0)) for _, table in tables), 0
+    ends = np.cumsum(sampled.lengths).tolist()
+    if (kept := run.checkpoints.found.get("sums")) and kept.attributes["rows"] in ends:  # else the chunks have changed
+        totals = tuple(kept.arrays[str(at)] for at in range(len(tables)))
+        done = ends.index(kept.attributes["rows"]) + 1
+    if done < len(ends) and run.is_late:
+        return None
+    left, kept_at = replace(rows, pieces=rows.pieces[done:], sample=None), time.monotonic()
+    with current_runner(remote=rows.is_lazy) as runner:
+        for wave in left.each("sum-rows", lambda: work, runner, sum(total.nbytes for total in totals), BATCH_WORK):
+            totals, done = tuple(reduce(np.add, parts) for parts in zip(totals, *wave, strict=True)), done + len(wave)
+            if (is_late := run.is_late) or time.monotonic() - kept_at >= _SECONDS_BETWEEN_CHECKPOINTS:
+                arrays, kept_at = {str(at): total for at, total in enumerate(totals)}, time.monotonic()
+                run.checkpoints.keep("sums", Contents({"rows": ends[done - 1]}, arrays))
+            run.announce("summing all rows", f"{done / len(ends):.0%}")
+            if is_late and done < len(ends):
+                return None
+    return totals
+
+
+@dataclass(frozen=True)
+class _Summing:
+    scaling: Scaling
+    seed: int
+    ceiling: int  # the highest hash in the sample
+    folds: Folds
+    tables: Tables
+
+    def __call__(self, samples: Iterator[Sample]) -> tuple[Floats, ...]:
+        totals = [np.zeros(())] * len(self.tables)
+        for sample in samples:
+            hashes, data = hashes_of(sample, self.seed), Data.of(sample, self.scaling)
+            fold_of_row = np.where((hashes > self.ceiling) & (data.weight > 0), self.folds.of_rows(hashes), -1)
+            parts = [data.take(fold_of_row == fold) for fold in range(self.folds.size)]
+            for at, (fold, table) in enumerate(self.tables):
+                totals[at] = totals[at] + gram(table, parts[fold])
+        return tuple(totals)

@@ -2,6 +2,10 @@
 
 A row is known by a hash of its values and the seed. So neither its place nor its chunk matters, and a repeated row
 equals a weight.
+
+Rows in standard units, where the function to fit is convex, and the box that its slopes must stay in.
+
+Dealing rows into folds by their hashes.
 """
 
 import math
@@ -13,13 +17,63 @@ import numpy as np
 
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
-from dcvx._ensemble.data import Data
 from dcvx._ingest.distinct import distinct_points
 from dcvx._ingest.rows import Rows
-from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.jit import Flags, Floats, Ints
+from dcvx._model.sums.convex_sum import ConvexSum, standard_rows
 from dcvx._problem.points import Hashes, Sample, row_hashes
 from dcvx._problem.scaling import Scaling, mean_and_spread
 from dcvx._store.schema.identity import identity_of_data
+
+
+class Data(NamedTuple):
+    X: Floats  # the convex features and then the linear terms
+    y: Floats
+    weight: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, scaling: Scaling) -> "Data":
+        limits = scaling.slope_limits
+        limits = np.where(abs(limits) == np.finfo(float).max, np.copysign(np.inf, limits), limits)
+        low, high = np.sort(limits * (scaling.scale / scaling.y_scale) + 0.0, axis=0)
+        y = (sample.y - scaling.y_centre) / scaling.y_scale
+        return cls(standard_rows(scaling, sample.X), y, sample.weight / scaling.weight_scale, low, high)
+
+    @property
+    def n(self) -> int:
+        return len(self.low)
+
+    @property
+    def size(self) -> int:
+        return len(self.y)
+
+    @property
+    def x(self) -> Floats:
+        return self.X[:, : self.n]
+
+    @property
+    def z(self) -> Floats:
+        return self.X[:, self.n :]
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).any())
+
+    def take(self, rows: Ints | Flags | slice) -> "Data":
+        return self._replace(X=self.X[rows], y=self.y[rows], weight=self.weight[rows])
+
+    def first(self, count: int) -> "Data":
+        """The rows are in random order, so these are a uniform sample."""
+        return self.take(slice(count))
+
+    def mean_square(self, residuals: Floats) -> float:
+        return float(self.weight @ residuals**2 / self.weight.sum())
+
+    def error_of(self, function: ConvexSum) -> float:
+        return self.mean_square(self.y - function.values(self.X))
+
 
 MOST_ROWS, _MOST_NUMBERS = 100_000, 2_000_000
 _RANGE = 1e140  # of the spread of y, whose square has to be a number
@@ -103,3 +157,29 @@ def _scaling_of(sample: Sample, settings: Settings) -> Scaling:
         z_centre=centre[n:-1],
         z_basis=np.diag(1 / spread[n:-1]),
     )
+
+
+_LOW_BITS = (1 << 32) - 1  # the high ones decide which rows are in the sample
+
+
+class Folds(NamedTuple):
+    bounds: Ints  # between the folds, which get equal parts of the sample
+
+    @classmethod
+    def of(cls, hashes: Hashes, count: int) -> "Folds":
+        keys = np.unique((hashes & _LOW_BITS).astype(np.int64))
+        count = min(count, len(keys))
+        return cls(keys[np.arange(1, count) * len(keys) // count])
+
+    @property
+    def size(self) -> int:
+        return len(self.bounds) + 1
+
+    def of_rows(self, hashes: Hashes) -> Ints:
+        return np.searchsorted(self.bounds, (hashes & _LOW_BITS).astype(np.int64), side="right")
+
+
+def training_rows(fold_of_row: Ints, fold: int) -> Ints:
+    """Those of the next fold come first. So the members that take only the first rows get disjoint subsets."""
+    turns = (fold_of_row - fold) % (fold_of_row.max() + 1)
+    return np.argsort(turns, kind="stable")[np.count_nonzero(turns == 0) :]

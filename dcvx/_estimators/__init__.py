@@ -3,11 +3,9 @@
 from typing import Any
 
 from dcvx._estimators.base import Regressor
-from dcvx._estimators.cross_validated import ConvexRegressorCV
-from dcvx._estimators.ensemble import ConvexEnsemble
 from dcvx._estimators.frontier import StochasticFrontier
-from dcvx._estimators.max_affine import MaxAffineRegressor
-from dcvx._estimators.regressor import ConvexRegressor
+from dcvx._estimators.regressor import ConvexRegressor, ConvexRegressorCV
+from dcvx._estimators.sums import ConvexEnsemble, MaxAffineRegressor
 from dcvx._store.files import Location
 from dcvx._store.models import load_model
 

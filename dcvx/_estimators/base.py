@@ -1,26 +1,85 @@
-"""What every estimator does: input, names, prediction, scores, warnings, summaries and saving."""
+"""What every estimator does: input, names, prediction, scores, warnings, summaries and saving.
 
+An estimator's pickle holds its public name, its attributes and its model's schema, so later versions can load it.
+
+A parameter that several estimators share is documented once.
+"""
+
+import inspect
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from copy import deepcopy
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from dcvx._common.errors import warn
+import dcvx
+from dcvx._common.errors import StoreError, warn
 from dcvx._common.events import Listener, Observers
 from dcvx._dataflow.runners import current_runner, local_runner
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._diagnostics.summary import Summary
-from dcvx._estimators.pickling import Pickling
 from dcvx._ingest.rows import Rows
 from dcvx._ingest.score import r_squared_of
 from dcvx._io.in_memory import checked_features, matched_columns
 from dcvx._model.interface import FittedModel
 from dcvx._problem.columns import Columns
 from dcvx._store.files import Location
+from dcvx._store.migration import accept_old_pickles, migrated
 from dcvx._store.models import save_model
+from dcvx._store.schema import FORMAT_VERSION, kinds
+from dcvx._store.schema.contents import Contents
+
+accept_old_pickles()
+
+
+class Pickling:
+    """For a class that keeps its fitted model in `_model`. It goes before scikit-learn's base classes."""
+
+    _adopt: Any
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("dcvx.") and cls.__name__ in dcvx.__all__:
+            cls.__module__ = "dcvx"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if "_model" in state:
+            attributes, arrays = kinds.encode(state.pop("_model"))
+            state["dcvx model"] = {"format_version": FORMAT_VERSION, "attributes": attributes, "arrays": arrays}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parameters = inspect.signature(type(self)).parameters.values()  # an older pickle lacks the later ones
+        state = {one.name: one.default for one in parameters if one.default is not one.empty} | state
+        if stored := state.pop("dcvx model", None):
+            if (version := stored["format_version"]) > FORMAT_VERSION:
+                raise StoreError(
+                    f"This pickle has format version {version}, and this dcvx reads up to {FORMAT_VERSION}. "
+                    "Upgrade dcvx to load it."
+                )
+            state["_model"] = kinds.decode(Contents(stored["attributes"], stored["arrays"]))
+        elif "_model" in state:
+            state["_model"] = kinds.decode(migrated(state["_model"]))
+        vars(self).update(state)
+        if "_model" in state:
+            self._adopt(state["_model"])  # an older pickle lacks the later fitted attributes too
+
+    # Copies do not go through the schema, which has no place for results that are Dask arrays.
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = object.__new__(type(self))
+        vars(other).update(deepcopy(vars(self), memo))
+        return other
+
 
 M = TypeVar("M", bound=FittedModel)
 
@@ -256,3 +315,33 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         if (rows := lazy.lazy_rows(X, columns, type(self).__name__)) is not None:
             return lazy.map_rows(function, rows, columns, name, width)
         return function(checked_features(X, columns, fitted_by=type(self).__name__), local_runner())
+
+
+C = TypeVar("C", bound=type)
+
+
+def documented_like(source: type, attributes: Collection[str] | None = None) -> Callable[[C], C]:
+    """Complete a class's numpydoc with the entries of `source`, for its other parameters and for these attributes.
+
+    By default it gets all of the attributes.
+    """
+
+    def complete(estimator: C) -> C:
+        if estimator.__doc__ and source.__doc__:  # python -OO drops them
+            text, shared = inspect.cleandoc(estimator.__doc__), inspect.cleandoc(source.__doc__)
+            for heading, wanted in (
+                ("Parameters", inspect.signature(estimator).parameters),
+                ("Attributes", attributes),
+            ):
+                own, others = _entries(text, heading), _entries(shared, heading)
+                more = [others[name] for name in others if name not in own and (wanted is None or name in wanted)]
+                text = text.replace("".join(own.values()), "".join([*own.values(), *more]), 1)
+            estimator.__doc__ = text
+        return estimator
+
+    return complete
+
+
+def _entries(docstring: str, heading: str) -> dict[str, str]:
+    section = docstring.split(f"{heading}\n{'-' * len(heading)}\n")[1].split("\n\n")[0] + "\n"
+    return {entry[1]: entry[0] for entry in re.finditer(r"^(\w+) : .*\n(?: .*\n)*", section, re.MULTILINE)}

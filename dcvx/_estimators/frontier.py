@@ -7,8 +7,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from dcvx._common.events import Observers
-from dcvx._estimators.base import Regressor
-from dcvx._estimators.docstrings import documented_like
+from dcvx._estimators.base import Regressor, documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._fitting.frontier import fit_frontier
 from dcvx._frontier.decomposition import METHODS

@@ -9,8 +9,7 @@ import numpy as np
 from dcvx._common.errors import unknown
 from dcvx._model.model import Model
 from dcvx._parameters.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
-from dcvx._parameters.shape import Shape
-from dcvx._parameters.value_constraints import checked_through, checked_value_bounds
+from dcvx._parameters.shape import Shape, checked_through, checked_value_bounds
 from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Options

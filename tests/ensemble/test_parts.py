@@ -6,14 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, lsq_linear, minimize
 
-from dcvx._ensemble import plane_descent
-from dcvx._ensemble.calibration import calibrated
-from dcvx._ensemble.data import Data
-from dcvx._ensemble.folds import Folds, training_rows
+from dcvx._ensemble import planes as plane_descent
+from dcvx._ensemble.breakpoints import best_segments
 from dcvx._ensemble.least_squares import minimise_quadratic
-from dcvx._ensemble.max_affine.breakpoints import best_segments
-from dcvx._ensemble.stacking import held_out_residuals, stack_weights
-from dcvx._model.sums.terms import SoftMax
+from dcvx._ensemble.sampling import Data, Folds, training_rows
+from dcvx._ensemble.stacking import calibrated, held_out_residuals, stack_weights
+from dcvx._model.sums.convex_sum import SoftMax
 
 
 def unbounded(X, y, n):

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from dcvx import ConvexEnsemble, MaxAffineRegressor
-from dcvx._ensemble.data import Data
-from dcvx._ensemble.members import STAGES
-from dcvx._ensemble.members.member import Fold
+from dcvx._ensemble.members import STAGES, Fold
+from dcvx._ensemble.sampling import Data
 
 # Free, increasing, decreasing, two-sided, away from zero, and fixed.
 BOXES = np.array([(-np.inf, np.inf), (0, np.inf), (-np.inf, 0), (-0.5, 0.5), (0.2, 1.0), (0.3, 0.3)])

@@ -8,7 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexEnsemble, MaxAffineRegressor
-from dcvx._ensemble import fit, streaming
+from dcvx._ensemble import fit
+from dcvx._ensemble import run as streaming
 
 pytestmark = pytest.mark.usefixtures("small_sample")
 

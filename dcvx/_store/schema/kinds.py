@@ -13,7 +13,7 @@ from dcvx._frontier.model import FrontierModel
 from dcvx._frontier.specification import Specification
 from dcvx._model.model import Model
 from dcvx._model.sums.ensemble import Ensemble
-from dcvx._model.sums.max_affine import MaxAffine
+from dcvx._model.sums.model import MaxAffine
 from dcvx._problem.points import Sample
 from dcvx._store.schema import certified
 from dcvx._store.schema.contents import Contents

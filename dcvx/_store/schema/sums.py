@@ -11,12 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._model.sums.convex_sum import ConvexSum
-from dcvx._model.sums.ensemble import Ensemble
-from dcvx._model.sums.intervals import Intervals, Spread
-from dcvx._model.sums.max_affine import MaxAffine
-from dcvx._model.sums.model import SumModel
-from dcvx._model.sums.terms import Hinges, SoftMax
+from dcvx._model.sums.convex_sum import ConvexSum, Hinges, SoftMax
+from dcvx._model.sums.ensemble import Ensemble, Intervals, Spread
+from dcvx._model.sums.model import MaxAffine, SumModel
 from dcvx._problem.points import Sample
 from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.observations import facts_of_scaling, read_scaling

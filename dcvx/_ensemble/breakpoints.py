@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dcvx._ensemble.data import Data
+from dcvx._ensemble.sampling import Data
 from dcvx._kernels.jit import Floats
-from dcvx._model.sums.terms import SoftMax
+from dcvx._model.sums.convex_sum import SoftMax
 
 _CANDIDATES = 200  # at quantiles, and as many again evenly spaced
 

@@ -1,14 +1,86 @@
-"""The local search. Descent moves planes a little, and an exchange moves the least useful one to where it is needed."""
+"""The best few planes: starts from a certified fit, and a local search.
+
+One fit of a few planes, from its sample: the starts, the search, and a last step on all rows.
+
+The local search. Descent moves planes a little, and an exchange moves the least useful one to where it is needed.
+
+Planes that follow less noise than the least-squares ones.
+
+With several features and noisy rows, many sets of planes fit about as well, and the one with the least error owes its
+lead to the noise. The average of many smooth fits is nearer to the truth, so the planes are fitted to that instead.
+"""
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._ensemble.data import Data
+from dcvx._dataflow.graph import Graph
+from dcvx._ensemble.breakpoints import best_segments
 from dcvx._ensemble.least_squares import gram
-from dcvx._ensemble.plane_descent import Planes, descended
+from dcvx._ensemble.members import Additive, Fold, Line
+from dcvx._ensemble.planes import Planes, certified_planes, clustered, descended
+from dcvx._ensemble.run import Run, streamed_sums
+from dcvx._ensemble.sampling import Data, Folds
 from dcvx._kernels.jit import Floats
-from dcvx._model.sums.terms import SoftMax
+from dcvx._model.sums.convex_sum import SoftMax
+from dcvx._model.sums.model import MaxAffine
+
+_SEARCHED_ROWS, _CERTIFIED_POINTS = 10_000, 2000
+_GAMMAS = 0.1, 0.01  # of the certified fits, each of which gives a start
+_GAMMA_FOR_ONE_FEATURE = 1e-6
+_PATIENCE, _ROWS_PER_TURN = 6, 30
+
+
+class _Found(NamedTuple):
+    cost: float
+    planes: Planes
+    certified: SoftMax  # that they started from
+
+
+def fit_max_affine(run: Run) -> MaxAffine:
+    sampled, data, seed = run.sampled, run.sampled.data, run.settings.seed
+    searched, count = data.first(_SEARCHED_ROWS), min(sampled.identity["n_planes"], data.size)
+    run.announce("searching planes", f"at most {count}")
+    with run.runner() as runner:
+        graph = Graph()
+        tasks = [
+            graph.add("search-planes", partial(_searched, searched, count, gamma, [seed, at]))
+            for at, gamma in enumerate(_GAMMAS if data.n > 1 else [_GAMMA_FOR_ONE_FEATURE])
+        ]
+        found = runner.run(graph, tasks)
+    planes = min(found, key=lambda one: one.cost).planes
+    if data.size > searched.size:
+        planes = polished(planes, data)
+    elif data.n > 1 and len(planes.maximum.intercepts) > 2:  # fewer have no choice of small corners to follow noise in
+        planes = denoised(planes, data, found[0].certified, count, np.random.default_rng(seed))
+    if not sampled.is_all and len(planes.vector) <= MOST_PARAMETERS:
+        planes = _stepped_on_all_rows(planes, run)
+    return MaxAffine(sampled.identity, sampled.scaling, planes.function, sampled.sample, run.seconds)
+
+
+def _searched(data: Data, count: int, gamma: float, seed: list[int]) -> _Found:
+    fold = Fold(data, {}, np.random.default_rng(seed))
+    pilot = Additive("additive").fit(fold)
+    certified = certified_planes(data.first(_CERTIFIED_POINTS), pilot, gamma)
+    start = clustered(certified, count, fold.rng) if data.n > 1 else best_segments(certified, data, count)
+    search = Search(data, certified, count, fold.rng)
+    planes = search.settled(Planes(start, pilot.coef[data.n :]))
+    planes = search.improved(planes, min(_PATIENCE, count - 1, data.size // _ROWS_PER_TURN))
+    planes = min(Planes.of(Line().fit(fold)), planes, key=search.cost)
+    return _Found(search.cost(planes), planes, certified)
+
+
+def _stepped_on_all_rows(planes: Planes, run: Run) -> Planes:
+    """From so near the optimum, one Gauss–Newton step gains nearly all that the other rows can give."""
+    data, one_fold = run.sampled.data, Folds(np.zeros(0, np.int64))
+    sums = streamed_sums(run, one_fold, [(0, planes.linearised)])
+    assert sums is not None  # there is no deadline
+    # The planes have followed the sample's noise, so even a perfect step raises its error a little.
+    allowance = 4 * len(planes.vector) / data.size
+    return planes.stepped(sums[0] + gram(planes.linearised, data), data, allowance=allowance)
+
 
 MOST_PARAMETERS = 1500  # for a Gauss–Newton step
 _TEMPERATURES = 0.3, 0.1, 0.03  # times the root mean squared error
@@ -100,3 +172,22 @@ def _gains(rises: Floats, residuals: Floats, weight: Floats) -> Floats:
 
 def _only(planes: Planes, kept: np.ndarray) -> Planes:
     return planes._replace(maximum=SoftMax(planes.maximum.intercepts[kept], planes.maximum.slopes[kept], 0.0))
+
+
+_FITS, _SMOOTH_STEPS, _RIDGE = 10, 80, 6.0
+_SPARE_PLANES = 1.5  # times as many as are wanted
+_TEMPERATURE = 0.15  # times the root mean squared error
+_NOISE_PER_PARAMETER = 1.5  # the variances of the noise that the least-squares planes may have gained by following it
+
+
+def denoised(planes: Planes, data: Data, pool: SoftMax, count: int, rng: np.random.Generator) -> Planes:
+    """The planes stay as they are if they fit better than the noise can explain."""
+    error, values = data.error_of(planes.function), np.zeros(data.size)
+    temperature = _TEMPERATURE * math.sqrt(error) + 1e-12
+    for _ in range(_FITS):
+        start = Planes(clustered(pool, math.ceil(_SPARE_PLANES * count), rng), planes.coef)
+        smooth = descended(start, data, _SMOOTH_STEPS, ridge=_RIDGE, temperatures=(temperature, temperature))
+        values += smooth.function.values(data.X) / _FITS
+    calmer = Search(data._replace(y=values), pool, count, rng).settled(planes)
+    allowed = error * (1 + _NOISE_PER_PARAMETER * len(planes.vector) / data.size)
+    return calmer if data.error_of(calmer.function) <= allowed else planes

@@ -1,1 +1,0 @@
-"""The best few planes: starts from a certified fit, and a local search."""
