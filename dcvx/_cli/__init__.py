@@ -6,8 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from dcvx._cli.console import PIPE_CLOSED
-from dcvx._cli.failures import explain
+from dcvx._cli.console import PIPE_CLOSED, explain
 from dcvx._cli.parser import COMMANDS, build_parser
 from dcvx._common.interrupts import interrupt_deferred, interrupt_enforced
 
@@ -33,7 +32,7 @@ def _import_stack(command: str, is_own_process: bool) -> None:
         gc.disable()
     with interrupt_deferred():  # some libraries take Ctrl-C for a failed import
         import_module("dcvx._cli.choices" if command == "fit" else "dcvx._estimators")
-        import_module("dcvx._io.input_files")
+        import_module("dcvx._files.input_files")
     if is_own_process:
         gc.freeze()
         gc.enable()

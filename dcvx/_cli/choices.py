@@ -1,17 +1,47 @@
-"""From the flags of `dcvx fit` and a table's header to the columns to read and the estimator to fit."""
+"""From the flags of `dcvx fit` and a table's header to the columns to read and the estimator to fit.
+
+What `dcvx fit` asks of an estimator, and the commonest fit without one.
+
+scikit-learn, on which the estimators are built, takes longer to import than a small table takes to read and fit.
+"""
 
 from argparse import Namespace
 from collections.abc import Callable, Collection
 from inspect import signature
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import dcvx
-from dcvx._cli.kept_columns import means_all
-from dcvx._cli.plain_fit import Fitter, PlainFit
+from dcvx._cli.columns import means_all, row_numbers
 from dcvx._common.errors import listing
-from dcvx._io.row_numbers import row_numbers
-from dcvx._io.table import Note, Table
+from dcvx._common.events import Observers
+from dcvx._files.table import Note, Table
+from dcvx._fitting.fit import fit_model
+from dcvx._ingest.rows import Rows
+from dcvx._model.interface import FittedModel
+from dcvx._parameters.certified_options import DEFAULTS, checked_options
+from dcvx._problem.columns import Columns
+from dcvx._problem.options import Options
 from dcvx._store.root import Replaceable
+
+
+class Fitter(Protocol):
+    def _options(self, columns: Columns) -> Any: ...
+
+    def _fit_model(self, rows: Rows, options: Any, observers: Observers) -> FittedModel: ...
+
+
+class PlainFit:
+    """Takes the parameters of `ConvexRegressor`, and makes its model."""
+
+    def __init__(self, **given: Any) -> None:
+        self._given = DEFAULTS | given
+
+    def _options(self, columns: Columns) -> Options:
+        return checked_options(self._given, columns)
+
+    def _fit_model(self, rows: Rows, options: Options, observers: Observers) -> FittedModel:
+        return fit_model(rows, options, None, self._given["store"], observers, self._given["method"] == "auto")
+
 
 _FLAGS = {  # those that are passed on as they are, by parameter
     **{

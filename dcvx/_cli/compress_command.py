@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from dcvx._estimators import ConvexEnsemble, load
-    from dcvx._io.output import write_table
+    from dcvx._files.output import write_table
 
     estimator = load(arguments.model)
     if isinstance(estimator, ConvexEnsemble):

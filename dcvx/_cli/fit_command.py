@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from dcvx._cli.choices import estimator_of, roles_of
     from dcvx._diagnostics.observers import observers_of_fit
-    from dcvx._io.table import SurveyNeededError
+    from dcvx._files.table import SurveyNeededError
     from dcvx._problem.columns import linear_positions
     from dcvx._store.root import check_usable
 

@@ -53,10 +53,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from dcvx._cli.choices import roles_of, store_of
-    from dcvx._cli.kept_columns import means_all
+    from dcvx._cli.columns import means_all
     from dcvx._cli.ranking import Firms, as_text
     from dcvx._common.errors import RowError
-    from dcvx._io.output import check_table_path, write_page, write_table
+    from dcvx._files.output import check_table_path, write_page, write_table
     from dcvx._problem.columns import linear_positions
     from dcvx._store.root import check_usable
 

@@ -30,11 +30,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from dcvx._cli.kept_columns import kept_columns
-    from dcvx._cli.model_columns import columns_in, target_in
+    from dcvx._cli.columns import columns_in, kept_columns, target_in
     from dcvx._cli.predictions import Results, predictions
     from dcvx._estimators import load
-    from dcvx._io.output import write_table
+    from dcvx._files.output import write_table
 
     if arguments.target and not arguments.residual:
         raise ValueError("--target is for --residual.")

@@ -11,8 +11,8 @@ from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import local_runner
 from dcvx._diagnostics.progress import row_counter
 from dcvx._estimators.base import Regressor
-from dcvx._io.input_files import Records
-from dcvx._io.output import NamedColumns
+from dcvx._files.input_files import Records
+from dcvx._files.output import NamedColumns
 from dcvx._kernels.jit import Floats
 
 _ROWS_AT_ONCE = 50_000  # so that there is progress to tell of within a large batch

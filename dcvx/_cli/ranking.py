@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dcvx._cli.kept_columns import kept_columns
+from dcvx._cli.columns import kept_columns
+from dcvx._files.input_files import Files
+from dcvx._files.output import NamedColumns
 from dcvx._frontier.model import FrontierModel
-from dcvx._io.input_files import Files
-from dcvx._io.output import NamedColumns
 from dcvx._kernels.jit import Ints
 from dcvx._problem.columns import Columns
 

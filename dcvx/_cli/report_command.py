@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from dcvx._cli.html_report import html_report
     from dcvx._estimators import load
-    from dcvx._io.output import write_page
+    from dcvx._files.output import write_page
 
     write_page(html_report(load(arguments.model)), arguments.out)
     say(f"Wrote {arguments.out}.")

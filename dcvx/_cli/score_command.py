@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from dcvx._cli.model_columns import columns_in, target_in
+    from dcvx._cli.columns import columns_in, target_in
     from dcvx._dataflow.runners import current_runner
     from dcvx._estimators import load
     from dcvx._fitting.scores import scores_of

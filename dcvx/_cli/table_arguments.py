@@ -8,7 +8,7 @@ from dcvx._cli import argument_types
 from dcvx._cli.console import say
 
 if TYPE_CHECKING:
-    from dcvx._io.input_files import Files
+    from dcvx._files.input_files import Files
 
 _KINDS = ("totals", "hidden", "comments", "levels")
 
@@ -47,8 +47,8 @@ def add_table_arguments(parser: ArgumentParser) -> None:
 
 def open_table(arguments: Namespace, expected: Iterable[str] = ()) -> "Files":
     """`expected` are names of columns, besides any --target, by which a header of numbers is known."""
-    from dcvx._io.input_files import Files
-    from dcvx._io.read_options import ReadOptions
+    from dcvx._files.input_files import Files
+    from dcvx._files.table import ReadOptions
 
     given = ReadOptions(
         arguments.encoding,

@@ -20,7 +20,7 @@ from dcvx._common.errors import warn
 from dcvx._dataflow.resources import Footprint, memory_shortfall
 from dcvx._dataflow.runners import current_client, current_runner
 from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, rows_per_batch
-from dcvx._io.categories import is_categorical, levels_of
+from dcvx._io.cells import is_categorical, levels_of
 from dcvx._io.in_memory import (
     LABELS,
     as_table,
@@ -32,9 +32,10 @@ from dcvx._io.in_memory import (
     column_at,
     column_names,
     in_memory,
+    reordered_index,
     rows_between,
+    warn_of_reordering,
 )
-from dcvx._io.index_order import reordered_index, warn_of_reordering
 from dcvx._io.partitions import joint_blocks, partitions_of
 from dcvx._kernels.jit import Floats
 from dcvx._problem.columns import Columns, linear_positions

@@ -1,7 +1,14 @@
-"""X, y and the weights as pieces of the same rows, out of one Dask computation."""
+"""X, y and the weights as pieces of the same rows, out of one Dask computation.
+
+Dask's shuffles, which are behind `shuffle`, `merge`, `sort_values` and `set_index`.
+
+Without a cluster they go through files, and the rows of a partition come out in the order in which threads happened
+to write them. `frame[features].values` and `frame[target].values` each have a shuffle of their own, and so does each
+run of a fit. Here those get the order that Dask's other shuffles have, which is that of the partitions they came from.
+"""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -11,13 +18,12 @@ import pandas as pd
 from dask._task_spec import convert_legacy_graph
 from dask.base import collections_to_expr, is_dask_collection
 from dask.core import flatten
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 from dcvx._common.errors import warn
 from dcvx._dataflow.runners import current_runner
-from dcvx._ingest.rows import Upstream
+from dcvx._ingest.rows import Upstream, name_of
 from dcvx._io.in_memory import LABELS, check_lengths, rows_between
-from dcvx._io.shuffles import has_shuffle, in_fixed_order
 
 _SHUFFLED_APART = (
     "Some of X, y and sample_weight come from a shuffled, merged, sorted or re-indexed Dask frame, and they are not "
@@ -114,3 +120,35 @@ def _stacked(*slices: Any) -> Any:
     if isinstance(slices[0], pd.DataFrame | pd.Series):
         return pd.concat(slices)
     return np.ma.concatenate(slices) if any(map(np.ma.is_masked, slices)) else np.concatenate(slices)
+
+
+_WRITES, _READS = "shuffle-partition-", "diskshuffle-"
+_SHUFFLES = (_READS, "taskshuffle-", "simpleshuffle-", "shuffle-transfer-", "hash-join-transfer-")
+_ORIGIN = "__dcvx_origin__"
+
+
+def in_fixed_order(tasks: Mapping[Any, GraphNode]) -> dict[Any, GraphNode]:
+    return {key: _fixed(key, task) if isinstance(task, Task) else task for key, task in tasks.items()}
+
+
+def has_shuffle(keys: Iterable[Any]) -> bool:
+    return any(name_of(key).startswith(_SHUFFLES) for key in keys)
+
+
+def _fixed(key: Any, task: Task) -> Task:
+    if name_of(key).startswith(_WRITES):
+        partition, *others = task.args
+        return Task(key, task.func, Task(None, _with_origin, partition, key[1]), *others, **task.kwargs)
+    if name_of(key).startswith(_READS):
+        return Task(key, _by_origin, Task(None, task.func, *task.args, **task.kwargs))
+    return task
+
+
+def _with_origin(partition: pd.DataFrame, origin: int) -> pd.DataFrame:
+    return partition.assign(**{_ORIGIN: origin})
+
+
+def _by_origin(partition: pd.DataFrame) -> pd.DataFrame:
+    if _ORIGIN not in partition.columns:  # no rows came here
+        return partition
+    return partition.sort_values(_ORIGIN, kind="stable").drop(columns=_ORIGIN)

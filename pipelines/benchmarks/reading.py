@@ -11,8 +11,8 @@ from pyarrow import csv
 
 from benchmarks.isolation import isolated, peak_gigabytes
 from benchmarks.tables import Rows
-from dcvx._io.input_files import Files
-from dcvx._io.read_options import ReadOptions
+from dcvx._files.input_files import Files
+from dcvx._files.table import ReadOptions
 
 FEATURES = ["a", "b", "c", "d"]
 KINDS = ("Floats in full", "Short numbers and names")

@@ -11,11 +11,12 @@ import dcvx
 from dcvx import ConvexRegressor
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Resources
+from dcvx._files import parquet
+from dcvx._files import parquet as row_groups
 from dcvx._fitting import fit
 from dcvx._ingest import by_row, distinct, reduce
 from dcvx._ingest.distinct import Census
 from dcvx._ingest.rows import Rows
-from dcvx._io import parquet, row_groups
 from dcvx._io.lazy import rows_of
 from dcvx._problem.columns import Columns
 from dcvx._problem.points import Sample

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._io.input_files import Files
-from dcvx._io.read_options import ReadOptions
-from dcvx._io.table import SurveyNeededError
+from dcvx._files.input_files import Files
+from dcvx._files.table import ReadOptions, SurveyNeededError
 from dcvx._problem.points import Sample
 
 

@@ -7,7 +7,8 @@ import io
 import numpy as np
 import pytest
 
-from dcvx._io.delimited import reader, text
+from dcvx._files import delimited as reader
+from dcvx._files import text
 from tests.io.reading import as_fitted, opened
 
 NAMES = ["größe", "cost", "net_load", "y", "Preis", "x 2", "a, b"]

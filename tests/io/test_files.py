@@ -11,8 +11,8 @@ import zarr
 
 import dcvx
 from dcvx._cli import main
-from dcvx._io import labelled, parquet
-from dcvx._io.delimited import reader as delimited
+from dcvx._files import arrays as labelled
+from dcvx._files import delimited, parquet
 from tests.reference import assert_certified
 
 RNG = np.random.default_rng(0)

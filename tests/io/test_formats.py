@@ -11,9 +11,10 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from dcvx._io import npy, streamed
-from dcvx._io.input_files import Files
-from dcvx._io.read_options import ReadOptions
+from dcvx._files import arrays as npy
+from dcvx._files import arrow as streamed
+from dcvx._files.input_files import Files
+from dcvx._files.table import ReadOptions
 from tests.io.reading import as_fitted, as_predicted, opened
 
 TABLE = pd.DataFrame({"site": ["007", "b", "c", "d", "e"], "a": [1.5, 0, -3, 8, 2.25], "y": [20.0, 35, 41, 7, 90]})

@@ -13,10 +13,10 @@ import pytest
 from dcvx import ConvexRegressor
 from dcvx._cli import main
 from dcvx._dataflow.graph import Runner
+from dcvx._files.input_files import Files
+from dcvx._files.table import ReadOptions
 from dcvx._ingest.reduce import ingest
-from dcvx._io.input_files import Files
 from dcvx._io.lazy import rows_of
-from dcvx._io.read_options import ReadOptions
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"a": RNG.normal(size=24), "b": RNG.normal(size=24), "kind": list("pqr") * 8})

@@ -3,7 +3,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from dcvx._io.output import write_table
+from dcvx._files.output import write_table
 
 FORMULAS = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1", "-1+cmd|' /C calc'!A0", "-x", "＝1"]
 PLAIN = ["007", "-3", "-1,234.5", "+2.5e-3", "-.5", "-12 %", "-$4.20", "-", "a=b", 'a,"b"', "two\nlines", "Åland"]

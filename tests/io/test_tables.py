@@ -4,8 +4,8 @@ import zipfile
 
 import pytest
 
-from dcvx._io.input_files import Files
-from dcvx._io.read_options import ReadOptions
+from dcvx._files.input_files import Files
+from dcvx._files.table import ReadOptions
 
 PLAIN = "größe,cost\n1.5,1200\n-2.25,30\n3,4.5\n"
 VALUES = [[1.5, 1200], [-2.25, 30], [3, 4.5]]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dcvx._io.row_numbers import row_numbers
+from dcvx._cli.columns import row_numbers
 from tests.io.reading import as_fitted, as_predicted, opened
 
 BODY = "Oslo,1.5,20\nNew York,2,35\nBern,-3,41\n"

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcvx._io import parquet
-from dcvx._io.delimited import reader, text
-from dcvx._io.totals import glance, ledger
+from dcvx._files import delimited as reader
+from dcvx._files import parquet, text
+from dcvx._files import totals as glance
+from dcvx._files import totals as ledger
 from tests.io.reading import as_fitted, as_predicted
 
 NAMES = ["load", "hours", "cost"]

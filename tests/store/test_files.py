@@ -10,7 +10,7 @@ import pytest
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._io.output import write_table
+from dcvx._files.output import write_table
 from tests.reference import assert_certified, bowl
 
 X, Y = bowl(12, 2)

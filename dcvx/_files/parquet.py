@@ -1,20 +1,28 @@
-"""Parquet files, in pieces of whole row groups."""
+"""Parquet files, in pieces of whole row groups.
 
+A row group of a Parquet file, a batch of rows at a time, in memory that does not grow with its columns.
+
+pyarrow holds some megabytes for each column that it reads, however few rows are asked for, and it can start only at
+the top of a group. So a wide group is read a few columns at a time into a temporary file, and from there by rows.
+"""
+
+import pickle
+import tempfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
+import dask
 import fsspec
 import pandas as pd
 import pyarrow as pa
 
 from dcvx._common.errors import cannot_read
+from dcvx._files.arrow import Fields, kinds_of
+from dcvx._files.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 from dcvx._ingest.rows import rows_per_batch
-from dcvx._io.arrow import Fields, kinds_of
-from dcvx._io.row_groups import batches_of
-from dcvx._io.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
@@ -90,3 +98,34 @@ def _read_groups(
                 columns |= {field: pa.repeat(value, length) for field, value in constants.items()}
                 yield fields.batch(columns, length, partial(row_of, path, start))
                 start += length
+
+
+Arrays = dict[str, Any]  # of Arrow
+
+_COLUMN_BYTES = 1 << 22  # a buffer, a page before and after decompression, and a dictionary
+
+
+def batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[Arrays]:
+    column_bytes = min(_COLUMN_BYTES, 4 * 8 * max(1, file.metadata.row_group(group).num_rows))
+    step = PIECE_BYTES // column_bytes
+    if len(fields) <= step:
+        yield from _read(file, group, fields, batch_rows)
+        return
+    with tempfile.SpooledTemporaryFile(PIECE_BYTES // 2, dir=dask.config.get("temporary-directory", None)) as spool:
+        offsets: list[list[int]] = []
+        for first in range(0, len(fields), step):
+            offsets.append([])
+            for arrays in _read(file, group, fields[first : first + step], batch_rows):
+                offsets[-1].append(spool.tell())
+                pickle.dump(arrays, spool)
+        for batch in zip(*offsets, strict=True):
+            arrays = {}
+            for offset in batch:
+                spool.seek(offset)
+                arrays |= pickle.load(spool)
+            yield arrays
+
+
+def _read(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[Arrays]:
+    for batch in file.iter_batches(batch_rows, [group], fields, use_threads=False):
+        yield {field: batch[field] for field in fields}

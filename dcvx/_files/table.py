@@ -1,17 +1,78 @@
-"""What every kind of file offers: named columns, in pieces that a worker can read by itself."""
+"""What the user said of how to read the files.
+
+What a row of a file can be besides an observation, and what the user is told of it.
+
+What every kind of file offers: named columns, in pieces that a worker can read by itself.
+"""
 
 import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dcvx._common.errors import unknown
-from dcvx._io.numeric import RowLabel
+from dcvx._io.cells import RowLabel
 from dcvx._kernels.jit import Flags, Floats
+
+
+class ReadOptions(NamedTuple):
+    """None is to be worked out."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header: int | None = None  # its line, or 0 for none
+    comment: str | None = None
+    percent_as_fraction: bool = False
+    drop_rows: tuple[str, ...] = ()  # by their labels
+    as_is: frozenset[str] = frozenset()  # of "totals", "hidden", "comments" and "levels"
+    expected: frozenset[str] = frozenset()  # names of columns, which tell a header of numbers from a row
+
+
+class Mark(IntEnum):
+    DATA = 0
+    # These are used all the same.
+    LIKE_TOTAL = 1
+    LIKE_COMMENT = 2
+    # These are left out, but keep their place among the predictions.
+    TOTAL = 3
+    HIDDEN = 4
+    COMMENTED = 5
+    DROPPED = 6
+    EMPTY_CELL = 7  # of a table with one column
+    # So do these, unless they are below the table.
+    EMPTY = 8
+    NOTE = 9
+    # These are no rows at all.
+    COMMENT = 10
+    HEADER = 11
+
+
+LAST_USED, LAST_PLACED, LAST_ROW = Mark.LIKE_COMMENT, Mark.EMPTY_CELL, Mark.NOTE
+
+NOTES = {
+    Mark.TOTAL: "Left out {count} row(s) of totals or averages of other rows: {places}. --as-is totals keeps them.",
+    Mark.HIDDEN: "Left out {count} hidden or filtered row(s): {places}. --as-is hidden keeps them.",
+    Mark.COMMENTED: "Left out {count} row(s) that are commented out: {places}. --as-is comments keeps them.",
+    Mark.DROPPED: "Left out {count} row(s) for --drop-rows: {places}.",
+    Mark.NOTE: "Skipped {count} line(s) of notes: {places}.",
+    Mark.COMMENT: "Skipped {count} comment line(s): {places}.",
+    Mark.HEADER: "Skipped {count} line(s) that repeat the header: {places}.",
+    Mark.LIKE_TOTAL: (
+        "Some rows look like totals or averages, but the other rows do not bear that out, so they are used as data: "
+        "{places}. --drop-rows LABEL leaves them out."
+    ),
+    Mark.LIKE_COMMENT: (
+        "{count} row(s) start with # and are used as data: {places}. If they are comments, give --comment '#'."
+    ),
+}
+
 
 PIECE_BYTES = 1 << 25  # of a file, for one task
 MOST_COLUMNS = 20_000

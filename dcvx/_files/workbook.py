@@ -1,10 +1,16 @@
-"""A sheet of an Excel or OpenDocument workbook, as text cells that are read like those of a delimited file."""
+"""A sheet of an Excel or OpenDocument workbook, as text cells that are read like those of a delimited file.
+
+Which rows of a sheet are hidden, by hand or by a filter. The library that reads the cells does not tell.
+"""
 
 import io
+import posixpath
+import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
 from functools import partial
-from typing import Any
+from typing import IO, Any, NamedTuple
+from xml.etree import ElementTree
 
 import fsspec
 import numpy as np
@@ -12,13 +18,9 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from dcvx._common.errors import cannot_read, listing, unknown
-from dcvx._io.delimited.conversion import CellReader, Lines
-from dcvx._io.delimited.numerals import is_number
-from dcvx._io.delimited.text_table import SAMPLE_ROWS, TextTable
-from dcvx._io.hidden_rows import row_states
-from dcvx._io.marks import LAST_PLACED, Mark
-from dcvx._io.read_options import ReadOptions
-from dcvx._io.table import Batch, Note, Piece
+from dcvx._files.numerals import is_number
+from dcvx._files.table import LAST_PLACED, Batch, Mark, Note, Piece, ReadOptions
+from dcvx._files.text_table import SAMPLE_ROWS, CellReader, Lines, TextTable
 
 SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")
 
@@ -96,3 +98,60 @@ def _as_text(cell: Any) -> str:
 
 def _shown(text: str, cell: Any) -> str:
     return repr(cell) if isinstance(cell, float) and not cell.is_integer() else text
+
+
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+class RowStates(NamedTuple):
+    """Rows count from 0."""
+
+    hidden: set[int]
+    absent: set[int]  # without even an empty cell, like a blank line of a text file
+
+
+def row_states(content: bytes, sheet: str, height: int) -> RowStates | None:
+    """None for the binary formats."""
+    if not content.startswith(b"PK"):
+        return None
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "content.xml" in archive.namelist():
+            return _of_open_document(archive.open("content.xml"), sheet, height)
+        if "xl/workbook.xml" in archive.namelist():
+            return _of_excel(archive.open(_part_of(archive, sheet)), height)
+    return None
+
+
+def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
+    book, links = (ElementTree.parse(archive.open(part)) for part in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels"))
+    entry = next(one for one in book.iterfind(".//{*}sheet") if one.get("name") == sheet)
+    key = next(value for name, value in entry.items() if name.endswith("}id"))
+    target = next(link.attrib["Target"] for link in links.iter() if link.get("Id") == key)
+    return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
+
+
+def _of_excel(part: IO[bytes], height: int) -> RowStates:
+    states, at = RowStates(set(), set(range(height))), -1
+    for _, element in ElementTree.iterparse(part):
+        if element.tag.endswith("}row"):
+            at = int(element.get("r", at + 2)) - 1
+            if element.get("hidden") in ("1", "true") or float(element.get("ht", 1)) == 0:
+                states.hidden.add(at)
+            if len(element):
+                states.absent.discard(at)
+            element.clear()
+    return states
+
+
+def _of_open_document(part: IO[bytes], sheet: str, height: int) -> RowStates:
+    hidden, at, is_chosen = set[int](), 0, False
+    for event, element in ElementTree.iterparse(part, ("start", "end")):
+        if element.tag == f"{_TABLE}table" and event == "start":
+            is_chosen = element.get(f"{_TABLE}name") == sheet
+        elif element.tag == f"{_TABLE}table-row" and event == "end":
+            count = int(element.get(f"{_TABLE}number-rows-repeated", 1)) * is_chosen
+            if element.get(f"{_TABLE}visibility", "visible") != "visible":
+                hidden.update(range(at, min(at + count, height)))
+            at += count
+            element.clear()
+    return RowStates(hidden, set())

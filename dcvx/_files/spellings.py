@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dcvx._common.errors import listing
-from dcvx._io.categories import levels_of, spelling
-from dcvx._io.delimited.numerals import is_missing
-from dcvx._io.table import Note
+from dcvx._files.numerals import is_missing
+from dcvx._files.table import Note
+from dcvx._io.cells import levels_of, spelling
 
 _QUANTITY = re.compile(r"\W*\d[\d.,]*\s*[^\d\s]{0,8}")
 
