@@ -13,7 +13,7 @@ from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, squar
 from dcvx._kernels.planes import add_gradient, load_batch, minimise, newton_direction
 from dcvx._kernels.vectors import Vector, vectors
 
-_MAX_STEPS = 60
+_MAX_MU_STEPS = 60
 _NORM_TOLERANCE = 1e-11
 _MAX_GROWTH = 1e3  # of μ in a step: where the norm is flat in μ, Newton's step is infinite
 
@@ -40,7 +40,7 @@ def _find_multipliers(planes: Planes, scratch: Scratch, b: int, bounded: bool) -
         tightest = max(tightest, planes.shape[f])
     below, above, square = fill(-1.0), fill(math.inf), fill(0.0)
     running = lanes_in_use(planes, b)
-    for steps_left in range(_MAX_STEPS - 1, -1, -1):
+    for steps_left in range(_MAX_MU_STEPS - 1, -1, -1):
         minimise(planes, scratch, b, bounded, running)
         square = fill(0.0)
         for f in range(planes.n):

@@ -11,9 +11,9 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
 from dcvx._kernels.order import scatter
 
-_MAX_DEPTH = 128
+_MAX_CELL_DEPTH = 128
 # The columns of the stack: a node that is still to be split, its number of cells, and its range of points.
-_NODE, _COUNT, _FIRST, _LAST = range(4)
+_NODE, _COUNT, _FIRST_POINT, _LAST_POINT = range(4)
 
 
 class Cells(NamedTuple):
@@ -27,7 +27,7 @@ class Cells(NamedTuple):
 def grow_cells(points: Floats, count: int) -> Cells:
     """Divide `points` (N, n) into at most `count` cells, where `count` is at most N."""
     cells = Cells(np.zeros(count - 1, np.int64), np.full(count - 1, np.inf), np.ones(count - 1, np.int64))
-    _grow(np.array(points, order="C"), cells, np.empty((_MAX_DEPTH, 4), np.int64))
+    _grow(np.array(points, order="C"), cells, np.empty((_MAX_CELL_DEPTH, 4), np.int64))
     return cells
 
 
@@ -42,7 +42,12 @@ def _grow(points: Floats, cells: Cells, stack: Ints) -> None:
     top = _push(stack, 0, 0, len(cells.left) + 1, 0, len(points))
     while top:
         top -= 1
-        node, count, first, last = stack[top, _NODE], stack[top, _COUNT], stack[top, _FIRST], stack[top, _LAST]
+        node, count, first, last = (
+            stack[top, _NODE],
+            stack[top, _COUNT],
+            stack[top, _FIRST_POINT],
+            stack[top, _LAST_POINT],
+        )
         if count == 1:
             continue
         _, feature, mean = scatter(points, first, last)
@@ -66,7 +71,7 @@ def _grow(points: Floats, cells: Cells, stack: Ints) -> None:
 
 @helper
 def _push(stack: Ints, top: int, node: int, count: int, first: int, last: int) -> int:
-    stack[top, _NODE], stack[top, _COUNT], stack[top, _FIRST], stack[top, _LAST] = node, count, first, last
+    stack[top, _NODE], stack[top, _COUNT], stack[top, _FIRST_POINT], stack[top, _LAST_POINT] = node, count, first, last
     return top + 1
 
 

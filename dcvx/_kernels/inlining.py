@@ -12,7 +12,8 @@ from typing import Any
 
 from numba import types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Flags, compile_extra
+from numba.core.compiler import Flags as CompilerFlags
+from numba.core.compiler import compile_extra
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
@@ -34,7 +35,7 @@ def inlined(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
         own = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True}
-        flags = cpu_target.options.parse_as_flags(Flags(), options | own)
+        flags = cpu_target.options.parse_as_flags(CompilerFlags(), options | own)
         flags.no_compile = True
         typing, target = cpu_target.typing_context, cpu_target.target_context
         library = _Unfinished(target.codegen(), function.__qualname__)

@@ -9,7 +9,8 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._problem.choice_of_units import FLOAT_RANGE, scaling_for, standardizes
 from dcvx._problem.conflicts import conflict_in
-from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
+from dcvx._problem.datafits import Datafit, LossRows, PointSquares
+from dcvx._problem.datafits.row_loss import RowLoss
 from dcvx._problem.limited_planes import InfeasibleError
 from dcvx._problem.options import Options
 from dcvx._problem.points import Finder, Points, row_hashes

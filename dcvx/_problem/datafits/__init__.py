@@ -2,6 +2,5 @@
 
 from dcvx._problem.datafits.datafit import Datafit, LossRows, LossState, NewtonTerm
 from dcvx._problem.datafits.point_squares import PointSquares
-from dcvx._problem.datafits.row_loss import RowLoss
 
-__all__ = ["Datafit", "LossRows", "LossState", "NewtonTerm", "PointSquares", "RowLoss"]
+__all__ = ["Datafit", "LossRows", "LossState", "NewtonTerm", "PointSquares"]

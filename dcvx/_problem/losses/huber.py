@@ -7,7 +7,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem.losses.loss import Effort, Loss
 
-_DAMPING = 0.1
+_HUBER_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Huber(Loss):
     def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
         # A little curvature on the linear parts keeps a step from running far past the target.
         beyond = np.abs(residual) / self.delta
-        curvature = np.where(beyond <= 1, 1.0, _DAMPING / np.maximum(beyond, 1.0))
+        curvature = np.where(beyond <= 1, 1.0, _HUBER_DAMPING / np.maximum(beyond, 1.0))
         return self.value(residual), np.clip(residual, *self.slope_range), curvature
 
     def conjugate(self, slope: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem.losses.loss import Effort, Loss
 
-_DAMPING = 0.04
+_QUANTILE_DAMPING = 0.04
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Quantile(Loss):
         slope = np.clip(unclipped, *self.slope_range)
         # Beyond the kink there is no curvature. A little keeps a step from running far past the target.
         beyond = np.maximum(unclipped / (1 - self.tau), unclipped / -self.tau)
-        curvature = penalty * np.where(beyond <= 1, 1.0, _DAMPING / np.maximum(beyond, 1.0))
+        curvature = penalty * np.where(beyond <= 1, 1.0, _QUANTILE_DAMPING / np.maximum(beyond, 1.0))
         return slope * residual - (slope - last_slope) ** 2 / (2 * penalty), slope, curvature
 
     def conjugate(self, slope: Floats) -> Floats:
