@@ -14,7 +14,7 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
 from dcvx._problem.problem import Problem
-from dcvx._problem.slopes.projection import project
+from dcvx._problem.slopes import project
 from dcvx._problem.variables import Fit, squared_norms
 
 ROUNDING = 1e-11  # the violation that a feasible fit may have, in standard deviations of the target

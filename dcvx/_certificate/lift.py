@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from dcvx._kernels.jit import Floats
-from dcvx._problem.limited_planes import within_limits
 from dcvx._problem.problem import Problem
+from dcvx._problem.value_limits import within_limits
 from dcvx._problem.variables import Fit, row_dots, squared_norms
 
 _UNDOING = 4.0  # times the least that it can cost to bring the lifted values back within their limits

@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 
 from dcvx._kernels.jit import Floats
-from dcvx._problem.datafits.row_loss import conjugate_value, row_multipliers
 from dcvx._problem.problem import Problem
+from dcvx._problem.row_loss import conjugate_value, row_multipliers
 from dcvx._problem.theta import ListedTheta, Theta
 from dcvx._problem.variables import Gradient
 from dcvx._problem.working_set import WorkingSet

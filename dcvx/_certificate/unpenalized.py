@@ -10,10 +10,9 @@ import numpy as np
 
 from dcvx._certificate.lower_bound import LinearTerms, balanced_bound
 from dcvx._kernels.jit import Floats
-from dcvx._problem.datafits.row_loss import row_multipliers
 from dcvx._problem.problem import Problem
-from dcvx._problem.slopes import SlopeSet, slope_set_of
-from dcvx._problem.slopes.plane_group import PlaneGroup
+from dcvx._problem.row_loss import row_multipliers
+from dcvx._problem.slopes import PlaneGroup, SlopeSet, slope_set_of
 from dcvx._problem.working_set import WorkingSet
 
 _ROUNDING = 1e-12  # what may be left of a plane's gradient, beside the terms of its sum

@@ -19,8 +19,7 @@ from dcvx._fitting.fit import fit_model
 from dcvx._ingest.rows import Rows
 from dcvx._model.interface import FittedModel
 from dcvx._parameters.certified_options import DEFAULTS, checked_options
-from dcvx._problem.columns import Columns
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 from dcvx._store.root import Replaceable
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from dcvx._cli.console import say
 from dcvx._common.errors import listing
 from dcvx._files.table import Note, Table
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 
 _NUMBERING = re.compile(
     r"(.*[ _.-])?(#|№|n[°º]|no|nr|num|number|nummer|numéro|número|id|idx|index|row|rownum|obs|record|serial|case|s/n|"

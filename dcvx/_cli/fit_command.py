@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> int:
     from dcvx._cli.choices import estimator_of, roles_of
     from dcvx._diagnostics.observers import observers_of_fit
     from dcvx._files.table import SurveyNeededError
-    from dcvx._problem.columns import linear_positions
+    from dcvx._problem.options import linear_positions
     from dcvx._store.root import check_usable
 
     files = open_table(arguments)

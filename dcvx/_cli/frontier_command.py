@@ -57,7 +57,7 @@ def run(arguments: Namespace) -> int:
     from dcvx._cli.ranking import Firms, as_text
     from dcvx._common.errors import RowError
     from dcvx._files.output import check_table_path, write_page, write_table
-    from dcvx._problem.columns import linear_positions
+    from dcvx._problem.options import linear_positions
     from dcvx._store.root import check_usable
 
     files, store = open_table(arguments), store_of(arguments)

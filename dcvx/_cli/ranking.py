@@ -12,7 +12,7 @@ from dcvx._files.input_files import Files
 from dcvx._files.output import NamedColumns
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Ints
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 
 _RESULTS = ("row", "rank", "efficiency", "inefficiency", "residual", "frontier")
 _MOST_PRINTED = 100

@@ -26,7 +26,7 @@ from dcvx._ingest.rows import Rows
 from dcvx._ingest.score import r_squared_of
 from dcvx._io.in_memory import checked_features, matched_columns
 from dcvx._model.interface import FittedModel
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._store.files import Location
 from dcvx._store.migration import accept_old_pickles, migrated
 from dcvx._store.models import save_model

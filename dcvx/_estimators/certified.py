@@ -19,8 +19,7 @@ from dcvx._model.approximate import compressed, smoothed
 from dcvx._model.model import Model
 from dcvx._parameters.certified_options import checked_options
 from dcvx._parameters.checks import is_number, require
-from dcvx._problem.columns import Columns
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 
 
 class CertifiedRegressor(Regressor[Model]):

@@ -15,7 +15,7 @@ from dcvx._frontier.model import FrontierModel
 from dcvx._frontier.specification import ERROR_TERMS, RETURNS, SHAPES, Specification
 from dcvx._ingest.rows import Rows
 from dcvx._parameters.checks import check_choice
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 
 _CHOICES: dict[str, Collection[str]] = {
     "kind": SHAPES,

@@ -15,8 +15,7 @@ from dcvx._ingest.rows import Rows
 from dcvx._model.model import Model
 from dcvx._parameters.certified_options import checked_options, parameters_of
 from dcvx._parameters.checks import checked_folds, is_number, require
-from dcvx._problem.columns import Columns
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 from dcvx._store.root import Location
 
 

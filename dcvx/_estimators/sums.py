@@ -28,7 +28,7 @@ from dcvx._model.sums.ensemble import Ensemble
 from dcvx._model.sums.model import MaxAffine, SumModel
 from dcvx._parameters.checks import Rule, check_rules, checked_folds, fold_of_each_row, is_count, is_number, require
 from dcvx._parameters.shape import Shape
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._store.files import Location
 
 M = TypeVar("M", bound=SumModel)

@@ -25,7 +25,7 @@ from dcvx._files.table import NoRowsError, Note, ReadOptions, SurveyNeededError,
 from dcvx._ingest.rows import Rows, rows_per_batch
 from dcvx._io.cells import check_weights, encoded, numbers
 from dcvx._kernels.jit import Flags, Floats
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
 _FEW_FILES = 4

@@ -18,8 +18,7 @@ from dcvx._problem.datafits import PointSquares
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
 from dcvx._solvers.measures import squared_infeasibility
-from dcvx._solvers.newton.descent import cold_start
-from dcvx._solvers.newton.plane_terms import plane_group
+from dcvx._solvers.newton.descent import cold_start, plane_group
 from dcvx._solvers.newton.sweep import index_fit, violators
 
 

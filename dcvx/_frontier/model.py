@@ -14,7 +14,7 @@ from dcvx._frontier.specification import Specification
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.model import Model
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import mean_and_spread
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from dcvx._common.errors import RowError
 from dcvx._kernels.jit import Flags, Floats
-from dcvx._problem.columns import Columns
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.variables import ratio

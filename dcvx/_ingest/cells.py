@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvx._kernels.cell_tree import Cells, find_cells, grow_cells
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.order import Cells, find_cells, grow_cells
 from dcvx._problem.points import Points, Sample, row_hashes
 from dcvx._problem.scaling import mean_and_spread
 

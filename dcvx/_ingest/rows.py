@@ -15,7 +15,7 @@ from dcvx._common.errors import warn
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
 from dcvx._kernels.jit import Ints
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
 _DISK_BARRIER, _NETWORK_BARRIER = "barrier-", "shuffle-barrier-"  # Dask's names for the middle of a shuffle

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dcvx._common.errors import MissingValueError, TextCellError, unknown
 from dcvx._kernels.jit import Floats
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 
 RowLabel = Callable[[int], str]
 

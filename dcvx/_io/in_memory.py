@@ -15,7 +15,7 @@ import xarray as xr
 from dcvx._common.errors import listing, unknown, warn
 from dcvx._io.cells import RowLabel, check_weights, encoded, numbers
 from dcvx._kernels.jit import Floats
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
 LABELS = ("X", "y", "sample_weight")

@@ -38,7 +38,7 @@ from dcvx._io.in_memory import (
 )
 from dcvx._io.partitions import joint_blocks, partitions_of
 from dcvx._kernels.jit import Floats
-from dcvx._problem.columns import Columns, linear_positions
+from dcvx._problem.options import Columns, linear_positions
 from dcvx._problem.points import Sample
 
 

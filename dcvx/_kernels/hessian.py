@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._kernels.batch import Planes, Scratch, load_lists, longest_list
-from dcvx._kernels.cholesky import eliminate, factor_ridge
-from dcvx._kernels.free_slopes import fix_at_bounds
 from dcvx._kernels.jit import Flags, Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import BATCH, aligned_empty, exceeds, fill, larger, square_root, where
-from dcvx._kernels.planes import LEAST_RIDGE
+from dcvx._kernels.linalg import eliminate, factor_ridge
+from dcvx._kernels.planes import LEAST_RIDGE, fix_at_bounds
 from dcvx._kernels.vectors import Vector, gather, prefetch, scatter_add, vectors
 
 

@@ -1,4 +1,12 @@
-"""The k-d order of points, in which every block and every node of the search tree is a compact region."""
+"""The k-d order of points, in which every block and every node of the search tree is a compact region.
+
+A k-d tree of cells, grown on some points, that any row can be sent down.
+
+A node with c cells gives `left[node]` of them to its left child, which is the next node. Its right child
+comes after the left one's nodes, of which there is one fewer than it has cells.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,3 +91,93 @@ def _partition(points: Floats, order: Ints, left: int, right: int, cut: int, f: 
             left = low
         if cut < low:
             right = high
+
+
+_MAX_CELL_DEPTH = 128
+# The columns of the stack: a node that is still to be split, its number of cells, and its range of points.
+_NODE, _COUNT, _FIRST_POINT, _LAST_POINT = range(4)
+
+
+class Cells(NamedTuple):
+    """Each array has an entry for each node, which is one fewer than there are cells."""
+
+    feature: Ints
+    threshold: Floats  # a row whose feature is below it goes left
+    left: Ints  # the number of cells on the left
+
+
+def grow_cells(points: Floats, count: int) -> Cells:
+    """Divide `points` (N, n) into at most `count` cells, where `count` is at most N."""
+    cells = Cells(np.zeros(count - 1, np.int64), np.full(count - 1, np.inf), np.ones(count - 1, np.int64))
+    _grow(np.array(points, order="C"), cells, np.empty((_MAX_CELL_DEPTH, 4), np.int64))
+    return cells
+
+
+@kernel
+def _grow(points: Floats, cells: Cells, stack: Ints) -> None:
+    """Fill in `cells` from `points` (N, n), which are permuted. Each node cuts its widest feature at the mean.
+
+    Half of the cells are shared out so that their sums of squares are least, which serves sparse tails, and
+    half by the number of points, which serves the bulk.
+    """
+    n = points.shape[1]
+    top = _push(stack, 0, 0, len(cells.left) + 1, 0, len(points))
+    while top:
+        top -= 1
+        node, count, first, last = (
+            stack[top, _NODE],
+            stack[top, _COUNT],
+            stack[top, _FIRST_POINT],
+            stack[top, _LAST_POINT],
+        )
+        if count == 1:
+            continue
+        _, feature, mean = scatter(points, first, last)
+        cut = _separate(points, first, last, feature, mean)
+        if cut in (first, last):
+            continue  # the points are equal to within rounding, so all rows go to the node's first cell
+        left_squares, _, _ = scatter(points, first, cut)
+        right_squares, _, _ = scatter(points, cut, last)
+        low, high = left_squares ** (n / (n + 2)), right_squares ** (n / (n + 2))
+        by_scatter = low / (low + high) if low + high > 0.0 else 0.5
+        left = int(0.5 * count * (by_scatter + (cut - first) / (last - first)) + 0.5)
+        left = min(max(left, 1, count - (last - cut)), count - 1, cut - first)
+        cells.feature[node], cells.threshold[node], cells.left[node] = feature, mean, left
+        # With the smaller side on top, the stack stays shallow.
+        if 2 * left <= count:
+            top = _push(stack, top, node + left, count - left, cut, last)
+        top = _push(stack, top, node + 1, left, first, cut)
+        if 2 * left > count:
+            top = _push(stack, top, node + left, count - left, cut, last)
+
+
+@helper
+def _push(stack: Ints, top: int, node: int, count: int, first: int, last: int) -> int:
+    stack[top, _NODE], stack[top, _COUNT], stack[top, _FIRST_POINT], stack[top, _LAST_POINT] = node, count, first, last
+    return top + 1
+
+
+@helper
+def _separate(points: Floats, first: int, last: int, feature: int, threshold: float) -> int:
+    """Move those of points[first:last] that are below the threshold to the front, and return where they end."""
+    cut = first
+    for i in range(first, last):
+        if points[i, feature] < threshold:
+            for f in range(points.shape[1]):
+                points[i, f], points[cut, f] = points[cut, f], points[i, f]
+            cut += 1
+    return cut
+
+
+@kernel
+def find_cells(cells: Cells, points: Floats, found: Ints) -> None:
+    """Write the cell of each of `points` (N, n) to `found` (N,)."""
+    for i in range(len(points)):
+        node, cell, count = 0, 0, len(cells.left) + 1
+        while count > 1:
+            left = cells.left[node]
+            right = points[i, cells.feature[node]] >= cells.threshold[node]
+            node += left if right else 1
+            cell += left if right else 0
+            count = count - left if right else left
+        found[i] = cell

@@ -8,15 +8,21 @@ by Newton steps on the free slopes with an exact line search, which end after fi
 `pins` entries of a list are equalities, so their r is not clipped.
 
 The helpers work on batch b. Their integers named for a property, such as `running`, have a bit for each.
+
+Which slopes of batch b are free to move, where slopes have bounds. A returned integer has a bit for each plane.
+
+The planes' slopes within an ellipsoid Σ shape_f·ξ_f² ≤ 1, which is a bound on their norm in other units.
+
+Its multiplier μ adds μ·shape_f to each feature's ridge. In features scaled to even that out, the problem is the
+one without the ellipsoid, and μ is found by Newton's method on the reciprocal of the norm.
 """
 
 import math
 
-from dcvx._kernels.batch import Planes, Scratch, lanes_in_use, load_lists, rows_of
-from dcvx._kernels.cholesky import factor_ridge, solve
-from dcvx._kernels.free_slopes import choose_free, fix_outward, has_bounds, move_within_bounds
+from dcvx._kernels.batch import Planes, Scratch, lanes_in_use, load_lists, rows_of, set_scale
 from dcvx._kernels.jit import Floats, helper, kernel
-from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, total, where
+from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, square_root, total, where
+from dcvx._kernels.linalg import factor_ridge, solve
 from dcvx._kernels.vectors import Vector, gather, scatter_add, vectors
 
 _MAX_STEPS, _MAX_LINE_STEPS, _MAX_REFINEMENTS = 200, 60, 3.0
@@ -226,3 +232,123 @@ def _line_search(planes: Planes, scratch: Scratch, b: int, searching: int, at_ze
         fallback = where(exceeds(math.inf, above), 0.5 * (below + above), 2.0 * below)
         step = where(searching, where(exceeds(newton, below) & exceeds(above, newton), newton, fallback), step)
     return where(searching, below, step)
+
+
+@helper
+def choose_free(planes: Planes, scratch: Scratch, b: int) -> int:
+    """Fix the slopes that the gradient pushes against a bound. Return the planes in which one would leave its bound."""
+    slopes, gradient, free, released = vectors(planes.slopes), vectors(scratch.gradient), vectors(scratch.free), 0
+    for f in range(planes.n):
+        at_low, at_high = ~exceeds(slopes[b, f], planes.low[f]), ~exceeds(planes.high[f], slopes[b, f])
+        binding = at_low & ~exceeds(0.0, gradient[f]) | at_high & ~exceeds(gradient[f], 0.0)
+        released |= (at_low | at_high) & ~binding & ~exceeds(free[f], 0.0)
+        free[f] = where(binding, 0.0, vectors(scratch.scale)[f])
+    return released
+
+
+@helper
+def fix_outward(planes: Planes, scratch: Scratch, b: int) -> int:
+    """Fix the slopes on a bound that the direction would take beyond it. Return the planes that had any."""
+    slopes, direction, free, found = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.free), 0
+    for f in range(planes.n):
+        outward = exceeds(0.0, direction[f]) & ~exceeds(slopes[b, f], planes.low[f])
+        outward |= exceeds(direction[f], 0.0) & ~exceeds(planes.high[f], slopes[b, f])
+        free[f] = where(outward, 0.0, free[f])
+        found |= outward
+    return found
+
+
+@helper
+def move_within_bounds(planes: Planes, scratch: Scratch, b: int, bounded: bool, step: Vector) -> Vector:
+    """Take the step, or as much of it as the bounds allow, and return its length."""
+    slopes, direction, reach = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.gradient)
+    if not bounded:
+        for f in range(planes.n):
+            slopes[b, f] += step * direction[f]
+        return step
+    for f in range(planes.n):
+        ahead = where(exceeds(0.0, direction[f]), fill(planes.low[f]), planes.high[f])
+        reach[f] = where(exceeds(magnitude(direction[f]), 0.0), (ahead - slopes[b, f]) / direction[f], math.inf)
+        step = smaller(reach[f], step)
+    for f in range(planes.n):
+        ahead = where(exceeds(0.0, direction[f]), fill(planes.low[f]), planes.high[f])
+        moved = smaller(larger(slopes[b, f] + step * direction[f], planes.low[f]), planes.high[f])
+        slopes[b, f] = where(exceeds(reach[f], step), moved, ahead)
+    return step
+
+
+@helper
+def has_bounds(planes: Planes) -> bool:
+    bounded = False
+    for f in range(planes.n):
+        bounded |= planes.low[f] > -math.inf or planes.high[f] < math.inf
+    return bounded
+
+
+@helper
+def fix_at_bounds(planes: Planes, scratch: Scratch, b: int) -> None:
+    """Free the slopes that are strictly between their bounds, and no others."""
+    slopes = vectors(planes.slopes)
+    for f in range(planes.n):
+        is_inside = exceeds(slopes[b, f], planes.low[f]) & exceeds(planes.high[f], slopes[b, f])
+        vectors(scratch.free)[f] = where(is_inside, vectors(scratch.scale)[f], 0.0)
+
+
+_MAX_MU_STEPS = 60
+_NORM_TOLERANCE = 1e-11
+_MAX_GROWTH = 1e3  # of μ in a step: where the norm is flat in μ, Newton's step is infinite
+
+
+@kernel
+def fit_slopes_in_ball(planes: Planes, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
+    """As `fit_slopes`, with the same shapes, but within the ellipsoid. It moves `planes.mu` to their optimum too."""
+    bounded, value, progress = has_bounds(planes), fill(0.0), fill(0.0)
+    for b in range(len(planes.owner)):
+        load_batch(planes, scratch, b, y)
+        square = _find_multipliers(planes, scratch, b, bounded)
+        minima, changes = add_gradient(planes, b, grad_y)
+        # For any μ this is the least value of a Lagrangian, so it is never above the true minimum.
+        value += minima + where(lanes_in_use(planes, b), 0.5 * vectors(planes.mu)[b] * (square - 1.0), 0.0)
+        progress += changes
+    return total(value), total(progress)
+
+
+@helper
+def _find_multipliers(planes: Planes, scratch: Scratch, b: int, bounded: bool) -> Vector:
+    """Move batch b's μ and slopes to their optimum, and return Σ shape·ξ² there."""
+    slopes, mu, tightest = vectors(planes.slopes), vectors(planes.mu), 0.0
+    for f in range(planes.n):
+        tightest = max(tightest, planes.shape[f])
+    below, above, square = fill(-1.0), fill(math.inf), fill(0.0)
+    running = lanes_in_use(planes, b)
+    for steps_left in range(_MAX_MU_STEPS - 1, -1, -1):
+        minimise(planes, scratch, b, bounded, running)
+        square = fill(0.0)
+        for f in range(planes.n):
+            square += planes.shape[f] * slopes[b, f] * slopes[b, f]
+        excess = square_root(square) - 1.0
+        outside = exceeds(excess, 0.0)
+        running &= exceeds(magnitude(excess), _NORM_TOLERANCE) & (outside | exceeds(mu[b], 0.0))
+        if not (running and steps_left):
+            break
+        below, above = where(outside, mu[b], below), where(outside, above, mu[b])
+        newton = larger(mu[b] + excess * square / larger(_norm_decrease(planes, scratch, b), 1e-300), 0.0)
+        newton = smaller(newton, _MAX_GROWTH * (mu[b] + vectors(planes.ridge)[b] / tightest))
+        trial = where(exceeds(newton, below) & exceeds(above, newton), newton, 0.5 * (larger(below, 0.0) + above))
+        running &= exceeds(trial, below) & exceeds(above, trial)
+        mu[b] = where(running, trial, mu[b])
+        set_scale(planes, scratch, b)
+    return square
+
+
+@helper
+def _norm_decrease(planes: Planes, scratch: Scratch, b: int) -> Vector:
+    """How fast half the squared norm falls as μ rises."""
+    slopes, normal, decrease = vectors(planes.slopes), vectors(scratch.gradient), fill(0.0)
+    fix_at_bounds(planes, scratch, b)
+    for f in range(planes.n):
+        normal[f] = planes.shape[f] * slopes[b, f]
+    newton_direction(planes, scratch, b)
+    for f in range(planes.n):
+        decrease -= normal[f] * vectors(scratch.direction)[f]
+    return decrease

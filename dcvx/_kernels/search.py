@@ -2,6 +2,10 @@
 
 A part of the tree is skipped only where its bound proves that it holds nothing better, so a search equals
 a pass over all pairs.
+
+What a search looks for, and the best points that it has found so far.
+
+The paper's infeasibility: for each plane, the sum of its squared violations over all points.
 """
 
 from typing import NamedTuple
@@ -21,11 +25,110 @@ from dcvx._kernels.lanes import (
     lowest_bit,
     magnitude,
     store,
+    total,
 )
-from dcvx._kernels.ranking import TINY_SQUARE, Found, Queries, is_full, least_violation, may_be_better, rank_leaf
-from dcvx._kernels.screen import LARGEST, largest_sums, store_pairs
-from dcvx._kernels.tree import BRANCH, CENTRE, FLOOR, HALF_WIDTH, ROWS_PER_FEATURE, SLOPE, THICKNESS, TINY, TRUNK, Tree
+from dcvx._kernels.tree import (
+    BRANCH,
+    CENTRE,
+    FLOOR,
+    HALF_WIDTH,
+    LARGEST,
+    ROWS_PER_FEATURE,
+    SLOPE,
+    THICKNESS,
+    TINY,
+    TRUNK,
+    Tree,
+    largest_sums,
+    store_pairs,
+)
 from dcvx._kernels.vectors import Vector
+
+TINY_SQUARE = 1e-18  # keeps the rank finite for points that rounding has made equal
+_VIOLATIONS, _SQUARES = 0, FAN  # where a leaf's two vectors begin in `lanes`, from which they are read one by one
+
+
+class Found(NamedTuple):
+    """What a search found for each plane. A point of -1 is none."""
+
+    point: Ints  # (P, count): in falling order of rank
+    rank: Floats  # (P, count): (violation / distance)²
+    deepest: Ints  # (P,): the point with the largest violation
+    depth: Floats  # (P,): that violation, or the floor that the search began with
+
+    def offered(self) -> Ints:
+        """The points (P, count + 1) to add to the lists. By rank alone, near-ties would hide every distant violator."""
+        return np.column_stack([self.point, self.deepest])
+
+
+class Queries(NamedTuple):
+    """The planes of a search."""
+
+    slopes: Floats  # (P, width)
+    intercepts: Floats  # (P,)
+    anchors: Floats  # (P, width): where distances are measured from
+    by_distance: bool  # whether points are ranked, or only the largest violation is wanted
+    margin: float  # violations up to this are not ranked
+
+
+@helper
+def least_violation(queries: Queries, p: int, found: Found) -> float:
+    """What a violation has to exceed to matter, at any distance."""
+    return queries.margin if queries.by_distance else found.depth[p]
+
+
+@helper
+def is_full(found: Found, p: int) -> bool:
+    """Whether a new point would push out one that is kept."""
+    return found.rank[p, found.rank.shape[1] - 1] > 0.0
+
+
+@helper
+def may_be_better(violation: Vector, square: Vector, p: int, found: Found) -> int:
+    to_beat = found.rank[p, found.rank.shape[1] - 1]
+    return exceeds(violation * violation, to_beat * square) | exceeds(violation, found.depth[p])
+
+
+@helper
+def rank_leaf(leaves: Floats, leaf: int, queries: Queries, p: int, found: Found, lanes: Floats) -> None:
+    """Compute plane p's violations at a leaf's points, and enter in `found` those that beat what it holds."""
+    n = leaves.shape[1] - 1
+    at, worst = leaf * (n + 1) * FAN, found.rank.shape[1] - 1
+    violation = queries.intercepts[p] - load_fan(leaves, at + n * FAN)
+    for f in range(n):
+        violation = violation + queries.slopes[p, f] * load_fan(leaves, at + f * FAN)
+    bits = exceeds(violation, least_violation(queries, p, found))
+    if not bits:
+        return
+    deeper = exceeds(violation, found.depth[p])
+    if deeper:
+        store(lanes, _VIOLATIONS, violation)
+        while deeper:
+            lane = lowest_bit(deeper)
+            deeper &= deeper - 1
+            if lanes[_VIOLATIONS + lane] > found.depth[p]:
+                found.depth[p], found.deepest[p] = lanes[_VIOLATIONS + lane], leaf * FAN + lane
+    if not queries.by_distance:
+        return
+    square = fill_fan(TINY_SQUARE)
+    for f in range(n):
+        apart = queries.anchors[p, f] - load_fan(leaves, at + f * FAN)
+        square = square + apart * apart
+    violation = violation * violation
+    bits &= exceeds(violation, found.rank[p, worst] * square)
+    store(lanes, _VIOLATIONS, violation)
+    store(lanes, _SQUARES, square)
+    while bits:
+        lane = lowest_bit(bits)
+        bits &= bits - 1
+        rank, place = lanes[_VIOLATIONS + lane] / lanes[_SQUARES + lane], worst
+        if rank > found.rank[p, worst]:
+            while place > 0 and found.rank[p, place - 1] < rank:
+                found.rank[p, place] = found.rank[p, place - 1]
+                found.point[p, place] = found.point[p, place - 1]
+                place -= 1
+            found.rank[p, place], found.point[p, place] = rank, leaf * FAN + lane
+
 
 _VISITORS = 48  # planes that visit a branch while it is in the cache; each has a bit of an integer
 
@@ -199,3 +302,26 @@ def _visit_branch(
     while bits:
         rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, scratch.lanes)
         bits &= bits - 1
+
+
+_LEAVES_IN_CACHE = 32
+
+
+@kernel
+def add_squared_violations(leaves: Floats, slopes: Floats, intercepts: Floats, out: Floats) -> None:
+    """Add Σ_i (intercept + slope·x_i − y_i)₊² for each plane to `out` (P,).
+
+    `leaves` are those of a `Tree` of the points, `slopes` is (P, width) and `intercepts` is (P,).
+    """
+    n = leaves.shape[1] - 1
+    for first in range(0, len(leaves), _LEAVES_IN_CACHE):
+        for p in range(len(out)):
+            squares = fill_fan(0.0)
+            for leaf in range(first, min(first + _LEAVES_IN_CACHE, len(leaves))):
+                at = leaf * (n + 1) * FAN
+                violation = intercepts[p] - load_fan(leaves, at + n * FAN)
+                for f in range(n):
+                    violation = violation + slopes[p, f] * load_fan(leaves, at + f * FAN)
+                violation = larger(violation, 0.0)
+                squares = squares + violation * violation
+            out[p] += total(squares)

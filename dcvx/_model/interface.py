@@ -8,7 +8,7 @@ import numpy as np
 from dcvx._common.errors import Hint
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
 

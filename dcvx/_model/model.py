@@ -21,9 +21,8 @@ from dcvx._model.advice import hints_for
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._model.row_score import RowScore
 from dcvx._model.surface import SoftSurface, Surface
-from dcvx._problem.columns import Columns
 from dcvx._problem.constraints import value_range_of
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 from dcvx._problem.points import Sample
 from dcvx._problem.problem import Problem
 from dcvx._problem.standardize import Standardized

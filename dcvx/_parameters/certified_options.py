@@ -10,9 +10,8 @@ from dcvx._common.errors import unknown
 from dcvx._model.model import Model
 from dcvx._parameters.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
 from dcvx._parameters.shape import Shape, checked_through, checked_value_bounds
-from dcvx._problem.columns import Columns
 from dcvx._problem.losses import LOSSES
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 from dcvx._solvers.methods import DEFAULT_METHOD, METHODS, solver_for
 from dcvx._solvers.paper.dense_papg import BLOCK_SOLVERS
 from dcvx._solvers.paper.whole import piqp

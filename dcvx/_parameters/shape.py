@@ -14,8 +14,7 @@ import pandas as pd
 from dcvx._common.errors import listing
 from dcvx._kernels.jit import Floats
 from dcvx._parameters.checks import check_choice, is_number, require
-from dcvx._problem.columns import Columns, position_of
-from dcvx._problem.options import slope_limits
+from dcvx._problem.options import Columns, position_of, slope_limits
 
 
 class Shape(NamedTuple):

@@ -1,10 +1,17 @@
-"""The estimator's parameters in one plain form, which JSON can hold."""
+"""The estimator's parameters in one plain form, which JSON can hold.
 
-from dataclasses import dataclass
-from typing import Any
+The columns of X: which enter the convex function, and which the linear term.
+
+Below the readers, a row is its convex features and then its linear terms, with categories as indicators.
+"""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 
+from dcvx._common.errors import unknown
 from dcvx._kernels.jit import Floats
 from dcvx._problem.constraints import CONSTRAINTS, Constraint, constraints_of
 from dcvx._problem.losses import LOSSES, Loss
@@ -62,3 +69,77 @@ def slope_limits(monotonic_cst: list[int], slope_bounds: list[list[float | None]
     signs = np.array(monotonic_cst)
     low, high = np.array(slope_bounds or [[None] * len(signs)] * 2, float)
     return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
+
+
+@dataclass(frozen=True)
+class Columns:
+    count: int
+    names: list[str] | None
+    linear: list[int] = field(default_factory=list)
+    levels: dict[int, list[str]] = field(default_factory=dict)  # of categorical columns; the first gets no term
+    target: str | None = None  # y's name, for labels
+
+    @classmethod
+    def from_facts(cls, facts: dict[str, Any]) -> Self:
+        levels = {int(at): labels for at, labels in facts["levels"].items()}
+        return cls(facts["n_features"], facts["feature_names"], facts["linear_features"], levels)
+
+    def facts(self) -> dict[str, Any]:
+        """As JSON keeps them."""
+        return {
+            "n_features": self.count,
+            "feature_names": self.names,
+            "linear_features": self.linear,
+            "levels": {str(at): labels for at, labels in self.levels.items()},
+        }
+
+    @property
+    def convex(self) -> list[int]:
+        return [at for at in range(self.count) if at not in self.linear]
+
+    @property
+    def labels(self) -> list[str]:
+        return self.names or [f"x{at}" for at in range(self.count)]
+
+    @property
+    def convex_labels(self) -> list[str]:
+        labels = self.labels
+        return [labels[at] for at in self.convex]
+
+    @property
+    def term_labels(self) -> list[str]:
+        terms = []
+        for at in self.linear:
+            name = self.labels[at]
+            terms += [f"{name}={level}" for level in self.levels[at][1:]] if at in self.levels else [name]
+        return terms
+
+    @property
+    def width(self) -> int:
+        return len(self.convex) + len(self.term_labels)
+
+
+def linear_positions(given: Any, count: int, names: list[str] | None) -> list[int]:
+    """Of `linear_features`, which are names or positions."""
+    features = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
+    positions = []
+    for feature in features:
+        if isinstance(feature, str):
+            positions.append(position_of(feature, names, "linear_features"))
+        elif isinstance(feature, Integral) and not isinstance(feature, bool) and -count <= int(feature) < count:
+            positions.append(int(feature) % count)
+        else:
+            raise ValueError(f"linear_features takes names or positions of the {count} columns of X, not {feature!r}.")
+    if len(set(positions)) < len(positions):
+        raise ValueError("linear_features has a column twice.")
+    if len(positions) == count:
+        raise ValueError(f"linear_features takes all {count} feature(s), which leaves none for the convex function.")
+    return positions
+
+
+def position_of(name: str, names: list[str] | None, option: str) -> int:
+    if names is None:
+        raise ValueError(f"{option} goes by name, but X has no column names. Give a list by position instead.")
+    if name not in names:
+        raise ValueError(unknown(f"column in {option}", name, names))
+    return names.index(name)

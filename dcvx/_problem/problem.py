@@ -12,9 +12,8 @@ import numpy as np
 from dcvx._kernels.jit import Floats
 from dcvx._problem.constraints import Constraint, KernelLists
 from dcvx._problem.datafits import Datafit, LossState, NewtonTerm, PointSquares
-from dcvx._problem.limited_planes import feasible_near
 from dcvx._problem.slopes import SlopeSet
-from dcvx._problem.value_limits import ValueLimits
+from dcvx._problem.value_limits import ValueLimits, feasible_near
 from dcvx._problem.variables import NO_COEF, Fit, Gradient, Units, squared_norms
 from dcvx._problem.working_set import WorkingSet
 

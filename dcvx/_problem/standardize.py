@@ -1,23 +1,24 @@
-"""From the user's merged rows and options to the solvers' problem: points, units, signs and order."""
+"""From the user's merged rows and options to the solvers' problem: points, units, signs and order.
 
+Which of the options that no function can meet are at fault.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
-from dcvx._problem.choice_of_units import FLOAT_RANGE, scaling_for, standardizes
-from dcvx._problem.conflicts import conflict_in
 from dcvx._problem.datafits import Datafit, LossRows, PointSquares
-from dcvx._problem.datafits.row_loss import RowLoss
-from dcvx._problem.limited_planes import InfeasibleError
 from dcvx._problem.options import Options
 from dcvx._problem.points import Finder, Points, row_hashes
 from dcvx._problem.problem import Problem
-from dcvx._problem.scaling import Scaling
+from dcvx._problem.row_loss import RowLoss
+from dcvx._problem.scaling import FLOAT_RANGE, Scaling, scaling_for, standardizes
 from dcvx._problem.slopes import SlopeSet, slope_set_of
-from dcvx._problem.value_limits import ValueLimits
+from dcvx._problem.value_limits import InfeasibleError, ValueLimits
 
 
 class Standardized(NamedTuple):
@@ -148,3 +149,25 @@ def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
     if np.any(np.abs(np.clip(0.0, low, high)) > FLOAT_RANGE**0.5):
         raise ValueError("slope_bounds force slopes so large that the objective overflows floating point.")
     return slope_set_of(low, high, shape)
+
+
+def conflict_in(options: Options, is_feasible: Callable[[Options], bool]) -> str:
+    """Leave out each part in turn, for good if the rest is still infeasible. No part of what remains is spare."""
+
+    def try_without(name: str, setting: Any) -> None:
+        nonlocal options
+        if setting != getattr(options, name) and not is_feasible(fewer := replace(options, **{name: setting})):
+            options = fewer
+
+    on_slopes = {"lipschitz": None, "slope_bounds": None, "monotonic_cst": [0] * len(options.monotonic_cst)}
+    for name, free in on_slopes.items():
+        try_without(name, free)
+    for whole in options.constraints:
+        for part in reversed(range(whole.n_parts)):
+            if setting := getattr(options, whole.name):
+                try_without(whole.name, whole.of(setting).without(part))
+    culprits = [
+        *map(str, options.constraints),
+        *(name for name, free in on_slopes.items() if getattr(options, name) != free),
+    ]
+    return f"No {options.shape} function can meet all of this: {'; '.join(culprits)}. Change or leave out one of them."

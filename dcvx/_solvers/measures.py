@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.search import add_squared_violations
 from dcvx._kernels.tree import Tree, build_tree
-from dcvx._kernels.violations import add_squared_violations
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit, Gradient
 from dcvx._solvers.newton.sweep import ROUNDING

@@ -16,7 +16,7 @@ from benchmarks.isolation import peak_gigabytes
 from dcvx._dataflow.resources import WORKER_LIBRARIES
 from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.plan import plan_fit
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 
 
 class Peaks(NamedTuple):

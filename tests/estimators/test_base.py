@@ -20,7 +20,7 @@ from dcvx._common.errors import Hint
 from dcvx._estimators.base import Regressor
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._parameters.shape import Shape
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._store.schema import kinds
 from dcvx._store.schema.contents import Contents
 from tests.reference import bowl

@@ -8,7 +8,7 @@ from dcvx._dataflow import resources
 from dcvx._dataflow.resources import Resources
 from dcvx._fitting import fit
 from dcvx._fitting.method_choice import Choice, chosen_method
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._store.root import Replaceable
 from tests.reference import assert_certified, bowl
 

@@ -13,7 +13,7 @@ from dcvx._dataflow import resources
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Resources
 from dcvx._fitting.plan import plan_fit
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._solvers.paper.dense_papg import DensePapg
 from dcvx._store import temporary
 from tests.reference import ROOT, assert_certified, bowl

@@ -18,7 +18,7 @@ from dcvx._ingest import by_row, distinct, reduce
 from dcvx._ingest.distinct import Census
 from dcvx._ingest.rows import Rows
 from dcvx._io.lazy import rows_of
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
 RNG = np.random.default_rng(0)

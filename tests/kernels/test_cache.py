@@ -6,9 +6,9 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from dcvx._kernels import cache, spline
-from dcvx._kernels.cache import KernelCache
-from dcvx._kernels.jit import kernel
+from dcvx._kernels import jit as cache
+from dcvx._kernels import spline
+from dcvx._kernels.jit import KernelCache, kernel
 
 
 def double(number):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from dcvx._kernels.batch import Layout
 from dcvx._kernels.lanes import BATCH
-from dcvx._kernels.layout import Layout
 
 
 @pytest.mark.parametrize("planes", [0, 1, BATCH, 1500])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dcvx._kernels.linalg import pad_columns
-from dcvx._solvers.newton.plane_terms import plane_group
+from dcvx._solvers.newton.descent import plane_group
 from tests.problems import random_fit, random_lists, random_problem
 from tests.reference import constraint_matrix
 

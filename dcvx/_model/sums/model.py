@@ -15,7 +15,7 @@ from dcvx._model.facts import features_in_words, rows_in_words, scored
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._model.misfit import Linear, wrong_shape
 from dcvx._model.sums.convex_sum import ConvexSum, SumSurface
-from dcvx._problem.columns import Columns
+from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import Scaling
 

@@ -1,19 +1,189 @@
-"""The first half of a round of ALCC with Newton steps: minimise on the working set, and update λ."""
+"""The first half of a round of ALCC with Newton steps: minimise on the working set, and update λ.
 
-from concurrent.futures import ThreadPoolExecutor
+The planes' terms of the augmented Lagrangian as Newton's method sees them, and their sum over threads.
+
+The augmented Lagrangian on a working set, as a smooth function of y and β alone, and Newton's method on it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from dcvx._kernels.hessian import conjugate_step
 from dcvx._kernels.jit import Floats
-from dcvx._problem.datafits import LossState
+from dcvx._problem.datafits import LossState, NewtonTerm
 from dcvx._problem.problem import Problem
+from dcvx._problem.slopes import Curvature, PlaneGroup
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
-from dcvx._solvers.newton.lagrangian import AugmentedLagrangian
-from dcvx._solvers.newton.plane_terms import Terms, ThreadedTerms
+
+_Result = TypeVar("_Result")
+
+
+def plane_group(problem: Problem, tilt: Floats | None, slopes: Floats, lists: WorkingSet, sigma: float) -> PlaneGroup:
+    """The terms of the lists' planes, which start from these `slopes`."""
+    ridge = problem.gamma * problem.weight[lists.owner]
+    tilt = np.zeros(slopes.shape) if tilt is None else tilt[lists.owner]
+    penalties = lists.penalties(problem.x, problem.n, problem.weight, sigma / problem.datafit.spread)
+    return PlaneGroup(problem.slope_set, problem.kernel_lists(lists), problem.n, ridge, tilt, penalties, slopes)
+
+
+class Terms(ABC):
+    """The slopes' penalty, plus tilt·ξ, plus Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊², at the best ξ for the last values.
+
+    Watched pairs count in the Hessian even where they are slack: else a few points cut every step short. At
+    first, they are those with a positive multiplier.
+    """
+
+    @abstractmethod
+    def evaluate(self, values: Floats) -> tuple[float, Floats]:
+        """Move to these values. Return the terms' sum and its gradient."""
+
+    @abstractmethod
+    def progress(self) -> float:
+        """Σ (Δλ)²/σ for an update of λ here."""
+
+    @abstractmethod
+    def watch_active(self) -> None: ...
+
+    @abstractmethod
+    def watch_none(self) -> None: ...
+
+    @abstractmethod
+    def assemble(self) -> Floats:
+        """Make the Hessian, and return its diagonal."""
+
+    @abstractmethod
+    def multiply(self, vector: Floats) -> Floats:
+        """Rows that add up to the Hessian times the vector. The caller may overwrite them."""
+
+
+class ThreadedTerms(Terms):
+    def __init__(
+        self,
+        problem: Problem,
+        tilt: Floats | None,
+        slopes: Floats,
+        parts: list[WorkingSet],
+        sigma: float,
+        pool: Executor,
+    ) -> None:
+        """Each of `parts` gets a thread: the caller's, or one of the pool's."""
+        self._pool = pool
+        self._shares = np.empty((len(parts), problem.size))
+        self._groups = self._in_parallel(lambda k: plane_group(problem, tilt, slopes[parts[k].owner], parts[k], sigma))
+        self._watched = [group.has_multiplier() for group in self._groups]
+        self._curvatures: list[Curvature] = []
+
+    def slopes(self) -> Floats:
+        return np.concatenate(self._in_parallel(lambda k: self._groups[k].slopes()))
+
+    def multipliers(self) -> Floats:
+        self._curvatures = []
+        return np.concatenate(self._in_parallel(lambda k: self._groups[k].multipliers()))
+
+    def evaluate(self, values: Floats) -> tuple[float, Floats]:
+        minima = self._in_parallel(lambda k: self._groups[k].evaluate(values, self._shares[k]))
+        return sum(minima), self._shares.sum(axis=0)
+
+    def progress(self) -> float:
+        return sum(group.progress for group in self._groups)
+
+    def watch_active(self) -> None:
+        for watched, group in zip(self._watched, self._groups, strict=True):
+            watched |= group.active()
+
+    def watch_none(self) -> None:
+        for watched in self._watched:
+            watched.fill(False)
+
+    def assemble(self) -> Floats:
+        groups = self._groups
+        self._curvatures = self._in_parallel(
+            lambda k: groups[k].curvature(self._watched[k] | groups[k].active(), self._shares[k])
+        )
+        return self._shares.sum(axis=0)
+
+    def multiply(self, vector: Floats) -> Floats:
+        self._in_parallel(lambda k: self._curvatures[k].multiply(vector, self._shares[k]))
+        return self._shares
+
+    def _in_parallel(self, work: Callable[[int], _Result]) -> list[_Result]:
+        others = [self._pool.submit(work, k) for k in range(1, len(self._shares))]
+        return [work(0), *(other.result() for other in others)]
+
+
+_CG_REDUCTION = 0.1
+_MAX_CG_STEPS = 500
+_SUFFICIENT_DECREASE = 1e-4
+_SHORTEST_STEP = 1e-6
+
+
+class AugmentedLagrangian:
+    """The loss plus the planes' terms, at the current unknowns."""
+
+    def __init__(self, loss_term: NewtonTerm, terms: Terms, values: Floats) -> None:
+        self._loss_term, self._terms, self._size = loss_term, terms, len(values)
+        self._move_to(loss_term.unknowns(values))
+
+    @property
+    def values(self) -> Floats:
+        return self._unknowns[: self._size]
+
+    def error(self) -> float:
+        """The gradient's squared norm, which bounds twice the distance in value from the minimum."""
+        return float(self._gradient @ (self._gradient / self._loss_term.metric))
+
+    def newton_step(self) -> bool:
+        """Take one step, with backtracking. Return whether it made progress."""
+        start, value = self._unknowns, self._value
+        direction = self._newton_direction()
+        descent = float(self._gradient @ direction)
+        rounding = 1e-14 * abs(value)
+        step = 1.0
+        self._move_to(start + direction)
+        while self._value > value + _SUFFICIENT_DECREASE * step * descent + rounding:
+            if step == 1.0:
+                self._terms.watch_active()
+            if step < _SHORTEST_STEP:
+                self._move_to(start)
+                return False
+            to_minimum = -descent * step / (2 * (self._value - value - descent * step))
+            step *= min(max(to_minimum, 0.1), 0.5)
+            self._move_to(start + step * direction)
+        if step == 1.0 and self._gradient @ direction < 0.5 * descent:
+            # The full step fell well short, so the watched pairs are what holds it back.
+            self._terms.watch_none()
+        return descent < 0
+
+    def _move_to(self, unknowns: Floats) -> None:
+        minimum, grad_y = self._terms.evaluate(unknowns[: self._size])
+        loss, self._gradient = self._loss_term.evaluate(unknowns)
+        self._unknowns, self._value = unknowns, minimum + loss
+        self._gradient[: self._size] += grad_y
+
+    def _newton_direction(self) -> Floats:
+        """By conjugate gradients with the Jacobi preconditioner."""
+        weight = self._loss_term.diagonal()
+        diagonal = weight.copy()
+        diagonal[: self._size] += self._terms.assemble()
+        inverse_diagonal = 1.0 / diagonal
+        solution, residual = np.zeros(len(weight)), -self._gradient
+        direction = residual * inverse_diagonal
+        energy = float(residual @ direction)
+        enough = _CG_REDUCTION**2 * energy
+        for _ in range(_MAX_CG_STEPS):
+            if energy <= enough:
+                break
+            shares = self._loss_term.coupled(direction, self._terms.multiply(direction[: self._size]))
+            energy = conjugate_step(weight, shares, inverse_diagonal, solution, residual, direction, energy)
+        return solution
+
 
 _EASY_STEPS = 2
 _EASY_GROWTH, _HARD_GROWTH = 2.0, 1.5

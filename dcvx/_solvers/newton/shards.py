@@ -12,11 +12,10 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._problem.problem import Problem
-from dcvx._problem.slopes.plane_group import Curvature, PlaneGroup
+from dcvx._problem.slopes import Curvature, PlaneGroup
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.working_set import WorkingSet
-from dcvx._solvers.newton.descent import updated
-from dcvx._solvers.newton.plane_terms import Terms, plane_group
+from dcvx._solvers.newton.descent import Terms, plane_group, updated
 
 _FAN_IN = 8
 

@@ -10,8 +10,7 @@ from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
-from dcvx._solvers.newton.descent import State
-from dcvx._solvers.newton.plane_terms import plane_group
+from dcvx._solvers.newton.descent import State, plane_group
 
 _MAX_NEW_POINTS = 20
 _MANY_POINTS = 50_000  # from here on, a sweep adds half as many. That takes a third less memory, and no more time

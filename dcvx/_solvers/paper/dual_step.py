@@ -13,7 +13,7 @@ from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, split_evenly
 from dcvx._kernels.jit import Floats
-from dcvx._kernels.tiles import Side, step_tile
+from dcvx._kernels.pairs import Side, step_tile
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Generation, Pair, Tile
 from dcvx._problem.variables import Fit, Gradient, squared_norms

@@ -25,7 +25,7 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
-from dcvx._problem.slopes.plane_group import PlaneGroup
+from dcvx._problem.slopes import PlaneGroup
 from dcvx._problem.theta import ListedTheta
 from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet

@@ -10,8 +10,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dcvx._problem.columns import Columns
-from dcvx._problem.options import Options
+from dcvx._problem.options import Columns, Options
 from dcvx._store.schema.contents import Field, Fields
 
 OPTIONS = Fields(

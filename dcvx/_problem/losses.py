@@ -1,0 +1,205 @@
+"""What the solvers, the certificate and the store ask of a loss.
+
+Least squares.
+
+Asymmetric least squares.
+
+The pinball loss, whose minimiser is a quantile.
+
+Huber's loss: least squares that gives outliers a bounded say.
+
+The losses that a user can name. A new one is a file, and a line in this table.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from dcvx._kernels.jit import Floats
+
+
+class Effort(NamedTuple):
+    """How far a round of Newton steps minimises. The thresholds are for the squared gradient over Σ (Δλ)²/σ."""
+
+    steps: int = 6
+    accurate: float = 1.0
+    acceptable: float = 10.0  # an update from further off can diverge
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """A convex function of the residual r = prediction − target, in standard deviations of the target.
+
+    Its fields are the estimator's parameters of the same names. Being public, those also serve as its stored form.
+    """
+
+    name: ClassVar[str]
+    degree: ClassVar[int] = 2  # the power of y's unit that it has
+    needs_only_means: ClassVar[bool] = False  # whether rows at one point can be merged into their mean
+    effort: ClassVar[Effort] = Effort()
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any]) -> Self:
+        """From those of the parameters that it has a use for."""
+        return cls(**{field.name: parameters[field.name] for field in fields(cls)})
+
+    @abstractmethod
+    def value(self, residual: Floats) -> Floats: ...
+
+    @abstractmethod
+    def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
+        """Value, slope and a positive curvature. A kink is smoothed by `penalty`, round the last round's slope."""
+
+    @abstractmethod
+    def conjugate(self, slope: Floats) -> Floats:
+        """The loss's share of the dual bound, for slopes within `slope_range`."""
+
+    @property
+    def slope_range(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    @property
+    def least_curvature(self) -> float:
+        """Its modulus of strong convexity."""
+        return 0.0
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return asdict(self)
+
+    def progress(self, slope: Floats, last_slope: Floats, penalty: float) -> Floats | float:
+        """(Δλ)²/σ, where the slopes serve as the multipliers of a kink."""
+        return 0.0
+
+    def mirrored(self) -> Self:
+        """The loss of −r, for a concave fit."""
+        return self
+
+    def __str__(self) -> str:
+        return " ".join([self.name, *(f"at {value:g}" for value in self.parameters.values())])
+
+
+@dataclass(frozen=True)
+class Squared(Loss):
+    """½r²"""
+
+    name = "squared"
+    needs_only_means = True
+    least_curvature = 1.0
+
+    def value(self, residual: Floats) -> Floats:
+        return 0.5 * residual**2
+
+    def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
+        return self.value(residual), residual, np.ones(len(residual))
+
+    def conjugate(self, slope: Floats) -> Floats:
+        return 0.5 * slope**2
+
+
+@dataclass(frozen=True)
+class Expectile(Loss):
+    """τr² below the target and (1 − τ)r² above it. At τ = ½ that is the squared loss."""
+
+    tau: float
+    name = "expectile"
+
+    def value(self, residual: Floats) -> Floats:
+        return self._side(residual) * residual**2
+
+    def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
+        side = self._side(residual)
+        return side * residual**2, 2 * side * residual, 2 * side
+
+    def conjugate(self, slope: Floats) -> Floats:
+        return slope**2 / (4 * self._side(slope))
+
+    @property
+    def least_curvature(self) -> float:
+        return 2 * min(self.tau, 1 - self.tau)
+
+    def mirrored(self) -> Self:
+        return replace(self, tau=1 - self.tau)
+
+    def _side(self, signed: Floats) -> Floats:
+        return np.where(signed > 0, 1 - self.tau, self.tau)
+
+
+_QUANTILE_DAMPING = 0.04
+
+
+@dataclass(frozen=True)
+class Quantile(Loss):
+    """τ|r| below the target and (1 − τ)|r| above it."""
+
+    tau: float
+    name = "quantile"
+    degree = 1
+    # It has almost no curvature, so a small gradient can be far from the minimum.
+    effort = Effort(steps=10, accurate=0.03, acceptable=0.3)
+
+    def value(self, residual: Floats) -> Floats:
+        return np.maximum(-self.tau * residual, (1 - self.tau) * residual)
+
+    def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
+        """The kink is a constraint like the others, with the slope for its multiplier."""
+        unclipped = last_slope + penalty * residual
+        slope = np.clip(unclipped, *self.slope_range)
+        # Beyond the kink there is no curvature. A little keeps a step from running far past the target.
+        beyond = np.maximum(unclipped / (1 - self.tau), unclipped / -self.tau)
+        curvature = penalty * np.where(beyond <= 1, 1.0, _QUANTILE_DAMPING / np.maximum(beyond, 1.0))
+        return slope * residual - (slope - last_slope) ** 2 / (2 * penalty), slope, curvature
+
+    def conjugate(self, slope: Floats) -> Floats:
+        return np.zeros(len(slope))
+
+    @property
+    def slope_range(self) -> tuple[float, float]:
+        return -self.tau, 1 - self.tau
+
+    def progress(self, slope: Floats, last_slope: Floats, penalty: float) -> Floats:
+        return (slope - last_slope) ** 2 / penalty
+
+    def mirrored(self) -> Self:
+        return replace(self, tau=1 - self.tau)
+
+
+_HUBER_DAMPING = 0.1
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """½r² while |r| ≤ δ, and δ|r| − ½δ² beyond."""
+
+    delta: float
+    name = "huber"
+    # Beyond δ it has no curvature, so a small gradient can be far from the minimum.
+    effort = Effort(steps=12, accurate=0.1, acceptable=1.0)
+
+    def value(self, residual: Floats) -> Floats:
+        slope = np.clip(residual, *self.slope_range)
+        return slope * (residual - 0.5 * slope)
+
+    def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
+        # A little curvature on the linear parts keeps a step from running far past the target.
+        beyond = np.abs(residual) / self.delta
+        curvature = np.where(beyond <= 1, 1.0, _HUBER_DAMPING / np.maximum(beyond, 1.0))
+        return self.value(residual), np.clip(residual, *self.slope_range), curvature
+
+    def conjugate(self, slope: Floats) -> Floats:
+        return 0.5 * slope**2
+
+    @property
+    def slope_range(self) -> tuple[float, float]:
+        return -self.delta, self.delta
+
+
+LOSSES: dict[str, type[Loss]] = {
+    "squared": Squared,
+    "expectile": Expectile,
+    "quantile": Quantile,
+    "huber": Huber,
+}
