@@ -7,6 +7,7 @@ measured as in the penalty. With `standardize=False` and no weights or ties, the
 import math
 from typing import NamedTuple
 
+from dcvx._common.errors import InputError
 from dcvx._estimators.certified import CertifiedRegressor
 from dcvx._model.model import Model
 from dcvx._problem.variables import squared_norms
@@ -111,7 +112,7 @@ def lemma1_bound(model: CertifiedRegressor, b_xi: float) -> float:
     0.7
     """
     if not b_xi >= 0:
-        raise ValueError(f"b_xi must be zero or more, not {b_xi!r}.")
+        raise InputError(f"b_xi must be zero or more, not {b_xi!r}.")
     return b_xi * math.sqrt(model.report_.gamma / _lightest(_least_squares(model)))
 
 
@@ -151,7 +152,7 @@ def theorem2_bounds(model: CertifiedRegressor, b_xi: float) -> Theorem2:
 def _least_squares(model: CertifiedRegressor) -> Model:
     fitted = model._fitted_model()
     if others := [name for name in fitted.options.models if name != "slope_bounds"] + fitted.identity["derived_by"]:
-        raise ValueError(f"The paper's bounds are for its least-squares problem, and this fit has {others[0]}.")
+        raise InputError(f"The paper's bounds are for its least-squares problem, and this fit has {others[0]}.")
     return fitted
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import dcvx
 from dcvx._cli.columns import means_all, row_numbers
-from dcvx._common.errors import listing
+from dcvx._common.errors import InputError, listing
 from dcvx._common.events import Observers
 from dcvx._files.table import Note, Table
 from dcvx._fitting.fit import fit_model
@@ -82,7 +82,7 @@ def roles_of(arguments: Namespace, table: Table, note: Note, spared: Collection[
     features = [name for name in convex if name not in linear] + linear
     used = [*features, target, *weight]
     if repeated := sorted({name for name in used if used.count(name) > 1}):
-        raise ValueError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
+        raise InputError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
     return Roles(features, linear, categorical, target, weight)
 
 
@@ -109,18 +109,18 @@ def _kind_of(arguments: Namespace, given: Collection[str]) -> Callable[..., Fitt
             (dcvx.ConvexEnsemble, "--ensemble") if arguments.ensemble else (dcvx.MaxAffineRegressor, "--planes")
         )
         if unused := [_FLAGS[name] for name in given if name not in signature(kind).parameters]:
-            raise ValueError(f"{flag} cannot be used with {listing(unused)}.")
+            raise InputError(f"{flag} cannot be used with {listing(unused)}.")
         return kind
     if "random_state" in given:
-        raise ValueError("--random-state is for --ensemble and --planes. A certified fit has nothing random.")
+        raise InputError("--random-state is for --ensemble and --planes. A certified fit has nothing random.")
     if arguments.gamma != "cv" and (arguments.gammas or arguments.cv):
-        raise ValueError("--gammas and --cv are for --gamma cv.")
+        raise InputError("--gammas and --cv are for --gamma cv.")
     return dcvx.ConvexRegressorCV if arguments.gamma == "cv" else PlainFit
 
 
 def store_of(arguments: Namespace) -> str | None:
     if arguments.overwrite and arguments.out is None:
-        raise ValueError("--overwrite replaces the store that --out names, so give --out too.")
+        raise InputError("--overwrite replaces the store that --out names, so give --out too.")
     return Replaceable(arguments.out) if arguments.overwrite else arguments.out
 
 
@@ -145,11 +145,11 @@ def _directions(table: Table, roles: Roles, arguments: Namespace) -> dict[str, i
                 directions, names = by_name, [table.find(word)]
             for name in names:
                 if name not in roles.features:
-                    raise ValueError(
+                    raise InputError(
                         f"--{flag} names {name!r}, which is not among the features: {listing(roles.features)}."
                     )
                 if directions.setdefault(name, direction) != direction:
-                    raise ValueError(f"Column {name!r} is in both --increasing and --decreasing.")
+                    raise InputError(f"Column {name!r} is in both --increasing and --decreasing.")
     return for_all | by_name
 
 
@@ -157,7 +157,7 @@ def _other_numbers(table: Table, taken: list[str], note: Note) -> list[str]:
     others = [(at, name, table.kind(at)) for at, name in enumerate(table.names) if name not in taken]
     numbers = [table.find(name) for _, name, kind in others if kind == "numbers"]
     if not numbers:
-        raise ValueError("The file has no other column of numbers to use as a feature.")
+        raise InputError("The file has no other column of numbers to use as a feature.")
     counting = row_numbers(table, numbers, note)
     features = [name for name in numbers if name not in counting]
     note(f"Features: {listing(features)}.")

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from dcvx._cli import argument_types
 from dcvx._cli.console import say
+from dcvx._common.errors import InputError
 
 
 def add_cluster_arguments(parser: ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def add_cluster_arguments(parser: ArgumentParser) -> None:
 @contextmanager
 def chosen_cluster(arguments: Namespace) -> Iterator[None]:
     if arguments.memory_limit and not arguments.workers:
-        raise ValueError("--memory-limit is for the processes that --workers starts, so give --workers too.")
+        raise InputError("--memory-limit is for the processes that --workers starts, so give --workers too.")
     if not (arguments.workers or arguments.scheduler):
         yield
         return

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dcvx._cli.console import say
-from dcvx._common.errors import listing
+from dcvx._common.errors import InputError, listing
 from dcvx._files.table import Note, Table
 from dcvx._problem.options import Columns
 
@@ -64,7 +64,7 @@ def columns_in(table: Table, columns: Columns, taken: list[str]) -> Columns:
     names = [name for at, name in enumerate(table.names) if name and name not in taken and table.kind(at) != "index"]
     if len(names) != columns.count:
         besides = f" besides {listing(taken)}" if taken else ""
-        raise ValueError(
+        raise InputError(
             f"The fit has {columns.count} features without names, but the file has {len(names)} columns{besides}."
         )
     say(f"The fit has no column names, so the columns are taken in order: {listing(names)}.")
@@ -73,11 +73,11 @@ def columns_in(table: Table, columns: Columns, taken: list[str]) -> Columns:
 
 def target_in(table: Table, columns: Columns, given: str | None) -> str:
     if (name := given or columns.target) is None:
-        raise ValueError("The fit does not know the name of its target. Give it with --target.")
+        raise InputError("The fit does not know the name of its target. Give it with --target.")
     try:
         return table.find(name)
     except ValueError as error:
-        raise ValueError(f"The true values are needed, and --target names their column. {error}") from None
+        raise InputError(f"The true values are needed, and --target names their column. {error}") from None
 
 
 def kept_columns(table: Table, given: Sequence[str], results: Sequence[str]) -> dict[str, int]:

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from dcvx._cli.console import DONE, say
+from dcvx._common.errors import InputError
 
 SUMMARY = "approximate a fit with fewer planes"
 EXAMPLE = "dcvx compress firms.zarr --max-error 20 --out small.zarr"
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> int:
     estimator = load(arguments.model)
     if isinstance(estimator, ConvexEnsemble):
         if arguments.out is not None:
-            raise ValueError("An ensemble's tangents can only be printed. Leave out --out, or use dcvx fit --planes K.")
+            raise InputError("An ensemble's tangents can only be printed. Leave out --out, or use dcvx fit --planes K.")
         intercepts, slopes = estimator.planes(arguments.max_error)
         say(f"Took {len(slopes):,} tangent planes.")
     elif hasattr(estimator, "compress"):
@@ -32,7 +33,7 @@ def run(arguments: Namespace) -> int:
             smaller.save(arguments.out)
             return DONE
     else:
-        raise ValueError(f"A {type(estimator).__name__} cannot be compressed.")
+        raise InputError(f"A {type(estimator).__name__} cannot be compressed.")
     names = [f"slope_{name}" for name in estimator._model.columns.convex_labels]
     write_table([{"intercept": intercepts, **dict(zip(names, slopes.T, strict=True))}], None)
     return DONE

@@ -10,7 +10,7 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from dcvx import __version__
-from dcvx._common.errors import ClusterError, MissingValueError, OtherFitError, TextCellError, is_refusal
+from dcvx._common.errors import ClusterError, InputError, MissingValueError, OtherFitError, TextCellError
 
 if TYPE_CHECKING:
     from dcvx._model.interface import FittedModel
@@ -38,7 +38,7 @@ def explain(error: BaseException, arguments: Namespace) -> int:
     if isinstance(error, KeyboardInterrupt):
         say(f"dcvx: interrupted.{resumes}")
         return INTERRUPTED
-    if is_refusal(error):
+    if isinstance(error, InputError):
         say(f"dcvx: error: {error}{_remedy(error, arguments)}")
         return BAD_INPUT
     if isinstance(error, ClusterError):

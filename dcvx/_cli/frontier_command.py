@@ -8,6 +8,7 @@ from dcvx._cli.argument_types import names
 from dcvx._cli.cluster_arguments import add_cluster_arguments, chosen_cluster
 from dcvx._cli.console import DONE, STOPPED_EARLY, print_result, say
 from dcvx._cli.table_arguments import add_table_arguments, open_table
+from dcvx._common.errors import InputError
 
 if TYPE_CHECKING:
     from dcvx._estimators import StochasticFrontier
@@ -79,7 +80,7 @@ def run(arguments: Namespace) -> int:
         try:
             estimator._fit_rows(rows)
         except RowError as error:
-            raise ValueError(error.naming(firms.name_of(error.row))) from None
+            raise InputError(error.naming(firms.name_of(error.row))) from None
     model = estimator._model
     if arguments.drop_missing:
         say(f"Dropped {model.n_dropped:,} row(s) with missing values.")

@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from dcvx._cli.argument_types import names
 from dcvx._cli.console import DONE, say
 from dcvx._cli.table_arguments import add_table_arguments, open_table
+from dcvx._common.errors import InputError
 
 SUMMARY = "evaluate a fit at the rows of a table"
 EXAMPLE = "dcvx predict firms.zarr firms.csv --keep OPEX,CAPEX --gradient --residual --out predictions.csv"
@@ -36,11 +37,11 @@ def run(arguments: Namespace) -> int:
     from dcvx._files.output import write_table
 
     if arguments.target and not arguments.residual:
-        raise ValueError("--target is for --residual.")
+        raise InputError("--target is for --residual.")
     estimator = load(arguments.model)
     if arguments.smooth is not None:
         if not hasattr(estimator, "smooth"):
-            raise ValueError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")
+            raise InputError(f"A {type(estimator).__name__} cannot be smoothed, so leave out --smooth.")
         estimator = estimator.smooth(arguments.smooth)
     fitted = estimator._model.columns
     files = open_table(arguments, fitted.names or ())

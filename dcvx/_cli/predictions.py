@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcvx._cli.console import say
+from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import local_runner
 from dcvx._diagnostics.progress import row_counter
@@ -30,7 +31,7 @@ class Results(NamedTuple):
         functions, names = [surface.values], ["prediction"]
         if arguments.interval is not None:
             if not hasattr(estimator, "_interval_ends"):
-                raise ValueError(
+                raise InputError(
                     f"A {type(estimator).__name__} has no intervals. Fit with --ensemble to get them, or fit each "
                     "end with --loss quantile."
                 )

@@ -4,9 +4,7 @@ Warnings about a fit that was solved, but that may not be what its user wants.
 """
 
 import difflib
-import linecache
 import sys
-import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,7 +14,11 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 
-class StoreError(ValueError):
+class InputError(ValueError):
+    """dcvx refuses something that the user gave it. A ValueError of any other type is a bug in dcvx."""
+
+
+class StoreError(InputError):
     """A store cannot be used: it is something else, belongs to another fit, or is damaged.
 
     Examples
@@ -36,17 +38,17 @@ class OtherFitError(StoreError):
     """A store belongs to another fit."""
 
 
-class MissingValueError(ValueError):
+class MissingValueError(InputError):
     """A cell that the fit needs is empty."""
 
 
-class TextCellError(ValueError):
+class TextCellError(InputError):
     """A column of numbers has text in a cell."""
 
     label = ""  # of the column, as the message has it
 
 
-class RowError(ValueError):
+class RowError(InputError):
     """A row that the model cannot take. The command knows a better name for it than its position."""
 
     def __init__(self, before: str, row: int, after: str) -> None:
@@ -75,22 +77,6 @@ class ClusterError(OSError):
     """
 
 
-def is_refusal(error: BaseException) -> bool:
-    """Whether dcvx itself refused some input. numpy and others also raise ValueError, but then the fault is ours.
-
-    A refusal is a ValueError whose traceback, which may come from a worker, ends at a `raise` statement of dcvx.
-    """
-    if not (isinstance(error, ValueError) and error.__traceback__):
-        return False
-    *_, (frame, line) = traceback.walk_tb(error.__traceback__)
-    module = frame.f_globals.get("__name__", "")
-    if module.partition(".")[0] != "dcvx":
-        return False
-    # A worker may have dcvx at another path. Without any source, the error gets the benefit of the doubt.
-    source = linecache.getline(getattr(sys.modules.get(module), "__file__", frame.f_code.co_filename), line)
-    return not source or source.lstrip().startswith("raise ")
-
-
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """A message for a name that is not among the known ones, with the nearest of them."""
     names = [str(one) for one in known]
@@ -112,16 +98,16 @@ def cannot_read(path: str, *also: type[Exception]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, MemoryError) or (is_refusal(error) and not isinstance(error, also)):
+        if isinstance(error, MemoryError) or (isinstance(error, InputError) and not isinstance(error, also)):
             raise
-        raise ValueError(f"Cannot read {path}: {str(getattr(error, 'strerror', None) or error).rstrip('.')}.") from None
+        raise InputError(f"Cannot read {path}: {str(getattr(error, 'strerror', None) or error).rstrip('.')}.") from None
 
 
 def optional_module(name: str, extra: str, purpose: str) -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise ValueError(
+        raise InputError(
             f'{purpose} needs {name.partition(".")[0]}. Install it with: pip install "dcvx[{extra}]"'
         ) from None
 

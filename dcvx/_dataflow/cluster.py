@@ -11,6 +11,7 @@ import distributed
 from dask.system import CPU_COUNT
 from distributed.utils import silence_logging_cmgr
 
+from dcvx._common.errors import InputError
 from dcvx._common.interrupts import children_deaf_to_interrupts, interrupt_deferred
 
 _DASK_LOG, _SILENT = logging.getLogger("distributed"), logging.CRITICAL + 1
@@ -68,7 +69,7 @@ def local_cluster(
     workers = CPU_COUNT if workers is None else workers
     for name, count in (("workers", workers), ("threads_per_worker", threads_per_worker)):
         if count is not None and not (isinstance(count, int) and count > 0):
-            raise ValueError(f"{name} must be a positive whole number, not {count!r}.")
+            raise InputError(f"{name} must be a positive whole number, not {count!r}.")
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_lighter_settings()))
         stack.enter_context(_environment_restored())  # after any worker that is restarted
@@ -100,16 +101,16 @@ def connect(address: str) -> distributed.Client:
     try:
         return distributed.Client(address, timeout=10)
     except (OSError, ValueError, RuntimeError) as error:
-        raise ValueError(f"Cannot reach the scheduler {address}: {error}") from None
+        raise InputError(f"Cannot reach the scheduler {address}: {error}") from None
 
 
 def _check_certificates(address: str) -> None:
     try:
         context = distributed.Security().get_connection_args("client")["ssl_context"]
     except OSError as error:
-        raise ValueError(f"Cannot load the TLS certificates that Dask's configuration names: {error}") from None
+        raise InputError(f"Cannot load the TLS certificates that Dask's configuration names: {error}") from None
     if context is None:
-        raise ValueError(_NO_CERTIFICATES.format(address))
+        raise InputError(_NO_CERTIFICATES.format(address))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._ensemble.least_squares import gram
 from dcvx._ensemble.members import STAGES, Fold, Line, Member, StreamedMember
@@ -50,7 +51,7 @@ def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
         labels, fold_of_row = np.unique(given_folds[sampled.first_row], return_inverse=True)
         folds = Folds.of(sampled.hashes, len(labels))  # for the rows outside the sample
     if folds.size < 2:
-        raise ValueError("Too few distinct rows to cross-validate: with 1 sample or 1 fold, there are none to fit.")
+        raise InputError("Too few distinct rows to cross-validate: with 1 sample or 1 fold, there are none to fit.")
     dealt = _Dealt(sampled.data, fold_of_row)
     with run.runner() as runner:
         members = _Members(run, dealt, folds, runner)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.distinct import distinct_points
@@ -116,9 +117,9 @@ def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announ
     most, keyed = min(MOST_ROWS, _MOST_NUMBERS // width), rows.mapped(partial(_keyed, settings.seed))
     census, lengths = distinct_points(keyed, width + 2, most + 1, lambda _: None, math.inf, runner, announce)
     if not census.rows:
-        raise ValueError("X has no rows.")
+        raise InputError("X has no rows.")
     if not census.points.size:
-        raise ValueError("All weights are zero, so there is nothing to fit.")
+        raise InputError("All weights are zero, so there is nothing to fit.")
     points = census.points.take(slice(most))
     sample = Sample(np.ascontiguousarray(points.X[:, 1:-1]), points.y, points.weight)
     identity = identity_of_data(rows.columns, census.rows, [digest.value for digest in census.digests])
@@ -137,12 +138,12 @@ def _keyed(seed: int, sample: Sample) -> Sample:
 
 def _scaling_of(sample: Sample, settings: Settings) -> Scaling:
     if not np.isfinite(weight_scale := float(np.sum(sample.weight / len(sample.y)))):
-        raise ValueError("The weights add up to more than floating point can hold. Change their units.")
+        raise InputError("The weights add up to more than floating point can hold. Change their units.")
     n, weight = len(settings.slope_limits[0]), sample.weight / weight_scale
     centre, spread = np.array([mean_and_spread(column, weight) for column in [*sample.X.T, sample.y]]).T
     spread[spread == 0] = 1.0
     if not 1 / _RANGE < spread[-1] < _RANGE:
-        raise ValueError(f"y has a spread of {spread[-1]:.1e}, too extreme to compute with. Change its units.")
+        raise InputError(f"y has a spread of {spread[-1]:.1e}, too extreme to compute with. Change its units.")
     return Scaling(
         varying=np.arange(n),
         centre=centre[:n],

@@ -18,7 +18,7 @@ from numpy.lib import format as npy_format
 
 from dcvx._common.deferred import xarray as xr
 from dcvx._common.deferred import zarr
-from dcvx._common.errors import cannot_read, optional_module
+from dcvx._common.errors import InputError, cannot_read, optional_module
 from dcvx._files.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
 from dcvx._files.text import opened
 from dcvx._ingest.rows import rows_per_batch
@@ -36,7 +36,7 @@ class LabelledTable(Table):
         with cannot_read(path, ValueError), opener(path) as dataset:
             counts = Counter(tuple(map(str, v.dims)) for v in dataset.data_vars.values() if v.ndim)
             if not counts:
-                raise ValueError("it holds no arrays to take as columns")
+                raise InputError("it holds no arrays to take as columns")
             self._sizes = {name: dataset.sizes[name] for name in max(counts, key=lambda dims: (counts[dims], dims))}
             # A store lists its arrays in no fixed order, and the same command has to find the same features.
             self._keys = sorted(str(name) for name in dataset.variables if self._is_column(dataset, name))
@@ -135,7 +135,7 @@ class NpyTable(Table):
             shape, self._is_by_column, self._type = read_header(file)
             self.path, self._start = path, file.tell()
             if self._type.hasobject or len(shape) not in ((1,) if self._type.names else (1, 2)):
-                raise ValueError(f"it holds {self._type} values in the shape {shape}, which is not a table")
+                raise InputError(f"it holds {self._type} values in the shape {shape}, which is not a table")
         self._length, self._width = (*shape, 1)[:2]
         check_column_count(path, self._width)
         self.names = list(self._type.names or (f"x{at}" for at in range(self._width)))

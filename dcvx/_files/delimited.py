@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from dcvx._common.errors import InputError
 from dcvx._files import text
 from dcvx._files.numerals import MISSING_IN_PROGRAMS
 from dcvx._files.table import PIECE_BYTES, Batch, Note, Piece, ReadOptions, SurveyNeededError
@@ -39,7 +40,7 @@ class DelimitedTable(TextTable):
         try:
             self._dialect = likely_dialect(lines[:SAMPLE_ROWS], given.separator or declared)
         except csv.Error as error:
-            raise ValueError(f"{path} is not a table of delimited text: {error}.") from None
+            raise InputError(f"{path} is not a table of delimited text: {error}.") from None
         self.separator, self._lines, self._is_whole = self._dialect.separator, lines, len(head) < _HEAD_BYTES
         self._may_show_more = b"." in head or (b'"' if self.separator == "," else b",") in head
         super().__init__(path, self._parsed_head(_HEAD_LINES), given, note)
@@ -83,7 +84,7 @@ class DelimitedTable(TextTable):
         extra = [any(row[len(self.names) :]) for row in self._head.rows[:SAMPLE_ROWS]]
         if 2 * sum(extra) > len(extra):
             at = extra.index(True)
-            raise ValueError(f"Line {self._head.numbers[at] + 1} of {self.path} has {widths[at]} cells, {self._misfit}")
+            raise InputError(f"Line {self._head.numbers[at] + 1} of {self.path} has {widths[at]} cells, {self._misfit}")
         return max(usual, len(self.names))
 
     def _has_row_names(self) -> bool:
@@ -184,7 +185,7 @@ _END = "-7351902"  # in every cell of a last row of our own, which an open quote
 _MISSING = [*MISSING_IN_PROGRAMS, *map(str.upper, MISSING_IN_PROGRAMS), "NaN", "None", ".", "..", ":"]
 
 
-class OpenQuoteError(ValueError):
+class OpenQuoteError(InputError):
     """At the end of a block, it may only mean that a quoted cell goes on in the next."""
 
 
@@ -231,7 +232,7 @@ def parsed_lines(text: str, separator: str, name_line: Callable[[int], str], kee
         try:
             cells = next(reader)
         except csv.Error as error:
-            raise ValueError(f"Cannot read {name_line(start)}, where a quote may be open: {error}.") from None
+            raise InputError(f"Cannot read {name_line(start)}, where a quote may be open: {error}.") from None
         if reader.line_num > len(texts):
             raise OpenQuoteError(f"A quote in {name_line(start)} is never closed.")
         if not (is_blank := not texts[start].strip(" \n")) or keep_blank:

@@ -12,7 +12,7 @@ import fsspec
 import numpy as np
 import pandas as pd
 
-from dcvx._common.errors import cannot_read
+from dcvx._common.errors import InputError, cannot_read
 from dcvx._files import arrow as streamed
 from dcvx._files import text, workbook
 from dcvx._files.arrays import LabelledTable, NpyTable, open_netcdf, open_zarr
@@ -88,7 +88,7 @@ class Files:
                 raise
             return self.rows(columns, target, weight)
         if not samples:
-            raise ValueError(f"{self.first.path} has no rows.")
+            raise InputError(f"{self.first.path} has no rows.")
         sample = Sample.joined(samples)
         if sample.dropped and not self._drop_missing:
             self._note(_SKIPPED.format(sample.dropped))
@@ -198,7 +198,7 @@ def open_table(path: str, given: ReadOptions, note: Note, named: Collection[str]
         if files.isdir(inner):
             return LabelledTable(path, open_zarr)
         if (size := files.size(inner)) == 0:
-            raise ValueError(f"{path} is empty.")
+            raise InputError(f"{path} is empty.")
         mark, name = files.cat_file(inner, start=0, end=4), path.lower()
         if mark == b"PAR1" and (name.endswith(".parquet") or files.cat_file(inner, start=size - 4, end=size) == mark):
             return ParquetTable(path, named)
@@ -207,13 +207,13 @@ def open_table(path: str, given: ReadOptions, note: Note, named: Collection[str]
     if mark == _OLD_WORKBOOK_MARK or (mark.startswith(b"PK") and name.endswith(workbook.SUFFIXES)):
         return workbook.SheetTable(path, given, note)
     if given.sheet is not None:
-        raise ValueError(f"--sheet is for workbooks, and {path} is not one.")
+        raise InputError(f"--sheet is for workbooks, and {path} is not one.")
     with text.opened(path) as file:
         start = file.read(1000)
     if start.startswith(b"\x93NUMPY"):
         return NpyTable(path)
     if re.match(rb'\s*\[\s*(\{\s*"|\[)', start):
-        raise ValueError(f"{path} is one JSON array. Save it as JSON Lines, with an object on each line.")
+        raise InputError(f"{path} is one JSON array. Save it as JSON Lines, with an object on each line.")
     for pattern, chunks in _STREAMED.items():
         if re.match(pattern, start):
             return streamed.StreamedTable(path, size * (8 if text.is_compressed(path) else 1), chunks)

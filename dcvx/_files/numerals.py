@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dcvx._common.errors import InputError
 from dcvx._files.table import Note
 from dcvx._io.cells import bad_cell
 from dcvx._kernels.jit import Flags, Floats
@@ -144,13 +145,13 @@ class Notation(NamedTuple):
     def refusal(self, name: str, cell: str, where: str) -> ValueError:
         start, numeral = f"Column {name!r} has {cell!r} in {where}", Numeral.of(cell)
         if any(is_ambiguous(cell, mark) for mark in self.doubted):
-            return ValueError(
+            return InputError(
                 f"{start}, which may have a decimal mark or a thousands separator. "
                 "Say which with --decimal . or --decimal ,"
             )
         if self.decimal in numeral.marks():
             usual = f"are in {self.sign}" if self.sign else "have no such sign"
-            return ValueError(f"{start}, but its other numbers {usual}. Write them all in one unit.")
+            return InputError(f"{start}, but its other numbers {usual}. Write them all in one unit.")
         mark = f" The decimal mark is taken to be {self.decimal!r}; --decimal sets another."
         return bad_cell(f"Column {name!r}", cell, where, mark if numeral.marks() else "")
 

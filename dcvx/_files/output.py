@@ -15,6 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dcvx._common.errors import InputError
+
 NamedColumns = Mapping[str, Any]  # Arrow arrays, or NumPy arrays of numbers or of text with None where it is missing
 
 _PARQUET = (".parquet", ".pq")
@@ -46,16 +48,16 @@ def check_table_path(out: str, inputs: Sequence[str]) -> None:
     """For a command to call before long work."""
     target = Path(out)
     if target.exists() and any(Path(path).exists() and target.samefile(path) for path in inputs):
-        raise ValueError(f"The output {out} is an input file, which would be lost.")
+        raise InputError(f"The output {out} is an input file, which would be lost.")
     if target.suffix.lower() in _OTHER_FORMATS:
-        raise ValueError(f"Tables are written as CSV or Parquet, so the output cannot be a {target.suffix} file.")
+        raise InputError(f"Tables are written as CSV or Parquet, so the output cannot be a {target.suffix} file.")
     if not target.resolve().parent.is_dir():
-        raise ValueError(f"Cannot write {out}: its folder does not exist.")
+        raise InputError(f"Cannot write {out}: its folder does not exist.")
 
 
 def write_page(html: str, out: str) -> None:
     if Path(out).is_file() and Path(out).suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"--out is the file {out}, which is not a web page and would be lost.")
+        raise InputError(f"--out is the file {out}, which is not a web page and would be lost.")
     with _replacing(out) as path:
         path.write_text(html, "utf-8")
 
@@ -72,7 +74,7 @@ def _replacing(out: str) -> Iterator[Path]:
             yield Path(folder, "part")
             Path(folder, "part").replace(target)
     except OSError as error:
-        raise ValueError(f"Cannot write {out}: {error.strerror or error}.") from None
+        raise InputError(f"Cannot write {out}: {error.strerror or error}.") from None
 
 
 def _write_csv(batches: Iterable[NamedColumns], file: IO[str], separator: str) -> None:
@@ -106,7 +108,7 @@ def _write_parquet(batches: Iterable[NamedColumns], path: Path) -> None:
         for table in chain([first], tables):
             for was, now in zip(first.schema, table.schema, strict=True):
                 if was.type != now.type:
-                    raise ValueError(
+                    raise InputError(
                         f"Column {was.name!r} holds {was.type} in one input file and {now.type} in another, and "
                         "Parquet needs one type. Write CSV, or leave the column out."
                     )

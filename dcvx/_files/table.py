@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dcvx._common.errors import unknown
+from dcvx._common.errors import InputError, unknown
 from dcvx._io.cells import RowLabel
 from dcvx._kernels.jit import Flags, Floats
 
@@ -82,11 +82,11 @@ Note = Callable[[str], object]  # told what was assumed in reading a file
 Kind = Literal["numbers", "text", "empty", "index"]
 
 
-class SurveyNeededError(ValueError):
+class SurveyNeededError(InputError):
     """A piece of a table cannot be understood without the rest."""
 
 
-class NoRowsError(ValueError):
+class NoRowsError(InputError):
     """Among other files, such a one is only an empty part."""
 
 
@@ -145,9 +145,9 @@ class Table(ABC):
         if not wanted or not matches:
             is_part = any(wanted in map(str.strip, one.split(",")) for one in self.names if "," in one)
             remedy = " In a list, put a name with a comma in double quotes: '\"a, b\",c'." * is_part
-            raise ValueError(f"{self.path}: {unknown('column', name, filter(None, self.names))}{remedy}")
+            raise InputError(f"{self.path}: {unknown('column', name, filter(None, self.names))}{remedy}")
         if len(matches) > 1:
-            raise ValueError(f"{self.path}: {len(matches)} columns are named {wanted!r}. Rename all but one.")
+            raise InputError(f"{self.path}: {len(matches)} columns are named {wanted!r}. Rename all but one.")
         return matches[0]
 
     @cached_property
@@ -172,4 +172,4 @@ def row_of(path: str, before: int, row: int) -> str:
 
 def check_column_count(path: str, count: int) -> None:
     if count > MOST_COLUMNS:
-        raise ValueError(f"{path} has {count:,} columns, and the limit is {MOST_COLUMNS:,}.")
+        raise InputError(f"{path} has {count:,} columns, and the limit is {MOST_COLUMNS:,}.")

@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 import fsspec
 import numpy as np
 
-from dcvx._common.errors import cannot_read
+from dcvx._common.errors import InputError, cannot_read
 from dcvx._files.numerals import is_number
 
 LONGEST_LINE = 1_000_000
@@ -87,7 +87,7 @@ class Text(NamedTuple):
         try:
             codecs.lookup("utf-8" if self.encoding == UTF8_OR_WINDOWS else self.encoding)
         except LookupError:
-            raise ValueError(f"Unknown encoding {self.encoding!r}.") from None
+            raise InputError(f"Unknown encoding {self.encoding!r}.") from None
         try:
             yield (
                 {"encoding": "utf-8", "errors": self.encoding}
@@ -95,13 +95,13 @@ class Text(NamedTuple):
                 else {"encoding": self.encoding}
             )
         except UnicodeError as error:
-            raise ValueError(f"{self.path} is not {self.encoding} text: {error}. --encoding sets another.") from None
+            raise InputError(f"{self.path} is not {self.encoding} text: {error}. --encoding sets another.") from None
 
     def _checked(self, block: bytes) -> bytes:
         if b"\0" in block:
-            raise ValueError(f"{self.path} is not a text file. Save the table as CSV.")
+            raise InputError(f"{self.path} is not a text file. Save the table as CSV.")
         if len(block) - 2 - block.rfind(b"\n", 0, -1) >= LONGEST_LINE:
-            raise ValueError(f"{self.path} has a line of more than {LONGEST_LINE:,} characters, which is the limit.")
+            raise InputError(f"{self.path} has a line of more than {LONGEST_LINE:,} characters, which is the limit.")
         return block.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dcvx._common.errors import InputError
 from dcvx._files import numerals
 from dcvx._files.layout import Asides, find_header
 from dcvx._files.numerals import Notation, column_notation, decimal_marks, sign_of
@@ -65,7 +66,7 @@ class CellReader:
 
         def check(is_data: Flags) -> None:
             for row in (row for row in misfits if is_data[row]):
-                raise ValueError(f"L{where(row)[1:]} has {len(lines().rows[row])} cells, {self.misfit}")
+                raise InputError(f"L{where(row)[1:]} has {len(lines().rows[row])} cells, {self.misfit}")
             for at, notation in self.numbers.items():
                 for row in np.flatnonzero(read(at, notation)[1] & is_data)[:1].tolist():
                     raise notation.refusal(self.asides.names[at], cells[at][row].as_py().strip(), where(row))
@@ -128,11 +129,11 @@ class TextTable(Table):
         self.path, self._given, self._note = path, given, note
         filled = [at for at, row in enumerate(head.rows) if any(row)]
         if not filled:
-            raise ValueError(f"{path} is empty.")
+            raise InputError(f"{path} is empty.")
         check_column_count(path, len(head.rows[filled[0]]))
         lines = [head.numbers[at] + 1 for at in filled]
         if given.header and given.header not in lines:
-            raise ValueError(f"--header names line {given.header} of {path}, which has nothing in it.")
+            raise InputError(f"--header names line {given.header} of {path}, which has nothing in it.")
         told = lines.index(given.header) if given.header else None
         sample = [head.rows[at] for at in filled[: SAMPLE_ROWS + (told or 0)]]
         self.names, position, first = find_header(sample, given, told)

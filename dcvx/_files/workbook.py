@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-from dcvx._common.errors import cannot_read, listing, unknown
+from dcvx._common.errors import InputError, cannot_read, listing, unknown
 from dcvx._files.numerals import is_number
 from dcvx._files.table import LAST_PLACED, Batch, Mark, Note, Piece, ReadOptions
 from dcvx._files.text_table import SAMPLE_ROWS, CellReader, Lines, TextTable
@@ -68,7 +68,7 @@ def _chosen_sheet(path: str, book: CalamineWorkbook, sheet: str | None, note: No
     """The one with a table of numbers, among those that can be seen."""
     if sheet is not None:
         if sheet not in book.sheet_names:
-            raise ValueError(f"{path}: {unknown('sheet', sheet, book.sheet_names)}")
+            raise InputError(f"{path}: {unknown('sheet', sheet, book.sheet_names)}")
         return sheet
     heads = {name: book.get_sheet_by_name(name).to_python(nrows=SAMPLE_ROWS) for name in book.sheet_names}
     filled = [name for name, rows in heads.items() if rows]
@@ -80,7 +80,7 @@ def _chosen_sheet(path: str, book: CalamineWorkbook, sheet: str | None, note: No
     ]
     chosen = tables or (visible if len(visible) == len(filled) else filled) or book.sheet_names[:1]
     if len(chosen) > 1:
-        raise ValueError(f"{path} has {len(chosen)} sheets with data: {listing(chosen)}. Say which with --sheet.")
+        raise InputError(f"{path} has {len(chosen)} sheets with data: {listing(chosen)}. Say which with --sheet.")
     if others := [name for name in filled if name != chosen[0]]:
         note(f"Reading sheet {chosen[0]!r}. Hidden or without numbers: {listing(others)}. --sheet picks another.")
     return chosen[0]

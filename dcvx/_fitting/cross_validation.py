@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph, Runner
@@ -73,7 +74,7 @@ class _Fold(NamedTuple):
 def cross_validate(rows: Rows, options: Options, search: Search, deadline: float, announce: Announce) -> Curve:
     folds = list(_folds(rows, options, search))
     if not folds:
-        raise ValueError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit or to test.")
+        raise InputError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit or to test.")
     announce("cross-validating", f"{len(search.gammas)} values of gamma on {len(folds)} folds")
     options = replace(options, method=DEFAULT_METHOD, block_size=None, gamma=max(search.gammas))
     given = options, search.gammas, deadline

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dcvx._certificate.bounds import is_lower_bound
-from dcvx._common.errors import StoreError
+from dcvx._common.errors import InputError, StoreError
 from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
@@ -57,9 +57,9 @@ def fit_model(
         check = partial(check_early, len(rows.columns.convex), options, runner) if is_planned else lambda _: None
         ingested = ingest(rows, options, runner, observers.announce, check)
     if not sum(ingested.lengths):
-        raise ValueError("X has no rows.")
+        raise InputError("X has no rows.")
     if not ingested.points.size:
-        raise ValueError("All weights are zero, so there is nothing to fit.")
+        raise InputError("All weights are zero, so there is nothing to fit.")
     if chooses_method:
         begun = None if location is None else _method_begun_with(location, rows, ingested, options, search)
         options = replace(options, method=begun or _automatic_method(ingested, options, observers))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.runners import current_runner
@@ -32,7 +33,7 @@ def fit_frontier(rows: Rows, specification: Specification, observers: Observers)
     limits = Limits(options.tol, None, time.time() + (options.max_time or math.inf))
     firms = _gathered(rows)
     if not firms.weight.any():
-        raise ValueError("All weights are zero, so there is nothing to fit." if len(firms.y) else "X has no rows.")
+        raise InputError("All weights are zero, so there is nothing to fit." if len(firms.y) else "X has no rows.")
     specification.check(firms, rows.columns)
     with current_runner(remote=False) as runner:
         prepared = Rows.of(specification.for_least_squares(firms), rows.columns)
@@ -57,9 +58,9 @@ def _gathered(rows: Rows) -> Sample:
                 if sum(len(part.y) for part in parts) > EXACT_POINTS:
                     break
     if (count := sum(len(part.y) for part in parts)) > EXACT_POINTS:
-        raise ValueError(f"A frontier takes at most {EXACT_POINTS:,} firms, and there are {count:,} or more.")
+        raise InputError(f"A frontier takes at most {EXACT_POINTS:,} firms, and there are {count:,} or more.")
     if not parts:
-        raise ValueError("X has no rows.")
+        raise InputError("X has no rows.")
     return Sample.joined(parts)  # a copy, since the user may change the arrays later
 
 

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size, in_bytes, memory_shortfall
 from dcvx._problem.options import Options
@@ -42,7 +43,7 @@ def plan_fit(
     ways = "More workers or more memory" if resources.is_remote else "A cluster or more memory"
     if options.method != DEFAULT_METHOD:
         ways = 'More memory or method="auto"'
-    raise ValueError(
+    raise InputError(
         f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs "
         f"{memory_shortfall(footprint, resources)}. {ways} would do, or fewer points, through max_points"
         f"{', or perhaps a smaller block_size' if block_size and method.is_decomposed else ''}."
@@ -55,7 +56,7 @@ def check_early(n: int, options: Options, runner: Runner, points: int) -> None:
         try:
             plan_fit(points, n, options, options.block_size, runner.resources(), has_store=False)
         except ValueError as error:
-            raise ValueError(f"The rows give at least {points:,} points. {error}") from None
+            raise InputError(f"The rows give at least {points:,} points. {error}") from None
 
 
 def check_disk(footprint: Footprint, folder: str) -> None:
@@ -64,7 +65,7 @@ def check_disk(footprint: Footprint, folder: str) -> None:
         return
     existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
     if footprint.disk > (free := shutil.disk_usage(existing).free):
-        raise ValueError(
+        raise InputError(
             f"This fit needs {in_bytes(footprint.disk)} of disk, and {existing} has {in_bytes(free)} free. "
             'Give a store on a larger disk, use method="auto", or reduce the data with max_points.'
         )

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
@@ -210,7 +211,7 @@ def distinct_points(
 
 def _check_driver_holds(count: int, width: int, point_bytes: int, runner: Runner) -> None:
     if shortfall := memory_shortfall(Footprint(0, 0, _DRIVER_COPIES * count * point_bytes, 0), runner.resources()):
-        raise ValueError(
+        raise InputError(
             f"Gathering {count:,} distinct points of {width:,} columns needs {shortfall}. "
             "Use fewer columns, or fewer points through max_points."
         )

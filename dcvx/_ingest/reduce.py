@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.cells import Partition
@@ -45,7 +46,7 @@ def ingest(
 
     def check_count(count: int) -> None:
         if count > most and not can_reduce:
-            raise ValueError(_too_many(most, options.loss))
+            raise InputError(_too_many(most, options.loss))
         if not options.keeps_rows_apart:  # else many of them may be one point
             check(min(count, most))
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, GraphNode, List, TaskRef
 
-from dcvx._common.errors import warn
+from dcvx._common.errors import InputError, warn
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
 from dcvx._kernels.jit import Ints
@@ -137,7 +137,7 @@ class Rows:
             yield [work()(iter([self.sample]))]
             return
         if shortfall := self.shortfall(runner, result_bytes, work_bytes):
-            raise ValueError(
+            raise InputError(
                 f"Reading the rows needs {shortfall}. Use smaller chunks, fewer columns or a smaller max_points, or "
                 "give the workers more memory or fewer threads."
             )

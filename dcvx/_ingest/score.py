@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.rows import Rows
@@ -35,7 +36,7 @@ def sums_of_batch(sample: Sample, fitted: Floats, centre: float) -> Floats:
 def error_and_variance(sums: Floats) -> tuple[float, float]:
     """The weighted mean squared error, and the variance of y."""
     if not sums[0]:
-        raise ValueError("There is nothing to score: X has no rows, or all weights are zero.")
+        raise InputError("There is nothing to score: X has no rows, or all weights are zero.")
     offset, about_centre, error = sums[1:] / sums[0]
     return float(error), float(about_centre - offset**2)
 

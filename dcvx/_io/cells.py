@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcvx._common.errors import MissingValueError, TextCellError, unknown
+from dcvx._common.errors import InputError, MissingValueError, TextCellError, unknown
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns
 
 RowLabel = Callable[[int], str]
 
 
-class _CellTypeError(ValueError, TypeError):
+class _CellTypeError(InputError, TypeError):
     """Bad input is a ValueError in dcvx, and this kind is a TypeError in scikit-learn."""
 
 
@@ -26,10 +26,10 @@ def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> F
     series = pd.Series(column, copy=False)
     if series.dtype.kind in "cmM":
         kind = "Complex data" if series.dtype.kind == "c" else "Dates and times"
-        raise ValueError(f"{kind} not supported: {label} must hold real numbers.")
+        raise InputError(f"{kind} not supported: {label} must hold real numbers.")
     parsed = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
     if parsed.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: {label} must hold real numbers.")
+        raise InputError(f"Complex data not supported: {label} must hold real numbers.")
     values: Floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
     bad = np.flatnonzero(~np.isfinite(values))
     if len(bad):
@@ -48,7 +48,7 @@ def bad_cell(label: str, cell: Any, where: str, more: str = "") -> ValueError:
     if pd.isna(cell) is True:
         return MissingValueError(f"{label} has a missing value (NaN) in {where}.{more}")
     if isinstance(cell, float):
-        return ValueError(f"{label} has an infinite value in {where}.{more}")
+        return InputError(f"{label} has an infinite value in {where}.{more}")
     error = TextCellError(f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}.{more}")
     error.label = label
     return error
@@ -57,7 +57,7 @@ def bad_cell(label: str, cell: Any, where: str, more: str = "") -> ValueError:
 def check_weights(weights: Floats, label: str, row_label: RowLabel) -> None:
     if (weights < 0).any():
         row = int(np.argmax(weights < 0))
-        raise ValueError(f"The weight in {row_label(row)} of {label} is negative: {weights[row]:g}.")
+        raise InputError(f"The weight in {row_label(row)} of {label} is negative: {weights[row]:g}.")
 
 
 MOST_LEVELS = 500
@@ -89,7 +89,7 @@ def is_categorical(column: Any, label: str) -> bool:
         column = column.dropna().to_numpy(object)
     kind = pd.api.types.infer_dtype(column)
     if kind == "string" and len(column) and pd.to_numeric(pd.Series(column).dropna(), errors="coerce").notna().all():
-        raise ValueError(f'{label} holds numbers as text. Convert it to numbers, or to pandas\' type "category".')
+        raise InputError(f'{label} holds numbers as text. Convert it to numbers, or to pandas\' type "category".')
     return kind in ("string", "categorical")
 
 
@@ -98,7 +98,7 @@ def levels_of(batches: Iterable[Any], label: str) -> list[str]:
     for batch in batches:
         levels.update(_factorized(batch, label)[1])
         if len(levels) > MOST_LEVELS:
-            raise ValueError(f"{label} is taken for categories, and has more than the {MOST_LEVELS} that are allowed.")
+            raise InputError(f"{label} is taken for categories, and has more than the {MOST_LEVELS} that are allowed.")
     return sorted(levels)
 
 
@@ -106,7 +106,7 @@ def _factorized(column: Any, label: str) -> tuple[np.ndarray, list[str]]:
     try:
         codes, values = pd.factorize(pd.Series(column, copy=False))
     except TypeError:
-        raise ValueError(f"{label} holds lists or records, which are neither numbers nor categories.") from None
+        raise InputError(f"{label} holds lists or records, which are neither numbers nor categories.") from None
     return codes, [spelling(value) for value in values]
 
 
@@ -128,7 +128,7 @@ def _codes(column: Any, levels: list[str], label: str, where: RowLabel) -> np.nd
     if (known < 0).any():
         stranger = int(np.argmax(known < 0))
         place = where(int(np.argmax(codes == stranger)))
-        raise ValueError(
+        raise InputError(
             f"{label} has a category in {place} that the fit never saw. {unknown('category', found[stranger], levels)}"
         )
     return np.asarray(known[codes])

@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-from dcvx._common.errors import listing, unknown, warn
+from dcvx._common.errors import InputError, listing, unknown, warn
 from dcvx._io.cells import RowLabel, check_weights, encoded, numbers
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns
@@ -49,27 +49,27 @@ def rows_between(table: Any, start: int, stop: int) -> Any:
 
 def check_width(width: int, columns: Columns, fitted_by: str) -> None:
     if width != columns.count:
-        raise ValueError(f"X has {width} features, but {fitted_by} is expecting {columns.count} features as input.")
+        raise InputError(f"X has {width} features, but {fitted_by} is expecting {columns.count} features as input.")
 
 
 def check_vector_shape(shape: Sequence[Any], label: str) -> None:
     if not (len(shape) == 1 or (len(shape) == 2 and shape[1] == 1)):
-        raise ValueError(f"{label} must have one number for each row, but its shape is {tuple(shape)}.")
+        raise InputError(f"{label} must have one number for each row, but its shape is {tuple(shape)}.")
 
 
 def check_lengths(rows: int, length: int, label: str) -> None:
     if length != rows:
-        raise ValueError(f"X has {rows} rows, but {label} has {length}.")
+        raise InputError(f"X has {rows} rows, but {label} has {length}.")
 
 
 def check_table_shape(shape: Sequence[Any]) -> None:
     if len(shape) != 2:
-        raise ValueError(
+        raise InputError(
             f"X must be a table of rows and features, but it has {len(shape)} dimension(s). "
             "Reshape your data: X.reshape(-1, 1) makes one feature, and X.reshape(1, -1) one row."
         )
     if shape[1] == 0:
-        raise ValueError(f"X has 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required.")
+        raise InputError(f"X has 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required.")
 
 
 def column_names(X: Any) -> list[str] | None:
@@ -84,7 +84,7 @@ def column_names(X: Any) -> list[str] | None:
         return None
     names = [str(label) for label in labels]
     if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
-        raise ValueError(f"X has more than one column named {listing(repeated)}.")
+        raise InputError(f"X has more than one column named {listing(repeated)}.")
     return names
 
 
@@ -95,7 +95,7 @@ def matched_columns(X: Any, wanted: list[str] | None) -> Any:
         return X
     for name in wanted:
         if name not in names:
-            raise ValueError(f"X lacks a column that the model was fitted on. {unknown('column', name, names)}")
+            raise InputError(f"X lacks a column that the model was fitted on. {unknown('column', name, names)}")
     if isinstance(X, xr.DataArray):
         return X.loc[:, wanted]
     return X.select(wanted) if hasattr(X, "column_names") else X[wanted]
@@ -146,7 +146,7 @@ def _checked_vector(vector: Any, label: str, rows: int, row_label: RowLabel) -> 
 def in_memory(data: Any, label: str) -> Any:
     data = as_table(data)
     if scipy.sparse.issparse(data):
-        raise ValueError(f"{label} is sparse, which is not supported. Convert it with .toarray().")
+        raise InputError(f"{label} is sparse, which is not supported. Convert it with .toarray().")
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
     if np.ma.is_masked(data):
@@ -156,7 +156,7 @@ def in_memory(data: Any, label: str) -> Any:
         # In a list of rows, one column of text would make text of all.
         return np.asarray(data, object) if array.dtype.kind == "U" else array
     except ValueError as error:
-        raise ValueError(f"The rows of {label} have unequal lengths.") from error
+        raise InputError(f"The rows of {label} have unequal lengths.") from error
 
 
 def warn_of_reordering(X: Any, y: Any, weight: Any) -> None:

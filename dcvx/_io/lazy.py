@@ -16,7 +16,7 @@ from dask.base import is_dask_collection
 from dask.task_spec import Alias
 from sklearn.exceptions import DataConversionWarning
 
-from dcvx._common.errors import warn
+from dcvx._common.errors import InputError, warn
 from dcvx._dataflow.resources import Footprint, memory_shortfall
 from dcvx._dataflow.runners import current_client, current_runner
 from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, rows_per_batch
@@ -45,7 +45,7 @@ from dcvx._problem.points import Sample
 def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | None = None) -> Rows:
     """Input in memory is checked now, and lazy input as it is read. A fit's columns may be `known`."""
     if y is None:
-        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        raise InputError("This estimator requires y to be passed, but the target y is None.")
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
     parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, LABELS, strict=False)]
@@ -168,7 +168,7 @@ def _samples(
 ) -> Iterator[Sample | Warning]:
     for part, label in ((y, "y"), (weight, "sample_weight")):
         if part is not None and len(part) != len(X):
-            raise ValueError(
+            raise InputError(
                 f"Partition {chunk} has {len(X)} rows in X, but {len(part)} in {label}. Take both from one frame, "
                 "or convert them with to_dask_array(lengths=True)."
             )

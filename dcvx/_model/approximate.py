@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.runners import local_runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
@@ -52,7 +53,7 @@ def _feasible_floor(problem: Problem, surface: Surface) -> float:
 
 def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
     if model.smoothing is not None:
-        raise ValueError(f"This model is smooth already. Call {how} on the fit that it came from.")
+        raise InputError(f"This model is smooth already. Call {how} on the fit that it came from.")
     identity = model.identity | {"derived_by": [*model.identity["derived_by"], f"{how}({max_error:g})"]}
     return replace(model, identity=identity, fitted=None, slopes=None, row_score=None, **changes)
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Graph, Runner, split_evenly
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
@@ -99,7 +100,7 @@ class Surface:
         plane = np.empty(len(x), np.int64)
         plane[order] = highest_planes(tree, x, np.full(len(x), -np.inf), homes)
         if (plane < 0).any():
-            raise ValueError(OVERFLOW)
+            raise InputError(OVERFLOW)
         return plane
 
 
@@ -147,7 +148,7 @@ class SoftSurface(Surface):
                 shares = x[rows] @ self.fit.slopes.T + self.intercepts
                 top = shares.max(axis=1)
                 if not np.isfinite(top).all():
-                    raise ValueError(OVERFLOW)
+                    raise InputError(OVERFLOW)
                 # Measured from the top, no exponent is positive. The floor keeps exp from its slow underflows.
                 shares = np.exp(np.maximum((shares - top[:, None]) / temperature, -700.0))
             total = shares.sum(axis=1)

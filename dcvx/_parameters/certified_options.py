@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.errors import unknown
+from dcvx._common.errors import InputError, unknown
 from dcvx._model.model import Model
 from dcvx._parameters.checks import Rule, check_choice, check_rules, is_count, is_flag, is_number, require
 from dcvx._parameters.shape import Shape, checked_through, checked_value_bounds
@@ -89,7 +89,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
         max_points=optional(int, "max_points"),
     )
     if options.lipschitz and (norm := math.hypot(*np.clip(0.0, *shape.slope_limits()))) >= options.lipschitz:
-        raise ValueError(f"lipschitz must be above {norm:g}, the least norm of a slope within slope_bounds.")
+        raise InputError(f"lipschitz must be above {norm:g}, the least norm of a slope within slope_bounds.")
     _check_method_can(options)
     return options
 
@@ -109,7 +109,7 @@ def _check_loss_parameters(given: Mapping[str, Any]) -> None:
         users = [loss for loss, kind in LOSSES.items() if name in kind.of(given).parameters]
         if given[name] != DEFAULTS[name] and given["loss"] not in users:
             losses = " or ".join(f'loss="{loss}"' for loss in users)
-            raise ValueError(f'{name} is the level of {losses}, and the loss is "{given["loss"]}".')
+            raise InputError(f'{name} is the level of {losses}, and the loss is "{given["loss"]}".')
 
 
 def _check_method_can(options: Options) -> None:
@@ -117,17 +117,17 @@ def _check_method_can(options: Options) -> None:
     if METHODS[options.method].is_decomposed:
         solvers["block_solver"] = options.block_solver
     elif options.block_solver != DEFAULT_METHOD:
-        raise ValueError(
+        raise InputError(
             f'method={options.method!r} has no blocks to solve. block_solver is for "papg" and "dual-ascent".'
         )
     for role, solver in solvers.items():
         for model in METHODS[solver].refused(options):
             what = f"loss={options.loss!r}" if model == "loss" else model
-            raise ValueError(f"{role}={solver!r} cannot fit with {what}. The default {role} can.")
+            raise InputError(f"{role}={solver!r} cannot fit with {what}. The default {role} can.")
         if solver == "ipm":
             piqp()
     for model in solver_for(options).refused(options):
-        raise ValueError(f"as_printed cannot fit with {model}. Without it, method={options.method!r} can.")
+        raise InputError(f"as_printed cannot fit with {model}. Without it, method={options.method!r} can.")
 
 
 def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:
@@ -137,7 +137,7 @@ def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:
     known += ["step"] if method == "subgradient" else []
     for name, value in options.items():
         if name not in known:
-            raise ValueError(unknown(f"entry in the method_options of {method!r}:", name, known))
+            raise InputError(unknown(f"entry in the method_options of {method!r}:", name, known))
         if name in _WORDS:
             check_choice(name, value, _WORDS[name])
         elif name == "as_printed":
@@ -148,7 +148,7 @@ def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:
             require(is_number(value) and value > least, name, value, f"a finite number above {least}")
             options[name] = float(value)
     if "b_theta" in options and not options.get("as_printed"):
-        raise ValueError("b_theta is the radius of Q₂, which only as_printed=True has.")
+        raise InputError("b_theta is the radius of Q₂, which only as_printed=True has.")
     if options.get("stop") == "paper" and given["gamma"] == 0:
-        raise ValueError("The paper's stopping rule is for a fixed gamma above zero.")
+        raise InputError("The paper's stopping rule is for a fixed gamma above zero.")
     return options

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from dcvx._common.errors import listing
+from dcvx._common.errors import InputError, listing
 from dcvx._kernels.jit import Floats
 from dcvx._parameters.checks import check_choice, is_number, require
 from dcvx._problem.options import Columns, position_of, slope_limits
@@ -32,7 +32,7 @@ class Shape(NamedTuple):
         shape = cls(given["shape"], directions, _slope_bounds(given.get("slope_bounds"), columns))
         for label, least, most in zip(columns.convex_labels, *shape.slope_limits(), strict=True):
             if least > most:
-                raise ValueError(
+                raise InputError(
                     f"slope_bounds and monotonic_cst leave {label!r} no slope: at least {least:g} and at most {most:g}."
                 )
         return shape
@@ -62,10 +62,10 @@ def _by_convex_feature(given: Any, columns: Columns, option: str, is_free: Calla
     elif len(values := list(given)) == len(columns.convex):
         return values
     if len(values) != columns.count:
-        raise ValueError(f"{option} has {len(values)} entries, but X has {columns.count} features.")
+        raise InputError(f"{option} has {len(values)} entries, but X has {columns.count} features.")
     for at in columns.linear:
         if values[at] is not None and not is_free(values[at]):
-            raise ValueError(f"{option} cannot constrain {columns.labels[at]!r}, which is among the linear_features.")
+            raise InputError(f"{option} cannot constrain {columns.labels[at]!r}, which is among the linear_features.")
     return [values[at] for at in columns.convex]
 
 
@@ -73,7 +73,7 @@ def _directions(given: Any, columns: Columns) -> list[int]:
     directions = _by_convex_feature(given, columns, "monotonic_cst", lambda direction: direction == 0)
     for direction in directions:
         if not (direction is None or (is_number(direction) and direction in (-1, 0, 1))):
-            raise ValueError(f"monotonic_cst takes -1, 0 or 1 for a feature, not {direction!r}.")
+            raise InputError(f"monotonic_cst takes -1, 0 or 1 for a feature, not {direction!r}.")
     return [int(direction or 0) for direction in directions]
 
 
@@ -86,7 +86,7 @@ def _slope_bounds(given: Any, columns: Columns) -> list[list[float | None]] | No
         bounds = _by_convex_feature(side, columns, "slope_bounds", lambda bound: bound in (-math.inf, math.inf))
         for bound in bounds:
             if not (bound is None or is_number(bound) or (isinstance(bound, Real) and bound == free)):
-                raise ValueError(f"slope_bounds takes numbers, or None for no bound, not {bound!r}.")
+                raise InputError(f"slope_bounds takes numbers, or None for no bound, not {bound!r}.")
         sides.append([float(bound) if is_number(bound) else None for bound in bounds])
     return sides if any(bound is not None for side in sides for bound in side) else None
 
@@ -97,10 +97,10 @@ def checked_value_bounds(given: Any) -> list[float | None] | None:
     require(_is_pair(given), "value_bounds", given, "(low, high)")
     for side, free in zip(given, (-math.inf, math.inf), strict=True):
         if not (side is None or is_number(side) or (isinstance(side, Real) and side == free)):
-            raise ValueError(f"value_bounds takes numbers, or None for no bound, not {side!r}.")
+            raise InputError(f"value_bounds takes numbers, or None for no bound, not {side!r}.")
     low, high = (float(side) if is_number(side) else None for side in given)
     if low is not None and high is not None and low > high:
-        raise ValueError(f"value_bounds has a low of {low:g}, which is above its high of {high:g}.")
+        raise InputError(f"value_bounds has a low of {low:g}, which is above its high of {high:g}.")
     return None if low is None and high is None else [low, high]
 
 
@@ -114,18 +114,18 @@ def checked_through(given: Any, columns: Columns) -> list[Any] | None:
         wanted += ", and none for the linear_features, as the points are those of the function without its linear term"
     if isinstance(points, pd.DataFrame) and columns.names:
         if sorted(map(str, points.columns)) != sorted(labels):
-            raise ValueError(f"A point of through needs {wanted}. Its columns are {listing([*map(str, points)])}.")
+            raise InputError(f"A point of through needs {wanted}. Its columns are {listing([*map(str, points)])}.")
         points = points.rename(columns=str)[labels]
     try:
         X, y = np.array(points, float), np.array(values, float).ravel()
     except (TypeError, ValueError):
-        raise ValueError(f"through takes numbers, and a point needs {wanted}.") from None
+        raise InputError(f"through takes numbers, and a point needs {wanted}.") from None
     if not (np.isfinite(X).all() and np.isfinite(y).all()):
-        raise ValueError("through has a value that is missing or infinite.")
+        raise InputError("through has a value that is missing or infinite.")
     if X.ndim < 2 and X.size == len(y) * len(labels) and (1 in (len(y), len(labels)) or not X.size):
         X = X.reshape(len(y), len(labels))
     if X.shape != (len(y), len(labels)):
-        raise ValueError(f"through has {len(y)} value(s), and its X has the shape {X.shape}. A point needs {wanted}.")
+        raise InputError(f"through has {len(y)} value(s), and its X has the shape {X.shape}. A point needs {wanted}.")
     return [(X + 0.0).tolist(), y.tolist()] if len(y) else None
 
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcvx._common.errors import unknown
+from dcvx._common.errors import InputError, unknown
 from dcvx._kernels.jit import Floats
 from dcvx._problem.constraints import CONSTRAINTS, Constraint, constraints_of
 from dcvx._problem.losses import LOSSES, Loss
@@ -129,17 +129,17 @@ def linear_positions(given: Any, count: int, names: list[str] | None) -> list[in
         elif isinstance(feature, Integral) and not isinstance(feature, bool) and -count <= int(feature) < count:
             positions.append(int(feature) % count)
         else:
-            raise ValueError(f"linear_features takes names or positions of the {count} columns of X, not {feature!r}.")
+            raise InputError(f"linear_features takes names or positions of the {count} columns of X, not {feature!r}.")
     if len(set(positions)) < len(positions):
-        raise ValueError("linear_features has a column twice.")
+        raise InputError("linear_features has a column twice.")
     if len(positions) == count:
-        raise ValueError(f"linear_features takes all {count} feature(s), which leaves none for the convex function.")
+        raise InputError(f"linear_features takes all {count} feature(s), which leaves none for the convex function.")
     return positions
 
 
 def position_of(name: str, names: list[str] | None, option: str) -> int:
     if names is None:
-        raise ValueError(f"{option} goes by name, but X has no column names. Give a list by position instead.")
+        raise InputError(f"{option} goes by name, but X has no column names. Give a list by position instead.")
     if name not in names:
-        raise ValueError(unknown(f"column in {option}", name, names))
+        raise InputError(unknown(f"column in {option}", name, names))
     return names.index(name)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
 from dcvx._problem.options import Options
@@ -82,13 +83,13 @@ def scaling_for(rows: Points, given_spread: Floats | None, added: Floats, option
     """The units are those of the rows. The points that constraints have `added` only make features vary."""
     n = added.shape[1]
     if not np.isfinite(rows.weight).all():
-        raise ValueError("The weights add up to more than floating point can hold. Change their units.")
+        raise InputError("The weights add up to more than floating point can hold. Change their units.")
     weight_scale = float(np.median(rows.weight))
     if (
         math.log(rows.weight.max()) - math.log(weight_scale) > 0.5 * math.log(FLOAT_RANGE)
         or not rows.weight.min() / weight_scale
     ):
-        raise ValueError(
+        raise InputError(
             f"The weights range from {rows.weight.min():.1e} to {rows.weight.max():.1e}, which is too wide for "
             "floating point. Lower the largest, or set the least to zero."
         )
@@ -133,7 +134,7 @@ def _target_moments(rows: Points, weight: Floats, weight_scale: float) -> tuple[
     centre, between = mean_and_spread(rows.y, weight)
     spread = math.hypot(between, math.sqrt(rows.squares.sum() / weight_scale / weight.sum()))
     if spread and not 1 / FLOAT_RANGE < spread * spread * weight_scale < FLOAT_RANGE:
-        raise ValueError(
+        raise InputError(
             f"y has a spread of {spread:.1e} and the weights are about {weight_scale:.1e}, so their sum of "
             "squares is beyond floating point. Change their units."
         )

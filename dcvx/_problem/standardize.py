@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._problem.datafits import Datafit, LossRows, PointSquares
@@ -74,7 +75,7 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
             return None
 
     if (data := attempt(options)) is None:
-        raise ValueError(conflict_in(options, lambda fewer: attempt(fewer) is not None))
+        raise InputError(conflict_in(options, lambda fewer: attempt(fewer) is not None))
     return data
 
 
@@ -124,7 +125,7 @@ def _check_range(problem: Problem) -> None:
         objective = replace(problem, gamma=problem.gamma or 1.0).objective(problem.flattest_fit())
     if not max(objective, objective * problem.units.objective) < FLOAT_RANGE * 1e20:
         cause = "slope_bounds force slopes that are" if problem.slope_set.least().any() else "the weights or y are"
-        raise ValueError(f"The objective overflows floating point, as {cause} too large. Change their units.")
+        raise InputError(f"The objective overflows floating point, as {cause} too large. Change their units.")
 
 
 def scaled_gamma(gamma: float, scaling: Scaling, options: Options) -> float:
@@ -133,7 +134,7 @@ def scaled_gamma(gamma: float, scaling: Scaling, options: Options) -> float:
     scaled = gamma / scaling.x_unit / scaling.x_unit * in_y
     if gamma > 0 and not FLOAT_RANGE**-0.25 < scaled < FLOAT_RANGE**0.25:
         columns = "" if options.standardize else f" on columns of spread {scaling.x_unit:.1e} with standardize=False"
-        raise ValueError(f"gamma={gamma:g}{columns} is too extreme to compute with. For no penalty, use gamma=0.")
+        raise InputError(f"gamma={gamma:g}{columns} is too extreme to compute with. For no penalty, use gamma=0.")
     return scaled
 
 
@@ -143,11 +144,11 @@ def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
         low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
         shape = (unit / options.lipschitz) ** 2 if options.lipschitz else 0.0
     if np.any(shape > FLOAT_RANGE):
-        raise ValueError(
+        raise InputError(
             f"lipschitz={options.lipschitz:g} is too small to compute with, beside the spreads of X and y."
         )
     if np.any(np.abs(np.clip(0.0, low, high)) > FLOAT_RANGE**0.5):
-        raise ValueError("slope_bounds force slopes so large that the objective overflows floating point.")
+        raise InputError("slope_bounds force slopes so large that the objective overflows floating point.")
     return slope_set_of(low, high, shape)
 
 

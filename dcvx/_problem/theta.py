@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy
 
+from dcvx._common.errors import InputError
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.working_set import WorkingSet
 
@@ -103,7 +104,7 @@ class AbsentTheta(Theta):
     """Multipliers that went with their store."""
 
     def pairs(self) -> Iterable[Pair]:
-        raise ValueError(
+        raise InputError(
             "The multipliers were too many to keep in memory, or their store was gone when the model was saved. "
             "To keep them, fit with a store."
         )

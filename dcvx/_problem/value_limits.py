@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import Found, highest_planes, worst_points
 from dcvx._kernels.tree import build_plane_tree, build_tree
@@ -50,7 +51,7 @@ class ValueLimits:
         low, high = sides if scaling.y_scale > 0 else sides[::-1]
         low[low < -_UNREACHABLE], high[high > _UNREACHABLE] = -np.inf, np.inf
         if max(low.max(), -high.min()) > _UNREACHABLE:
-            raise ValueError("value_bounds or through force values too far from y to compute with.")
+            raise InputError("value_bounds or through force values too far from y to compute with.")
         point = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         return cls(point, low[point], high[point], np.zeros(len(point)))
 
@@ -138,7 +139,7 @@ _ROUNDING, _DIGITS = 1e-12, 1e-14  # in standard deviations of y, and as a share
 _ROUNDS = 40
 
 
-class InfeasibleError(ValueError):
+class InfeasibleError(InputError):
     """No function meets the constraints."""
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcvx._common.deferred import zarr
-from dcvx._common.errors import StoreError
+from dcvx._common.errors import InputError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.files import network_errors, zarr_store
 
@@ -50,7 +50,7 @@ def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
         missing = np.isnan(data) if data.dtype.kind == "f" else data == array.fill_value
         if missing.any():
             chunk = ((rows.start or 0) + int(np.argwhere(missing)[0, 0])) // array.chunks[0]
-            raise ValueError(f"chunk {chunk} is missing")
+            raise InputError(f"chunk {chunk} is missing")
     return data
 
 
@@ -88,7 +88,7 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
         array = zarr.open_array(zarr_store(url), path=path, mode="r")
         data, at = np.asarray(array[:]), 0
         if zlib.crc32(data.data) != checksum:
-            raise ValueError("a chunk is missing or corrupt")
+            raise InputError("a chunk is missing or corrupt")
         for entry in str(array.attrs["contents"]).split():
             key, dtype, sizes = entry.split(":")
             shape = [int(size) for size in sizes.split(",") if size]

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dcvx._common.deferred import zarr
+from dcvx._common.errors import InputError
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import EMPTY_TILE, Generation, ListedTheta, Pair, Theta, Tile
 from dcvx._problem.working_set import WorkingSet
@@ -67,7 +68,7 @@ class DenseGeneration(Generation):
         with reading(self.url, f"block pair {pair} of {self._path}"):
             tile = Tile.of(np.asarray(self._readable[pair]), self.block_size)
             if len(tile.value) != self.receipts[pair]:
-                raise ValueError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
+                raise InputError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
         return tile
 
     def count(self) -> int:

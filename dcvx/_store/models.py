@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dcvx._common.errors import StoreError
+from dcvx._common.errors import InputError, StoreError
 from dcvx._model.model import Model, user_multipliers
 from dcvx._store.arrays import read_array
 from dcvx._store.files import Location
@@ -74,6 +74,6 @@ def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
     report = REPORT.decode(result["report"])
     n_blocks = -(-report.n_points // report.block_size)
     if not all(isinstance(block, int | np.integer) and 0 <= block < n_blocks for block in (i, j)):
-        raise ValueError(f"There is no block pair ({i}, {j}): the blocks are numbered 0 to {n_blocks - 1}.")
+        raise InputError(f"There is no block pair ({i}, {j}): the blocks are numbered 0 to {n_blocks - 1}.")
     theta, first_row = store.open_theta(result["theta"]), read_array(store.url, f"{FOLDER}/first_row")
     return user_multipliers(theta, first_row, report, read_scaling(store.facts).units.theta, (i, j))

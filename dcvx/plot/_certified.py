@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from dcvx._common.errors import InputError
 from dcvx._estimators.base import Regressor
 from dcvx._model.model import Model
 from dcvx.plot._axes import labelled, legend_above, new_axes
@@ -35,7 +36,7 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     'log'
     """
     if not isinstance(fitted := model._fitted_model(), Model):
-        raise ValueError(f"A {type(model).__name__} proves no gap, so it has no convergence to draw.")
+        raise InputError(f"A {type(model).__name__} proves no gap, so it has no convergence to draw.")
     ax, history, unit = ax or new_axes()[0], fitted.history, fitted.data.problem.units.y
     ax.set_yscale("log")
     if fitted.report.n_iter <= 1:
@@ -85,7 +86,7 @@ def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     """
     fitted = model._fitted_model()
     if not isinstance(fitted, Model) or not (search := fitted.identity["cross_validation"]):
-        raise ValueError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
+        raise InputError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
     ax, order, loss = ax or new_axes()[0], np.argsort(search["gammas"]), fitted.options.loss
     ax.semilogx(np.array(search["gammas"])[order], np.array(fitted.identity["cv_errors"])[order], "o-")
     ax.axvline(fitted.options.gamma, color="tab:red", linewidth=1, label=f"Chosen: {fitted.options.gamma:g}")

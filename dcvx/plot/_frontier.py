@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from dcvx._common.errors import InputError
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Ints
@@ -136,5 +137,5 @@ def _marker_size(firms: Ints) -> float:
 def _frontier_of(model: Regressor) -> tuple[FrontierModel, Ints]:
     """With the firms to draw."""
     if not isinstance(fitted := model._fitted_model(), FrontierModel):
-        raise ValueError(f"This picture is for a StochasticFrontier, and the model is a {type(model).__name__}.")
+        raise InputError(f"This picture is for a StochasticFrontier, and the model is a {type(model).__name__}.")
     return fitted, np.random.default_rng(0).permutation(np.flatnonzero(fitted.firms.weight))[:_MOST_FIRMS]

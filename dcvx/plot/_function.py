@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.runners import local_runner
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
@@ -49,7 +50,7 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     fitted = model._fitted_model()
     labels, data, note = fitted.columns.convex_labels, *_shown(fitted)
     if len(labels) > 2:
-        raise ValueError(f"This model has {len(labels)} features, and fit draws one or two. Use slices.")
+        raise InputError(f"This model has {len(labels)} features, and fit draws one or two. Use slices.")
     ax = ax or new_axes()[0]
     if len(labels) == 1:
         return slices(model, [ax])[0]

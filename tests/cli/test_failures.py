@@ -4,7 +4,7 @@ from distributed.core import clean_exception, error_message
 
 from dcvx import ClusterError
 from dcvx._cli import fit_command, main
-from dcvx._common.errors import cannot_read, is_refusal, optional_module
+from dcvx._common.errors import InputError, cannot_read, optional_module
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.tree import build_plane_tree
 
@@ -69,11 +69,10 @@ def test_an_error_from_a_worker_is_judged_alike(work):
         raise caught.value
     except Exception as error:
         message = error_message(error)
-    _, error, traceback = clean_exception(*(message[part].data for part in ("exception", "traceback")))
-    assert is_refusal(error.with_traceback(traceback)) == (work is refuse)
+    _, error, _ = clean_exception(*(message[part].data for part in ("exception", "traceback")))
+    assert isinstance(error, InputError) == (work is refuse)
 
 
 def test_a_readers_own_value_error_is_a_fault_of_the_file():
-    with pytest.raises(ValueError, match=r"Cannot read rows\.csv: .*decode") as caught, cannot_read("rows.csv"):
+    with pytest.raises(InputError, match=r"Cannot read rows\.csv: .*decode"), cannot_read("rows.csv"):
         b"\xff".decode()
-    assert is_refusal(caught.value)

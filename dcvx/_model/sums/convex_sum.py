@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import one_blas_thread
 from dcvx._kernels.jit import Floats
@@ -188,7 +189,7 @@ class SumSurface:
         with one_blas_thread():
             result = in_parallel(work, X, runner, _ROWS_PER_TASK)
         if not np.isfinite(result).all():
-            raise ValueError(OVERFLOW)
+            raise InputError(OVERFLOW)
         return result
 
 

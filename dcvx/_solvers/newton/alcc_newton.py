@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._certificate.lower_bound import lower_bound
+from dcvx._common.errors import InputError
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size, memory_shortfall
@@ -110,7 +111,7 @@ class AlccNewton(Solver):
         deadline = time.monotonic() + _SECONDS_FOR_WORKERS
         while shortfall := memory_shortfall(footprint_in_shards(size, len(self._lists), resources), resources):
             if resources.workers >= self._workers_at_start or time.monotonic() > deadline:
-                raise ValueError(
+                raise InputError(
                     f"The working set has {len(self._lists):,} pairs by now, and needs {shortfall}. "
                     "Add workers or memory, or reduce the data with max_points. A fit with a store resumes."
                 )
