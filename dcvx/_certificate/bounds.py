@@ -9,15 +9,15 @@ from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import MemoryGeneration, Theta
+from dcvx._problem.tolerances import OBJECTIVE_ROUNDING
 from dcvx._problem.variables import Fit
 
 LIFT_SHARE = 0.2  # of the gap that is aimed at; the repair does the rest of the lift's work at a lower cost
-_ROUNDING = 1e-8  # of the objective: the most that a feasible fit's own rounding can put it below the optimum
 
 
 def is_lower_bound(value: float, objective: float) -> bool:
     """Whether a dual value can be believed. One above a feasible fit's objective has drowned in rounding."""
-    return math.isfinite(value) and value <= objective * (1 + _ROUNDING) < math.inf
+    return math.isfinite(value) and value <= objective * (1 + OBJECTIVE_ROUNDING) < math.inf
 
 
 @dataclass
@@ -62,7 +62,7 @@ class Bounds:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
         lift_cost = LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
-        flow = replace(flow, problem=flow.problem.at(iterate.coef).priced(iterate.value_multipliers))
+        flow = replace(flow, problem=flow.problem.at(iterate.coef).with_value_multipliers(iterate.value_multipliers))
         fit, ideal_objective = feasible_fit(flow, iterate.candidate, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:

@@ -15,9 +15,9 @@ from dcvx._kernels.search import highest_planes, worst_points
 from dcvx._kernels.tree import Tree, build_plane_tree, build_tree
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import project
+from dcvx._problem.tolerances import FEASIBLE_VIOLATION
 from dcvx._problem.variables import Fit, squared_norms
 
-ROUNDING = 1e-11  # the violation that a feasible fit may have, in standard deviations of the target
 _REPAIR_ROUNDS = 12
 
 
@@ -37,7 +37,7 @@ def index_planes(problem: Problem, fit: Fit) -> Indexed:
 def higher_planes(problem: Problem, planes: Indexed, rows: slice) -> Ints:
     """For each of these points, the highest plane: its own, unless another is higher beyond rounding."""
     own = np.arange(rows.start, rows.stop)
-    higher = highest_planes(planes.tree, problem.x[rows], planes.fit.values[rows] + ROUNDING, own)
+    higher = highest_planes(planes.tree, problem.x[rows], planes.fit.values[rows] + FEASIBLE_VIOLATION, own)
     return np.where(higher < 0, own, higher)
 
 
@@ -68,10 +68,12 @@ def repaired_slopes(problem: Problem, points: Indexed, moved: Ints, fallback: Fl
     lists, slopes, open_rows = problem.first_lists().take(moved), wanted.copy(), np.arange(len(moved))
     for _ in range(_REPAIR_ROUNDS):
         owner = lists.owner
-        found = worst_points(points.tree, slopes, values[owner], problem.x[owner], owner, problem.n + 1, ROUNDING)
+        found = worst_points(
+            points.tree, slopes, values[owner], problem.x[owner], owner, problem.n + 1, FEASIBLE_VIOLATION
+        )
         violated = found.deepest >= 0
         for constraint in problem.constraints:
-            violated |= constraint.violation(problem.x[owner], Fit(values[owner], slopes)) > ROUNDING
+            violated |= constraint.violation(problem.x[owner], Fit(values[owner], slopes)) > FEASIBLE_VIOLATION
         better = squared_norms(slopes) < squared_norms(best[open_rows])
         best[open_rows[better & ~violated]] = slopes[better & ~violated]
         if not violated.any():

@@ -17,10 +17,10 @@ from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 from dcvx._problem.row_loss import conjugate_value, row_multipliers
 from dcvx._problem.theta import ListedTheta, Theta
+from dcvx._problem.tolerances import LINEAR_TERM_IMBALANCE
 from dcvx._problem.variables import Gradient
 from dcvx._problem.working_set import WorkingSet
 
-_ROUNDING = 1e-13  # what may be left of Zᵀu, beside the terms of its sum
 _NO_SCATTER = 1e-12  # of the whole weight
 _SPARE = 0.05  # of the loss's range of slopes: a point with less to spare on either side takes no excess from others
 _PASSES = 3
@@ -62,7 +62,7 @@ def balanced_bound(
     low, high = datafit.loss.slope_range
     u = terms.without_tied_part(row_multipliers(datafit, slopes, gradient.grad_y))
     summed = (np.abs(u) + rows.weight * _NO_SCATTER) @ np.abs(rows.z) + terms.size(lists)
-    if (np.abs(u @ rows.z) > _ROUNDING * summed).any():
+    if (np.abs(u @ rows.z) > LINEAR_TERM_IMBALANCE * summed).any():
         return LowerBound(ListedTheta(lists, problem.block_size), -np.inf)
 
     # Scaling keeps every balance, and brings the last of the excess within the loss's slopes.
@@ -116,7 +116,7 @@ class LinearTerms:
             weighted.T @ differences + weighted_limits.T @ of_limits + self._scatter, u @ self._rows.z
         )
         lam = lists.lam + weighted @ shares
-        return problem.priced(nu + weighted_limits @ shares), replace(
+        return problem.with_value_multipliers(nu + weighted_limits @ shares), replace(
             lists, lam=np.where(lists.equations(), lam, np.maximum(lam, 0.0))
         )
 

@@ -13,9 +13,9 @@ from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 from dcvx._problem.row_loss import row_multipliers
 from dcvx._problem.slopes import PlaneGroup, SlopeSet, slope_set_of
+from dcvx._problem.tolerances import SLOPE_IMBALANCE
 from dcvx._problem.working_set import WorkingSet
 
-_ROUNDING = 1e-12  # what may be left of a plane's gradient, beside the terms of its sum
 _NEGLIGIBLE = 1e-10  # of a plane's multipliers together
 _TINY = 1e-150
 _PASSES = 2
@@ -66,7 +66,7 @@ def _residuals(problem: Problem, lists: WorkingSet, cone: SlopeSet, values: Floa
 def _rounding(problem: Problem, lists: WorkingSet) -> Floats:
     """The gradient that the last digits of x could account for, as a column."""
     norms = np.linalg.norm(problem.x, axis=1)
-    return _ROUNDING * _by_plane(lists, np.abs(lists.lam) * (norms[lists.point] + lists.by_entry(norms)))[:, None]
+    return SLOPE_IMBALANCE * _by_plane(lists, np.abs(lists.lam) * (norms[lists.point] + lists.by_entry(norms)))[:, None]
 
 
 def _by_plane(lists: WorkingSet, by_entry: Floats) -> Floats:

@@ -18,11 +18,11 @@ from dcvx._kernels.search import highest_planes
 from dcvx._kernels.tree import BRANCH, Tree, build_plane_tree
 from dcvx._problem.problem import Fit
 from dcvx._problem.scaling import Scaling
+from dcvx._problem.tolerances import AT_LIMIT
 
 _ROWS_PER_TASK = 20_000
 _COPIES = 6  # of the slopes: with the points, the search tree, and the message that brings them
 _CELLS_IN_CACHE = 1 << 18
-_ROUNDING = 1e-10  # in standard deviations of y
 OVERFLOW = "X has values so far from the training data that the fitted function overflows."
 
 
@@ -59,7 +59,7 @@ class Surface:
         plane = self.highest(x := self.scaling.points(X), runner)
         slopes = self.scaling.user_slopes(self.fit.slopes[plane])
         if self.floor > -np.inf:
-            slopes[self.heights(plane, x) < self.floor - _ROUNDING] = 0.0
+            slopes[self.heights(plane, x) < self.floor - AT_LIMIT] = 0.0
         return slopes
 
     def values_on(self, plane: Ints, X: Floats) -> Floats:
@@ -86,7 +86,7 @@ class Surface:
             return self.scaling.user_values(heights + term)
         values = self.scaling.user_values(heights)
         within = np.clip(values, *self.value_range)  # the other bound is only kept from being passed by rounding
-        is_held = (heights < self.floor) | (np.abs(within - values) <= _ROUNDING * abs(self.scaling.y_scale))
+        is_held = (heights < self.floor) | (np.abs(within - values) <= AT_LIMIT * abs(self.scaling.y_scale))
         return np.where(is_held, within, values) + self.scaling.y_scale * term
 
     def _search(self, tree: Tree, x: Floats) -> Ints:

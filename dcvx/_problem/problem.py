@@ -84,14 +84,14 @@ class Problem:
         """With the linear term fixed."""
         return replace(self, datafit=self.datafit.at(coef))
 
-    def priced(self, value_multipliers: Floats) -> Self:
+    def with_value_multipliers(self, value_multipliers: Floats) -> Self:
         """With the limits' multipliers ν fixed, so that they count in `gradient` and `dual_value`."""
-        return replace(self, limits=self.limits.priced(value_multipliers))
+        return replace(self, limits=self.limits.with_multipliers(value_multipliers))
 
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
         """All that Newton's method sees beside the planes' terms."""
         loss_term = self.datafit.newton_term(state, sigma)
-        limits = self.limits.priced(state.value_multipliers)
+        limits = self.limits.with_multipliers(state.value_multipliers)
         return limits.newton_term(loss_term, self.weight, sigma / self.datafit.spread)
 
     def strong_convexity(self) -> float:

@@ -88,7 +88,7 @@ def tilted(x: Floats, fit: Fit, slope: Floats) -> Fit:
     return Fit(fit.values + x @ slope, fit.slopes + slope)
 
 
-_ROUNDING = 1e-9
+_SAME_SLOPE = 1e-9
 
 
 class Box(SlopeSet):
@@ -99,7 +99,7 @@ class Box(SlopeSet):
         low, high = np.maximum(self.low, least - reach), np.minimum(self.high, least + reach)
         bowl = bowl_of(ratio(high - low, extent, 0.0))
         width = np.ptp(bowl.slopes, axis=0)
-        width[width <= _ROUNDING * np.abs(bowl.slopes).max(axis=0)] = 0.0  # along one ray, a cone has one slope
+        width[width <= _SAME_SLOPE * np.abs(bowl.slopes).max(axis=0)] = 0.0  # along one ray, a cone has one slope
         factor = ratio(high - low, width, np.inf).min()
         bowl = Fit._make(part * (factor if factor < np.inf else 0.0) for part in bowl)
         bowl = tilted(x, bowl, (low + high - bowl.slopes.min(axis=0) - bowl.slopes.max(axis=0)) / 2)

@@ -20,6 +20,7 @@ from dcvx._problem.constraints import Constraint, KernelLists
 from dcvx._problem.datafits import LossState, NewtonTerm
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import project
+from dcvx._problem.tolerances import LIMIT_RELATIVE_VIOLATION, LIMIT_VIOLATION
 from dcvx._problem.variables import Fit, Gradient, row_dots
 from dcvx._problem.working_set import WorkingSet
 
@@ -73,7 +74,7 @@ class ValueLimits:
         """By how much each limited value is within its limits."""
         return np.minimum(values[self.point] - self.low, self.high - values[self.point])
 
-    def priced(self, multipliers: Floats) -> Self:
+    def with_multipliers(self, multipliers: Floats) -> Self:
         """With these ν, or with zeros if there are none yet. Any that has no limit on its side is dropped."""
         if not len(multipliers):
             return replace(self, multipliers=np.zeros(len(self)))
@@ -135,7 +136,6 @@ class _Term(NewtonTerm):
 if TYPE_CHECKING:
     from dcvx._problem.problem import Problem
 
-_ROUNDING, _DIGITS = 1e-12, 1e-14  # in standard deviations of y, and as a share of a limit that is further off
 _ROUNDS = 40
 
 
@@ -150,7 +150,7 @@ def feasible_near(problem: "Problem", fit: Fit) -> Fit:
     if (planes := within_limits(problem, fit)) is None:
         raise InfeasibleError("No function of this shape meets value_bounds and through.")
     x, own = problem.x, np.arange(problem.size)
-    higher = highest_planes(build_plane_tree(x, *planes, problem.n), x, planes.values + _ROUNDING, own)
+    higher = highest_planes(build_plane_tree(x, *planes, problem.n), x, planes.values + LIMIT_VIOLATION, own)
     plane = np.where(higher < 0, own, higher)
     values = planes.values[plane] + row_dots(planes.slopes[plane], x - x[plane])
     return Fit(problem.limits.clipped(values), planes.slopes[plane])
@@ -203,7 +203,7 @@ def _turned(
 ) -> Floats | None:
     """The nearest slopes with which planes through the pivots meet the limits. Each is a tiny QP."""
     limits, count, reach = problem.limits, len(owner), problem.x[owner] - pivots
-    margin = max(_ROUNDING, _DIGITS * max(limits.low.max(), -limits.high.min()))
+    margin = max(LIMIT_VIOLATION, LIMIT_RELATIVE_VIOLATION * max(limits.low.max(), -limits.high.min()))
     # A plane is above a point exactly if it is below that point's mirror image in the pivot.
     x, values = (
         np.vstack([ceiling.x, pivots, pivots - reach]),

@@ -20,12 +20,12 @@ import numpy as np
 import scipy
 
 from dcvx._certificate.bounds import Bounds, is_lower_bound
-from dcvx._certificate.envelope import ROUNDING
 from dcvx._certificate.unpenalized import unpenalized_bound
 from dcvx._problem.datafits import LossState
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Theta
+from dcvx._problem.tolerances import FEASIBLE_VIOLATION
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import AugmentedLagrangian, ThreadedTerms
 
@@ -77,7 +77,9 @@ def _no_loss(problem: Problem, tol: float) -> float:
     Medians keep one far target, or one large weight, from setting its scale.
     """
     spread = np.median(np.abs(problem.target - np.median(problem.target))) or 1.0
-    ordinary, rounding = problem.datafit.loss.value(np.array([[spread, -spread], [ROUNDING, -ROUNDING]])).min(axis=1)
+    ordinary, rounding = problem.datafit.loss.value(
+        np.array([[spread, -spread], [FEASIBLE_VIOLATION, -FEASIBLE_VIOLATION]])
+    ).min(axis=1)
     weight = np.minimum(problem.weight, np.quantile(problem.weight, 0.25, method="lower")).sum()
     return float(weight * (min(0.1 * tol, 1e-5) ** 2 * ordinary + rounding))
 
@@ -118,7 +120,7 @@ def least_loss_bound(problem: Problem, iterate: Iterate, wanted: float, deadline
             moved = all(time.time() < deadline and lagrangian.newton_step() for _ in range(steps))
             _, slopes, value_multipliers = loss_term.state(accepted=True)
             bound = unpenalized_bound(
-                problem.priced(value_multipliers),
+                problem.with_value_multipliers(value_multipliers),
                 replace(lists, lam=terms.multipliers()),
                 slopes if len(slopes) else loss_slopes,
             )

@@ -6,8 +6,8 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import add_squared_violations
 from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem.problem import Problem
+from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
 from dcvx._problem.variables import Fit, Gradient
-from dcvx._solvers.newton.sweep import ROUNDING
 
 _PAIRS, _LEAST_PLANES = 4_000_000, 32  # for an estimate, in each iteration
 
@@ -29,7 +29,7 @@ def swept_infeasibility(
     A pass over all pairs would cost far more than a pruned sweep. So unless it has to be `exact`, or the
     violating planes are few, it is estimated from planes drawn in proportion to their squared worst violation.
     """
-    planes = np.flatnonzero(worst > ROUNDING)
+    planes = np.flatnonzero(worst > NEGLIGIBLE_VIOLATION)
     count = max(_PAIRS / problem.size, _LEAST_PLANES) * len(owner) / problem.size + 1
     chance = np.ones(len(planes))
     if not exact and len(planes) > count:

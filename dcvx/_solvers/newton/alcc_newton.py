@@ -26,13 +26,14 @@ from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import ListedTheta, Theta
+from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
 from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.measures import duality_gap, swept_infeasibility
 from dcvx._solvers.newton.descent import State, cold_start, descend, first_penalty, minimise
 from dcvx._solvers.newton.one_feature import solve_line
 from dcvx._solvers.newton.shards import ShardedTerms
-from dcvx._solvers.newton.sweep import ROUNDING, Swept, index_fit, sweep
+from dcvx._solvers.newton.sweep import Swept, index_fit, sweep
 from dcvx._solvers.solver import MODELS, Solver, Storage, Tuning
 
 _RESTART_PENALTY = 0.3
@@ -168,7 +169,7 @@ class AlccNewton(Solver):
         by_plane = np.concatenate([strip.swept.worst for strip in strips])
         worst = np.average(by_plane, weights=self._flow.problem.weight)
         infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
-        problem, lists = self._flow.problem.priced(self._loss_state.value_multipliers), self._lists
+        problem, lists = self._flow.problem.with_value_multipliers(self._loss_state.value_multipliers), self._lists
         worst += np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
         nonzeros = lists.nonzero if isinstance(lists, WorkingSet) else lists.read_nonzero
         theta, bound = lower_bound(
@@ -183,7 +184,7 @@ class AlccNewton(Solver):
             infeasibility,
             len(lists),
             *self._loss_state,
-            worst=by_plane - ROUNDING,
+            worst=by_plane - NEGLIGIBLE_VIOLATION,
         )
 
 

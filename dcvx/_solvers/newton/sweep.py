@@ -8,6 +8,7 @@ from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._kernels.search import worst_points
 from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem.problem import Problem
+from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State, plane_group
@@ -18,13 +19,12 @@ _IDLE_ROUNDS = 2
 _SLACK_TO_DROP = 3.0  # times the mean worst violation
 _OUTLIER = 10.0  # likewise
 _REFIT_PASSES = 3
-ROUNDING = 1e-13
 
 
 class Swept(NamedTuple):
     lists: WorkingSet
     slopes: Floats
-    worst: Floats  # each plane's largest violation, or ROUNDING if that is more
+    worst: Floats  # each plane's largest violation, or NEGLIGIBLE_VIOLATION if that is more
 
 
 def index_fit(problem: Problem, fit: Fit) -> Tree:
@@ -72,7 +72,7 @@ def violators(
 ) -> tuple[Ints, Floats]:
     """The points to offer to each of these planes, and its worst violation. By default n + 1 are ranked."""
     count = min(count or problem.n + 1, _MAX_NEW_POINTS)
-    found = worst_points(tree, slopes, values, problem.x[owner], owner, count, ROUNDING)
+    found = worst_points(tree, slopes, values, problem.x[owner], owner, count, NEGLIGIBLE_VIOLATION)
     return found.offered(), found.depth
 
 

@@ -9,10 +9,11 @@ from dcvx._dataflow.graph import batches_of, in_threads
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.tree import Tree
 from dcvx._problem.problem import Problem
+from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
 from dcvx._problem.variables import Fit
 from dcvx._solvers.measures import swept_infeasibility
 from dcvx._solvers.newton.descent import State, descend
-from dcvx._solvers.newton.sweep import ROUNDING, kept_entries, violators
+from dcvx._solvers.newton.sweep import kept_entries, violators
 from dcvx._solvers.papg.column import Column, subproblem
 from dcvx._solvers.papg.consensus import Consensus
 from dcvx._solvers.papg.heights import IndexedHeights
@@ -76,7 +77,9 @@ def solve_block(
                 squared_worst=float(worst @ worst), squared_unlisted=float(unlisted @ unlisted)
             )
             column = _renewed(problem, column, offered, heights.values)
-        likely = worst + 0.1 * worst.mean() + 2 * ROUNDING  # any plane may have a violator that is not listed
+        likely = (
+            worst + 0.1 * worst.mean() + 2 * NEGLIGIBLE_VIOLATION
+        )  # any plane may have a violator that is not listed
         squares = swept_infeasibility(
             problem, heights.tree, heights.values, own, slopes, likely, settings.measures_exactly
         )
@@ -120,7 +123,7 @@ def _violators(problem: Problem, column: Column, tree: Tree, threads: int) -> tu
 
 def _renewed(problem: Problem, column: Column, offered: Ints, values: Floats) -> Column:
     violation, _ = column.lists.measure(problem.x[column.members], *column.fit)
-    usual = max(float(_largest_by_plane(column, violation).mean()), ROUNDING)
+    usual = max(float(_largest_by_plane(column, violation).mean()), NEGLIGIBLE_VIOLATION)
     return column.renewed(kept_entries(column.lists, violation, usual), offered, values)
 
 

@@ -19,6 +19,7 @@ from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
 from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
+from dcvx._problem.tolerances import DUAL_VALUE_ROUNDING
 from dcvx._problem.variables import Fit, towards
 from dcvx._solvers.paper.alcc import next_t
 from dcvx._solvers.papg import costs
@@ -39,7 +40,6 @@ _FAR_DROP = 0.02  # the method goes back to its best θ if the dual value falls 
 _FRUITLESS = 50  # or stays below the best for this many iterations
 _MOST_ROUNDS = 8
 _NUMBERS_FOR_THREADS = 1500  # in a block's fit: with fewer, threads mostly wait for the interpreter's lock
-_ROUNDING = 1e-13
 _AMENDING_INTERVAL = 4  # iterations between lower bounds, with linear terms
 
 
@@ -184,7 +184,7 @@ class Papg(Solver):
         """Set the next step, and bring the average, the best point and β's centre up to date."""
         now, counters, measures = self._current, self._counters, self._current.totals.summary.measures
         has_found_much = measures.squared_unlisted > _UNLISTED * measures.squared_worst
-        is_best = now.value >= self._best.value - _ROUNDING * abs(now.value)
+        is_best = now.value >= self._best.value - DUAL_VALUE_ROUNDING * abs(now.value)
         self._best = now if is_best else self._best
         self._counters = Counters(
             t=self._next_t(before),
@@ -204,7 +204,7 @@ class Papg(Solver):
         now, t = self._current, self._counters.t
         if not now.value - before.value <= _FAST_RISE * now.value:
             return 1.0
-        if now.value < before.value - _ROUNDING * abs(now.value):
+        if now.value < before.value - DUAL_VALUE_ROUNDING * abs(now.value):
             return max(t / 2, 1.0)
         lag = now.grad_y - self._mean_grad_y
         squared_move = float(lag @ (lag / self._flow.problem.weight)) / (t * self._smooth.curvature)
