@@ -54,11 +54,13 @@ def _balanced(problem: Problem, lists: WorkingSet) -> WorkingSet:
     return replace(lists, lam=np.where(lists.equations(), lam, np.maximum(lam, 0.0)))
 
 
-def _residuals(problem: Problem, lists: WorkingSet, cone: SlopeSet, values: Floats, tilt: Floats | float) -> Floats:
-    """Each entry's v_ij, for the slope in the cone that minimises tilt·ξ + ½ Σ_i |θ_ij| v_ij²."""
+def _residuals(
+    problem: Problem, lists: WorkingSet, cone: SlopeSet, values: Floats, slope_cost: Floats | float
+) -> Floats:
+    """Each entry's v_ij, for the slope in the cone that minimises slope_cost·ξ + ½ Σ_i |θ_ij| v_ij²."""
     slopes, weight = np.zeros(problem.x.shape), np.abs(lists.lam) + _TINY
     seen = problem.kernel_lists(replace(lists, lam=np.zeros(len(lists))))._replace(equations=len(lists))
-    group = PlaneGroup(cone, seen, problem.n, np.full(problem.size, _TINY), slopes + tilt, weight, slopes)
+    group = PlaneGroup(cone, seen, problem.n, np.full(problem.size, _TINY), slopes + slope_cost, weight, slopes)
     group.evaluate(values)
     return group.shifted_violations()
 

@@ -155,8 +155,7 @@ def _held_out_loss(test: Points, options: Options, scaling: Scaling, problem: Pr
         options.loss_function,
         Surface(scaling, problem.x, planes, iterate.coef, value_range_of(problem.constraints)).values(test.X),
     )
-    factor = 2 if options.loss == "squared" else 1  # for the mean squared error that users expect
-    return factor * float(test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum())
+    return loss.error_per_loss * float(test.weight @ loss.value(predictions - test.y) + 0.5 * test.squares.sum())
 
 
 def _is_settled(problem: Problem, iterate: Iterate, loss: float, before: float) -> bool:

@@ -13,6 +13,7 @@ from dcvx._ingest.cells import Partition
 from dcvx._ingest.distinct import distinct_points
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._kernels.jit import Floats
+from dcvx._problem.losses import Loss
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample
 
@@ -39,19 +40,20 @@ def ingest(
     rows: Rows, options: Options, runner: Runner, announce: Announce, check: Callable[[int], None] = lambda _: None
 ) -> Ingested:
     """`check` learns early how many points the fit will have at least, and may refuse them."""
-    most, can_reduce = options.max_points or EXACT_POINTS, options.max_points is not None and options.loss == "squared"
+    most = options.max_points or EXACT_POINTS
+    can_reduce = options.max_points is not None and options.loss_function.needs_only_means
     width = rows.columns.width
     grown_on = 1 + (max(most, min(_SAMPLED_PER_CELL * most, _LARGEST_SAMPLE)) if can_reduce else most)
     keep = max(grown_on, min(_LEAST_SAMPLE, BATCH_BYTES // (4 * width))) if can_reduce else grown_on
 
     def check_count(count: int) -> None:
         if count > most and not can_reduce:
-            raise InputError(_too_many(most, options.loss))
+            raise InputError(_too_many(most, options.loss_function))
         if not options.keeps_rows_apart:  # else many of them may be one point
             check(min(count, most))
 
     # The other losses need more of a tie than its mean, so only rows with equal targets merge.
-    is_keyed = options.loss != "squared"
+    is_keyed = not options.loss_function.needs_only_means
     keyed, too_many = rows.mapped(_keyed_by_target) if is_keyed else rows, math.inf if can_reduce else most + 1
     census, lengths = distinct_points(keyed, width + is_keyed, keep, check_count, too_many, runner, announce)
     points = census.points._replace(X=census.points.X[:, :width])
@@ -81,10 +83,10 @@ def _keyed_by_target(sample: Sample) -> Sample:
     return sample._replace(X=np.column_stack([sample.X, sample.y]))
 
 
-def _too_many(most: int, loss: str) -> str:
-    if loss != "squared":
+def _too_many(most: int, loss: Loss) -> str:
+    if not loss.needs_only_means:
         return (
-            f"There are more than {most:,} distinct rows, and max_points cannot reduce them for loss={loss!r}, as "
+            f"There are more than {most:,} distinct rows, and max_points cannot reduce them for loss={loss.name!r}, as "
             "cells keep only means. Fit a sample, or raise the limit with a max_points above the number of rows."
         )
     return (

@@ -135,7 +135,7 @@ def _moved_by_penalty(model: "Model", observed: Observed) -> Hint | None:
         "Use --gamma 0 for no penalty (gamma=0), or let --gamma cv choose it.",
     )
     slopes = model.data.scaling.user_slopes(model.fit.slopes)
-    if options.loss == "squared" and (factor := steepening(observed, slopes, options)):
+    if options.loss_function.needs_only_means and (factor := steepening(observed, slopes, options)):
         return Hint(
             f"The penalty, not the shape, has flattened the fit: gamma={options.gamma:g} is so large that the same "
             f"function would fit much better if it were {factor:.3g} times as steep.",

@@ -80,7 +80,7 @@ def _description(model: "Model") -> str:
     options = model.options
     parts = [
         f"{options.shape} in {features_in_words(model.columns.convex_labels, options.monotonic_cst)}",
-        options.loss != "squared" and options.loss_function,
+        "loss" in options.models and options.loss_function,
         *options.constraints,
         options.slope_bounds and "bounded slopes",
         options.lipschitz and f"slopes of norm at most {options.lipschitz:g}",
@@ -119,7 +119,7 @@ def _held_out(model: "Model") -> str:
     problem, error = model.data.problem, min(model.identity["cv_errors"])
     datafit = model.data.datafit_of_rows()
     of_constant = datafit.constant_loss() / datafit.rows.weight.sum() * problem.units.objective / problem.units.weight
-    if model.options.loss != "squared":
+    if not model.options.loss_function.is_scored_by_r_squared:
         saved = 1 - error / of_constant if of_constant > 0 else 1.0
         return f"{saved:.1%} less {model.options.loss} loss than a constant, by cross-validation"
     r_squared = 1 - error / (2 * of_constant) if of_constant > 0 else 1.0
@@ -131,7 +131,7 @@ def _quality(model: "Model") -> str:
         drawn = f"a random {score.sampled:,} of " if score.sampled else ""
         return f"{scored(score.r_squared, score.error)}, on {drawn}the training rows"
     problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
-    if model.options.loss != "squared":
+    if not model.options.loss_function.is_scored_by_r_squared:
         return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"
     datafit = model.data.datafit_of_rows().at(model.coef)
     error = problem.units.y**2 * 2 * datafit.value(model.fit.values) / datafit.rows.weight.sum()

@@ -138,7 +138,7 @@ class Model(FittedModel):
     def merges_targets(self) -> bool:
         """Whether an observation can be the mean of several rows. Only least squares allows that."""
         return (
-            self.options.loss == "squared"
+            self.options.loss_function.needs_only_means
             and int(np.count_nonzero(self.data.datafit_of_rows().rows.weight)) < self.report.n_rows
         )
 
@@ -190,7 +190,7 @@ class Model(FittedModel):
             return self.row_score.r_squared
         if self.report.reduced or self.smoothing is not None:
             return None
-        if self.options.loss == "squared":
+        if self.options.loss_function.is_scored_by_r_squared:
             return self.r_squared()
         rows = self.data.datafit_of_rows().rows
         error = rows.weight @ rows.residual(self.fit.values, self.coef) ** 2

@@ -39,6 +39,8 @@ class Loss(ABC):
     name: ClassVar[str]
     degree: ClassVar[int] = 2  # the power of y's unit that it has
     needs_only_means: ClassVar[bool] = False  # whether rows at one point can be merged into their mean
+    is_scored_by_r_squared: ClassVar[bool] = False  # Otherwise a fit is scored by the loss that it saves.
+    error_per_loss: ClassVar[float] = 1.0  # The error that users are shown is this multiple of the loss.
     effort: ClassVar[Effort] = Effort()
 
     @classmethod
@@ -67,6 +69,10 @@ class Loss(ABC):
         return 0.0
 
     @property
+    def error_name(self) -> str:
+        return f"{self.name} loss"
+
+    @property
     def parameters(self) -> dict[str, float]:
         return asdict(self)
 
@@ -87,7 +93,8 @@ class Squared(Loss):
     """½r²"""
 
     name = "squared"
-    needs_only_means = True
+    needs_only_means = is_scored_by_r_squared = True
+    error_name, error_per_loss = "squared error", 2.0
     least_curvature = 1.0
 
     def value(self, residual: Floats) -> Floats:

@@ -180,9 +180,16 @@ class PlaneGroup:
     """
 
     def __init__(
-        self, slope_set: SlopeSet, seen: KernelLists, n: int, ridge: Floats, tilt: Floats, sigma: Floats, slopes: Floats
+        self,
+        slope_set: SlopeSet,
+        seen: KernelLists,
+        n: int,
+        ridge: Floats,
+        slope_cost: Floats,
+        sigma: Floats,
+        slopes: Floats,
     ) -> None:
-        """It starts from the `slopes`. These, `ridge` and `tilt` have a row for each of the lists."""
+        """It starts from the `slopes`. These, `ridge` and `slope_cost` have a row for each of the lists."""
         (x, lists, equations), self._minimise = seen, slope_set.kernel
         self._layout = layout = Layout(lists.start)
         owner = layout.by_lane(lists.owner.astype(np.uint32))
@@ -197,7 +204,7 @@ class PlaneGroup:
             layout.start,
             owner,
             layout.by_lane(ridge),
-            layout.by_lane(tilt[:, :n]),
+            layout.by_lane(slope_cost[:, :n]),
             layout.in_rows(lists.point.astype(np.uint32), owner),
             layout.in_rows(sigma),
             shift := layout.in_rows(lists.lam / sigma),

@@ -87,8 +87,8 @@ def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     fitted = model._fitted_model()
     if not isinstance(fitted, Model) or not (search := fitted.identity["cross_validation"]):
         raise InputError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
-    ax, order, loss = ax or new_axes()[0], np.argsort(search["gammas"]), fitted.options.loss
+    ax, order = ax or new_axes()[0], np.argsort(search["gammas"])
     ax.semilogx(np.array(search["gammas"])[order], np.array(fitted.identity["cv_errors"])[order], "o-")
     ax.axvline(fitted.options.gamma, color="tab:red", linewidth=1, label=f"Chosen: {fitted.options.gamma:g}")
     legend_above(ax)
-    return labelled(ax, "gamma", "Held-out mean " + ("squared error" if loss == "squared" else f"{loss} loss"))
+    return labelled(ax, "gamma", f"Held-out mean {fitted.options.loss_function.error_name}")

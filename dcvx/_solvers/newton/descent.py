@@ -25,16 +25,18 @@ from dcvx._problem.working_set import WorkingSet
 _Result = TypeVar("_Result")
 
 
-def plane_group(problem: Problem, tilt: Floats | None, slopes: Floats, lists: WorkingSet, sigma: float) -> PlaneGroup:
+def plane_group(
+    problem: Problem, slope_cost: Floats | None, slopes: Floats, lists: WorkingSet, sigma: float
+) -> PlaneGroup:
     """The terms of the lists' planes, which start from these `slopes`."""
     ridge = problem.gamma * problem.weight[lists.owner]
-    tilt = np.zeros(slopes.shape) if tilt is None else tilt[lists.owner]
+    slope_cost = np.zeros(slopes.shape) if slope_cost is None else slope_cost[lists.owner]
     penalties = lists.penalties(problem.x, problem.n, problem.weight, sigma / problem.datafit.spread)
-    return PlaneGroup(problem.slope_set, problem.kernel_lists(lists), problem.n, ridge, tilt, penalties, slopes)
+    return PlaneGroup(problem.slope_set, problem.kernel_lists(lists), problem.n, ridge, slope_cost, penalties, slopes)
 
 
 class Terms(ABC):
-    """The slopes' penalty, plus tilt·ξ, plus Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊², at the best ξ for the last values.
+    """The slopes' penalty, plus slope_cost·ξ, plus Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊², at the best ξ for the last values.
 
     Watched pairs count in the Hessian even where they are slack: else a few points cut every step short. At
     first, they are those with a positive multiplier.
@@ -67,7 +69,7 @@ class ThreadedTerms(Terms):
     def __init__(
         self,
         problem: Problem,
-        tilt: Floats | None,
+        slope_cost: Floats | None,
         slopes: Floats,
         parts: list[WorkingSet],
         sigma: float,
@@ -76,7 +78,9 @@ class ThreadedTerms(Terms):
         """Each of `parts` gets a thread: the caller's, or one of the pool's."""
         self._pool = pool
         self._shares = np.empty((len(parts), problem.size))
-        self._groups = self._in_parallel(lambda k: plane_group(problem, tilt, slopes[parts[k].owner], parts[k], sigma))
+        self._groups = self._in_parallel(
+            lambda k: plane_group(problem, slope_cost, slopes[parts[k].owner], parts[k], sigma)
+        )
         self._watched = [group.has_multiplier() for group in self._groups]
         self._curvatures: list[Curvature] = []
 
@@ -229,13 +233,13 @@ def descend(
     problem: Problem,
     state: State,
     threads: int = 1,
-    tilt: Floats | None = None,
+    slope_cost: Floats | None = None,
     max_sigma: float = _MAX_PENALTY,
 ) -> State:
-    """The whole half round in this process, with tilt·ξ added to the objective."""
+    """The whole half round in this process, with slope_cost·ξ added to the objective."""
     parts = _balanced_parts(state.lists, threads)
     with ThreadPoolExecutor(len(parts)) as pool:
-        terms = ThreadedTerms(problem, tilt, state.fit.slopes, parts, state.sigma, pool)
+        terms = ThreadedTerms(problem, slope_cost, state.fit.slopes, parts, state.sigma, pool)
         descent = minimise(problem, terms, state.fit.values, state.loss_state, state.sigma, max_sigma)
         fit, lists = Fit(descent.values, terms.slopes()), updated(state.lists, terms.multipliers(), descent.accepted)
     return State(fit, lists, descent.sigma, descent.residual, descent.loss_state)

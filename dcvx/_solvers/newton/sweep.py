@@ -31,14 +31,14 @@ def index_fit(problem: Problem, fit: Fit) -> Tree:
     return build_tree(problem.x, fit.values, fit.slopes, problem.n)
 
 
-def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None) -> Swept:
+def sweep(problem: Problem, state: State, tree: Tree, slope_cost: Floats | None = None) -> Swept:
     """List the worst violators of the planes in the state's lists, and drop the pairs that have long been slack."""
     lists, slopes = state.lists, state.fit.slopes[state.lists.owner]
     count = problem.n // 2 + 1 if problem.size >= _MANY_POINTS else None
     offered, worst = violators(problem, tree, slopes, state.fit.values[lists.owner], lists.owner, count)
     keep = kept_entries(lists, lists.measure(problem.x, state.fit.values, slopes)[0], worst.mean())
     lists, slopes, worst = _with_outliers_refitted(
-        problem, state, tree, tilt, Swept(lists.renewed(keep, offered), slopes, worst)
+        problem, state, tree, slope_cost, Swept(lists.renewed(keep, offered), slopes, worst)
     )
     for constraint in problem.constraints:
         worst = np.maximum(
@@ -47,7 +47,9 @@ def sweep(problem: Problem, state: State, tree: Tree, tilt: Floats | None = None
     return Swept(lists, slopes, worst)
 
 
-def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Floats | None, swept: Swept) -> Swept:
+def _with_outliers_refitted(
+    problem: Problem, state: State, tree: Tree, slope_cost: Floats | None, swept: Swept
+) -> Swept:
     """Refit and recheck the few planes that are far worse than the rest: one of them can spoil a whole round."""
     lists, slopes, worst = swept
     limit = _OUTLIER * worst.mean()
@@ -55,7 +57,7 @@ def _with_outliers_refitted(problem: Problem, state: State, tree: Tree, tilt: Fl
     few = lists.take(outliers)
     additions: list[Ints] = []
     while len(outliers) and len(additions) < _REFIT_PASSES:
-        group = plane_group(problem, tilt, state.fit.slopes[few.owner], few, state.sigma)
+        group = plane_group(problem, slope_cost, state.fit.slopes[few.owner], few, state.sigma)
         group.evaluate(state.fit.values)
         slopes[outliers] = group.slopes()
         offered, worst[outliers] = violators(problem, tree, slopes[outliers], state.fit.values[few.owner], few.owner)

@@ -82,13 +82,17 @@ class Schedule(NamedTuple):
 
 
 class Subproblems:
-    """The P_k of one problem with tilt·ξ added to its objective, and the balls Q_y and Q_ξ round its solution."""
+    """The P_k of one problem with slope_cost·ξ added to its objective, and the balls Q_y and Q_ξ round its solution."""
 
-    def __init__(self, problem: Problem, tilt: Floats | None, tuning: Tuning, accuracy: float | None = None) -> None:
+    def __init__(
+        self, problem: Problem, slope_cost: Floats | None, tuning: Tuning, accuracy: float | None = None
+    ) -> None:
         self._problem, self._tuning, self._accuracy = problem, tuning, accuracy
         self._ridge = problem.gamma * problem.weight[:, None]
-        # A tilt moves the centre of Q_ξ. In a block of P-APG, the other blocks have moved the target likewise.
-        self._centre = Fit(problem.target, np.zeros(problem.x.shape) if tilt is None else -tilt / self._ridge)
+        # A cost on the slopes moves the centre of Q_ξ. In a block of P-APG, the other blocks move the target likewise.
+        self._centre = Fit(
+            problem.target, np.zeros(problem.x.shape) if slope_cost is None else -slope_cost / self._ridge
+        )
         feasible = problem.flattest_fit()
         spare = problem.weight @ (feasible.values - problem.target) ** 2
         b_bar = math.sqrt(
@@ -196,13 +200,13 @@ class Alcc(WholeSolver):
 
 
 def solve_block(
-    problem: Problem, tilt: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
+    problem: Problem, slope_cost: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
 ) -> State:
     """From the last solve's point and multipliers, until these change by less than `accuracy` in the objective.
 
     The schedule starts over every few iterations, since α would soon be far finer than P-APG needs.
     """
-    subproblems, fit, multipliers = Subproblems(problem, tilt, tuning, accuracy), state.fit, state.lists.dense()
+    subproblems, fit, multipliers = Subproblems(problem, slope_cost, tuning, accuracy), state.fit, state.lists.dense()
     for k in list(range(1, _BLOCK_ITERATIONS + 1)) * _BLOCK_RESTARTS:
         before, mu = multipliers, subproblems.schedule(k).mu
         fit, multipliers = subproblems.solve(fit, multipliers, k, deadline)

@@ -65,10 +65,12 @@ def write_multipliers(block: int, solution: BlockSolution, generation: Generatio
     return {(block, block): generation.write((block, block), tile)} if len(tile.value) else {}
 
 
-def _by_newton_steps(problem: Problem, tilt: Floats, state: State, accuracy: float, _: Tuning, __: float) -> State:
+def _by_newton_steps(
+    problem: Problem, slope_cost: Floats, state: State, accuracy: float, _: Tuning, __: float
+) -> State:
     for _round in range(_MAX_ROUNDS):
-        state = descend(problem, state, tilt=tilt, max_sigma=_MAX_PENALTY)
-        lists, _slopes, worst = sweep(problem, state, index_fit(problem, state.fit), tilt)
+        state = descend(problem, state, slope_cost=slope_cost, max_sigma=_MAX_PENALTY)
+        lists, _slopes, worst = sweep(problem, state, index_fit(problem, state.fit), slope_cost)
         state = replace(state, lists=lists)
         if state.residual + state.sigma * (problem.weight @ worst**2) <= accuracy:
             break

@@ -117,12 +117,12 @@ class Ipm(WholeSolver):
 
 
 def solve_block(
-    problem: Problem, tilt: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
+    problem: Problem, slope_cost: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
 ) -> State:
-    return _solve(problem, tilt, state, _FIRST_ACCURACY)
+    return _solve(problem, slope_cost, state, _FIRST_ACCURACY)
 
 
-def _solve(problem: Problem, tilt: Floats, state: State, accuracy: float) -> State:
+def _solve(problem: Problem, slope_cost: Floats, state: State, accuracy: float) -> State:
     size, n = problem.size, problem.n
     plane, point = np.nonzero(~np.eye(size, dtype=bool))
     # In units of √γ·ξ the objective is round, and the solver's tolerances mean the same for y and ξ.
@@ -133,7 +133,7 @@ def _solve(problem: Problem, tilt: Floats, state: State, accuracy: float) -> Sta
     solver.settings.kkt_solver = piqp().KKTSolver.sparse_ldlt_ineq_cond
     solver.setup(
         scipy.sparse.csc_matrix(scipy.sparse.diags(np.r_[problem.weight, np.repeat(problem.weight, n)])),
-        np.r_[-problem.weight * problem.target, tilt[:, :n].ravel() / root],
+        np.r_[-problem.weight * problem.target, slope_cost[:, :n].ravel() / root],
         G=_constraints(problem.x[:, :n] / root, plane, point),
         h_u=np.zeros(len(plane)),
         x_l=np.r_[np.full(size, -np.inf), np.tile(root * problem.slope_set.low[:n], size)],
@@ -170,9 +170,13 @@ class Subgradient(WholeSolver):
         values = problem.target - problem.gradient(state.lists).grad_y / problem.weight
         step = tuning.step * problem.weight.min() / problem.size / math.sqrt(iteration)
         pairs = WorkingSet.of_dense(state.lists.dense(), every_pair=True)
-        ridge, tilt, sigma = _VANISHING_GAMMA * problem.weight, np.zeros(problem.x.shape), np.full(len(pairs), step)
+        ridge, slope_cost, sigma = (
+            _VANISHING_GAMMA * problem.weight,
+            np.zeros(problem.x.shape),
+            np.full(len(pairs), step),
+        )
         seen = problem.kernel_lists(pairs)
-        group = PlaneGroup(problem.slope_set, seen, problem.n, ridge, tilt, sigma, state.fit.slopes)
+        group = PlaneGroup(problem.slope_set, seen, problem.n, ridge, slope_cost, sigma, state.fit.slopes)
         group.evaluate(values)
         lists = WorkingSet.of_dense(replace(pairs, lam=group.multipliers()).dense())
         return replace(state, fit=Fit(values, group.slopes()), lists=lists)

@@ -10,6 +10,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Columns, Options
 from dcvx._store.schema.contents import Field, Fields
 
@@ -78,7 +79,9 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
     there, here = ({**defaults, **json.loads(json.dumps(identity))} for identity in (stored, given))
     keys = [key for key in here if there.get(key) != here[key]]
     # X is digested as the fit sees it: with its linear terms last, and with y if the loss is not the squared one.
-    also_in_x = {"linear_features", "loss"} | ({"digest_of_y"} if here.get("loss", "squared") != "squared" else set())
+    also_in_x = {"linear_features", "loss"}
+    if "loss" in here and not LOSSES[here["loss"]].needs_only_means:
+        also_in_x.add("digest_of_y")
     return [
         f"the values of {_DIGESTS[key]} differ" if key in _DIGESTS else _difference(key, there.get(key), here[key])
         for key in keys
