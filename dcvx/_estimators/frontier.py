@@ -23,7 +23,7 @@ _CHOICES: dict[str, Collection[str]] = {
     "returns": RETURNS,
     "decomposition": METHODS,
 }
-_OF_EACH_STEP = ("linear_features", "gamma", "tol", "max_time")
+_STEP_PARAMETERS = ("linear_features", "gamma", "tol", "max_time")
 
 
 @documented_like(ConvexRegressor, attributes=("n_features_in_", "feature_names_in_"))
@@ -136,7 +136,7 @@ class StochasticFrontier(Regressor[FrontierModel]):
             shape=SHAPES[given["kind"]],
             monotonic_cst=1,
             homogeneous=given["returns"] == "constant",
-            **{name: given[name] for name in (*_OF_EACH_STEP, "verbose")},
+            **{name: given[name] for name in (*_STEP_PARAMETERS, "verbose")},
         )
         return Specification(**{name: given[name] for name in _CHOICES}, options=step._options(columns))
 
@@ -147,8 +147,8 @@ class StochasticFrontier(Regressor[FrontierModel]):
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
         if not isinstance(model, FrontierModel):
             return None
-        of_each_step = {name: getattr(model.specification.options, name) for name in _OF_EACH_STEP}
-        return model.specification.choices | of_each_step | {"linear_features": model.columns.linear or None}
+        of_steps = {name: getattr(model.specification.options, name) for name in _STEP_PARAMETERS}
+        return model.specification.choices | of_steps | {"linear_features": model.columns.linear or None}
 
     def _adopt(self, model: FrontierModel) -> Self:
         self.efficiency_, self.inefficiency_, self.residuals_ = model.efficiency, model.inefficiency, model.residuals

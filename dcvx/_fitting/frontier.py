@@ -12,7 +12,7 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.plan import check_disk, plan_fit
 from dcvx._fitting.solving import warm_up
-from dcvx._frontier.gauss_newton import GaussNewton, Outcome
+from dcvx._frontier.gauss_newton import GaussNewton, LastStep
 from dcvx._frontier.model import FrontierModel
 from dcvx._frontier.specification import Specification
 from dcvx._ingest.reduce import EXACT_POINTS, ingest
@@ -68,7 +68,7 @@ def _listed(samples: Iterator[Sample]) -> tuple[Sample, ...]:
     return tuple(samples)
 
 
-def _least_squares(firms: Points, specification: Specification, limits: Limits, observers: Observers) -> Outcome:
+def _least_squares(firms: Points, specification: Specification, limits: Limits, observers: Observers) -> LastStep:
     options, tuning = specification.options, Tuning()
     with current_runner(parallel=firms.size > AlccNewton.block_size_for(firms.size, tuning)) as runner:
         plan = plan_fit(firms.size, len(options.monotonic_cst), options, None, runner.resources(), has_store=False)

@@ -26,26 +26,29 @@ from dcvx._solvers.newton.alcc_newton import AlccNewton
 
 Solve = Callable[[Problem, Checkpoint | None, Limits], tuple[Loop, str]]
 
-_MOST_STEPS = 60
-_LOOSE_TOL = 1e-2
-_WITHIN_REACH = 30.0  # times tol: a fall of the sum of squares after which γ is nearly low enough
-_LEAST_EARLY_GAMMA = 1e-9
-_LEAST_SPREAD = 0.01  # of a feature's mean
-_KEPT = 0.1  # the least share of a value that a step leaves
+_MOST_STEPS = 60  # Ordinary data come to rest in about ten.
+_LOOSE_TOL = 1e-2  # The first steps are solved to this gap, since the next tangent changes the problem by more.
+_WITHIN_REACH = 30.0  # Once the sum of squares falls by less than this many times tol, γ is nearly low enough.
+_LEAST_EARLY_GAMMA = 1e-9  # Only the final steps take γ below this.
+_LEAST_SPREAD = 0.01  # A feature's unit is at least this share of its mean.
+_KEPT = 0.1  # A step leaves at least this share of each value, so that its logarithm exists.
 
 
 class _Estimate(NamedTuple):
+    """The function f and the coefficients λ, in the solvers' units."""
+
     fit: Fit
     coef: Floats
 
     def towards(self, other: "_Estimate", share: float) -> "_Estimate":
-        pairs = zip((*self.fit, self.coef), (*other.fit, other.coef), strict=True)
-        values, slopes, coef = (towards(mine, theirs, share) for mine, theirs in pairs)
-        return _Estimate(Fit(values, slopes), coef)
+        fit = Fit(towards(self.fit.values, other.fit.values, share), towards(self.fit.slopes, other.fit.slopes, share))
+        return _Estimate(fit, towards(self.coef, other.coef, share))
 
 
-class Outcome(NamedTuple):
-    data: Standardized  # of the last step
+class LastStep(NamedTuple):
+    """The problem and the loop of the last step, and how the steps ended."""
+
+    data: Standardized
     loop: Loop
     status: str
     n_steps: int
@@ -55,12 +58,15 @@ class Outcome(NamedTuple):
 class _Stage(NamedTuple):
     """How a step is solved. While f is still moving, a loose tolerance will do, and γ need only be on its way down."""
 
-    gamma: float  # to start from
+    gamma: float  # the γ to start from
     tol: float
     is_final: bool = False  # whether it is solved as the user asked
 
     def next(self, reached: float, gamma: float, tol: float, fall: float, movement: float) -> "_Stage":
-        """After a step that `reached` a γ, and that lowered the sum of squares by the share `fall`."""
+        """Choose the stage after a step that `reached` a γ, and lowered the sum of squares by the share `fall`.
+
+        `gamma` and `tol` are the user's, and `movement` is the step's relative change of f.
+        """
         if self.is_final:
             return _Stage(gamma or min(self.gamma, 10 * reached), tol, True)
         finer = min(self.tol, max(0.1 * fall, tol))
@@ -70,25 +76,27 @@ class _Stage(NamedTuple):
 
 
 def _at_rest(tol: float) -> float:
-    """After a step that changes f by this share, another would lower the sum of squares by about tol/100."""
+    """Return the relative change of f after which another step would lower the sum of squares by about tol/100."""
     return 0.1 * math.sqrt(tol)
 
 
 class GaussNewton:
+    """The steps for some firms, whose targets are link(y). The first tangents are taken at y itself."""
+
     def __init__(self, firms: Points, specification: Specification, block_size: int) -> None:
-        """The targets of `firms` are link(y). The first tangents are taken at y itself."""
         self._firms, self._error, self._options = firms, specification.error_term, specification.options
         self._n, spread = len(self._options.monotonic_cst), None
         rows = self._linearized(self._error.inverse(firms.y))
-        if specification.ignores_size:  # a feature may hardly vary among firms of one size
+        if specification.ignores_size:  # A feature may hardly vary among firms of one size.
             moments = np.array([mean_and_spread(column, rows.weight) for column in rows.X.T])
             spread = np.maximum(moments[:, 1], _LEAST_SPREAD * np.abs(moments[:, 0]))
         self.data = standardized(Grouped.of(rows, spread, self._options), self._options, block_size)
         self._point_of_row = Finder(self.data.X).find(firms.X[:, : self._n])
 
-    def run(self, solve: Solve, limits: Limits) -> Outcome:
+    def run(self, solve: Solve, limits: Limits) -> LastStep:
+        """Take steps with `solve` until f comes to rest or a limit is reached."""
         if self._error.is_linear:
-            return Outcome(self.data, *solve(self.data.problem, None, limits), 1, 0.0)
+            return LastStep(self.data, *solve(self.data.problem, None, limits), 1, 0.0)
         data, estimate, start = self.data, self._first_estimate(), None
         stage = _Stage(data.problem.gamma or AlccNewton.first_gamma, max(_LOOSE_TOL, limits.tol))
         step = 0
@@ -99,18 +107,19 @@ class GaussNewton:
             found, problem = _Estimate(loop.bounds.fit, loop.bounds.coef), replace(problem, gamma=loop.gamma)
             movement, before = self._movement(estimate, found), self._loss(estimate)
             if stage.is_final and movement <= _at_rest(limits.tol) and self._values(found).min() > 0:
-                return Outcome(data, loop, "stationary" if status == "optimal" else status, step, movement)
+                return LastStep(data, loop, "stationary" if status == "optimal" else status, step, movement)
             estimate = self._best_between(estimate, found, problem)
             if (is_late := time.time() >= limits.deadline) or step == _MOST_STEPS:
                 objective = problem.at(estimate.coef).objective(estimate.fit)
                 loop.bounds = replace(loop.bounds, fit=estimate.fit, coef=estimate.coef, objective=objective)
-                return Outcome(data, loop, "max_time" if is_late else "max_iter", step, movement)
+                return LastStep(data, loop, "max_time" if is_late else "max_iter", step, movement)
             fall = 1 - self._loss(estimate) / before if before > 0 else 0.0
             stage = stage.next(loop.gamma, data.problem.gamma, limits.tol, fall, movement)
             data = self._tangent_at(estimate)
             start = self._start(loop, replace(data.problem, gamma=stage.gamma), estimate)
 
     def _linearized(self, f: Floats) -> Points:
+        """Return the weighted rows whose least squares replace link(f) by its tangent at these values."""
         firms, rate = self._firms, self._error.rate(f)
         return firms._replace(
             X=np.column_stack([firms.X[:, : self._n], rate[:, None] * firms.X[:, self._n :]]),
@@ -130,17 +139,19 @@ class GaussNewton:
         return Checkpoint(problem.gamma, snapshot, Bounds.initial(problem, *estimate), [])
 
     def _first_estimate(self) -> _Estimate:
-        """A plane of the right level that is positive at every firm."""
+        """Return a plane of the right level that is positive at every firm."""
         problem, scaling = self.data.problem, self.data.scaling
-        slope = (np.arange(problem.x.shape[1]) < problem.n) * float(not problem.has_free_level)
-        heights = problem.x @ slope + problem.has_free_level
+        slope, heights = np.zeros(problem.x.shape[1]), np.ones(problem.size)
+        if not problem.has_free_level:  # Under constant returns, the plane has to pass through the origin.
+            slope[: problem.n] = 1.0
+            heights = problem.x @ slope
         level = np.exp(np.average(self._firms.y - np.log(heights[self._point_of_row]), weights=self._firms.weight))
         slopes = np.tile(level * slope / scaling.y_scale, (problem.size, 1))
         fit = Fit((level * heights - scaling.y_centre) / scaling.y_scale, slopes)
         return _Estimate(fit, np.zeros(problem.datafit.n_terms))
 
     def _best_between(self, estimate: _Estimate, found: _Estimate, problem: Problem) -> _Estimate:
-        """Every mixture of the two has the shape. A full step could overshoot, or take f below zero."""
+        """Find the best mixture of the two, since a full step could overshoot or take f below zero."""
         old, new = self._values(estimate), self._values(found)
         longest = 1 / max(1.0, ((old - new) / old).max() / (1 - _KEPT))
 
@@ -154,7 +165,7 @@ class GaussNewton:
         return estimate.towards(found, min(share, longest, key=objective))
 
     def _values(self, estimate: _Estimate) -> Floats:
-        """f at each firm."""
+        """Return f at each firm."""
         return self.data.scaling.convex_part(estimate.fit.values, estimate.coef)[self._point_of_row]
 
     def _loss(self, estimate: _Estimate) -> float:
@@ -163,6 +174,5 @@ class GaussNewton:
         return 0.5 * float(firms.weight @ (firms.y - fitted) ** 2 + firms.squares.sum()) / scaling.units.objective
 
     def _movement(self, estimate: _Estimate, found: _Estimate) -> float:
-        return math.sqrt(
-            np.average((self._values(found) / self._values(estimate) - 1) ** 2, weights=self._firms.weight)
-        )
+        change = self._values(found) / self._values(estimate) - 1
+        return math.sqrt(np.average(change**2, weights=self._firms.weight))

@@ -1,24 +1,22 @@
-"""A fitted frontier: the last least-squares step, the firms, and what follows from their residuals."""
+"""A fitted frontier as its users see it: its summary, its pictures, and what was and was not proved."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dcvx._common.errors import Hint
-from dcvx._frontier import wording
-from dcvx._frontier.decomposition import Decomposition
-from dcvx._frontier.scores import FrontierSurface
-from dcvx._frontier.specification import Specification
-from dcvx._kernels.jit import Floats
+from dcvx._common.errors import Hint, listing
+from dcvx._frontier.hints import frontier_hints
+from dcvx._frontier.scores import FrontierScores
+from dcvx._model.facts import WAYS_ON
 from dcvx._model.interface import FittedModel, Observed, Picture
-from dcvx._model.model import Model
-from dcvx._problem.options import Columns
-from dcvx._problem.points import Sample
-from dcvx._problem.scaling import mean_and_spread
 
-_DEPENDENT = 1e-10  # a singular value of the standardised contextual variables
+_METHODS = {"moments": "the method of moments", "quasi-likelihood": "quasi-likelihood"}
+_MEANINGS = {
+    "production": "the firm's output as a share of that on the frontier",
+    "cost": "the cost on the frontier as a share of the firm's own",
+}
+_WAYS_ON = WAYS_ON | {"max_iter": "The steps did not come to rest; look for far targets, or use a larger tol or gamma."}
 _PICTURES = [
     Picture(
         "frontier",
@@ -38,16 +36,9 @@ _PICTURES = [
 
 
 @dataclass(frozen=True)
-class FrontierModel(FittedModel):
-    specification: Specification
-    last_step: Model  # its status is that of the whole fit
-    firms: Sample
+class FrontierModel(FrontierScores, FittedModel):
     n_steps: int
-    movement: float  # of f in the last step, relative
-
-    @property
-    def columns(self) -> Columns:
-        return self.last_step.columns
+    movement: float  # the relative change of f in the last step
 
     @property
     def title(self) -> str:
@@ -57,78 +48,8 @@ class FrontierModel(FittedModel):
     def n_dropped(self) -> int:
         return self.last_step.n_dropped
 
-    @cached_property
-    def surface(self) -> FrontierSurface:
-        return replace(self._average, shift=-self.specification.side * self.decomposition.mean_inefficiency)
-
-    @cached_property
-    def residuals(self) -> Floats:
-        """Of least squares. A firm without weight may lie where f is not positive, and then its residual is huge."""
-        link, floor = self.specification.error_term.link, np.nextafter(self.specification.error_term.floor, 1)
-        return link(self.firms.y) - link(np.maximum(self._f, floor)) - self._average.offset(self.firms.X)
-
-    @property
-    def sum_of_squares(self) -> float:
-        return float(self.firms.weight @ self.residuals**2)
-
-    @cached_property
-    def spread(self) -> float:
-        """Of link(y)."""
-        counted = self.firms.weight > 0
-        return mean_and_spread(self.specification.error_term.link(self.firms.y[counted]), self.firms.weight[counted])[1]
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the residuals are no more than what the tolerance leaves."""
-        least = self.specification.options.tol * self.spread
-        return self.spread == 0 or self.sum_of_squares <= least**2 * float(self.firms.weight.sum())
-
-    @cached_property
-    def decomposition(self) -> Decomposition:
-        return Decomposition(0.0, 0.0) if self.is_exact else self.decomposed_by(self.specification.decomposition)
-
-    def decomposed_by(self, method: str) -> Decomposition:
-        counted = self.firms.weight > 0
-        return Decomposition.of(self.specification.side * self.residuals[counted], self.firms.weight[counted], method)
-
-    @cached_property
-    def frontier(self) -> Floats:
-        """At each firm."""
-        return self.specification.error_term.moved(self._f, self.surface.offset(self.firms.X))
-
-    @cached_property
-    def inefficiency(self) -> Floats:
-        return self.decomposition.inefficiency(self.specification.side * self.residuals)
-
-    @cached_property
-    def efficiency(self) -> Floats:
-        return self.specification.error_term.efficiency(self.frontier, self.inefficiency, self.specification.side)
-
-    @property
-    def mean_efficiency(self) -> float:
-        return float(np.average(self.efficiency, weights=self.firms.weight))
-
-    @cached_property
-    def coef_stderr(self) -> Floats:
-        """Those of a regression of link(y) − link(f) on z and a constant (Johnson and Kuosmanen 2012).
-
-        A variable that is constant, or that depends on the others, has an infinite one.
-        """
-        X, _, weight, _ = self.firms.take(np.flatnonzero(self.firms.weight))
-        if not (z := X[:, len(self.columns.convex) :]).size:
-            return np.zeros(0)
-        centre, spread = np.array([mean_and_spread(column, weight) for column in z.T]).T
-        spread[spread == 0] = 1.0
-        z = (z - centre) / spread
-        spectrum, axes = np.linalg.eigh(z.T @ (weight[:, None] * z) / weight.sum())
-        kept = spectrum > _DEPENDENT
-        if (freedom := weight.sum() - kept.sum() - 1) <= 0:
-            return np.full(len(spread), np.inf)
-        variance = axes[:, kept] ** 2 @ (1 / spectrum[kept]) * self.sum_of_squares / freedom / weight.sum()
-        return np.where((axes[:, ~kept] ** 2).sum(axis=1) > _DEPENDENT, np.inf, np.sqrt(variance) / spread)
-
     def observed(self) -> Observed:
-        """Each firm as it would be with z = 0."""
+        """Return each firm as it would be with z = 0."""
         counted, n = np.flatnonzero(self.firms.weight), len(self.columns.convex)
         X, y, weight, _ = self.firms.take(counted)
         frontier, y = (
@@ -141,7 +62,26 @@ class FrontierModel(FittedModel):
         return dict(zip(self.columns.term_labels, self.surface.coef.tolist(), strict=True))
 
     def facts(self) -> dict[str, str]:
-        return wording.facts(self)
+        specification, report, split = self.specification, self.last_step.report, self.decomposition
+        unit = specification.error_term.unit.format(self.columns.target or "y")
+        efficiency = self.efficiency[self.firms.weight > 0]
+        terms = zip(self.columns.term_labels, self.surface.coef, self.coef_stderr, strict=True)
+        dropped = f" (after dropping {self.n_dropped:,} with missing values)" if self.n_dropped else ""
+        lines = {
+            "Status": self._status(),
+            "Model": f"{specification.kind} frontier, {specification.options.shape} and increasing in "
+            f"{listing(self.columns.convex_labels)}; {specification.error} errors; {specification.returns} returns",
+            "Context": listing(
+                [f"{name} {coef:.4g} (standard error {error:.3g})" for name, coef, error in terms], most=40
+            ),
+            "Gamma": f"{specification.options.gamma:g}" if specification.options.gamma else "",
+            "Data": f"{report.n_rows:,} firms{dropped}",
+            "Residuals": f"sum of squares {self.sum_of_squares:.6g}, in {unit}",
+            "Split": f"inefficiency sigma_u {split.sigma_u:.4g} with mean {split.mean_inefficiency:.4g}, and noise "
+            f"sigma_v {split.sigma_v:.4g}, by {_METHODS[specification.decomposition]}",
+            "Efficiency": f"mean {self.mean_efficiency:.1%}, from {efficiency.min():.1%} to {efficiency.max():.1%}",
+        }
+        return {label: text for label, text in lines.items() if text}
 
     def as_json(self) -> dict[str, Any]:
         report, labels = self.last_step.report, self.columns.term_labels
@@ -162,23 +102,47 @@ class FrontierModel(FittedModel):
         }
 
     def shortfall(self) -> str | None:
-        return wording.shortfall(self)
+        status, tol = self.last_step.report.status, self.specification.options.tol
+        if status not in _WAYS_ON:
+            return None
+        return (
+            f"The fit stopped ({status}) short of tol={tol:g}. The frontier has its shape, but the scores may be off. "
+            f"{_WAYS_ON[status]}"
+        )
 
     def hints(self) -> list[Hint]:
-        return wording.hints(self)
+        return frontier_hints(self)
 
     def explanations(self) -> dict[str, str]:
-        return wording.explanations(self)
+        meaning = _MEANINGS[self.specification.kind]
+        return {
+            "What was proved": " ".join(filter(None, [self._proof(), self.shortfall()])),
+            "How to read the scores": f"An efficiency is {meaning}, once the likely noise is taken out. It supposes "
+            "that noise is normal and that inefficiency is half-normal, with one spread for all firms. A single "
+            "firm's score is an expected value, and stays uncertain however many firms there are.",
+        }
 
     def pictures(self) -> list[Picture]:
         return _PICTURES
 
-    @cached_property
-    def _average(self) -> FrontierSurface:
-        """Through the middle of the firms."""
-        centre, level = self.specification.context_centre(self.firms), float(np.median(self.firms.y))
-        return FrontierSurface(self.last_step.surface, self.specification.error_term, centre, 0.0, level)
+    def _status(self) -> str:
+        report = self.last_step.report
+        if self.specification.error_term.is_linear:
+            end = f", and the end at gamma=0 is {report.gamma_zero}" if report.gamma_zero else ""
+            return f"{report.status}: least squares has a proved gap of {report.gap:.1e}{end}"
+        return (
+            f"{report.status} after {self.n_steps} Gauss-Newton steps: the last has a proved gap of {report.gap:.1e}, "
+            "but the whole has no proof of being the optimum"
+        )
 
-    @cached_property
-    def _f(self) -> Floats:
-        return self._average.f(self.firms.X)
+    def _proof(self) -> str:
+        if self.specification.error_term.is_linear:
+            return f"The frontier is a least-squares fit, moved by a constant. {self.last_step.figures.proof()}"
+        return (
+            f"The frontier is {self.specification.options.shape} and increasing everywhere. With multiplicative "
+            "errors, least squares is not a convex problem, and the fit as a whole has no proof that it is the best. "
+            f"It was found by {self.n_steps} Gauss-Newton steps, each a convex problem with a proof of its own. The "
+            f"last is within {100 * self.last_step.report.gap:.2g}% of its optimum, and changed the function by "
+            f"{100 * self.movement:.2g}%. When the steps come to rest, the fit is a stationary point: no small change "
+            "improves it."
+        )

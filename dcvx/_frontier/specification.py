@@ -1,6 +1,7 @@
-"""Which frontier is asked for, and the firms that it cannot take.
+"""Which frontier is asked for, how errors act on it, and the firms that it cannot take.
 
-How noise, inefficiency and the contextual variables act on the function f: by adding to it, or by scaling it.
+The model is link(y) = link(f(x)) + z·λ + error. The link is the logarithm for multiplicative errors, and does nothing
+for additive ones.
 """
 
 from abc import ABC, abstractmethod
@@ -18,11 +19,11 @@ from dcvx._problem.variables import ratio
 
 
 class ErrorTerm(ABC):
-    """link(y) = link(f(x)) + z·λ + error"""
+    """How noise, inefficiency and the contextual variables act on the function f."""
 
-    is_linear: ClassVar[bool]  # then least squares is a convex program
-    floor: ClassVar[float]  # which y and f have to be above
-    unit: ClassVar[str]  # of a residual, to be filled with the target's name
+    is_linear: ClassVar[bool]  # whether least squares is a convex program
+    floor: ClassVar[float]  # the value that y and f have to be above
+    unit: ClassVar[str]  # the unit of a residual, to be filled with the target's name
 
     @abstractmethod
     def link(self, y: Floats) -> Floats: ...
@@ -32,22 +33,22 @@ class ErrorTerm(ABC):
 
     @abstractmethod
     def rate(self, y: Floats) -> Floats:
-        """By how much y changes for each unit of link(y)."""
+        """Return by how much y changes for each unit of link(y)."""
 
     @abstractmethod
     def moved(self, y: Floats, offset: Floats) -> Floats:
-        """The value whose link is higher by `offset`."""
+        """Return the value whose link is higher by `offset`."""
 
     @abstractmethod
     def moved_slopes(self, slopes: Floats, offset: Floats) -> Floats:
-        """Those of the function that is so moved."""
+        """Return the slopes of a function whose link is raised by `offset`."""
 
     @abstractmethod
     def efficiency(self, frontier: Floats, inefficiency: Floats, side: int) -> Floats:
-        """The lesser of the frontier and a firm's value without noise, as a share of the greater."""
+        """Return the lesser of the frontier and a firm's value without noise, as a share of the greater."""
 
 
-class Additive(ErrorTerm):
+class AdditiveErrors(ErrorTerm):
     is_linear, floor, unit = True, -np.inf, "{}"
 
     def link(self, y: Floats) -> Floats:
@@ -70,7 +71,7 @@ class Additive(ErrorTerm):
         return np.where(inefficiency > 0, ratio(np.maximum(lesser, 0.0), greater, 0.0), 1.0)
 
 
-class Multiplicative(ErrorTerm):
+class MultiplicativeErrors(ErrorTerm):
     is_linear, floor, unit = False, 0.0, "ln {}"
 
     def link(self, y: Floats) -> Floats:
@@ -92,21 +93,23 @@ class Multiplicative(ErrorTerm):
         return np.exp(-inefficiency)
 
 
-ERROR_TERMS: dict[str, ErrorTerm] = {"multiplicative": Multiplicative(), "additive": Additive()}
+ERROR_TERMS: dict[str, ErrorTerm] = {"multiplicative": MultiplicativeErrors(), "additive": AdditiveErrors()}
 
 
 SHAPES = {"production": "concave", "cost": "convex"}
 RETURNS = ("variable", "constant")
-_DIGITS = 2.0**40
+_KEPT_DIGITS = 2.0**40  # Scaled inputs keep 40 bits, so that rounding does not part firms that lie on one ray.
 
 
 @dataclass(frozen=True)
 class Specification:
+    """The checked parameters of `StochasticFrontier`."""
+
     kind: str
     error: str
     returns: str
     decomposition: str
-    options: Options  # of each least-squares fit
+    options: Options  # the options of each least-squares step
 
     @property
     def choices(self) -> dict[str, str]:
@@ -118,7 +121,7 @@ class Specification:
 
     @property
     def side(self) -> int:
-        """1 where firms lie above the frontier, and −1 where they lie below."""
+        """The sign of inefficiency: 1 where firms lie above the frontier, and −1 where they lie below."""
         return 1 if self.kind == "cost" else -1
 
     @property
@@ -127,24 +130,25 @@ class Specification:
         return self.returns == "constant" and not self.error_term.is_linear
 
     def context_centre(self, firms: Sample) -> Floats:
-        """The z at which f is fitted. Under logarithms a constant in z·λ only scales f, so the mean is taken."""
+        """Return the z at which f is fitted: the mean under logarithms, where a constant only scales f, and else 0."""
         context = firms.X[firms.weight > 0, len(self.options.monotonic_cst) :]
-        centre = np.array([mean_and_spread(column, firms.weight[firms.weight > 0])[0] for column in context.T])
-        return centre * (not self.error_term.is_linear)
+        if self.error_term.is_linear:
+            return np.zeros(context.shape[1])
+        return np.array([mean_and_spread(column, firms.weight[firms.weight > 0])[0] for column in context.T])
 
     def for_least_squares(self, firms: Sample) -> Sample:
-        """With link(y) as the target, and scaled to one size if that is allowed, which makes the fit much faster."""
+        """Return the firms with link(y) as the target. If size is ignored they get one size, which is much faster."""
         inputs, context = np.hsplit(firms.X, [len(self.options.monotonic_cst)])
         y, context = firms.y, context - self.context_centre(firms)
         if self.ignores_size:
             means = np.average(inputs, axis=0, weights=firms.weight)
             size = np.where(firms.weight > 0, inputs[:, means > 0] @ (1 / means[means > 0]), 1.0)
-            # Rounding must not part firms that lie on one ray.
             mantissa, exponent = np.frexp(inputs / size[:, None])
-            inputs, y = np.ldexp(np.round(mantissa * _DIGITS) / _DIGITS, exponent), y / size
+            inputs, y = np.ldexp(np.round(mantissa * _KEPT_DIGITS) / _KEPT_DIGITS, exponent), y / size
         return firms._replace(X=np.hstack([inputs, context]), y=self.error_term.link(y))
 
     def check(self, firms: Sample, columns: Columns) -> None:
+        """Refuse the firms for which the model has no meaning."""
         inputs, counted = firms.X[:, : len(columns.convex)], firms.weight > 0
         name = "y" if columns.target is None else f"The target {columns.target!r}"
         _refuse(
@@ -169,5 +173,5 @@ class Specification:
 
 def _refuse(is_bad: Flags, fault: str, remedy: str) -> None:
     if len(rows := np.flatnonzero(is_bad)):
-        others = f" and in {len(rows) - 1:,} more" * (len(rows) > 1)
+        others = f" and in {len(rows) - 1:,} more" if len(rows) > 1 else ""
         raise RowError(fault, int(rows[0]), f"{others}. {remedy}")

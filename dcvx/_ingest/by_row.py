@@ -19,8 +19,8 @@ from dcvx._ingest.reduce import EXACT_POINTS, Ingested
 from dcvx._ingest.rows import BATCH_BYTES, Read, Rows, Work, samples_of, shared_work
 from dcvx._ingest.score import error_and_variance, sums_of_batch, sums_of_squares
 from dcvx._kernels.jit import Floats
+from dcvx._model.facts import RowScore
 from dcvx._model.model import Model
-from dcvx._model.row_score import RowScore
 from dcvx._model.surface import Surface
 from dcvx._problem.points import Finder, Sample, row_hashes
 

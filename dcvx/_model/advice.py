@@ -1,28 +1,111 @@
 """The hints of a certified fit. Each needs evidence that an ordinary fit does not give.
 
-Evidence that the penalty, and not the shape, is what keeps a fit from its data.
-
-Each test exhibits a function that the shape allows and that lies much nearer to the data, without fitting again.
+They read the fit's `Figures` and a sample of its rows, so their cost does not grow with the data. To blame the penalty,
+they exhibit a function that the shape allows and that lies much nearer to the data, without fitting again.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
 from dcvx._common.errors import Hint
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.facts import FAR_TARGETS, Figures, RowScore
 from dcvx._model.interface import Observed
 from dcvx._model.misfit import Linear, follows_noise, standard_scores, wrong_shape
-from dcvx._model.row_score import coarse_cells
 from dcvx._problem.options import Options
-from dcvx._problem.variables import squared_norms
+from dcvx._problem.scaling import mean_and_spread
 
-_STEEPER = 3  # less than this factor may well be the shrinkage that was wanted
+SAMPLED_ROWS = 20_000  # The hints need no more rows than this.
+VISIBLE_MOVE = 0.01  # A change of fewer standard deviations of y than this matters to nobody.
+_UNSETTLED_GAP = 0.02  # A fit starts flat, so above this gap its errors say nothing.
+_INTERPOLATES = 0.999  # A fit with a higher R² passes nearly through its rows.
+_STILL_FALLING = 0.95  # The held-out error is still falling if it is below this share of that at the γ before.
+_COARSE = 0.03  # Cells are too coarse if this much of R² is lost between them.
+_STEEPER = 3  # A smaller factor may well be the shrinkage that was wanted.
 _WORST, _RANDOM, _MOST_ROWS = 6, 10, 1000  # the rows that are probed, and those that they are compared with
-_ABOVE_NOISE = 0.01  # of the targets' range
-_LEFT = 0.01  # the share of the squared error that may be due to the shape
+_ABOVE_NOISE = 0.01  # A residual below this share of the targets' range may be noise.
+_LEFT = 0.01  # This share of the squared error may be due to the shape.
+
+
+def hints_for(fit: Figures, sample: Observed, slopes: Floats) -> list[Hint]:
+    """Return the hints about a fit, given a uniform sample of its rows and its slopes at them."""
+    if fit.has_far_targets:  # They distort the other measures.
+        return [] if fit.shortfall() else [Hint(FAR_TARGETS)]
+    found = [_gamma_at_an_end(fit)]
+    is_settled = fit.report.gap <= _UNSETTLED_GAP and not fit.derived_by
+    if is_settled and len(sample.weight) > 2 and np.ptp(sample.target) > 0:
+        linear, is_free = Linear(sample), not fit.touches_limits  # Limits may explain any misfit.
+        found.append(
+            (_coarse_cells(fit.row_score, sample, fit.report.n_points) if fit.row_score else None)
+            or (_moved_by_penalty(fit, sample, slopes) if is_free else None)
+            or _interpolates(fit, linear)
+            or (wrong_shape(linear, fit.options.shape) if is_free and not fit.options.homogeneous else None)
+        )
+    return [hint for hint in found if hint]
+
+
+def _gamma_at_an_end(fit: Figures) -> Hint | None:
+    if len(gammas := sorted(fit.cv_errors)) < 2:
+        return None
+    for end, inner, further in ((gammas[0], gammas[1], "smaller"), (gammas[-1], gammas[-2], "larger")):
+        if fit.options.gamma == end and fit.cv_errors[end] < _STILL_FALLING * fit.cv_errors[inner]:
+            return Hint(
+                "The chosen gamma is at an end of the candidates, where the held-out error is still falling.",
+                f"Add {further} ones to gammas.",
+                f"Add {further} ones with --gammas.",
+            )
+    return None
+
+
+def _coarse_cells(score: RowScore, cells: Observed, count: int) -> Hint | None:
+    """Warn if much of the error on the rows arises between the cells of `max_points`."""
+    # The noise and the misfit at the cells would stay with finer ones.
+    lost = score.error - score.noise - np.average(cells.residual**2, weights=cells.weight)
+    if score.variance <= 0 or lost <= _COARSE * score.variance:
+        return None
+    return Hint(
+        f"The cells are too coarse: with {count:,} of them in {cells.X.shape[1]} feature(s), R-squared on the rows is "
+        f"{score.r_squared:.2f}, and finer ones could reach about {score.r_squared + lost / score.variance:.2f}.",
+        "Raise max_points, or leave out features, or move those that act linearly to linear_features.",
+        "Raise --max-points, or leave out features, or move those that act linearly to --linear.",
+    )
+
+
+def _interpolates(fit: Figures, linear: Linear) -> Hint | None:
+    if fit.cv_errors or fit.report.reduced or fit.share_saved(fit.loss) <= _INTERPOLATES or not follows_noise(linear):
+        return None
+    return Hint(
+        f"The fit nearly interpolates: with {fit.report.n_points:,} points in {linear.x.shape[1]} features it can "
+        "follow any noise, so its score on these rows says little about new ones.",
+        "Unless the data are free of noise, raise gamma or use ConvexRegressorCV.",
+        "Unless the data are free of noise, raise --gamma or use --gamma cv.",
+    )
+
+
+def _moved_by_penalty(fit: Figures, sample: Observed, slopes: Floats) -> Hint | None:
+    options, moved = fit.options, np.abs(sample.residual).max()
+    if options.gamma == 0 or fit.cv_errors or moved < VISIBLE_MOVE * mean_and_spread(sample.target, sample.weight)[1]:
+        return None
+    remedies = (
+        "Use gamma=0 for no penalty, or let ConvexRegressorCV choose gamma.",
+        "Use --gamma 0 for no penalty (gamma=0), or let --gamma cv choose it.",
+    )
+    if options.loss_function.needs_only_means and (factor := steepening(sample, slopes, options)):
+        return Hint(
+            f"The penalty, not the shape, has flattened the fit: gamma={options.gamma:g} is so large that the same "
+            f"function would fit much better if it were {factor:.3g} times as steep.",
+            *remedies,
+        )
+    # Noise shows in the loss, so this spares most fits the linear programs. Cells have had theirs averaged out.
+    if not fit.report.reduced and fit.loss < 2 / 3 * fit.report.objective and data_have_the_shape(sample, options):
+        return Hint(
+            f"The penalty gamma={options.gamma:g}, not the shape, has moved the fit from the data, by up to "
+            f"{moved:.3g}: the data are {options.shape} already, or nearly so.",
+            *remedies,
+        )
+    return None
 
 
 def steepening(observed: Observed, slopes: Floats, options: Options) -> float | None:
@@ -91,90 +174,3 @@ class _Envelope:
             -self._x[row], self._x, self._y, bounds=self._bounds, options={"presolve": False}
         )
         return float(self._y[row] + plane.fun) if plane.success else math.inf
-
-
-if TYPE_CHECKING:
-    from dcvx._model.model import Model
-
-FAR_TARGETS = Hint("Some targets lie very far from the rest. Clip or remove them, which changes a quantile little.")
-_ORDINARY = 0.1  # the share of the objective below which far targets dominate it
-_FAR_OFF = 0.02  # a fit starts flat, so above this gap its errors say nothing
-_INTERPOLATES = 0.999  # R²
-_MOVED = 0.01  # standard deviations of y
-_STILL_FALLING = 0.95  # the held-out error at the last γ, beside that at the one before
-
-
-def hints_for(model: "Model") -> list[Hint]:
-    if has_far_targets(model):  # they distort the other measures
-        return [] if model.shortfall() else [FAR_TARGETS]
-    found, observed = [_gamma_at_an_end(model)], model.observed()
-    is_settled = model.report.gap <= _FAR_OFF and not model.identity["derived_by"]
-    if is_settled and len(observed.weight) > 2 and np.ptp(observed.target) > 0:
-        linear, problem = Linear(observed), model.data.problem
-        is_free = (problem.limits.slack(model.fit.values) > _MOVED).all()  # else the limits may explain any misfit
-        found.append(
-            (coarse_cells(model.row_score, observed) if model.row_score else None)
-            or (_moved_by_penalty(model, observed) if is_free else None)
-            or _interpolates(model, linear)
-            or (wrong_shape(linear, model.options.shape) if is_free and problem.has_intercept else None)
-        )
-    return [hint for hint in found if hint]
-
-
-def has_far_targets(model: "Model") -> bool:
-    problem = model.data.problem
-    return problem.datafit.ordinary_share(model.report.objective / problem.units.objective) < _ORDINARY
-
-
-def _moved_by_penalty(model: "Model", observed: Observed) -> Hint | None:
-    options, problem, moved = model.options, model.data.problem, np.abs(observed.residual).max()
-    if options.gamma == 0 or model.identity["cross_validation"] or moved < _MOVED * problem.units.y:
-        return None
-    remedies = (
-        "Use gamma=0 for no penalty, or let ConvexRegressorCV choose gamma.",
-        "Use --gamma 0 for no penalty (gamma=0), or let --gamma cv choose it.",
-    )
-    slopes = model.data.scaling.user_slopes(model.fit.slopes)
-    if options.loss_function.needs_only_means and (factor := steepening(observed, slopes, options)):
-        return Hint(
-            f"The penalty, not the shape, has flattened the fit: gamma={options.gamma:g} is so large that the same "
-            f"function would fit much better if it were {factor:.3g} times as steep.",
-            *remedies,
-        )
-    penalty = 0.5 * problem.gamma * problem.weight @ squared_norms(model.fit.slopes) * problem.units.objective
-    # Noise shows in the loss, so this spares most fits the linear programs. Cells have had theirs averaged out.
-    if not model.report.reduced and penalty > model.report.objective / 3 and data_have_the_shape(observed, options):
-        return Hint(
-            f"The penalty gamma={options.gamma:g}, not the shape, has moved the fit from the data, by up to "
-            f"{moved:.3g}: the data are {options.shape} already, or nearly so.",
-            *remedies,
-        )
-    return None
-
-
-def _interpolates(model: "Model", linear: Linear) -> Hint | None:
-    if model.identity["cross_validation"] or model.report.reduced or model.r_squared() <= _INTERPOLATES:
-        return None
-    if not follows_noise(linear):
-        return None
-    return Hint(
-        f"The fit nearly interpolates: with {model.report.n_points:,} points in {linear.x.shape[1]} features it can "
-        "follow any noise, so its score on these rows says little about new ones.",
-        "Unless the data are free of noise, raise gamma or use ConvexRegressorCV.",
-        "Unless the data are free of noise, raise --gamma or use --gamma cv.",
-    )
-
-
-def _gamma_at_an_end(model: "Model") -> Hint | None:
-    if not (search := model.identity["cross_validation"]):
-        return None
-    gammas, first = np.unique(search["gammas"], return_index=True)
-    errors = np.array(model.identity["cv_errors"])[first]
-    for end, inner, further in ((0, 1, "smaller"), (-1, -2, "larger")) if len(gammas) > 1 else ():
-        if model.options.gamma == gammas[end] and errors[end] < _STILL_FALLING * errors[inner]:
-            return Hint(
-                "The chosen gamma is at an end of the candidates, where the held-out error is still falling.",
-                f"Add {further} ones to gammas.",
-                f"Add {further} ones with --gammas.",
-            )
-    return None

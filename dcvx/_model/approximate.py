@@ -13,30 +13,36 @@ from dcvx._model.surface import Surface
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
 
-_NEAR, _FAR, _JUDGES = 128, 128, 1024  # candidates round a point and elsewhere, and the points that choose among them
+# Each greedy choice is among a few planes, and is judged at a few points, so that it costs little beside one pass.
+_NEAR_CANDIDATES, _FAR_CANDIDATES, _JUDGED_POINTS = 128, 128, 1024
 
 
 def smoothed(model: Model, max_error: float) -> Model:
+    """Return the model as a soft maximum of its planes, which is within `max_error` of it everywhere."""
     return _derived(model, "smooth", max_error, smoothing=max_error, report=replace(model.report, status="smoothed"))
 
 
 def compressed(model: Model, max_error: float) -> Model:
-    """Fewer planes lie below the fit. If they may be raised, they can start twice as far below it."""
+    """Return a model on a few of the planes, which is within `max_error` of the fit at its points."""
     problem, surface = model.data.problem, model.surface
-    allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # the rest is for rounding
-    allowed *= 2 if problem.has_free_level else 1
+    allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # The rest is for rounding.
+    if problem.has_free_level:  # Fewer planes lie below the fit, and they are raised by half of that distance later.
+        allowed *= 2
     own = np.arange(problem.size) if len(surface.anchors) == problem.size else surface.highest(problem.x)
     floor, low = _feasible_floor(problem, surface), problem.limits.lows(problem.size)
+    # A point may not fall below its own low limit. One that the floor is near enough to needs no plane at all.
     slack = np.clip(model.fit.values - low, 0.0, allowed)
     slack = np.where(low > floor, slack, np.where(model.fit.values - floor <= allowed, np.inf, allowed))
     chosen = covering_planes(surface.intercepts, surface.fit.slopes, own, problem.x, model.fit.values, slack)
+
     few = replace(surface, anchors=surface.anchors[chosen], fit=Fit._make(part[chosen] for part in surface.fit))
     plane, kept = few.highest(problem.x, local_runner()), chosen if model.kept is None else model.kept[chosen]
-    plane[kept] = np.arange(len(kept))  # where planes meet at its point, a kept one has to keep its own slopes
+    plane[kept] = np.arange(len(kept))  # Where planes meet at its point, a kept one has to keep its own slopes.
     values = few.heights(plane, problem.x)
     lift = (model.fit.values - values).max() / 2 if problem.has_free_level else 0.0
     fit = Fit(np.maximum(values + lift, floor), np.where(values[:, None] < floor, 0.0, few.fit.slopes[plane]))
     fit.slopes[kept] = few.fit.slopes
+
     # It is feasible too, so the same lower bound proves a gap for it.
     objective = problem.at(model.coef).objective(fit) * problem.units.objective
     gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
@@ -45,7 +51,7 @@ def compressed(model: Model, max_error: float) -> Model:
 
 
 def _feasible_floor(problem: Problem, surface: Surface) -> float:
-    """The flat plane of a bound on the values, if a feasible fit may have it."""
+    """Return the level of the flat plane of a bound on the values, or −∞ if a feasible fit may not have that plane."""
     flat = Fit(np.array([surface.floor]), np.zeros(problem.x[:1].shape))
     is_broken = any(constraint.violation(problem.x[:1], flat).any() for constraint in problem.constraints)
     return -np.inf if is_broken or problem.slope_set.least().any() else surface.floor
@@ -61,27 +67,25 @@ def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
 def covering_planes(
     intercepts: Floats, slopes: Floats, own: Ints, x: Floats, values: Floats, allowed: Floats | float
 ) -> Ints:
-    """Greedily: of the planes near enough at the worst point, take the one that is near enough at the most others.
+    """Choose a few planes whose maximum is at most `allowed` below the values at the points x.
 
-    Each point has its `own` plane, which is the highest there.
+    The choice is greedy. Of the planes that are near enough at the worst point, it takes the one that is near enough at
+    the most others. Each point has its `own` plane, which is the highest there.
     """
     shortfall, chosen, rng = np.full(len(x), np.inf), [], np.random.default_rng(0)
     allowed = np.broadcast_to(allowed, len(x))
     while len(x):
         worst = int(np.argmax(shortfall))
-        near = np.clip(own[worst] + np.arange(-_NEAR // 2, _NEAR // 2), 0, len(slopes) - 1)  # in k-d order
-        candidates = np.r_[near, rng.integers(len(slopes), size=_FAR)]
-        candidates = np.r_[
-            own[worst],
-            candidates[values[worst] - slopes[candidates] @ x[worst] - intercepts[candidates] <= allowed[worst]],
-        ]
-        judges = slice(None, None, 1 + len(x) // _JUDGES)
-        covered = (
-            values[judges, None] - x[judges] @ slopes[candidates].T - intercepts[candidates] <= allowed[judges, None]
-        )
+        neighbours = own[worst] + np.arange(-_NEAR_CANDIDATES // 2, _NEAR_CANDIDATES // 2)  # Planes are in k-d order.
+        drawn = np.r_[np.clip(neighbours, 0, len(slopes) - 1), rng.integers(len(slopes), size=_FAR_CANDIDATES)]
+        is_near_enough = values[worst] - slopes[drawn] @ x[worst] - intercepts[drawn] <= allowed[worst]
+        candidates = np.r_[own[worst], drawn[is_near_enough]]
+        judged = slice(None, None, 1 + len(x) // _JUDGED_POINTS)
+        heights = x[judged] @ slopes[candidates].T + intercepts[candidates]
+        covered = values[judged, None] - heights <= allowed[judged, None]
         chosen.append(best := candidates[np.argmax(covered.sum(axis=0))])
         shortfall = np.minimum(shortfall, values - x @ slopes[best] - intercepts[best])
-        shortfall[worst] = 0.0  # even if what is allowed is below rounding
+        shortfall[worst] = 0.0  # The point is done, even if what is allowed is below rounding.
         left = np.flatnonzero(shortfall > allowed)
         x, values, own, shortfall, allowed = x[left], values[left], own[left], shortfall[left], allowed[left]
     return np.unique(chosen)

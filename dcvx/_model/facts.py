@@ -1,14 +1,14 @@
-"""A certified fit in words."""
+"""A certified fit in a few figures, and those figures in words: its summary, its proof, and why it stopped."""
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from dcvx._common.errors import listing
-from dcvx._model.advice import FAR_TARGETS, has_far_targets
+from dcvx._common.events import Report
+from dcvx._problem.options import Columns, Options
 
-if TYPE_CHECKING:
-    from dcvx._model.model import Model
-
+FAR_TARGETS = "Some targets lie very far from the rest. Clip or remove them, which changes a quantile little."
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
 _ENDINGS = {
     "max_iter": "It stopped at max_iter.",
@@ -18,7 +18,7 @@ _ENDINGS = {
     "compressed": "It was compressed from a fit with more planes.",
     "smoothed": "These figures are those of the fit that this model smooths.",
 }
-_WAYS_ON = {
+WAYS_ON = {
     "max_iter": "Raise max_iter to go further.",
     "max_time": "Raise max_time to go further.",
     "stalled": "The gap stopped falling; a larger tol or gamma is easier to reach.",
@@ -26,116 +26,140 @@ _WAYS_ON = {
 }
 
 
-def shortfall(model: "Model") -> str | None:
-    """Why a fit is not optimal, and the way on."""
-    report, options = model.report, model.options
-    if report.status not in _WAYS_ON:
-        return None
-    goal, way_on = f"tol={options.tol:g}" if report.gap > options.tol else "gamma=0", _WAYS_ON[report.status]
-    if has_far_targets(model):
-        goal, way_on = f"tol={options.tol:g} for the ordinary rows", f"{FAR_TARGETS.finding} {way_on}"
-    return (
-        f"The fit stopped ({report.status}) short of {goal}. It is feasible, with a proved gap of {report.gap:.1e} "
-        f"at gamma={report.gamma:g}. {way_on}"
-    )
+class RowScore(NamedTuple):
+    """How a fit to the cells of `max_points` does on the rows that they stand for."""
+
+    error: float  # the weighted mean of the squared residuals
+    variance: float  # the variance of y
+    noise: float  # the variance of y within cells that their features do not explain
+    sampled: int | None = None  # about how many rows were drawn to measure it, or None if all were used
+
+    @property
+    def r_squared(self) -> float:
+        return 1 - self.error / self.variance if self.variance > 0 else 1.0
 
 
-def facts(model: "Model") -> dict[str, str]:
-    report, options = model.report, model.options
-    verdict = "is within" if report.gap <= options.tol else "is above"
-    coef = zip(model.columns.term_labels, model.data.scaling.user_coef(model.coef), strict=True)
-    lines = {
-        "Held out": _held_out(model),
-        "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {options.tol:g}",
-        "Objective": f"{report.objective:.9g}; no fit can be below {report.lower_bound:.9g}",
-        "Model": _description(model),
-        "Linear": listing([f"{label} {value:.6g}" for label, value in coef], most=40),
-        "Gamma": f"{report.gamma:g}{_origin_of_gamma(model)}",
-        "No penalty": _end_of_path(model),
-        "Data": _data(model),
-        "Quality": _quality(model),
-        "Solver": f"{report.method}, {report.n_iter:,} iterations in {report.seconds:.1f} s, "
-        f"blocks of {report.block_size:,}",
-    }
-    return {label: text for label, text in lines.items() if text}
+@dataclass(frozen=True, kw_only=True)
+class Figures:
+    """All that the summary and the hints know of a fit as a whole. It is in the user's units, and of a fixed size."""
 
+    report: Report
+    options: Options
+    columns: Columns
+    coefficients: dict[str, float]
+    n_dropped: int
+    weight: float  # the total weight of the rows
+    loss: float  # the objective without the penalty
+    constant_loss: float  # the loss of the best constant
+    has_far_targets: bool  # whether a few far targets make up nearly all of the objective
+    touches_limits: bool  # whether `value_bounds` or `through` holds the fit at some point
+    cv_errors: dict[float, float]  # the held-out error of each γ, if cross-validation chose it
+    row_score: RowScore | None
+    n_planes: int | None  # the number of planes, if the fit was compressed
+    derived_by: list[str]  # the calls of `compress` and `smooth` that made the model
 
-def certificate_in_words(model: "Model") -> str:
-    report, other = model.report, "below" if model.options.shape == "convex" else "above"
-    rows = "cell" if report.reduced else "row"
-    sentences = [
-        f"The fit is {model.options.shape}: at every {rows}, all of its planes lie on or {other} it.",
-        f"Its objective is {report.objective:.9g}, and its multipliers prove that no such fit is below "
-        f"{report.lower_bound:.9g}. So it is within {100 * report.gap:.2g}% of the best possible, where "
-        f"{100 * model.options.tol:.2g}% was asked for.",
-        f"That holds at gamma={report.gamma:g}. The end at gamma=0 is {end}." if (end := _end_of_path(model)) else "",
-        _ENDINGS.get(report.status, ""),
-        "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
-        "This shows that the problem was solved, not that the shape or gamma suits the data.",
-    ]
-    return " ".join(filter(None, sentences))
+    def share_saved(self, loss: float) -> float:
+        """Return the share of a constant's loss that a fit with this loss saves. For least squares that is R²."""
+        return 1 - loss / self.constant_loss if self.constant_loss > 0 else 1.0
 
+    def summary(self) -> dict[str, str]:
+        """Return the lines of the summary by their labels."""
+        report, tol = self.report, self.options.tol
+        verdict = "is within" if report.gap <= tol else "is above"
+        lines = {
+            "Held out": self._held_out(),
+            "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {tol:g}",
+            "Objective": f"{report.objective:.9g}; no fit can be below {report.lower_bound:.9g}",
+            "Model": self._description(),
+            "Linear": listing([f"{label} {value:.6g}" for label, value in self.coefficients.items()], most=40),
+            "Gamma": f"{report.gamma:g}{self._origin_of_gamma()}",
+            "No penalty": self._end_of_path(),
+            "Data": self._data(),
+            "Quality": self._quality(),
+            "Solver": f"{report.method}, {report.n_iter:,} iterations in {report.seconds:.1f} s, "
+            f"blocks of {report.block_size:,}",
+        }
+        return {label: text for label, text in lines.items() if text}
 
-def _description(model: "Model") -> str:
-    options = model.options
-    parts = [
-        f"{options.shape} in {features_in_words(model.columns.convex_labels, options.monotonic_cst)}",
-        "loss" in options.models and options.loss_function,
-        *options.constraints,
-        options.slope_bounds and "bounded slopes",
-        options.lipschitz and f"slopes of norm at most {options.lipschitz:g}",
-        model.kept is not None and f"{len(model.kept):,} planes",
-        *model.identity["derived_by"],
-    ]
-    return "; ".join(str(part) for part in parts if part)
+    def shortfall(self) -> str | None:
+        """Say why the fit is not optimal and how to go on, or return None if it is."""
+        report, tol = self.report, self.options.tol
+        if report.status not in WAYS_ON:
+            return None
+        goal = f"tol={tol:g}" if report.gap > tol else "gamma=0"
+        way_on = WAYS_ON[report.status]
+        if self.has_far_targets:
+            goal, way_on = f"tol={tol:g} for the ordinary rows", f"{FAR_TARGETS} {way_on}"
+        return (
+            f"The fit stopped ({report.status}) short of {goal}. It is feasible, with a proved gap of {report.gap:.1e} "
+            f"at gamma={report.gamma:g}. {way_on}"
+        )
 
+    def proof(self) -> str:
+        """Say in a paragraph what the certificate shows, and what it does not."""
+        report, shape, end = self.report, self.options.shape, self._end_of_path()
+        row, side = "cell" if report.reduced else "row", "below" if shape == "convex" else "above"
+        sentences = [
+            f"The fit is {shape}: at every {row}, all of its planes lie on or {side} it.",
+            f"Its objective is {report.objective:.9g}, and its multipliers prove that no such fit is below "
+            f"{report.lower_bound:.9g}. So it is within {100 * report.gap:.2g}% of the best possible, where "
+            f"{100 * self.options.tol:.2g}% was asked for.",
+            f"That holds at gamma={report.gamma:g}. The end at gamma=0 is {end}." if end else "",
+            _ENDINGS.get(report.status, ""),
+            "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
+            "This shows that the problem was solved, not that the shape or gamma suits the data.",
+        ]
+        return " ".join(filter(None, sentences))
 
-def _origin_of_gamma(model: "Model") -> str:
-    if model.identity["cross_validation"]:
-        return ", by cross-validation"
-    return ", the last on the way to 0" if model.options.gamma == 0 else ""
+    def _description(self) -> str:
+        options = self.options
+        parts = [
+            f"{options.shape} in {features_in_words(self.columns.convex_labels, options.monotonic_cst)}",
+            "loss" in options.models and options.loss_function,
+            *options.constraints,
+            options.slope_bounds and "bounded slopes",
+            options.lipschitz and f"slopes of norm at most {options.lipschitz:g}",
+            self.n_planes and f"{self.n_planes:,} planes",
+            *self.derived_by,
+        ]
+        return "; ".join(str(part) for part in parts if part)
 
+    def _origin_of_gamma(self) -> str:
+        if self.cv_errors:
+            return ", by cross-validation"
+        return ", the last on the way to 0" if self.options.gamma == 0 else ""
 
-def _end_of_path(model: "Model") -> str:
-    report, problem = model.report, model.data.problem
-    if model.options.gamma > 0 or report.status != "optimal":
-        return ""
-    loss = problem.datafit.at(model.coef).value(model.fit.values) * problem.units.objective
-    if report.gamma_zero == "proved":
-        return f"proved: the loss is {loss:.9g}, and no fit's can be below {report.loss_lower_bound:.9g}"
-    return f"observed, not proved: the loss stopped falling at {loss:.9g}"
+    def _end_of_path(self) -> str:
+        report = self.report
+        if self.options.gamma > 0 or report.status != "optimal":
+            return ""
+        if report.gamma_zero == "proved":
+            return f"proved: the loss is {self.loss:.9g}, and no fit's can be below {report.loss_lower_bound:.9g}"
+        return f"observed, not proved: the loss stopped falling at {self.loss:.9g}"
 
+    def _data(self) -> str:
+        report, rows = self.report, rows_in_words(self.report.n_rows, self.n_dropped)
+        if report.reduced:
+            return f"{rows} reduced to {report.n_points:,} weighted cells; the proof is for this reduced problem"
+        return f"{rows} at {report.n_points:,} distinct points"
 
-def _data(model: "Model") -> str:
-    report, rows = model.report, rows_in_words(model.report.n_rows, model.n_dropped)
-    if report.reduced:
-        return f"{rows} reduced to {report.n_points:,} weighted cells; the proof is for this reduced problem"
-    return f"{rows} at {report.n_points:,} distinct points"
+    def _held_out(self) -> str:
+        if not self.cv_errors:
+            return ""
+        loss = min(self.cv_errors.values()) * self.weight / self.options.loss_function.error_per_loss
+        return f"{self._score(loss)}, by cross-validation{' on cells' if self.report.reduced else ''}"
 
+    def _quality(self) -> str:
+        if score := self.row_score:
+            drawn = f"a random {score.sampled:,} of " if score.sampled else ""
+            return f"{scored(score.r_squared, score.error)}, on {drawn}the training rows"
+        rows = "cells, not on the rows" if self.report.reduced else "training rows"
+        return f"{self._score(self.loss)}, on the {rows}"
 
-def _held_out(model: "Model") -> str:
-    if not model.identity["cross_validation"]:
-        return ""
-    problem, error = model.data.problem, min(model.identity["cv_errors"])
-    datafit = model.data.datafit_of_rows()
-    of_constant = datafit.constant_loss() / datafit.rows.weight.sum() * problem.units.objective / problem.units.weight
-    if not model.options.loss_function.is_scored_by_r_squared:
-        saved = 1 - error / of_constant if of_constant > 0 else 1.0
-        return f"{saved:.1%} less {model.options.loss} loss than a constant, by cross-validation"
-    r_squared = 1 - error / (2 * of_constant) if of_constant > 0 else 1.0
-    return f"{scored(r_squared, error)}, by cross-validation{' on cells' * model.report.reduced}"
-
-
-def _quality(model: "Model") -> str:
-    if score := model.row_score:
-        drawn = f"a random {score.sampled:,} of " if score.sampled else ""
-        return f"{scored(score.r_squared, score.error)}, on {drawn}the training rows"
-    problem, rows = model.data.problem, "cells, not on the rows" if model.report.reduced else "training rows"
-    if not model.options.loss_function.is_scored_by_r_squared:
-        return f"{model.r_squared():.1%} less {model.options.loss} loss than a constant, on the {rows}"
-    datafit = model.data.datafit_of_rows().at(model.coef)
-    error = problem.units.y**2 * 2 * datafit.value(model.fit.values) / datafit.rows.weight.sum()
-    return f"{scored(model.r_squared(), error)}, on the {rows}"
+    def _score(self, loss: float) -> str:
+        if self.options.loss_function.is_scored_by_r_squared:
+            return scored(self.share_saved(loss), 2 * loss / self.weight)
+        return f"{self.share_saved(loss):.1%} less {self.options.loss} loss than a constant"
 
 
 def features_in_words(labels: list[str], directions: list[int]) -> str:

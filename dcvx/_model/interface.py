@@ -27,17 +27,17 @@ class Function(Protocol):
         """The memory that a worker needs to receive and evaluate it."""
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
-        """Of shape (rows,), with the linear term."""
+        """Return the value at each row, with the linear term."""
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
-        """Of shape (rows, convex features)."""
+        """Return the slopes, of shape (rows, convex features)."""
 
 
 class Observed(NamedTuple):
     """Training data beside the fit, in the user's units."""
 
     X: Floats  # the convex features
-    fitted: Floats  # by the convex function alone
+    fitted: Floats  # the values of the convex function, without the linear term
     residual: Floats
     weight: Floats
 
@@ -50,19 +50,24 @@ class Observed(NamedTuple):
 
     @property
     def target(self) -> Floats:
-        """Less any linear term."""
+        """The target with any linear term taken off."""
         return self.fitted + self.residual
 
     def take(self, rows: Ints) -> "Observed":
         return Observed._make(part[rows] for part in self)
 
     def sample(self, most: int) -> "Observed":
-        if len(self.weight) <= most:
-            return self
-        return self.take(np.random.default_rng(0).choice(len(self.weight), most, replace=False))
+        return self.take(sampled(len(self.weight), most))
+
+
+def sampled(count: int, most: int) -> Ints:
+    """Draw at most this many of `count` positions, the same ones at every call."""
+    return np.arange(count) if count <= most else np.random.default_rng(0).choice(count, most, replace=False)
 
 
 class Picture(NamedTuple):
+    """A section of the report that shows one picture."""
+
     function: str  # its name in dcvx.plot
     heading: str
     caption: str
@@ -70,6 +75,8 @@ class Picture(NamedTuple):
 
 
 class FittedModel(ABC):
+    """The result of any estimator's fit."""
+
     @property
     @abstractmethod
     def columns(self) -> Columns: ...
@@ -81,44 +88,44 @@ class FittedModel(ABC):
     @property
     @abstractmethod
     def title(self) -> str:
-        """Such as "Convex fit"."""
+        """The heading of the report, such as "Convex fit"."""
 
     @abstractmethod
     def observed(self) -> Observed:
-        """The training data, or a sample of them."""
+        """Return the training data, or a sample of them."""
 
     @abstractmethod
     def facts(self) -> dict[str, str]:
-        """The lines of the summary, by label. A score on held-out rows stands first."""
+        """Return the lines of the summary by their labels. A score on held-out rows stands first."""
 
     @abstractmethod
     def as_json(self) -> dict[str, Any]:
-        """What `--json` prints beside the names of the columns and the coefficients."""
+        """Return what `--json` prints beside the names of the columns and the coefficients."""
 
     def observed_rows(self) -> Observed | None:
-        """What pictures show: the rows, or a sample of them. None if only the means of merged rows were kept."""
+        """Return the rows for pictures, or a sample of them, or None if only the means of merged rows were kept."""
         return self.observed()
 
     def coefficients(self) -> dict[str, float]:
-        """Of the linear term, by the names in `Columns.term_labels`."""
+        """Return the coefficients of the linear term, by the names in `Columns.term_labels`."""
         return {}
 
     @property
     def n_dropped(self) -> int:
-        """The rows that were left out for a missing value."""
+        """The number of rows that were left out for a missing value."""
         return 0
 
     def shortfall(self) -> str | None:
-        """Why the fit stopped before its goal, if it did."""
+        """Say why the fit stopped before its goal, if it did."""
         return None
 
     def hints(self) -> list[Hint]:
         return []
 
     def explanations(self) -> dict[str, str]:
-        """Paragraphs for the report, by heading."""
+        """Return the paragraphs of the report by their headings."""
         return {}
 
     def pictures(self) -> list[Picture]:
-        """Those that the report has beside the fit and its residuals."""
+        """Return the pictures that the report has beside the fit and its residuals."""
         return []

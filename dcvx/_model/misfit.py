@@ -9,12 +9,12 @@ from dcvx._common.errors import Hint
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import Observed
 
-_MOST_ROWS, _MOST_WORK = 20_000, 2e7  # for a regression, which costs rows × features²
-_LEAST_GAIN = 0.05  # of a plane's squared error
-_FLAT = 0.25  # the fit's departure from a plane, beside that gain
-_SCORE = 3  # standard errors
+_MOST_ROWS, _MOST_WORK = 20_000, 2e7  # These limit a regression, which costs rows × features².
+_LEAST_GAIN = 0.05  # A curve must save this share of a plane's squared error to be worth a hint.
+_FLAT = 0.25  # A fit is flat if its squared distance from a plane is below this share of that gain.
+_SCORE = 3  # The score test asks for this many standard errors.
 _MOST_PROBES = 200
-_MANY_VERTICES = 1 / 3  # of the points. The test finds about half of the true vertices
+_MANY_VERTICES = 1 / 3  # This share of the points is many, since the test finds about half of the true vertices.
 
 
 class Linear:
@@ -31,22 +31,22 @@ class Linear:
         self.target = (data.target - data.target[0]) / self.unit
 
     def weighted(self, values: Floats) -> Floats:
-        """Times the roots of the weights. `values` may have several columns."""
+        """Multiply a vector, or each column of a matrix, by the roots of the weights."""
         return (self._root_weight * values.T).T
 
     def left_of(self, values: Floats) -> Floats:
-        """The weighted residuals of a plane."""
+        """Return the weighted residuals of the plane that fits these values best."""
         weighted = self.weighted(values)
         return weighted - self._basis @ (self._basis.T @ weighted)
 
 
 def wrong_shape(linear: Linear, shape: str) -> Hint | None:
-    """A fit of the wrong shape is nearly a plane. So is a fit to linear data, but those do not bend the other way."""
+    """Warn if the fit is nearly a plane while the data bend the other way, as linear data would not."""
     x, left = linear.x, linear.left_of(linear.target)
     if len(x) < 4 * (x.shape[1] + 1) or left @ left < 1e-20 * len(x):
         return None
     bend = np.sum(linear.left_of((linear.data.fitted - linear.data.fitted[0]) / linear.unit) ** 2)
-    if bend >= _FLAT * (left @ left):  # no curve can gain more than all that is left
+    if bend >= _FLAT * (left @ left):  # No curve can gain more than all that is left.
         return None
     other, sign = ("concave", -1) if shape == "convex" else ("convex", 1)
     trend = standard_scores((x @ np.linalg.lstsq(x, linear.target - linear.target.mean())[0])[:, None])
@@ -78,7 +78,7 @@ def follows_noise(linear: Linear) -> bool:
 
 
 def _has_many_vertices(linear: Linear) -> bool:
-    """A convex function can take any values at the vertices of the points' convex hull.
+    """Whether many points are vertices of their convex hull, at which a convex function can take any values.
 
     A point is a vertex if, in its own direction from the centre, no other lies as far out.
     """
@@ -88,7 +88,7 @@ def _has_many_vertices(linear: Linear) -> bool:
 
 
 def standard_scores(X: Floats) -> Floats:
-    """A constant column becomes zeros."""
+    """Give each column a mean of 0 and a standard deviation of 1. A constant column becomes zeros."""
     unit: Floats = (X - X[0]) / np.where((span := np.ptp(X, axis=0)) > 0, span, 1.0)
     return (unit - unit.mean(axis=0)) / np.where(span > 0, unit.std(axis=0), 1.0)
 
@@ -99,5 +99,5 @@ def _orthonormal(columns: Floats) -> Floats:
 
 
 def _without_rounding(columns: Floats) -> Floats:
-    """The square of a feature that takes two values is linear in it, and only rounding is left of it."""
+    """Clear the columns that hold only rounding, as what a plane leaves of the square of a two-valued feature does."""
     return columns * (np.abs(columns).max(axis=0) > 1e-8)

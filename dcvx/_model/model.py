@@ -1,10 +1,6 @@
-"""A certified fit: everything that the estimator shows and that a store keeps.
-
-The loop's records in the user's units.
-"""
+"""A certified fit: everything that the estimator shows and that a store keeps."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -16,10 +12,9 @@ from dcvx._common.deferred import xarray as xr
 from dcvx._common.errors import Hint
 from dcvx._common.events import Report
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._model import facts
-from dcvx._model.advice import hints_for
-from dcvx._model.interface import FittedModel, Observed, Picture
-from dcvx._model.row_score import RowScore
+from dcvx._model.advice import SAMPLED_ROWS, VISIBLE_MOVE, hints_for
+from dcvx._model.facts import Figures, RowScore
+from dcvx._model.interface import FittedModel, Observed, Picture, sampled
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.constraints import value_range_of
 from dcvx._problem.options import Columns, Options
@@ -30,26 +25,8 @@ from dcvx._problem.theta import Pair, Theta
 from dcvx._problem.variables import Fit
 from dcvx._solvers.loop import Loop, Record
 
-
-def history_of(records: Sequence[Record], problem: Problem, gamma: float) -> dict[str, Floats]:
-    return in_user_units(Record(*np.reshape(records, (-1, len(Record._fields))).T), problem, gamma)
-
-
-def in_user_units(record: Record, problem: Problem, gamma: float) -> dict[str, Any]:
-    """Of one iteration, or of a record whose fields are whole columns. `gamma` is the user's."""
-    columns = record._asdict()
-    for name in ("objective", "lower_bound", "loss", "duality_gap"):
-        columns[name] = columns[name] * problem.units.objective
-    return columns | {
-        "working_set": np.int64(record.working_set),
-        "gamma": record.gamma * 0 + gamma if gamma else record.gamma,
-        "infeasibility": record.infeasibility * problem.units.y,
-        "normalized_duality_gap": columns["duality_gap"] / problem.n_pairs,
-        "normalized_infeasibility": record.infeasibility * problem.units.y / math.sqrt(problem.n_pairs),
-    }
-
-
-_MOST_COMPRESSED_ROWS = 20_000_000  # the compressed format spends a number on each row, used or not
+_MOST_COMPRESSED_ROWS = 20_000_000  # A CSR matrix spends a number on each row, used or not.
+_ORDINARY_SHARE = 0.1  # Far targets dominate the objective if the other rows make up less of it than this.
 _CV_CURVE = Picture(
     "cv_curve", "The choice of gamma", "To the left the fit follows the noise, and to the right it is too flat."
 )
@@ -70,14 +47,14 @@ class Model(FittedModel):
     slopes: Any = None
     kept: Ints | None = None  # the points whose planes make the function, if not all do
     smoothing: float | None = None  # the error that a soft maximum may have
-    row_score: RowScore | None = None  # of a fit to cells, once the rows have been read for it
-    row_sample: Sample | None = None  # where rows were merged
+    row_score: RowScore | None = None  # the score of a fit to cells, once the rows have been read for it
+    row_sample: Sample | None = None  # a sample of the rows, if the points merge their targets
 
     @classmethod
     def of(
         cls, loop: Loop, status: str, identity: dict[str, Any], options: Options, data: Standardized, is_reduced: bool
     ) -> Self:
-        """From a loop that has ended."""
+        """Make the model from a loop that has ended."""
         bounds, problem = loop.bounds, data.problem
         report = Report(
             status=status,
@@ -95,7 +72,8 @@ class Model(FittedModel):
             gamma_zero=loop.end.how,
             loss_lower_bound=loop.end.lower_bound * problem.units.objective,
         )
-        history = history_of(loop.history, problem, options.gamma)
+        by_column = Record(*np.reshape(loop.history, (-1, len(Record._fields))).T)
+        history = in_user_units(by_column, problem, options.gamma)
         return cls(identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
 
     @cached_property
@@ -109,8 +87,8 @@ class Model(FittedModel):
     @cached_property
     def surface(self) -> Surface:
         kept = slice(None) if self.kept is None else self.kept
-        planes = self.data.scaling, self.data.problem.x[kept], Fit._make(part[kept] for part in self.fit), self.coef
-        given = *planes, value_range_of(self.data.problem.constraints)
+        problem, planes = self.data.problem, Fit(self.fit.values[kept], self.fit.slopes[kept])
+        given = self.data.scaling, problem.x[kept], planes, self.coef, value_range_of(problem.constraints)
         return Surface(*given) if self.smoothing is None else SoftSurface(*given, self.smoothing)
 
     @property
@@ -121,13 +99,37 @@ class Model(FittedModel):
     def n_dropped(self) -> int:
         return int(self.identity["n_dropped"])
 
+    @cached_property
+    def figures(self) -> Figures:
+        problem, datafit = self.data.problem, self.data.datafit_of_rows()
+        unit, search = problem.units.objective, self.identity["cross_validation"]
+        return Figures(
+            report=self.report,
+            options=self.options,
+            columns=self.columns,
+            coefficients=self.coefficients(),
+            n_dropped=self.n_dropped,
+            weight=float(datafit.rows.weight.sum()) * problem.units.weight,
+            loss=datafit.at(self.coef).value(self.fit.values) * unit,
+            constant_loss=datafit.constant_loss() * unit,
+            has_far_targets=problem.datafit.ordinary_share(self.report.objective / unit) < _ORDINARY_SHARE,
+            touches_limits=bool((problem.limits.slack(self.fit.values) <= VISIBLE_MOVE).any()),
+            cv_errors=dict(zip(search["gammas"], self.identity["cv_errors"], strict=True)) if search else {},
+            row_score=self.row_score,
+            n_planes=None if self.kept is None else len(self.kept),
+            derived_by=self.identity["derived_by"],
+        )
+
     def observed(self) -> Observed:
-        """Rows that the fit merged appear once, with their mean target."""
-        scaling, (point, target, weight, _) = self.data.scaling, self.data.datafit_of_rows().at(self.coef).rows
+        """Return the training data beside the fit. Rows that the fit merged appear once, with their mean target."""
+        return self._observed_at(np.flatnonzero(self.data.datafit_of_rows().rows.weight))
+
+    def _observed_at(self, chosen: Ints) -> Observed:
+        scaling, rows = self.data.scaling, self.data.datafit_of_rows().at(self.coef).rows
+        point = rows.point[chosen]
         values = self.fit.values[point]
-        return Observed(
-            self.data.X[point], scaling.convex_part(values, self.coef), scaling.y_scale * (target - values), weight
-        ).take(np.flatnonzero(weight))
+        residual = scaling.y_scale * (rows.target[chosen] - values)
+        return Observed(self.data.X[point], scaling.convex_part(values, self.coef), residual, rows.weight[chosen])
 
     def observed_rows(self) -> Observed | None:
         if self.row_sample is not None:
@@ -137,38 +139,41 @@ class Model(FittedModel):
     @property
     def merges_targets(self) -> bool:
         """Whether an observation can be the mean of several rows. Only least squares allows that."""
-        return (
-            self.options.loss_function.needs_only_means
-            and int(np.count_nonzero(self.data.datafit_of_rows().rows.weight)) < self.report.n_rows
-        )
+        n_observed = int(np.count_nonzero(self.data.datafit_of_rows().rows.weight))
+        return self.options.loss_function.needs_only_means and n_observed < self.report.n_rows
 
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.columns.term_labels, self.data.scaling.user_coef(self.coef).tolist(), strict=True))
 
     def facts(self) -> dict[str, str]:
-        return facts.facts(self)
+        return self.figures.summary()
 
     def as_json(self) -> dict[str, Any]:
         return vars(self.report) | {"r2": self._r_squared_on_rows()}
 
     def shortfall(self) -> str | None:
-        return facts.shortfall(self)
+        return self.figures.shortfall()
 
     def hints(self) -> list[Hint]:
         return self._hints
 
     @cached_property
     def _hints(self) -> list[Hint]:
-        return hints_for(self)
+        rows = self.data.datafit_of_rows().rows
+        drawn = np.flatnonzero(rows.weight)
+        drawn = drawn[sampled(len(drawn), SAMPLED_ROWS)]
+        slopes = self.data.scaling.user_slopes(self.fit.slopes[rows.point[drawn]])
+        return hints_for(self.figures, self._observed_at(drawn), slopes)
 
     def explanations(self) -> dict[str, str]:
-        return {"What was proved": facts.certificate_in_words(self)}
+        return {"What was proved": self.figures.proof()}
 
     def pictures(self) -> list[Picture]:
-        return [_CV_CURVE] * bool(self.identity["cross_validation"]) + [_CONVERGENCE] * (self.report.n_iter > 1)
+        pictures = [_CV_CURVE] if self.figures.cv_errors else []
+        return [*pictures, _CONVERGENCE] if self.report.n_iter > 1 else pictures
 
     def planes(self) -> tuple[Floats, Floats]:
-        """Intercepts and slopes, in the user's units."""
+        """Return the intercepts and the slopes of the planes, in the user's units."""
         surface, scaling = self.surface, self.data.scaling
         slopes = scaling.user_slopes(surface.fit.slopes)
         intercepts = scaling.convex_part(surface.intercepts, self.coef) - slopes[:, scaling.varying] @ scaling.centre
@@ -178,20 +183,14 @@ class Model(FittedModel):
             return np.append(intercepts, surface.kept_bound), np.pad(slopes, ((0, 1), (0, 0)))
         return intercepts, slopes
 
-    def r_squared(self) -> float:
-        """The share of the loss that the fit saves, beside the best constant."""
-        datafit = self.data.datafit_of_rows()
-        total = datafit.constant_loss()
-        return 1 - datafit.at(self.coef).value(self.fit.values) / total if total > 0 else 1.0
-
     def _r_squared_on_rows(self) -> float | None:
-        """As `score` has it, whatever the loss. None where it is not known."""
+        """Return R² as `score` has it, whatever the loss, or None where it is not known."""
         if self.row_score:
             return self.row_score.r_squared
         if self.report.reduced or self.smoothing is not None:
             return None
         if self.options.loss_function.is_scored_by_r_squared:
-            return self.r_squared()
+            return self.figures.share_saved(self.figures.loss)
         rows = self.data.datafit_of_rows().rows
         error = rows.weight @ rows.residual(self.fit.values, self.coef) ** 2
         total = rows.weight @ (rows.target - np.average(rows.target, weights=rows.weight)) ** 2
@@ -226,7 +225,24 @@ class Model(FittedModel):
 def user_multipliers(
     theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
 ) -> "scipy.sparse.sparray":
+    """Return θ in the user's units, indexed by rows, or by cells if the rows were reduced."""
+    # A point that only `through` asked for has a negative `first_row`, so the remainder puts it after the rows.
     size = report.n_points if report.reduced else report.n_rows + int(np.count_nonzero(first_row < 0))
     entries = theta.to_sparse(first_row % size, size, only)
     entries.data *= scale
     return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries
+
+
+def in_user_units(record: Record, problem: Problem, gamma: float) -> dict[str, Any]:
+    """Convert the record of one iteration, or a record whose fields are whole columns. `gamma` is the user's."""
+    columns = record._asdict()
+    for name in ("objective", "lower_bound", "loss", "duality_gap"):
+        columns[name] = columns[name] * problem.units.objective
+    if gamma > 0:  # On the way to zero, the solvers' γ is the user's already.
+        columns["gamma"] = np.zeros_like(record.gamma) + gamma
+    return columns | {
+        "working_set": np.int64(record.working_set),
+        "infeasibility": record.infeasibility * problem.units.y,
+        "normalized_duality_gap": columns["duality_gap"] / problem.n_pairs,
+        "normalized_infeasibility": record.infeasibility * problem.units.y / math.sqrt(problem.n_pairs),
+    }

@@ -21,18 +21,22 @@ from dcvx._problem.scaling import Scaling
 from dcvx._problem.tolerances import AT_LIMIT
 
 _ROWS_PER_TASK = 20_000
-_COPIES = 6  # of the slopes: with the points, the search tree, and the message that brings them
-_CELLS_IN_CACHE = 1 << 18
+_COPIES = 6  # With the points, the search tree and the message that brings them, a worker needs this many × the slopes.
+_CELLS_IN_CACHE = 1 << 18  # A matrix of rows by planes with this many entries stays in the processor's cache.
+_SOFT_CELLS_PER_TASK = 100 * _CELLS_IN_CACHE
+_LEAST_EXPONENT = -700.0  # Below this, exp underflows, which is slow.
 OVERFLOW = "X has values so far from the training data that the fitted function overflows."
 
 
 @dataclass(frozen=True)
 class Surface:
+    """The maximum of planes in the solvers' units. Plane j has the value and slopes `fit[j]` at `anchors[j]`."""
+
     scaling: Scaling
     anchors: Floats
     fit: Fit
     coef: Floats
-    value_range: tuple[float, float]  # at the points, in the user's units
+    value_range: tuple[float, float]  # the bounds on the values at the points, in the user's units
 
     @property
     def level(self) -> float:
@@ -44,12 +48,13 @@ class Surface:
 
     @property
     def kept_bound(self) -> float:
-        """The low one for a convex function, and the high one for a concave."""
-        return self.value_range[self.scaling.y_scale < 0]
+        """The bound that holds everywhere: the low one for a convex function, and the high one for a concave."""
+        low, high = self.value_range
+        return low if self.scaling.y_scale > 0 else high
 
     @property
     def floor(self) -> float:
-        """That bound in the solvers' units."""
+        """The bound that holds everywhere, in the solvers' units, where it is always a low one."""
         return (self.kept_bound - self.scaling.y_centre) / self.scaling.y_scale
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
@@ -63,12 +68,15 @@ class Surface:
         return slopes
 
     def values_on(self, plane: Ints, X: Floats) -> Floats:
+        """Return the values at rows whose highest planes are known."""
         return self._with_term(self.heights(plane, self.scaling.points(X)), X)
 
     def heights(self, plane: Ints, x: Floats) -> Floats:
+        """Evaluate one given plane at each point, in the solvers' units."""
         return self.fit.values[plane] + np.einsum("ij,ij->i", self.fit.slopes[plane], x - self.anchors[plane])
 
     def highest(self, x: Floats, runner: Runner | None = None) -> Ints:
+        """Find the plane that is highest at each point."""
         tree = self._tree
         return in_parallel(lambda part: self._search(tree, part), x, runner, _ROWS_PER_TASK)
 
@@ -81,32 +89,42 @@ class Surface:
         return build_plane_tree(self.anchors, *self.fit, len(self.scaling.varying))
 
     def _with_term(self, heights: Floats, X: Floats) -> Floats:
+        """Convert heights to the user's units, keep them within the bounds, and add the linear term."""
         term = self.scaling.terms(X) @ self.coef if len(self.coef) else 0.0
         if np.isinf(self.value_range).all():
             return self.scaling.user_values(heights + term)
         values = self.scaling.user_values(heights)
-        within = np.clip(values, *self.value_range)  # the other bound is only kept from being passed by rounding
+        within = np.clip(values, *self.value_range)
+        # The shape cannot keep the other bound everywhere, so only rounding is kept from passing it.
         is_held = (heights < self.floor) | (np.abs(within - values) <= AT_LIMIT * abs(self.scaling.y_scale))
         return np.where(is_held, within, values) + self.scaling.y_scale * term
 
     def _search(self, tree: Tree, x: Floats) -> Ints:
         # Neighbouring rows visit the same planes, and the nearest anchors are the best first guess.
         order = kd_order(x[:, : len(self.scaling.varying)], BRANCH)
-        x, spots = x[order], self.anchors[::BRANCH]
-        leaders = x[BRANCH // 2 :: BRANCH] if len(x) > BRANCH // 2 else x[:1]
-        norms, runs = (spots**2).sum(axis=1), 1 + len(leaders) * len(spots) // _CELLS_IN_CACHE
-        nearest = np.concatenate([np.argmin(norms - 2 * run @ spots.T, 1) for run in np.array_split(leaders, runs)])
-        homes = BRANCH * nearest[np.minimum(np.arange(len(x)) // BRANCH, len(leaders) - 1)]
+        x = x[order]
         plane = np.empty(len(x), np.int64)
-        plane[order] = highest_planes(tree, x, np.full(len(x), -np.inf), homes)
+        plane[order] = highest_planes(tree, x, np.full(len(x), -np.inf), self._nearby_planes(x))
         if (plane < 0).any():
             raise InputError(OVERFLOW)
         return plane
 
+    def _nearby_planes(self, x: Floats) -> Ints:
+        """For each run of points in k-d order, find the run of anchors that starts nearest to its middle."""
+        starts = self.anchors[::BRANCH]
+        middles = x[BRANCH // 2 :: BRANCH] if len(x) > BRANCH // 2 else x[:1]
+        norms = (starts**2).sum(axis=1)
+        parts = np.array_split(middles, 1 + len(middles) * len(starts) // _CELLS_IN_CACHE)
+        nearest = np.concatenate([np.argmin(norms - 2 * part @ starts.T, axis=1) for part in parts])
+        return BRANCH * nearest[np.minimum(np.arange(len(x)) // BRANCH, len(middles) - 1)]
+
 
 @dataclass(frozen=True)
 class SoftSurface(Surface):
-    """T·log Σ exp(plane/T) lies from 0 to T·log(planes) above the maximum, so it is lowered by half of that."""
+    """A soft maximum of the planes, T·log Σ exp(plane/T), which stays within `max_error` of their maximum.
+
+    That formula lies from 0 to T·log(planes) above the maximum, so it is lowered by half of that.
+    """
 
     max_error: float
 
@@ -124,7 +142,8 @@ class SoftSurface(Surface):
 
     @property
     def _allowed(self) -> float:
-        """A soft maximum with the floor, which stays above it, gets half of the error. A little is for rounding."""
+        """The error that the soft maximum may have, in the solvers' units."""
+        # A little is kept for rounding. A floor is joined by a second soft maximum, which gets half of the error.
         allowed = 0.99 * self.max_error / abs(self.scaling.y_scale) / (2 if self.floor > -np.inf else 1)
         return max(allowed, np.finfo(float).tiny)
 
@@ -133,12 +152,11 @@ class SoftSurface(Surface):
             return (heights - self.floor) / self._allowed
 
     def _soft(self, X: Floats, runner: Runner | None) -> Floats:
-        return in_parallel(
-            self._soft_part, self.scaling.points(X), runner, 1 + 100 * _CELLS_IN_CACHE // len(self.anchors)
-        )
+        rows_per_task = 1 + _SOFT_CELLS_PER_TASK // len(self.anchors)
+        return in_parallel(self._soft_part, self.scaling.points(X), runner, rows_per_task)
 
     def _soft_part(self, x: Floats) -> Floats:
-        """The value and then the slopes."""
+        """Return a row for each point, with the value and then the slopes."""
         span = np.log(len(self.anchors))
         temperature = 2 * self._allowed / max(span, 0.5)
         out, step = np.empty((len(x), 1 + x.shape[1])), 1 + _CELLS_IN_CACHE // len(self.anchors)
@@ -149,8 +167,8 @@ class SoftSurface(Surface):
                 top = shares.max(axis=1)
                 if not np.isfinite(top).all():
                     raise InputError(OVERFLOW)
-                # Measured from the top, no exponent is positive. The floor keeps exp from its slow underflows.
-                shares = np.exp(np.maximum((shares - top[:, None]) / temperature, -700.0))
+                # Measured from the top, no exponent is positive.
+                shares = np.exp(np.maximum((shares - top[:, None]) / temperature, _LEAST_EXPONENT))
             total = shares.sum(axis=1)
             out[rows, 0] = top + temperature * (np.log(total) - span / 2)
             out[rows, 1:] = shares @ self.fit.slopes / total[:, None]
@@ -158,6 +176,7 @@ class SoftSurface(Surface):
 
 
 def in_parallel(work: Callable[[Floats], np.ndarray], x: Floats, runner: Runner | None, least: int) -> np.ndarray:
+    """Apply `work` to the rows of x, in tasks of at least `least` rows."""
     runner, graph = runner or Runner(1), Graph()
     runs = split_evenly(len(x), min(runner.slots, len(x) // least))
     return np.concatenate(runner.run(graph, [graph.add("predict", work, x[run.start : run.stop]) for run in runs]))

@@ -4,9 +4,12 @@ import math
 
 from matplotlib.axes import Axes
 
+MOST_POINTS = 5000  # More would only hide each other.
+
 
 def new_axes(count: int = 1) -> list[Axes]:
-    from matplotlib import pyplot  # it picks a backend, which a caller with an ax may not want
+    """Make a new figure with this many axes, four to a row."""
+    from matplotlib import pyplot  # Its import picks a backend, which a caller with an ax may not want.
 
     columns = min(count, 4)
     size = (6.4, 4.8) if count == 1 else (3.6 * columns, 3.0 * math.ceil(count / columns))
@@ -15,7 +18,7 @@ def new_axes(count: int = 1) -> list[Axes]:
 
 
 def labelled(ax: Axes, x: str, y: str, *notes: str) -> Axes:
-    """A dollar sign in a column's name must not start a formula."""
+    """Label the axes as plain text, since a dollar sign in a column's name must not start a formula."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     if any(notes):
@@ -24,5 +27,10 @@ def labelled(ax: Axes, x: str, y: str, *notes: str) -> Axes:
 
 
 def legend_above(ax: Axes) -> None:
-    """No place inside the axes is sure to be free, and an axis's multiplier stands at the top left."""
+    """Put the legend at the top right, since no place inside is sure to be free and a multiplier stands at the left."""
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
+
+
+def marker_size(count: int) -> float:
+    """Choose the area of a dot, which is smaller where there are many."""
+    return min(max(300 / math.sqrt(count), 5), 25)

@@ -49,12 +49,8 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
         "Normalised infeasibility / spread of y": history["normalized_infeasibility"] / unit,
     }
     for label, values in lines.items():
-        ax.plot(
-            np.arange(1, len(values) + 1),
-            np.where(values > 0, values, np.nan),
-            "." * (len(values) < 50) + "-",
-            label=label,
-        )
+        style = ".-" if len(values) < 50 else "-"
+        ax.plot(np.arange(1, len(values) + 1), np.where(values > 0, values, np.nan), style, label=label)
     ax.axhline(fitted.options.tol, color="gray", linestyle="--", label="tol")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend_above(ax)
@@ -85,10 +81,10 @@ def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     'gamma'
     """
     fitted = model._fitted_model()
-    if not isinstance(fitted, Model) or not (search := fitted.identity["cross_validation"]):
+    if not isinstance(fitted, Model) or not (errors := fitted.figures.cv_errors):
         raise InputError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
-    ax, order = ax or new_axes()[0], np.argsort(search["gammas"])
-    ax.semilogx(np.array(search["gammas"])[order], np.array(fitted.identity["cv_errors"])[order], "o-")
+    ax, gammas = ax or new_axes()[0], sorted(errors)
+    ax.semilogx(gammas, [errors[gamma] for gamma in gammas], "o-")
     ax.axvline(fitted.options.gamma, color="tab:red", linewidth=1, label=f"Chosen: {fitted.options.gamma:g}")
     legend_above(ax)
     return labelled(ax, "gamma", f"Held-out mean {fitted.options.loss_function.error_name}")

@@ -11,9 +11,7 @@ from dcvx._common.errors import InputError
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Ints
-from dcvx.plot._axes import labelled, legend_above, new_axes
-
-_MOST_FIRMS = 5000
+from dcvx.plot._axes import MOST_POINTS, labelled, legend_above, marker_size, new_axes
 
 
 def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
@@ -40,10 +38,11 @@ def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
     """
     (fitted, firms), ax = _frontier_of(model), ax or new_axes()[0]
     best, target = fitted.frontier[firms], fitted.columns.target or "y"
-    size, efficiency = _marker_size(firms), fitted.efficiency[firms]
+    size, efficiency = marker_size(len(firms)), fitted.efficiency[firms]
     colours = Normalize(min(efficiency.min(), 0.9), 1)
     dots = ax.scatter(best, fitted.firms.y[firms], size, efficiency, norm=colours, linewidths=0)
-    ax.plot(*[[best.min(), best.max()]] * 2, color="tab:red", linewidth=1, label="The frontier")
+    ends = best.min(), best.max()
+    ax.plot(ends, ends, color="tab:red", linewidth=1, label="The frontier")
     if not fitted.specification.error_term.is_linear:
         ax.loglog()
     ax.figure.colorbar(dots, ax=ax, label="Efficiency", format=PercentFormatter(1))
@@ -110,7 +109,7 @@ def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
     """
     fitted, ax = _frontier_of(model)[0], ax or new_axes()[0]
     scores = np.sort(fitted.efficiency[fitted.firms.weight > 0])[::-1]
-    shown = np.linspace(0, len(scores) - 1, min(len(scores), _MOST_FIRMS), dtype=int)
+    shown = np.linspace(0, len(scores) - 1, min(len(scores), MOST_POINTS), dtype=int)
     ax.plot(shown + 1, scores[shown], ".", markersize=6 if len(scores) < 200 else 2)
     ax.axhline(fitted.mean_efficiency, color="gray", linestyle="--", label=f"Mean: {fitted.mean_efficiency:.1%}")
     ax.set_ylim(min(ax.get_ylim()[0], 0.9), 1.005)
@@ -121,21 +120,17 @@ def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
 
 
 def least_squares_residuals(model: Regressor, ax: Axes) -> Axes:
-    """In the units in which they are meant to be alike for all firms."""
+    """Draw a frontier's residuals, in the units in which they are meant to be alike for all firms."""
     fitted, firms = _frontier_of(model)
     error_term, target = fitted.specification.error_term, fitted.columns.target or "y"
-    ax.scatter(fitted.frontier[firms], fitted.residuals[firms], _marker_size(firms), alpha=0.7, linewidths=0)
+    ax.scatter(fitted.frontier[firms], fitted.residuals[firms], marker_size(len(firms)), alpha=0.7, linewidths=0)
     ax.axhline(0, color="gray", linewidth=1)
     ax.set_xscale("linear" if error_term.is_linear else "log")
     return labelled(ax, f"{target} on the frontier", f"Residual, in {error_term.unit.format(target)}")
 
 
-def _marker_size(firms: Ints) -> float:
-    return min(max(300 / math.sqrt(len(firms)), 5), 25)
-
-
 def _frontier_of(model: Regressor) -> tuple[FrontierModel, Ints]:
-    """With the firms to draw."""
+    """Return an estimator's frontier, and the firms to draw."""
     if not isinstance(fitted := model._fitted_model(), FrontierModel):
         raise InputError(f"This picture is for a StochasticFrontier, and the model is a {type(model).__name__}.")
-    return fitted, np.random.default_rng(0).permutation(np.flatnonzero(fitted.firms.weight))[:_MOST_FIRMS]
+    return fitted, np.random.default_rng(0).permutation(np.flatnonzero(fitted.firms.weight))[:MOST_POINTS]

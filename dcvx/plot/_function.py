@@ -1,8 +1,6 @@
 """Pictures of any fitted function beside its data."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,11 +13,11 @@ from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed
-from dcvx.plot._axes import labelled, new_axes
+from dcvx.plot._axes import MOST_POINTS, labelled, marker_size, new_axes
 from dcvx.plot._frontier import least_squares_residuals
 
-_MOST_POINTS, _STEPS = 5000, 200
-_TITLE_LENGTH = 32  # characters that fit above a small picture
+_STEPS = 200  # A curve is drawn through this many points.
+_TITLE_LENGTH = 32  # This many characters fit above a small picture.
 
 
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
@@ -48,7 +46,8 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     'x0'
     """
     fitted = model._fitted_model()
-    labels, data, note = fitted.columns.convex_labels, *_shown(fitted)
+    labels = fitted.columns.convex_labels
+    data, note = _shown(fitted)
     if len(labels) > 2:
         raise InputError(f"This model has {len(labels)} features, and fit draws one or two. Use slices.")
     ax = ax or new_axes()[0]
@@ -62,7 +61,7 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     surface = ax.contourf(grid[..., 0], grid[..., 1], heights, levels, norm=colours, extend="both", alpha=0.75)
     few = data.sample(1000)
     ax.scatter(
-        few.X[:, 0], few.X[:, 1], c=few.target, norm=colours, s=_marker_size(few), edgecolors="white", linewidths=0.3
+        few.X[:, 0], few.X[:, 1], c=few.target, norm=colours, s=_marker_sizes(few), edgecolors="white", linewidths=0.3
     )
     ax.figure.colorbar(surface, ax=ax).set_label(_target_label(fitted), parse_math=False)
     return labelled(ax, labels[0], labels[1], note)
@@ -94,7 +93,8 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     1
     """
     fitted = model._fitted_model()
-    labels, data, note = fitted.columns.convex_labels, *_shown(fitted)
+    labels = fitted.columns.convex_labels
+    data, note = _shown(fitted)
     axes = new_axes(len(labels)) if ax is None else list(np.ravel(np.array(ax, object)))[: len(labels)]
     middle = np.quantile(data.X, 0.5, axis=0, weights=data.weight, method="inverted_cdf")
     for feature, one in enumerate(axes):
@@ -106,8 +106,8 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
         on_line = data.fitted if len(labels) == 1 else np.interp(data.X[:, feature], steps, heights)
         _scatter(one, data.X[:, feature], on_line + data.residual, data)
         one.plot(steps, heights, color="tab:red", linewidth=2)
-        one.locator_params(axis="x", nbins=4 if len(axes) > 1 else "auto")  # long numbers would overlap
-        y_label = _target_label(fitted) + "\n(points: slice + residual)" * (len(labels) > 1)
+        one.locator_params(axis="x", nbins=4 if len(axes) > 1 else "auto")  # Long numbers would overlap.
+        y_label = _target_label(fitted) + ("\n(points: slice + residual)" if len(labels) > 1 else "")
         labelled(one, labels[feature], y_label, _held_fixed(labels, middle, feature), note)
     return axes
 
@@ -148,13 +148,14 @@ def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
 
 
 def _shown(model: FittedModel) -> tuple[Observed, str]:
-    """The points to draw, and a note if they are not rows."""
+    """Return the points to draw, and a note if they are not rows."""
     if (rows := model.observed_rows()) is not None:
-        return rows.sample(_MOST_POINTS), ""
-    return model.observed().sample(_MOST_POINTS), "The points are means of merged rows"
+        return rows.sample(MOST_POINTS), ""
+    return model.observed().sample(MOST_POINTS), "The points are means of merged rows"
 
 
 def _held_fixed(labels: list[str], medians: Floats, feature: int) -> str:
+    """Say where the other features are held, with the value if there is one other and it fits."""
     if len(labels) == 1:
         return ""
     text = f"At the median {labels[1 - feature]} = {medians[1 - feature]:,.4g}" if len(labels) == 2 else ""
@@ -167,18 +168,18 @@ def _convex_function(model: FittedModel, X: Floats) -> Floats:
 
 
 def _span(values: Floats, count: int) -> Floats:
+    """Return even steps over the range of the values, or round them if they are all alike."""
     margin = 0.0 if np.ptp(values) > 1e-12 * np.abs(values).max() else max(1e-3 * abs(values[0]), 0.5)
     return np.linspace(values.min() - margin, values.max() + margin, count)
 
 
-def _marker_size(data: Observed) -> Any:
-    return np.clip(300 / math.sqrt(len(data.weight)), 5, 25) * np.clip(
-        np.sqrt(data.weight / np.median(data.weight)), 0.3, 4
-    )
+def _marker_sizes(data: Observed) -> Floats:
+    """Give heavier points larger dots, within limits."""
+    return marker_size(len(data.weight)) * np.clip(np.sqrt(data.weight / np.median(data.weight)), 0.3, 4)
 
 
 def _scatter(ax: Axes, x: Floats, y: Floats, data: Observed) -> None:
-    ax.scatter(x, y, s=_marker_size(data), alpha=0.7 if len(x) < 500 else 0.3, linewidths=0)
+    ax.scatter(x, y, s=_marker_sizes(data), alpha=0.7 if len(x) < 500 else 0.3, linewidths=0)
 
 
 def _target_label(model: FittedModel) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 
 from dcvx._common.events import Report
 from dcvx._kernels.linalg import pad_columns
+from dcvx._model.facts import RowScore
 from dcvx._model.model import Model
-from dcvx._model.row_score import RowScore
 from dcvx._problem.points import Sample
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
