@@ -1,14 +1,15 @@
-"""Turning the text of an argument into its value, as `type=` in argparse."""
+"""Each function here turns the text of an argument into its value, as `type=` in argparse."""
 
 import csv
 from argparse import ArgumentTypeError
 from typing import Any
 
-_LEAST_MEMORY = 200e6  # Python and the libraries take about this much, before any data
+_LEAST_MEMORY = 200e6  # Python and the libraries take about this many bytes, before any data.
+_AS_IS_KINDS = ("totals", "hidden", "comments", "levels")
 
 
 def names(text: str) -> list[str]:
-    """A name with a comma in it is put in double quotes, as in a CSV file."""
+    """Split a list at its commas. A name with a comma in it is put in double quotes, as in a CSV file."""
     return [name.strip() for row in csv.reader([text], skipinitialspace=True) for name in row or [""]]
 
 
@@ -74,6 +75,17 @@ def separator(text: str) -> str:
     if len(separator) != 1 or separator in '"\r\n':
         raise ArgumentTypeError(f"must be one character other than a quote, not {text!r}")
     return separator
+
+
+def header_line(text: str) -> int:
+    return 0 if text.lower() in ("none", "0") else count(text)
+
+
+def as_is_kinds(text: str) -> list[str]:
+    kinds = list(_AS_IS_KINDS) if text == "all" else names(text)
+    if not set(kinds) <= set(_AS_IS_KINDS):
+        raise ArgumentTypeError(f"takes {', '.join(_AS_IS_KINDS)} or all, not {text!r}")
+    return kinds
 
 
 def _number(text: str, expected: str) -> float:

@@ -1,64 +1,161 @@
-"""Columns that only number the rows, and so are no features unless the user names them.
+"""Which columns of a table a command uses, and for what."""
 
-Finding a stored model's columns in a new table.
-
-The columns of the input that `--keep` copies beside a command's results.
-"""
-
-import re
-from collections.abc import Sequence
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dcvx._cli.console import say
-from dcvx._common.errors import InputError, listing
-from dcvx._files.table import Note, Table
-from dcvx._problem.options import Columns
+from dcvx._common.errors import CellError, InputError, TextCellError, listing
+from dcvx._files.input_files import Files
+from dcvx._files.table import ReadOptions, Table, is_name_of_row_numbers
+from dcvx._problem.options import Columns, linear_positions
 
-_NUMBERING = re.compile(
-    r"(.*[ _.-])?(#|№|n[°º]|no|nr|num|number|nummer|numéro|número|id|idx|index|row|rownum|obs|record|serial|case|s/n|"
-    r"sn|lp|zeile|ligne|fila|序号|编号|番号|번호)\.?",
-    re.IGNORECASE,
-)
-_QUANTITY = re.compile(
-    r"[a-z]\d*|(.*[ _.-])?(time|trend|period|step|epoch|second|minute|hour|day|week|month|quarter|year|age|size|dose|"
-    r"quantity|count|zeit|tag|monat|jahr|jour|mois|année|día|mes|año)s?([ _.(-].*)?",
-    re.IGNORECASE,
-)
-_FEWEST_ROWS = 5
-_MOST_ROWS = 1000
+_FEWEST_ROWS, _MOST_ROWS = 5, 1000  # This many of a column's first rows tell whether it counts up.
+_REASONS = {"text": "text", "empty": "empty", "index": "an index"}
 
 
-def row_numbers(table: Table, names: list[str], note: Note) -> list[str]:
-    """Those of these columns that count 1, 2, 3 or have such a name as "No." and rise. A time may count so too."""
-    batch = None if table.is_array else next((batch for piece in table.pieces(names, False) for batch in piece()), None)
-    found = []
-    for name, column in zip(names, batch.columns if batch else (), strict=False):
-        values = pd.to_numeric(pd.Series(column[:_MOST_ROWS]), errors="coerce").dropna().to_numpy(float)
-        if len(values) < _FEWEST_ROWS or not np.isfinite(values).all() or (values % 1).any():
+def open_files(arguments: Namespace, expected: Iterable[str] = ()) -> Files:
+    """Open the files that a command names. A header of numbers is known by the `expected` names and any --target."""
+    given = ReadOptions(
+        encoding=arguments.encoding,
+        separator=arguments.sep,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+        header=arguments.header,
+        comment=arguments.comment,
+        percent_as_fraction=arguments.percent_as_fraction,
+        drop_rows=tuple(arguments.drop_rows),
+        as_is=frozenset(arguments.as_is),
+        expected=frozenset(filter(None, [*expected, arguments.target])),
+    )
+    return Files(arguments.files, given, say, arguments.drop_missing)
+
+
+class Roles(NamedTuple):
+    """The columns of a fit, as the header spells them."""
+
+    convex: list[str]
+    linear: list[str]
+    categorical: list[str]  # These are the linear ones that --categorical names.
+    target: str
+    weight: list[str]  # It has one name or none.
+    is_chosen: bool  # It is True if dcvx chose the convex features, because --features was not given.
+    left_out: Counter[str]  # It counts the columns that dcvx passed over in that choice, by their kind.
+
+    @property
+    def features(self) -> list[str]:
+        return self.convex + self.linear
+
+    def columns(self, files: Files) -> Columns:
+        linear = linear_positions(self.linear, len(self.features), self.features)
+        return files.columns(self.features, linear, self.target, self.categorical)
+
+    @contextmanager
+    def advice_on_cells(self) -> Iterator[None]:
+        """Add to the error for a bad cell the flag that would give its column another role."""
+        try:
+            yield
+        except CellError as error:
+            if self.is_chosen and error.label in [f"Column {name!r}" for name in self.convex]:
+                error.add_note("dcvx chose this column as a feature by itself, and --features can leave it out.")
+            elif isinstance(error, TextCellError) and error.label in [f"Column {name!r}" for name in self.linear]:
+                error.add_note("If it holds categories, name it in --categorical.")
+            raise
+
+
+def roles_of(arguments: Namespace, table: Table, named: Collection[str] = (), spared: Collection[str] = ()) -> Roles:
+    """Give the columns their roles. Without --features, the `named` ones are features and the `spared` are not."""
+    target = table.find(arguments.target)
+    categorical = [table.find(name) for name in arguments.categorical]
+    linear = [table.find(name) for name in arguments.linear]
+    linear += [name for name in categorical if name not in linear]
+    weight = [] if arguments.weight is None else [table.find(arguments.weight)]
+    if arguments.features:
+        convex = [name for name in map(table.find, arguments.features) if name not in linear]
+        left_out = Counter[str]()
+    else:
+        convex, left_out = _chosen_features(table, [target, *weight, *linear, *spared], named)
+    used = [*convex, *linear, target, *weight]
+    if repeated := sorted({name for name in used if used.count(name) > 1}):
+        raise InputError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
+    return Roles(convex, linear, categorical, target, weight, not arguments.features, left_out)
+
+
+def _chosen_features(table: Table, taken: list[str], named: Collection[str]) -> tuple[list[str], Counter[str]]:
+    """Choose the columns of numbers that have no other role, tell the user, and count those that are left out."""
+    numbers, reasons, left_out = [], [], Counter[str]()
+    for at, name in enumerate(table.names):
+        kind = "numbers" if name in named else table.kind(at)
+        if name in taken or (kind == "empty" and not name):
             continue
+        if kind == "numbers":
+            numbers.append(table.find(name))
+        else:
+            reasons.append(f"{name or f'column {at + 1}'} ({_REASONS[kind]})")
+            left_out[f"{kind} column"] += 1
+    if not numbers:
+        raise InputError("The file has no other column of numbers to use as a feature.")
+    numbering = row_numbers(table, [name for name in numbers if name not in named])
+    if numbering == numbers:
+        say(f"Column {numbers[0]!r} counts up like a row number, but there is no other feature.")
+        numbering = []
+    features = [name for name in numbers if name not in numbering]
+    say(f"Features: {listing(features)}.")
+    if reasons:
+        say(f"Left out: {listing(reasons)}.")
+    if numbering:
+        say(f"Left out as row numbers: {listing(numbering)}. --features can name them.")
+        left_out["index column"] += len(numbering)
+    return features, left_out
+
+
+def row_numbers(table: Table, names: list[str]) -> list[str]:
+    """Find the columns that rise and have a name such as "No.". Any other that counts 1, 2, 3 only gets a note."""
+    found = []
+    for name, values in _whole_numbers(table, names).items():
         steps = np.diff(values)
-        counts = (
-            (values[:2] <= 1).any() and values.min() >= 0 and np.mean(steps == 1) >= 0.8 and np.mean(steps > 0) > 0.95
-        )
-        is_named = (
-            _NUMBERING.fullmatch(name) and (np.mean(steps == 1) >= 0.5 or name.lower() == "id") and (steps > 0).all()
-        )
-        if is_named or (counts and not _QUANTITY.fullmatch(name)):
+        is_dense = np.mean(steps == 1) >= 0.5 or name.lower() == "id"  # Rows may have been deleted.
+        if is_name_of_row_numbers(name) and ((is_dense and (steps > 0).all()) or _counts_up(values)):
             found.append(name)
-        elif counts:
-            note(f"Column {name!r} counts up like a row number, and is a feature. --features leaves it out.")
-    if len(found) == len(names):
-        note(f"Column {names[0]!r} counts up like a row number, but there is no other feature.")
-        return []
+        elif _counts_up(values):
+            say(f"Column {name!r} counts up like a row number, and is a feature. --features leaves it out.")
+    return found
+
+
+def counting_columns(table: Table, names: list[str]) -> list[str]:
+    """Find the columns that count up, whatever their names."""
+    return [name for name, values in _whole_numbers(table, names).items() if _counts_up(values)]
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    """Tell whether numbers start from 0 or 1, and with few exceptions go on in steps of 1."""
+    steps = np.diff(values)
+    starts_low = values.min() >= 0 and values[:2].min() <= 1
+    return bool(starts_low and np.mean(steps == 1) >= 0.8 and np.mean(steps > 0) > 0.95)
+
+
+def _whole_numbers(table: Table, names: list[str]) -> dict[str, np.ndarray]:
+    """Read the first values of these columns, and return those columns in which all are whole numbers."""
+    batches = (batch for piece in table.pieces(names, cut=False) for batch in piece())
+    if not names or (batch := next(batches, None)) is None:
+        return {}
+    found = {}
+    for name, column in zip(names, batch.columns, strict=True):
+        values = pd.to_numeric(pd.Series(column[:_MOST_ROWS]), errors="coerce").dropna().to_numpy(float)
+        if len(values) >= _FEWEST_ROWS and np.isfinite(values).all() and not (values % 1).any():
+            found[name] = values
     return found
 
 
 def columns_in(table: Table, columns: Columns, taken: list[str]) -> Columns:
-    """Features without names are the table's columns in order, but for those `taken` for something else."""
+    """Find a model's features in a table. If they have no names, they are its columns in order, less those `taken`."""
     if columns.names is not None:
         return columns
     names = [name for at, name in enumerate(table.names) if name and name not in taken and table.kind(at) != "index"]
@@ -72,16 +169,17 @@ def columns_in(table: Table, columns: Columns, taken: list[str]) -> Columns:
 
 
 def target_in(table: Table, columns: Columns, given: str | None) -> str:
+    """Find the column of true values: the one that --target names, or else the fit's own."""
     if (name := given or columns.target) is None:
         raise InputError("The fit does not know the name of its target. Give it with --target.")
     try:
         return table.find(name)
-    except ValueError as error:
+    except InputError as error:
         raise InputError(f"The true values are needed, and --target names their column. {error}") from None
 
 
 def kept_columns(table: Table, given: Sequence[str], results: Sequence[str]) -> dict[str, int]:
-    """Their positions, by the names that they get in the output. None takes the name of a result or of another."""
+    """Give the position of each column that --keep names, under a name that no other column of the output has."""
     positions: list[int] = []
     for word in given:
         positions += range(len(table.names)) if means_all(table, word) else [table.position(word)]
@@ -99,4 +197,5 @@ def kept_columns(table: Table, given: Sequence[str], results: Sequence[str]) -> 
 
 
 def means_all(table: Table, word: str) -> bool:
+    """Tell whether a word in a list of columns stands for all of them. It does not if a column is called so."""
     return word.casefold() == "all" and not any(name.casefold() == "all" for name in table.names)

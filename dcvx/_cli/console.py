@@ -1,19 +1,17 @@
-"""What the commands give back: results on standard output, all else on standard error, and an exit status.
+"""What surrounds a command's work: the cluster that it runs on, its messages, and its exit status.
 
-Telling the user why a command ended early, and whose fault that is.
+Results go to standard output, and all else to standard error.
 """
 
-import json
 import sys
 import traceback
+import warnings
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from dcvx import __version__
-from dcvx._common.errors import ClusterError, InputError, MissingValueError, OtherFitError, TextCellError
-
-if TYPE_CHECKING:
-    from dcvx._model.interface import FittedModel
+from dcvx._common.errors import ClusterError, InputError, MissingValueError, OtherFitError
 
 DONE, FAILED, BAD_INPUT, STOPPED_EARLY, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 3, 130, 141
 
@@ -22,14 +20,32 @@ def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def print_result(model: "FittedModel", location: str | None, as_json: bool) -> None:
-    from dcvx._diagnostics.summary import Summary
+@contextmanager
+def warnings_said() -> Iterator[None]:
+    """Show each warning as one line, without Python's file name and source line."""
+    with warnings.catch_warnings(action="default", category=UserWarning):
+        warnings.showwarning = lambda message, *_: say(f"dcvx: warning: {message}")
+        yield
 
-    if not as_json:
-        print(Summary.of(model, location, for_command=True))
+
+@contextmanager
+def chosen_cluster(arguments: Namespace) -> Iterator[None]:
+    """Start or join the cluster that the flags ask for, if they ask for one."""
+    if arguments.memory_limit and not arguments.workers:
+        raise InputError("--memory-limit is for the processes that --workers starts, so give --workers too.")
+    if not (arguments.workers or arguments.scheduler):
+        yield
         return
-    columns = {"target": model.columns.target, "features": model.columns.labels, "coef": model.coefficients()}
-    print(json.dumps(columns | model.as_json()))
+    from dcvx._dataflow.cluster import connect, dask_logs_silenced, local_cluster
+
+    with dask_logs_silenced():
+        if arguments.workers:
+            cluster = local_cluster(arguments.workers, memory_limit=arguments.memory_limit or "auto")
+        else:
+            cluster = connect(arguments.scheduler)
+        with cluster as client:
+            say(f"Dashboard: {client.dashboard_link}")
+            yield
 
 
 def explain(error: BaseException, arguments: Namespace) -> int:
@@ -39,7 +55,7 @@ def explain(error: BaseException, arguments: Namespace) -> int:
         say(f"dcvx: interrupted.{resumes}")
         return INTERRUPTED
     if isinstance(error, InputError):
-        say(f"dcvx: error: {error}{_remedy(error, arguments)}")
+        say(" ".join([f"dcvx: error: {error}{_remedy(error, arguments)}", *getattr(error, "__notes__", ())]))
         return BAD_INPUT
     if isinstance(error, ClusterError):
         say(f"dcvx: error: {error}{resumes or ' With --out, the same command would resume the fit.'}")
@@ -58,7 +74,4 @@ def _remedy(error: BaseException, arguments: Namespace) -> str:
         return " --drop-missing leaves such rows out."
     if isinstance(error, OtherFitError) and hasattr(arguments, "overwrite"):
         return " --overwrite replaces it."
-    linear = [f"Column {name!r}".casefold() for name in getattr(arguments, "linear", ())]
-    if isinstance(error, TextCellError) and error.label.casefold() in linear:
-        return " If it holds categories, name it in --categorical."
     return ""

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from dcvx import __version__, plot
 from dcvx._diagnostics.summary import html_tables
+from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 
 _MOST_SLICES = 12
@@ -26,7 +27,7 @@ thead th:last-child { padding-right: 0 } thead + tbody th { font-weight: normal 
 
 
 def html_report(estimator: Regressor) -> str:
-    model = estimator._fitted_model()
+    model = model_of(estimator)
     title = escape(f"{model.title} of {model.columns.target or 'y'}")
     parts = [
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>',
@@ -44,7 +45,7 @@ def html_report(estimator: Regressor) -> str:
 
 
 def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
-    model = estimator._fitted_model()
+    model = model_of(estimator)
     n = len(model.columns.convex)
     yield from _own_pictures(estimator, leading=True)
     if n <= 2:
@@ -64,7 +65,7 @@ def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
 
 
 def _own_pictures(estimator: Regressor, leading: bool) -> Iterator[tuple[str, str, str]]:
-    for name, heading, text, leads in estimator._fitted_model().pictures():
+    for name, heading, text, leads in model_of(estimator).pictures():
         if leads == leading:
             yield heading, text, _image(partial(getattr(plot, name), estimator))
 

@@ -1,35 +1,29 @@
-"""The table of commands, and the parser that is built from it.
+"""The commands and their flags.
 
-A command is a module with a `SUMMARY`, an `EXAMPLE`, `add_arguments(parser)`, and `run(arguments)`, which returns the
-exit status. It imports numpy and the rest of dcvx inside `run`, as that takes seconds which `--help` should not wait
-for. The tests run the examples in the table's order, in a folder that holds `firms.csv`.
+This module imports neither numpy nor the rest of dcvx, since that takes seconds which `--help` should not wait for.
 """
 
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from dcvx import __version__
-from dcvx._cli import (
-    compress_command,
-    fit_command,
-    frontier_command,
-    info_command,
-    predict_command,
-    report_command,
-    score_command,
-)
+from dcvx._cli import argument_types as types
 
-COMMANDS = {
-    "fit": fit_command,
-    "frontier": frontier_command,
-    "predict": predict_command,
-    "score": score_command,
-    "compress": compress_command,
-    "info": info_command,
-    "report": report_command,
-}
 _EXIT_STATUS = (
     "Exit status: 0 done and optimal, 1 failed, 2 bad input or usage,\n3 stopped before the tolerance was proved."
 )
+# These settings make a flag that takes a list of columns, and may be repeated.
+_COLUMNS: dict[str, Any] = {"type": types.names, "action": "extend", "default": [], "metavar": "A,B"}
+
+
+class Command(NamedTuple):
+    """A command runs the function of its own name in `module`, which returns the exit status."""
+
+    module: str
+    add_arguments: Callable[[ArgumentParser], None]
+    summary: str
+    example: str
 
 
 def build_parser() -> ArgumentParser:
@@ -44,11 +38,270 @@ def build_parser() -> ArgumentParser:
     for name, command in COMMANDS.items():
         subparser = subparsers.add_parser(
             name,
-            help=command.SUMMARY,
-            description=f"{command.SUMMARY}\n\nexample:\n  {command.EXAMPLE}",
+            help=command.summary,
+            description=f"{command.summary}\n\nexample:\n  dcvx {name} {command.example}",
             epilog=_EXIT_STATUS,
             formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
+        if name not in ("fit", "frontier"):
+            subparser.add_argument("model", metavar="MODEL.zarr", help="a stored fit")
         command.add_arguments(subparser)
     return parser
+
+
+def _add_fit_arguments(parser: ArgumentParser) -> None:
+    _add_table_arguments(parser)
+    _add_estimator_arguments(parser)
+    _add_model_arguments(parser)
+    _add_solver_arguments(parser)
+    _add_cluster_arguments(parser)
+    output = parser.add_argument_group("the output")
+    output.add_argument("--out", metavar="MODEL.zarr", help="the store; the same command resumes from it")
+    _add_result_arguments(output)
+
+
+def _add_estimator_arguments(parser: ArgumentParser) -> None:
+    kind = parser.add_argument_group("the estimator (default: the optimum of the convex regression problem, proved)")
+    kind.add_argument("--ensemble", action="store_true", help="the best predictions that have the shape")
+    kind.add_argument("--planes", dest="n_planes", type=types.count, metavar="K", help="the best K planes, or fewer")
+    kind.add_argument("--random-state", type=int, metavar="SEED", help="the seed of these two (default 0)")
+
+
+def _add_model_arguments(parser: ArgumentParser) -> None:
+    model = parser.add_argument_group("the model")
+    model.add_argument("--target", required=True, metavar="Y", help="the column to fit")
+    model.add_argument("--features", **_COLUMNS, help="the columns to fit it on (default: all other number columns)")
+    model.add_argument("--weight", metavar="W", help="a column of weights")
+    model.add_argument("--shape", metavar="SHAPE", help="convex (default) or concave")
+    model.add_argument("--increasing", **_COLUMNS, help="features in which the function increases, or all")
+    model.add_argument("--decreasing", **_COLUMNS, help="features in which it decreases, or all")
+    model.add_argument("--linear", **_COLUMNS, help="columns of a linear term beside the function; text is categorical")
+    model.add_argument(
+        "--categorical", **_COLUMNS, help="more of them, that are categories even if they look like numbers"
+    )
+    model.add_argument(
+        "--homogeneous", action="store_true", help="planes through the origin: constant returns to scale"
+    )
+    model.add_argument(
+        "--slope-bounds",
+        type=types.bounds,
+        action="append",
+        default=[],
+        metavar="[A=]LOW:HIGH",
+        help="on all slopes, or on one feature's; a side may be empty, and a negative LOW needs --slope-bounds=-1:1",
+    )
+    model.add_argument("--lipschitz", type=float, metavar="L", help="a bound on the slopes' 2-norm")
+    model.add_argument(
+        "--value-bounds",
+        type=types.interval,
+        metavar="LOW:HIGH",
+        help="on the function's values; a side may be empty, and a negative LOW needs --value-bounds=-1:1",
+    )
+    model.add_argument(
+        "--through",
+        type=types.point,
+        action="append",
+        metavar="X1,X2=Y",
+        help="a point that the function passes through; repeat it for more, and write --through=-1,0=2 if X1 < 0",
+    )
+    model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile, expectile or huber")
+    model.add_argument("--tau", type=float, metavar="T", help="the level of the quantile or expectile (default 0.5)")
+    model.add_argument(
+        "--delta",
+        type=float,
+        metavar="D",
+        help="where Huber's loss turns linear, in standard deviations of Y (default 1)",
+    )
+    model.add_argument(
+        "--gamma", type=types.gamma, metavar="G", help="penalty on the slopes: 1e-3 (default), 0, or cv to choose"
+    )
+    model.add_argument("--gammas", type=types.numbers, metavar="G,G", help="the candidates for --gamma cv")
+    model.add_argument("--cv", type=types.count, metavar="K", help="the folds of --gamma cv or --ensemble (default 5)")
+    model.add_argument(
+        "--no-standardize", dest="standardize", action="store_false", help="penalise slopes in the columns' own units"
+    )
+
+
+def _add_solver_arguments(parser: ArgumentParser) -> None:
+    solver = parser.add_argument_group("the solver")
+    solver.add_argument(
+        "--method", metavar="M", help="auto (default), alcc-newton, papg, dual-ascent, alcc, ipm or subgradient"
+    )
+    solver.add_argument(
+        "--block-solver", metavar="S", help="for papg and dual-ascent: alcc-newton (default), alcc or ipm"
+    )
+    solver.add_argument(
+        "--method-option",
+        type=types.setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="such as stop=paper",
+    )
+    solver.add_argument("--block-size", type=types.count, metavar="B", help="distinct points in a block")
+    solver.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
+    solver.add_argument("--max-iter", type=types.count, metavar="N", help="stop after this many iterations in all")
+    solver.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
+    solver.add_argument(
+        "--max-points", type=types.count, metavar="M", help="reduce the rows to at most M weighted cells"
+    )
+
+
+def _add_frontier_arguments(parser: ArgumentParser) -> None:
+    _add_table_arguments(parser)
+    parser.set_defaults(weight=None)
+
+    model = parser.add_argument_group("the model")
+    model.add_argument("--target", required=True, metavar="Y", help="the output, or with --cost the cost")
+    model.add_argument(
+        "--features", **_COLUMNS, help="the inputs, or with --cost the outputs (default: all other number columns)"
+    )
+    model.add_argument("--cost", action="store_true", help="a cost frontier, not one of production")
+    model.add_argument("--additive", action="store_true", help="errors that do not grow with a firm's size")
+    model.add_argument("--constant-returns", action="store_true", help="constant returns to scale")
+    model.add_argument("--linear", **_COLUMNS, help="contextual variables; text is categorical")
+    model.add_argument("--categorical", **_COLUMNS, help="more of them, that are categories even if they are numbers")
+    model.add_argument("--decomposition", metavar="D", help="moments (default) or quasi-likelihood")
+    model.add_argument("--gamma", type=float, metavar="G", help="penalty on the slopes (default 0)")
+    model.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove in a step (default 1e-4)")
+    model.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
+    _add_cluster_arguments(parser)
+
+    output = parser.add_argument_group("the output")
+    output.add_argument(
+        "--keep", **_COLUMNS, help="columns to copy beside the scores, or all (default: the first one of text)"
+    )
+    output.add_argument(
+        "--scores", metavar="FILE", help="write the ranked table as CSV or .parquet, and do not print it"
+    )
+    output.add_argument("--report", metavar="FILE.html", help="write the summary and the pictures as a web page")
+    output.add_argument("--out", metavar="MODEL.zarr", help="store the frontier, for predict, info and report")
+    _add_result_arguments(output)
+
+
+def _add_predict_arguments(parser: ArgumentParser) -> None:
+    _add_table_arguments(parser)
+    parser.add_argument("--out", metavar="FILE", help="write CSV or .parquet here, not CSV to standard output")
+    parser.add_argument("--smooth", type=float, metavar="E", help="use a smooth function within E of the fit")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    further = parser.add_argument_group("further columns")
+    further.add_argument("--keep", **_COLUMNS, help="copy these columns of the table, or all")
+    further.add_argument("--gradient", action="store_true", help="the slope in each feature that is not linear")
+    further.add_argument("--residual", action="store_true", help="the target less the prediction")
+    further.add_argument("--target", metavar="Y", help="the column for --residual (default: the fit's own target)")
+    further.add_argument(
+        "--interval", type=float, metavar="COVERAGE", help="an ensemble's prediction interval, such as for 0.9"
+    )
+
+
+def _add_score_arguments(parser: ArgumentParser) -> None:
+    _add_table_arguments(parser)
+    parser.add_argument("--target", metavar="Y", help="the column of true values (default: the fit's own target)")
+    parser.add_argument("--weight", metavar="W", help="a column of weights")
+    parser.add_argument("--json", action="store_true", help="print r2, rmse, mae and n_rows as JSON")
+
+
+def _add_compress_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--max-error", type=float, required=True, metavar="E", help="at the training points")
+    parser.add_argument("--out", metavar="SMALL.zarr", help="store it here, instead of printing its planes as CSV")
+
+
+def _add_info_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def _add_report_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", default="report.html", metavar="FILE.html", help="default report.html")
+
+
+def _add_table_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="CSV, Excel, Parquet or another table; a glob; or - for standard input"
+    )
+    parser.add_argument(
+        "--drop-missing", action="store_true", help="leave out rows with missing values, and count them"
+    )
+    table = parser.add_argument_group("the file's format, where it is not recognised")
+    table.add_argument("--sep", type=types.separator, metavar="CHAR", help="the separator; \\t for a tab")
+    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    table.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    table.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
+    table.add_argument(
+        "--header", type=types.header_line, metavar="LINE", help="the line with the columns' names, or none"
+    )
+    table.add_argument("--comment", metavar="TEXT", help="leave out every line that starts with this")
+    table.add_argument("--percent-as-fraction", action="store_true", help="read 12%% as 0.12, not as 12")
+    table.add_argument(
+        "--drop-rows",
+        action="append",
+        default=[],
+        metavar="LABEL",
+        help="leave out the rows labelled so, such as World",
+    )
+    table.add_argument(
+        "--as-is",
+        type=types.as_is_kinds,
+        action="extend",
+        default=[],
+        metavar="KIND,KIND",
+        help="use these as they stand: totals, hidden (rows), comments, levels (spelt differently), or all",
+    )
+
+
+def _add_cluster_arguments(parser: ArgumentParser) -> None:
+    cluster = parser.add_argument_group("the cluster")
+    place = cluster.add_mutually_exclusive_group()
+    place.add_argument(
+        "--workers", type=types.count, metavar="N", help="start a cluster of N processes on this machine"
+    )
+    place.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    cluster.add_argument("--memory-limit", type=types.memory, metavar="SIZE", help="for each of --workers, such as 2GB")
+
+
+def _add_result_arguments(output: Any) -> None:
+    output.add_argument("--overwrite", action="store_true", help="replace the store if it holds another fit")
+    output.add_argument("--json", action="store_true", help="print the result as JSON")
+    output.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+# The tests run the examples in this order, in a folder that holds `firms.csv`.
+COMMANDS = {
+    "fit": Command(
+        "fit",
+        _add_fit_arguments,
+        "fit a table",
+        "firms.csv --target Energy --features OPEX,CAPEX --shape concave --increasing all --out firms.zarr",
+    ),
+    "frontier": Command(
+        "frontier",
+        _add_frontier_arguments,
+        "estimate a production or cost frontier, and rank the firms by efficiency",
+        "firms.csv --target TOTEX --features Energy,Length --cost --constant-returns --scores ranks.csv",
+    ),
+    "predict": Command(
+        "predict",
+        _add_predict_arguments,
+        "evaluate a fit at the rows of a table",
+        "firms.zarr firms.csv --keep OPEX,CAPEX --gradient --residual --out predictions.csv",
+    ),
+    "score": Command(
+        "predict",
+        _add_score_arguments,
+        "measure a fit's errors on a table that has the target",
+        "firms.zarr firms.csv --json",
+    ),
+    "compress": Command(
+        "results",
+        _add_compress_arguments,
+        "approximate a fit with fewer planes",
+        "firms.zarr --max-error 20 --out small.zarr",
+    ),
+    "info": Command("results", _add_info_arguments, "describe a stored fit", "firms.zarr"),
+    "report": Command(
+        "results",
+        _add_report_arguments,
+        "write a stored fit's pictures and certificate as a web page",
+        "firms.zarr --out firms.html",
+    ),
+}

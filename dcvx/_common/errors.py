@@ -38,14 +38,20 @@ class OtherFitError(StoreError):
     """A store belongs to another fit."""
 
 
-class MissingValueError(InputError):
+class CellError(InputError):
+    """A cell cannot be used. `label` names its column, as the message does."""
+
+    def __init__(self, message: str, label: str = "") -> None:
+        super().__init__(message)
+        self.label = label
+
+
+class MissingValueError(CellError):
     """A cell that the fit needs is empty."""
 
 
-class TextCellError(InputError):
+class TextCellError(CellError):
     """A column of numbers has text in a cell."""
-
-    label = ""  # of the column, as the message has it
 
 
 class RowError(InputError):

@@ -1,11 +1,15 @@
-"""The estimators that users touch."""
+"""The estimators that users touch, and the few functions by which the command works with them."""
 
+from collections.abc import Callable
 from typing import Any
 
-from dcvx._estimators.base import Regressor
+from dcvx._estimators.base import M, Regressor
 from dcvx._estimators.frontier import StochasticFrontier
 from dcvx._estimators.regressor import ConvexRegressor, ConvexRegressorCV
 from dcvx._estimators.sums import ConvexEnsemble, MaxAffineRegressor
+from dcvx._ingest.rows import Rows
+from dcvx._kernels.jit import Floats
+from dcvx._problem.options import Columns
 from dcvx._store.files import Location
 from dcvx._store.models import load_model
 
@@ -51,3 +55,24 @@ def load(path: Location) -> Any:
     estimator = next(kind(**given) for kind in ESTIMATORS if (given := kind._parameters_of(model)) is not None)
     estimator._location = str(path)
     return estimator._adopt(model)
+
+
+def prepared_fit(estimator: Regressor[M], columns: Columns) -> Callable[[Rows], M]:
+    """Check an estimator's parameters now, and return a function that fits it to rows and gives its model."""
+    estimator._options(columns)
+
+    def fit_rows(rows: Rows) -> M:
+        estimator._fit_rows(rows)
+        return model_of(estimator)
+
+    return fit_rows
+
+
+def model_of(estimator: Regressor[M]) -> M:
+    """Return the model that a fitted estimator wraps."""
+    return estimator._fitted_model()
+
+
+def interval_function(ensemble: ConvexEnsemble, coverage: float) -> Callable[..., Floats]:
+    """Return the function that gives the two ends of the prediction interval at encoded rows."""
+    return ensemble._interval_ends(coverage)

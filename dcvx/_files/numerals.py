@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcvx._common.errors import InputError
+from dcvx._common.errors import CellError
 from dcvx._files.table import Note
 from dcvx._io.cells import bad_cell
 from dcvx._kernels.jit import Flags, Floats
@@ -142,18 +142,18 @@ class Notation(NamedTuple):
         is_bad[~is_plain] = np.array([value is None for value in found], bool)[which]
         return values, is_bad
 
-    def refusal(self, name: str, cell: str, where: str) -> ValueError:
-        start, numeral = f"Column {name!r} has {cell!r} in {where}", Numeral.of(cell)
+    def refusal(self, name: str, cell: str, where: str) -> CellError:
+        """Make the error for a cell that `read` found to be neither a number nor missing."""
+        label, numeral = f"Column {name!r}", Numeral.of(cell)
         if any(is_ambiguous(cell, mark) for mark in self.doubted):
-            return InputError(
-                f"{start}, which may have a decimal mark or a thousands separator. "
-                "Say which with --decimal . or --decimal ,"
-            )
+            doubt = "which may have a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,"
+            return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
         if self.decimal in numeral.marks():
             usual = f"are in {self.sign}" if self.sign else "have no such sign"
-            return InputError(f"{start}, but its other numbers {usual}. Write them all in one unit.")
+            doubt = f"but its other numbers {usual}. Write them all in one unit."
+            return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
         mark = f" The decimal mark is taken to be {self.decimal!r}; --decimal sets another."
-        return bad_cell(f"Column {name!r}", cell, where, mark if numeral.marks() else "")
+        return bad_cell(label, cell, where, mark if numeral.marks() else "")
 
     def _value(self, cell: str) -> float | None:
         numeral = Numeral.of(cell)

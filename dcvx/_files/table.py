@@ -76,6 +76,12 @@ NOTES = {
 
 PIECE_BYTES = 1 << 25  # of a file, for one task
 MOST_COLUMNS = 20_000
+_NUMBERING = re.compile(
+    r"((.*[ _.-])?(#|№|n[°º]|no|nr|id|idx)|((row|obs|record|serial|case|line)[ _.-]?)?(num|number)|nummer|numéro|"
+    r"número|index|row|rownames?|row\.names|rowid|obs|record|serial|case|s/n|sn|lp|zeile|ligne|fila|"
+    r"序号|编号|番号|번호)\.?",
+    re.IGNORECASE,
+)
 _CLUES, _CLUES_IF_LARGE = (12, 12), (6, 2)  # columns of numbers and of text
 
 Note = Callable[[str], object]  # told what was assumed in reading a file
@@ -173,3 +179,8 @@ def row_of(path: str, before: int, row: int) -> str:
 def check_column_count(path: str, count: int) -> None:
     if count > MOST_COLUMNS:
         raise InputError(f"{path} has {count:,} columns, and the limit is {MOST_COLUMNS:,}.")
+
+
+def is_name_of_row_numbers(name: str) -> bool:
+    """Tell whether a name, such as "id" or "No.", says that its column only numbers the rows."""
+    return bool(_NUMBERING.fullmatch(name))

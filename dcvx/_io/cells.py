@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcvx._common.errors import InputError, MissingValueError, TextCellError, unknown
+from dcvx._common.errors import CellError, InputError, MissingValueError, TextCellError, unknown
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns
 
@@ -44,14 +44,13 @@ def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> F
     return values
 
 
-def bad_cell(label: str, cell: Any, where: str, more: str = "") -> ValueError:
+def bad_cell(label: str, cell: Any, where: str, more: str = "") -> CellError:
+    """Make the error for a cell that is missing, infinite or text."""
     if pd.isna(cell) is True:
-        return MissingValueError(f"{label} has a missing value (NaN) in {where}.{more}")
+        return MissingValueError(f"{label} has a missing value (NaN) in {where}.{more}", label)
     if isinstance(cell, float):
-        return InputError(f"{label} has an infinite value in {where}.{more}")
-    error = TextCellError(f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}.{more}")
-    error.label = label
-    return error
+        return CellError(f"{label} has an infinite value in {where}.{more}", label)
+    return TextCellError(f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}.{more}", label)
 
 
 def check_weights(weights: Floats, label: str, row_label: RowLabel) -> None:

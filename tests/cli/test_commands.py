@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._cli import predictions
+from dcvx._cli import predict
 from dcvx._cli.parser import COMMANDS
 from dcvx._dataflow import cluster
 from dcvx._diagnostics import progress
@@ -106,7 +106,7 @@ def test_a_missing_model_is_named(run, tmp_path):
 def test_a_long_prediction_counts_its_rows(run, tmp_path, monkeypatch):
     run(*FIT, "--out", tmp_path)
     _, at_once, _ = run("predict", tmp_path, FIRMS)
-    monkeypatch.setattr(predictions, "_ROWS_AT_ONCE", 50)
+    monkeypatch.setattr(predict, "_ROWS_AT_ONCE", 50)
     for name in ("_SECONDS_BEFORE_COUNTING", "_SECONDS_BETWEEN_LINES"):
         monkeypatch.setattr(progress, name, 0)
     assert run("predict", tmp_path, FIRMS) == (0, at_once, "predicting: 50 rows so far\npredicting: 89 rows so far\n")
@@ -166,3 +166,25 @@ def test_workers_start_a_cluster_and_print_its_dashboard():
     done = subprocess.run(words, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["status"] == "optimal"
     assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/status", done.stderr)
+
+
+def test_a_counting_column_is_left_out_only_for_its_name_and_kept_if_any_option_names_it(run, tmp_path):
+    TABLE[["OPEX", "Energy"]][:9].assign(machines=range(1, 10), id=range(1, 10)).to_csv(tmp_path / "t.csv", index=False)
+    for words in ([], ["--increasing=id"], ["--decreasing=ID"], ["--slope-bounds=id=0:"]):
+        printed = json.loads(run("fit", tmp_path / "t.csv", "--target=Energy", "--json", *words)[1])
+        assert printed["features"] == (["OPEX", "machines", "id"] if words else ["OPEX", "machines"])
+
+
+@pytest.mark.parametrize("cell", ["", "inf", "many", "5%"])
+def test_a_column_that_dcvx_chose_and_cannot_read_gets_advice(run, tmp_path, cell):
+    (tmp_path / "t.csv").write_text(f"a,b,y\n1,5,2\n2,{cell},3\n3,6,5\n4,8,9\n")
+    for words, is_chosen in (([], True), (["--features=a,b"], False)):
+        status, _, err = run("fit", tmp_path / "t.csv", "--target=y", *words)
+        assert (status, "--features can leave it out" in err) == (2, is_chosen)
+
+
+def test_a_name_that_the_console_cannot_encode_is_escaped(run, tmp_path, monkeypatch):
+    (tmp_path / "t.csv").write_text("größe,y\n1,2\n2,3\n3,7\n", "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), "ascii"))
+    assert run("fit", tmp_path / "t.csv", "--target=y")[0] == 0
+    assert rb"gr\xf6\xdfe" in printed.getvalue()

@@ -3,7 +3,7 @@ import pytest
 from distributed.core import clean_exception, error_message
 
 from dcvx import ClusterError
-from dcvx._cli import fit_command, main
+from dcvx._cli import fit, main
 from dcvx._common.errors import InputError, cannot_read, optional_module
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.tree import build_plane_tree
@@ -29,7 +29,7 @@ def raising(error):
 @pytest.fixture
 def run(monkeypatch, capsys):
     def run(work, *words):
-        monkeypatch.setattr(fit_command, "run", lambda _: work())
+        monkeypatch.setattr(fit, "fit", lambda _: work())
         return main(["fit", "rows.csv", "--target=y", *words]), capsys.readouterr().err.splitlines()
 
     return run

@@ -11,7 +11,7 @@ import pytest
 import zarr
 from llvmlite.binding import ModuleRef
 
-from dcvx._cli import info_command, main
+from dcvx._cli import main, results
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._kernels.jit import kernel
@@ -114,7 +114,7 @@ def run_command(monkeypatch, capsys):
     """The status and the message of a command that does `work`."""
 
     def run(work):
-        monkeypatch.setattr(info_command, "run", lambda _: work() or 0)
+        monkeypatch.setattr(results, "info", lambda _: work() or 0)
         return main(["info", "fit.zarr"]), capsys.readouterr().err
 
     yield run

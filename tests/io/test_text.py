@@ -128,7 +128,8 @@ def test_an_empty_row_keeps_its_place_among_predictions(content, rows, tmp_path)
     ("name", "values", "is_left_out"),
     [
         ("Lfd. Nr.", range(1, 9), True),
-        ("whatever", range(8), True),
+        ("machines", range(1, 9), False),
+        ("price index", range(1, 9), False),
         ("ID", [101, 102, 104, 107, 108, 111, 112, 120], True),
         ("day", range(1, 9), False),
         ("built", range(2001, 2009), False),
@@ -137,4 +138,4 @@ def test_an_empty_row_keeps_its_place_among_predictions(content, rows, tmp_path)
 )
 def test_a_row_number_is_no_feature(name, values, is_left_out, tmp_path):
     files, _ = opened(tmp_path / "t.csv", f"{name},a\n" + "".join(f"{value},{value**2 % 7}\n" for value in values))
-    assert row_numbers(files.first, [name, "a"], print) == [name] * is_left_out
+    assert row_numbers(files.first, [name, "a"]) == [name] * is_left_out
