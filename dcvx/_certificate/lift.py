@@ -6,7 +6,6 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
-from dcvx._problem.value_limits import within_limits
 from dcvx._problem.variables import Fit, row_dots, squared_norms
 
 _UNDOING = 4.0  # times the least that it can cost to bring the lifted values back within their limits
@@ -28,7 +27,7 @@ def lift(problem: Problem, fit: Fit, cost: float) -> Fit:
     fit = Fit(fit.values, problem.slope_set.admitted(fit.slopes))
     for constraint in problem.constraints:
         fit = constraint.enforced(problem.x, fit)
-    return within_limits(problem, fit) or problem.flattest_fit()
+    return problem.within_limits(fit) or problem.flattest_fit()
 
 
 def _bowl(problem: Problem, curvature: Floats) -> Fit:

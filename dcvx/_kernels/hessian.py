@@ -1,4 +1,4 @@
-"""The Hessian in y of the augmented Lagrangian once the slopes are minimised out, and CG on it.
+"""The Hessian in y of the augmented Lagrangian once the slopes are minimised out, and conjugate gradients on it.
 
 Plane j adds BᵀSB, where B takes the differences y_j − y_i over its active points and
 S = √σ (I + AAᵀ/κ)⁻¹ √σ, with rows √σ_i (x_i − x_j) in A. S is kept as diag(σ) − VVᵀ when A has at
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._kernels.batch import Planes, Scratch, load_lists, longest_list
+from dcvx._kernels.batch import PlaneBatches, Scratch, load_lists, longest_list
 from dcvx._kernels.jit import Flags, Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import BATCH, aligned_empty, exceeds, fill, larger, square_root, where
 from dcvx._kernels.linalg import eliminate, factor_ridge
@@ -18,24 +18,23 @@ from dcvx._kernels.vectors import Vector, gather, prefetch, scatter_add, vectors
 
 
 class Hessian(NamedTuple):
-    """The lists of some `Planes`, cut down to their active entries, with each plane's S."""
+    """It has the lists of some `PlaneBatches`, cut down to their active entries, and each plane's S."""
 
     n: int
-    longest: int  # no list is longer
+    longest: int  # No list is longer.
     owner: Ints
     start: Ints
     point: Ints
-    sigma: Floats  # zero where S is VVᵀ
-    factors: Floats  # (any, BATCH): the rows of every V, one after another
+    sigma: Floats  # It is zero where S is VVᵀ.
+    factors: Floats  # (any, BATCH) has the rows of every V, one after another.
 
     @classmethod
-    def empty(cls, planes: Planes) -> "Hessian":
-        """With space for every entry. What stays unused is never touched, and so takes no memory."""
+    def empty(cls, planes: PlaneBatches) -> "Hessian":
+        """Make room for every entry. What stays unused is never touched, and so takes no memory."""
         rows, longest = len(planes.point) + 1, longest_list(planes)
-        arrays = aligned_empty((rows, BATCH)), aligned_empty((rows * min(planes.n, longest), BATCH))
-        return cls(
-            planes.n, longest, planes.owner, np.zeros_like(planes.start), np.empty((rows, BATCH), np.uint32), *arrays
-        )
+        start, point = np.zeros_like(planes.start), np.empty((rows, BATCH), np.uint32)
+        sigma, factors = aligned_empty((rows, BATCH)), aligned_empty((rows * min(planes.n, longest), BATCH))
+        return cls(planes.n, longest, planes.owner, start, point, sigma, factors)
 
     def multiply(self, vector: Floats, out: Floats) -> None:
         """Add the product with `vector` (N,) to `out` (N,)."""
@@ -43,7 +42,7 @@ class Hessian(NamedTuple):
 
 
 @kernel
-def assemble(planes: Planes, scratch: Scratch, active: Flags, hessian: Hessian, diagonal: Floats) -> None:
+def assemble(planes: PlaneBatches, scratch: Scratch, active: Flags, hessian: Hessian, diagonal: Floats) -> None:
     """Fill in the planes' `hessian` over the `active` (rows, BATCH) entries. Add its diagonal to `diagonal` (N,)."""
     jacobian, root, factor = vectors(scratch.jacobian), vectors(scratch.root), vectors(scratch.factor)
     pivots, column_sums = vectors(scratch.pivots), vectors(scratch.coefficients)
@@ -79,16 +78,17 @@ def assemble(planes: Planes, scratch: Scratch, active: Flags, hessian: Hessian, 
 
 
 @helper
-def _list_active(planes: Planes, active: Flags, b: int, hessian: Hessian) -> int:
+def _list_active(planes: PlaneBatches, active: Flags, b: int, hessian: Hessian) -> int:
     """Copy batch b's active entries to the Hessian's next rows, and return how many rows they take."""
-    first, rows = np.uint64(planes.start[b]), np.uint64(planes.start[b + 1] - planes.start[b])  # no checks of sign
+    # An unsigned index needs no check of its sign.
+    first, rows = np.uint64(planes.start[b]), np.uint64(planes.start[b + 1] - planes.start[b])
     begin = end = np.uint64(hessian.start[b])
     for lane in range(BATCH):
         at = begin
         for row in range(first, first + rows):
             hessian.point[at, lane], hessian.sigma[at, lane] = planes.point[row, lane], planes.sigma[row, lane]
             at += np.uint64(active[row, lane])
-        for row in range(end, at):  # the earlier lanes' lists are shorter
+        for row in range(end, at):  # The earlier lanes' lists are shorter, and are padded.
             for other in range(lane):
                 hessian.point[row, other], hessian.sigma[row, other] = planes.owner[b, other], 0.0
         end = max(end, at)
@@ -99,8 +99,8 @@ def _list_active(planes: Planes, active: Flags, b: int, hessian: Hessian) -> int
 
 
 @helper
-def _fill_jacobian(planes: Planes, scratch: Scratch, b: int, count: int) -> Vector:
-    """A, over the directions in which a slope can move. Return the trace of AᵀA."""
+def _fill_jacobian(planes: PlaneBatches, scratch: Scratch, b: int, count: int) -> Vector:
+    """Compute A, over the directions in which a slope can move. Return the trace of AᵀA."""
     jacobian, free, normal = vectors(scratch.jacobian), vectors(scratch.free), vectors(scratch.direction)
     fix_at_bounds(planes, scratch, b)
     normal_square, trace = fill(0.0), fill(0.0)
@@ -112,7 +112,7 @@ def _fill_jacobian(planes: Planes, scratch: Scratch, b: int, count: int) -> Vect
         across, square = fill(0.0), fill(0.0)
         for f in range(planes.n):
             jacobian[k, f] = vectors(scratch.root)[k] * vectors(scratch.differences)[k, f] * free[f]
-        if on_ball:  # the slope can only slide along the ellipsoid
+        if on_ball:  # The slope can only slide along the ellipsoid.
             for f in range(planes.n):
                 across += jacobian[k, f] * normal[f]
             across = where(on_ball, across / normal_square, 0.0)
@@ -126,7 +126,7 @@ def _fill_jacobian(planes: Planes, scratch: Scratch, b: int, count: int) -> Vect
 
 @kernel
 def _multiply(hessian: Hessian, vector: Floats, out: Floats, scratch: Floats) -> None:
-    """As `Hessian.multiply`. `scratch` (2·longest, BATCH) is working memory."""
+    """Add the Hessian times `vector` (N,) to `out` (N,). `scratch` (2·longest, BATCH) is working memory."""
     factors, sigma, memory = vectors(hessian.factors), vectors(hessian.sigma), vectors(scratch)
     at = 0
     for b in range(len(hessian.owner)):
@@ -144,7 +144,7 @@ def _multiply(hessian: Hessian, vector: Floats, out: Floats, scratch: Floats) ->
             product = sigma[first + k] * memory[k]
             for f in range(size):
                 product += factors[at + k * size + f] * memory[count + f]
-                prefetch(factors, at + (count + k) * size + f)  # the next batch's, or half the time goes in waiting
+                prefetch(factors, at + (count + k) * size + f)  # Without it, half the time goes in waiting.
             scatter_add(out, hessian.point, first + k, product)
             theta_sum -= product
             prefetch(sigma, first + count + k)
@@ -162,11 +162,11 @@ def conjugate_step(
     direction: Floats,
     square: float,
 ) -> float:
-    """One step of conjugate gradients with a diagonal preconditioner, on the matrix diag(weight) + Σ H_k.
+    """Take one step of conjugate gradients with a diagonal preconditioner, on the matrix diag(weight) + Σ H_k.
 
     Row k of `shares` (K, N) is H_k·direction, and is used as working memory. The other arrays are (N,), and
-    `solution`, `residual` and `direction` are updated in place. `square` is Σ residual²·inverse_diagonal. Returns
-    its new value, or zero if the matrix has no positive curvature along the direction.
+    `solution`, `residual` and `direction` are updated in place. `square` is Σ residual²·inverse_diagonal. It returns
+    the new `square`, or zero if the matrix has no positive curvature along the direction.
     """
     for share in range(1, len(shares)):
         for i in range(len(weight)):

@@ -1,16 +1,13 @@
-"""How every kernel is compiled, and the array types that they take.
+"""How kernels are compiled and kept on disk, and the array types that they take.
 
-The compiled kernels on disk. Whatever goes wrong with them costs a compile, and nothing else.
+Two parts are built from numba's internals, which is why pyproject.toml bounds numba's version.
 
-numba's own cache watches only a kernel's own file, so it runs old code after a helper in another file has changed,
-and it raises when a file is damaged or the disk is full. This one is built from numba's internals, which is why
-pyproject.toml bounds numba's version.
+The cache replaces numba's own, which watches only a kernel's own file and so runs old code after a helper in another
+file has changed. That one also raises when a file is damaged or the disk is full. Here any change to a file in this
+package starts a new cache, and whatever goes wrong costs a compile and nothing else.
 
-Functions that exist only inside their callers.
-
-numba optimises every function and makes machine code of it, and does both again in each caller that inlines it, and
-again for each constant that it is called with. Here that work is done once, in the kernel. Like the cache, this is
-built from numba's internals.
+A helper exists only inside its callers. numba would optimise it and make machine code of it, and do both again in each
+caller that inlines it, and for each constant that it is called with. Here that work is done once, in the kernel.
 """
 
 import hashlib
@@ -41,8 +38,22 @@ from numpy.typing import NDArray
 
 from dcvx._common.interrupts import interrupt_deferred
 
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    # Full fastmath would assume that no slope bound is infinite.
+    "fastmath": {"contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Kernels never allocate, so they can do without reference counts, for which threads would contend.
+    "_nrt": False,
+}
 _SOURCES = Path(__file__).parent
-_VERSIONS_KEPT = 8  # several installations may share one cache
+_VERSIONS_KEPT = 8  # Several installations may share one cache.
 
 
 def _digest(*parts: object) -> str:
@@ -50,7 +61,7 @@ def _digest(*parts: object) -> str:
 
 
 def _source_version() -> str | None:
-    """A digest of every kernel's source and of the compilers' versions. None if there is no source to read."""
+    """Return a digest of every kernel's source and of the compilers' versions, or None if there is no source."""
     with suppress(OSError):
         if sources := [(file.name, file.read_bytes()) for file in sorted(_SOURCES.glob("*.py"))]:
             return _digest(sources, numba.__version__, llvmlite.__version__, sys.implementation.cache_tag)
@@ -61,7 +72,7 @@ _VERSION = _source_version()
 
 
 class KernelCache(NullCache):
-    """Takes the place of a numba dispatcher's cache, and has its methods."""
+    """It takes the place of a numba dispatcher's cache, and has its methods."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -71,21 +82,21 @@ class KernelCache(NullCache):
         for folder in _folders():
             with suppress(Exception):
                 checksum, code = self._entry(folder, signature, context).load(signature)
-                if checksum == hashlib.sha256(code).digest():  # damaged machine code would load, and then crash
+                if checksum == hashlib.sha256(code).digest():  # Damaged machine code would load, and then crash.
                     with suppress(OSError):
-                        os.utime(folder)  # marks it as in use
+                        os.utime(folder)  # This marks it as in use.
                     return CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if _source_version() != _VERSION or compiled.library.has_dynamic_globals:
-            return  # dcvx was upgraded under this process, or the code holds addresses in it
+            return  # Either dcvx was upgraded under this process, or the code holds addresses in it.
         for folder in _folders():
             with suppress(Exception):
                 folder.mkdir(parents=True, exist_ok=True)
                 code = serialize.dumps(compiled._reduce())
                 entry = self._entry(folder, signature, compiled.target_context)
-                entry.flush()  # its index may be damaged
+                entry.flush()  # Its index may be damaged.
                 entry.save(signature, (hashlib.sha256(code).digest(), code))
                 _remove_least_used(folder.parent)
                 return
@@ -97,8 +108,8 @@ class KernelCache(NullCache):
 
 
 def _folders() -> list[Path]:
-    """Where this version's kernels may be. They are written to the first that takes them."""
-    chosen = numba.config.CACHE_DIR  # NUMBA_CACHE_DIR
+    """Return the folders where this version's kernels may be. They are written to the first that takes them."""
+    chosen = numba.config.CACHE_DIR  # NUMBA_CACHE_DIR sets it.
     places = [chosen] if chosen else [_SOURCES / "__pycache__", user_cache_dir("numba", appauthor=False)]
     return [Path(place, "dcvx-kernels", _VERSION) for place in places] if _VERSION else []
 
@@ -110,7 +121,7 @@ def _remove_least_used(versions: Path) -> None:
 
 
 class _Unfinished(JITCodeLibrary):
-    """LLVM code that is only ever linked into other code."""
+    """This LLVM code is only ever linked into other code, so it is not optimised by itself."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -120,8 +131,8 @@ class _Unfinished(JITCodeLibrary):
         self._finalized = True
 
 
-def inlined(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """The function as kernels can call it, with `options` as for `numba.njit`."""
+def _inlined(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Return the function in a form that kernels can call. The `options` are as for `numba.njit`."""
 
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
@@ -148,26 +159,10 @@ def inlined(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return intrinsic(call)
 
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.integer[Any]]
-Flags = NDArray[np.bool_]
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-_OPTIONS: dict[str, Any] = {
-    # Full fastmath would assume that no slope bound is infinite.
-    "fastmath": {"contract", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    # Kernels never allocate, so they can do without reference counts, for which threads would contend.
-    "_nrt": False,
-}
-
-
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk if it is in this package."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    if compiled is function:  # under NUMBA_DISABLE_JIT
+    if compiled is function:  # NUMBA_DISABLE_JIT is set.
         return function
     if function.__module__.startswith(f"{__package__}."):
         compiled._cache = KernelCache(f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
@@ -178,4 +173,4 @@ def kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call, into its callers."""
-    return cast(_Function, function if numba.config.DISABLE_JIT else inlined(function, _OPTIONS))
+    return cast(_Function, function if numba.config.DISABLE_JIT else _inlined(function, _OPTIONS))

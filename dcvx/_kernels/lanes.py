@@ -15,16 +15,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-ROW = 4  # rows of features are padded to a multiple of this
-FAN = 16  # points in a leaf, and children of a node, in the search tree
-BATCH = 16  # planes whose small problems are solved together, one in each lane
+ROW = 4  # Rows of features are padded to a multiple of this.
+FAN = 16  # In the search tree, a leaf has this many points and a node this many children.
+BATCH = 16  # The small problems of this many planes are solved together, one in each lane.
 
 _FLAGS = ("contract", "nsz")
 _INT32 = ir.IntType(32)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """An array that starts on a cache line. A vector load that straddles two lines costs double."""
+    """Allocate an array that starts on a cache line. A vector load that straddles two lines costs double."""
     size = math.prod(shape)
     buffer: np.ndarray = np.empty(size + 64, dtype)
     skip = -buffer.ctypes.data % 64 // buffer.itemsize
@@ -44,7 +44,7 @@ class Lanes(types.Type):
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, lanes.vector)
 
@@ -55,7 +55,7 @@ def _address(context: Any, builder: Any, array_type: Any, args: Any, lanes: Lane
 
 
 def spread(builder: Any, value: Any, vector: Any) -> Any:
-    """A number in every lane of this type of vector. A vector stays as it is."""
+    """Put a number in every lane of this type of vector. A vector stays as it is."""
     if value.type == vector:
         return value
     first = builder.insert_element(vector(ir.Undefined), value, _INT32(0))
@@ -63,7 +63,7 @@ def spread(builder: Any, value: Any, vector: Any) -> Any:
 
 
 def pick(builder: Any, left: Any, right: Any, places: Sequence[int]) -> Any:
-    """The vector of the lanes at these places in two vectors, laid end to end."""
+    """Return the vector of the lanes at these places in two vectors, laid end to end."""
     return builder.shuffle_vector(left, right, ir.VectorType(_INT32, len(places))(list(places)))
 
 
@@ -104,12 +104,12 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 def smaller(left: Any, right: Any) -> Any:
-    """The smaller of two vectors, lane by lane."""
+    """Return the smaller of two vectors, lane by lane."""
     raise TypeError("only a kernel can call this")
 
 
 def larger(left: Any, right: Any) -> Any:
-    """The larger of two vectors, lane by lane."""
+    """Return the larger of two vectors, lane by lane."""
     raise TypeError("only a kernel can call this")
 
 
@@ -158,7 +158,7 @@ magnitude, square_root = _lane_by_lane("fabs"), _lane_by_lane("sqrt")
 
 @intrinsic
 def total(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes."""
+    """Add up the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, width = args[0], lanes.width
@@ -171,14 +171,14 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 def _operands(*sides: Any) -> tuple[Lanes, list[Any]]:
-    """The type of the vectors among these, and the types to which they and any numbers are converted."""
+    """Return the type of the vectors among these, and the types to which they and any numbers are converted."""
     lanes = next(side for side in sides if isinstance(side, Lanes))
     return lanes, [side if side == lanes else types.float64 for side in sides]
 
 
 @intrinsic
 def exceeds(_: Any, left: Any, right: Any) -> Any:
-    """A bit for each lane in which the left is above the right. One of them may be a number."""
+    """Return a bit for each lane in which the left is above the right. One of them may be a number."""
     lanes, sides = _operands(left, right)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -190,7 +190,7 @@ def exceeds(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def where(_: Any, bits: Any, chosen: Any, otherwise: Any) -> Any:
-    """`chosen` in the lanes whose bit is set. It or the other may be a number."""
+    """Take `chosen` in the lanes whose bit is set, and `otherwise` in the rest. One of them may be a number."""
     lanes, sides = _operands(chosen, otherwise)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -203,5 +203,5 @@ def where(_: Any, bits: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    """The position of the lowest set bit."""
+    """Return the position of the lowest set bit."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)

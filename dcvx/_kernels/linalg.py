@@ -1,8 +1,6 @@
-"""Small dense linear algebra on rows that are padded with zeros to a multiple of ROW.
+"""Small dense linear algebra for kernels: on padded rows of features, and on a ridge system in each lane.
 
 An array and an offset, as in `a, a_at`, stand for the `width` numbers that begin at that element of the flat array.
-
-Small ridge systems, one in each lane. The arguments are `Vectors`.
 """
 
 import numpy as np
@@ -13,7 +11,7 @@ from dcvx._kernels.vectors import Vector, Vectors
 
 
 def pad_columns(array: Floats) -> Floats:
-    """A copy whose last axis is filled up with zeros to a positive multiple of ROW."""
+    """Return a copy whose last axis is filled up with zeros to a positive multiple of ROW."""
     n = array.shape[-1]
     wide = np.zeros((*array.shape[:-1], max(ROW, n + -n % ROW)))
     wide[..., :n] = array
@@ -32,7 +30,7 @@ def dot(a: Floats, a_at: int, b: Floats, b_at: int, width: int) -> float:
 
 @helper
 def add_multiple(a: Floats, a_at: int, factor: float, b: Floats, b_at: int, width: int) -> None:
-    """a += factor · b"""
+    """Add `factor` times the row of `b` to the row of `a`."""
     store(a, a_at, load_row(a, a_at) + factor * load_row(b, b_at))
     f = ROW
     while f < width:
@@ -42,7 +40,7 @@ def add_multiple(a: Floats, a_at: int, factor: float, b: Floats, b_at: int, widt
 
 @helper
 def subtract(out: Floats, out_at: int, a: Floats, i: int, b: Floats, j: int) -> None:
-    """out = a[i] − b[j]"""
+    """Write a[i] − b[j] to the row of `out`."""
     width = a.shape[1]
     store(out, out_at, load_row(a, i * width) - load_row(b, j * width))
     f = ROW
@@ -53,7 +51,7 @@ def subtract(out: Floats, out_at: int, a: Floats, i: int, b: Floats, j: int) -> 
 
 @helper
 def squared_distance(x: Floats, i: int, j: int) -> float:
-    """‖x[i] − x[j]‖²"""
+    """Return ‖x[i] − x[j]‖²."""
     width, squares = x.shape[1], fill_row(0.0)
     for f in range(0, width, ROW):
         difference = load_row(x, i * width + f) - load_row(x, j * width + f)
@@ -81,7 +79,7 @@ def factor_ridge(rows: Vectors, count: int, n: int, ridge: Vector, factor: Vecto
             for c in range(a):
                 entry -= factor[a, c] * factor[c, b]
             factor[b, a] = entry
-        pivots[a] = 1.0 / (larger(factor[a, a], 0.0) + ridge)  # no pivot is below the ridge, except by rounding
+        pivots[a] = 1.0 / (larger(factor[a, a], 0.0) + ridge)  # Only rounding puts a pivot below the ridge.
         for b in range(a + 1, size):
             factor[a, b] = factor[b, a] * pivots[a]
     return size

@@ -1,9 +1,10 @@
-"""The k-d order of points, in which every block and every node of the search tree is a compact region.
+"""Two k-d trees: the order of the points, and the cells to which many rows are reduced.
 
-A k-d tree of cells, grown on some points, that any row can be sent down.
+In k-d order, every block and every node of the search tree is a compact region.
 
-A node with c cells gives `left[node]` of them to its left child, which is the next node. Its right child
-comes after the left one's nodes, of which there is one fewer than it has cells.
+The tree of cells is grown on some points, and any row can then be sent down it. A node with c cells gives `left[node]`
+of them to its left child, which is the next node. Its right child comes after the left one's nodes, of which there is
+one fewer than it has cells.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,13 @@ import numpy as np
 from dcvx._kernels.jit import Floats, Ints, helper, kernel
 from dcvx._kernels.lanes import FAN
 
-_MAX_DEPTH = 256  # far more than that of any tree
-_FIRST, _LAST = range(2)  # the columns of the stack: a range of points that is still to be split
+_MAX_DEPTH = 256  # No tree comes near this depth.
+# A row of a stack is a range of points that is still to be split. For cells it also has their node and their number.
+_FIRST, _LAST, _NODE, _COUNT = range(4)
 
 
 def kd_order(points: Floats, block_size: int) -> Ints:
-    """The permutation (N,) that puts `points` (N, n) in k-d order, cut first at multiples of `block_size`."""
+    """Return the permutation (N,) that puts `points` (N, n) in k-d order, cut first at multiples of `block_size`."""
     order = np.arange(len(points))
     if points.shape[1] == 1:
         return np.argsort(points[:, 0], kind="stable")
@@ -38,7 +40,7 @@ def _split_all(points: Floats, order: Ints, block_size: int, stack: Ints) -> Non
         first, last = stack[top, _FIRST], stack[top, _LAST]
         cut = _aligned_middle(first, last, block_size)
         if cut > first:
-            _, widest, _ = scatter(points, first, last)
+            _, widest, _ = _scatter(points, first, last)
             _partition(points, order, first, last - 1, cut, widest)
             stack[top, _FIRST], stack[top, _LAST] = first, cut
             stack[top + 1, _FIRST], stack[top + 1, _LAST] = cut, last
@@ -47,7 +49,7 @@ def _split_all(points: Floats, order: Ints, block_size: int, stack: Ints) -> Non
 
 @helper
 def _aligned_middle(first: int, last: int, block_size: int) -> int:
-    """A cut near the middle, at the edge of a block or else of the largest node. `first` if there is none."""
+    """Return a cut near the middle, at the edge of a block or else of the largest node, or `first` if there is none."""
     for unit in (block_size, FAN**3, FAN**2, FAN):
         low, high = first // unit + 1, (last - 1) // unit
         if low <= high:
@@ -56,8 +58,8 @@ def _aligned_middle(first: int, last: int, block_size: int) -> int:
 
 
 @helper
-def scatter(points: Floats, first: int, last: int) -> tuple[float, int, float]:
-    """Of points[first:last]: the sum of squares about the mean, the feature with most of it, and its mean."""
+def _scatter(points: Floats, first: int, last: int) -> tuple[float, int, float]:
+    """Return the sum of squares of points[first:last] about their mean, the feature with most of it, and its mean."""
     total, most, widest, mean = 0.0, -1.0, 0, 0.0
     for f in range(points.shape[1]):
         sums = squares = 0.0
@@ -74,7 +76,7 @@ def scatter(points: Floats, first: int, last: int) -> tuple[float, int, float]:
 
 @helper
 def _partition(points: Floats, order: Ints, left: int, right: int, cut: int, f: int) -> None:
-    """Quickselect: put the rows that are smallest in feature f before `cut`."""
+    """Put the rows that are smallest in feature f before `cut`, by quickselect."""
     while left < right:
         pivot, low, high = points[cut, f], left, right
         while low <= high:
@@ -93,23 +95,18 @@ def _partition(points: Floats, order: Ints, left: int, right: int, cut: int, f: 
             right = high
 
 
-_MAX_CELL_DEPTH = 128
-# The columns of the stack: a node that is still to be split, its number of cells, and its range of points.
-_NODE, _COUNT, _FIRST_POINT, _LAST_POINT = range(4)
-
-
 class Cells(NamedTuple):
     """Each array has an entry for each node, which is one fewer than there are cells."""
 
     feature: Ints
-    threshold: Floats  # a row whose feature is below it goes left
-    left: Ints  # the number of cells on the left
+    threshold: Floats  # A row whose feature is below it goes left.
+    left: Ints  # This many cells are on the left.
 
 
 def grow_cells(points: Floats, count: int) -> Cells:
     """Divide `points` (N, n) into at most `count` cells, where `count` is at most N."""
     cells = Cells(np.zeros(count - 1, np.int64), np.full(count - 1, np.inf), np.ones(count - 1, np.int64))
-    _grow(np.array(points, order="C"), cells, np.empty((_MAX_CELL_DEPTH, 4), np.int64))
+    _grow(np.array(points, order="C"), cells, np.empty((_MAX_DEPTH, 4), np.int64))
     return cells
 
 
@@ -127,20 +124,21 @@ def _grow(points: Floats, cells: Cells, stack: Ints) -> None:
         node, count, first, last = (
             stack[top, _NODE],
             stack[top, _COUNT],
-            stack[top, _FIRST_POINT],
-            stack[top, _LAST_POINT],
+            stack[top, _FIRST],
+            stack[top, _LAST],
         )
         if count == 1:
             continue
-        _, feature, mean = scatter(points, first, last)
+        _, feature, mean = _scatter(points, first, last)
         cut = _separate(points, first, last, feature, mean)
         if cut in (first, last):
-            continue  # the points are equal to within rounding, so all rows go to the node's first cell
-        left_squares, _, _ = scatter(points, first, cut)
-        right_squares, _, _ = scatter(points, cut, last)
+            continue  # The points are equal to within rounding, so all rows go to the node's first cell.
+        left_squares, _, _ = _scatter(points, first, cut)
+        right_squares, _, _ = _scatter(points, cut, last)
         low, high = left_squares ** (n / (n + 2)), right_squares ** (n / (n + 2))
         by_scatter = low / (low + high) if low + high > 0.0 else 0.5
         left = int(0.5 * count * (by_scatter + (cut - first) / (last - first)) + 0.5)
+        # Each side gets at least one cell, and no more cells than it has points.
         left = min(max(left, 1, count - (last - cut)), count - 1, cut - first)
         cells.feature[node], cells.threshold[node], cells.left[node] = feature, mean, left
         # With the smaller side on top, the stack stays shallow.
@@ -153,7 +151,7 @@ def _grow(points: Floats, cells: Cells, stack: Ints) -> None:
 
 @helper
 def _push(stack: Ints, top: int, node: int, count: int, first: int, last: int) -> int:
-    stack[top, _NODE], stack[top, _COUNT], stack[top, _FIRST_POINT], stack[top, _LAST_POINT] = node, count, first, last
+    stack[top, _NODE], stack[top, _COUNT], stack[top, _FIRST], stack[top, _LAST] = node, count, first, last
     return top + 1
 
 

@@ -1,9 +1,7 @@
-"""Passes over sparse lists of pairs.
+"""Passes over pairs of planes and points: over sparse lists, and over a dense block pair for the paper's dual step.
 
-Plane p belongs to point owner[p], and lists the points point[start[p]:start[p+1]]. The shapes are (P,) for `owner`,
-(P + 1,) for `start`, (E,) for `point` and (N, width) for `x`.
-
-The dual step of P-APG on one block pair, fused into a single pass.
+In the lists, plane p belongs to point owner[p], and has the points point[start[p]:start[p+1]]. The shapes are (P,) for
+`owner`, (P + 1,) for `start`, (E,) for `point` and (N, width) for `x`.
 """
 
 import math
@@ -13,8 +11,8 @@ from dcvx._kernels.jit import Flags, Floats, Ints, kernel
 from dcvx._kernels.lanes import ROW, fill_row, load_row, store, total
 from dcvx._kernels.linalg import add_multiple, dot, squared_distance, subtract
 
-_PENALTY_PER_WEIGHT, _PENALTY_PER_MULTIPLIER = 0.3, 10.0
-_LEAST_SQUARE = 1e-3  # added to a pair's relative squared distance, so that its penalty stays bounded
+_PENALTY_PER_WEIGHT, _PENALTY_PER_MULTIPLIER = 0.3, 10.0  # `fill_penalties` explains them.
+_LEAST_SQUARE = 1e-3  # It is added to a pair's relative squared distance, so that its penalty stays bounded.
 
 
 @kernel
@@ -28,7 +26,7 @@ def measure_pairs(
     violation: Floats,
     square: Floats,
 ) -> None:
-    """Cη on the lists, for the values `y` (N,) and `slopes` (P, width).
+    """Compute Cη on the lists, for the values `y` (N,) and `slopes` (P, width).
 
     `violation` (E,) gets each pair's violation, and `square` (E,) its squared distance.
     """
@@ -48,7 +46,7 @@ def measure_pairs(
 def add_gradient(
     x: Floats, owner: Ints, start: Ints, point: Ints, theta: Floats, grad_y: Floats, grad_xi: Floats
 ) -> None:
-    """Cᵀθ on the lists, for `theta` (E,). Add its part in y to `grad_y` (N,), and in ξ to `grad_xi` (N, width)."""
+    """Add Cᵀθ for the lists' `theta` (E,) to `grad_y` (N,) and `grad_xi` (N, width), which are its two parts."""
     width = x.shape[1]
     for p in range(len(owner)):
         j = owner[p]
@@ -124,7 +122,7 @@ def fill_penalties(
 
 
 class Side(NamedTuple):
-    """One block of the pair, and where its share of Cᵀθ is added up."""
+    """This is one block of a pair, with the place where its share of Cᵀθ is added up."""
 
     x: Floats  # (the block's points, width)
     weight: Floats  # (the block's points,)
@@ -132,7 +130,7 @@ class Side(NamedTuple):
 
 
 class StepSums(NamedTuple):
-    """Sums over the pairs of a tile. Δ is the step from the extrapolated θ, and m is as in `step_tile`."""
+    """These are sums over the pairs of a tile. Δ is the step from the extrapolated θ, and m is as in `step_tile`."""
 
     squared_step: float  # Σ mΔ²
     alignment: float  # Σ mΔ·(θ_next − θ), which is negative when momentum works against the gradient

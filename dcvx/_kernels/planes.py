@@ -2,54 +2,55 @@
 
 Plane j has a list of points i. With d_i = x_i − x_j and r_i = λ_i/σ_i + y_j − y_i + ξ·d_i, it solves
 
-    minimise  κ/2 ‖ξ‖² + tilt·ξ + Σ σ_i/2 (r_i)₊²   over low ≤ ξ ≤ high
+    minimise  κ/2 ‖ξ‖² + slope_cost·ξ + Σ σ_i/2 (r_i)₊²   over low ≤ ξ ≤ high
 
-by Newton steps on the free slopes with an exact line search, which end after finitely many. The first
-`pins` entries of a list are equalities, so their r is not clipped.
+by Newton steps on the free slopes with an exact line search, which end after finitely many. The r of an equation at the
+head of a list is not clipped.
 
-The helpers work on batch b. Their integers named for a property, such as `running`, have a bit for each.
+The slope may also have to lie in an ellipsoid Σ shape_f·ξ_f² ≤ 1. Its multiplier μ adds μ·shape_f to each feature's
+ridge. In features scaled to even that out, the problem is the one above, and μ is found by Newton's method on the
+reciprocal of the norm, as for a trust region.
 
-Which slopes of batch b are free to move, where slopes have bounds. A returned integer has a bit for each plane.
-
-The planes' slopes within an ellipsoid Σ shape_f·ξ_f² ≤ 1, which is a bound on their norm in other units.
-
-Its multiplier μ adds μ·shape_f to each feature's ridge. In features scaled to even that out, the problem is the
-one without the ellipsoid, and μ is found by Newton's method on the reciprocal of the norm.
+The helpers work on batch b. An integer that is named for a property, such as `running`, has a bit for each plane.
 """
 
 import math
 
-from dcvx._kernels.batch import Planes, Scratch, lanes_in_use, load_lists, rows_of, set_scale
+from dcvx._kernels.batch import PlaneBatches, Scratch, lanes_in_use, load_lists, rows_of, set_scale
 from dcvx._kernels.jit import Floats, helper, kernel
 from dcvx._kernels.lanes import exceeds, fill, larger, magnitude, smaller, square_root, total, where
 from dcvx._kernels.linalg import factor_ridge, solve
 from dcvx._kernels.vectors import Vector, gather, scatter_add, vectors
 
-_MAX_STEPS, _MAX_LINE_STEPS, _MAX_REFINEMENTS = 200, 60, 3.0
-_LINE_TOLERANCE = 1e-6  # as a share of the derivative where the line search starts
-_NEGLIGIBLE_DECREASE = 1e-22  # as a share of the value
-_ILL_CONDITIONED = 1e-8  # κ over the trace of the rest of the Hessian, below which one step is not exact
-LEAST_RIDGE = 1e-13  # likewise, below which κ would be lost in a factorisation
+# The loops end long before these limits, unless rounding makes them cycle.
+_MAX_STEPS, _MAX_LINE_STEPS, _MAX_MU_STEPS = 200, 60, 60
+_LINE_TOLERANCE = 1e-6  # A line search ends when this share of its first derivative is left.
+_NEGLIGIBLE_DECREASE = 1e-22  # A step is not taken if it would gain a smaller share of the value.
+# If κ over the trace of the rest of the Hessian is below the first, a step is inexact and is refined a few times.
+_ILL_CONDITIONED, _MAX_REFINEMENTS = 1e-8, 3.0
+LEAST_RIDGE = 1e-13  # A κ that is a smaller share of that trace would be lost in a factorisation, so it is raised.
+_NORM_TOLERANCE = 1e-11  # A slope whose norm is this near to one is on the ellipsoid.
+_MAX_GROWTH = 1e3  # A step multiplies μ by no more, since Newton's step is infinite where the norm is flat in μ.
 
 
 @kernel
-def fit_slopes(planes: Planes, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
+def fit_slopes(planes: PlaneBatches, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
     """Minimise each plane's objective over its slope, for the values `y` (N,).
 
     It starts from `planes.slopes`, and leaves the minimisers there and their r_i in `planes.r`. It returns the sum of
     the minima, whose gradient in y it adds to `grad_y` (N,), and Σ (Δλ)²/σ for an update of λ here.
     """
-    bounded, value, progress = has_bounds(planes), fill(0.0), fill(0.0)
+    bounded, value, progress = _has_bounds(planes), fill(0.0), fill(0.0)
     for b in range(len(planes.owner)):
-        load_batch(planes, scratch, b, y)
-        minimise(planes, scratch, b, bounded, lanes_in_use(planes, b))
-        minima, changes = add_gradient(planes, b, grad_y)
+        _load_batch(planes, scratch, b, y)
+        _minimise(planes, scratch, b, bounded, lanes_in_use(planes, b))
+        minima, changes = _add_gradient(planes, b, grad_y)
         value, progress = value + minima, progress + changes
     return total(value), total(progress)
 
 
 @helper
-def load_batch(planes: Planes, scratch: Scratch, b: int, y: Floats) -> None:
+def _load_batch(planes: PlaneBatches, scratch: Scratch, b: int, y: Floats) -> None:
     """Fill in `scratch`, and compute the batch's r_i."""
     first, count = rows_of(planes, b)
     load_lists(planes, scratch, b, planes.point, planes.sigma, first, count)
@@ -62,14 +63,14 @@ def load_batch(planes: Planes, scratch: Scratch, b: int, y: Floats) -> None:
 
 
 @helper
-def add_gradient(planes: Planes, b: int, grad_y: Floats) -> tuple[Vector, Vector]:
+def _add_gradient(planes: PlaneBatches, b: int, grad_y: Floats) -> tuple[Vector, Vector]:
     """Add the batch's gradient in y to `grad_y`. Return each plane's value, and its Σ (Δλ)²/σ."""
     slopes, sigma, r = vectors(planes.slopes), vectors(planes.sigma), vectors(planes.r)
     value = progress = theta_sum = fill(0.0)
     for f in range(planes.n):
-        value += (0.5 * vectors(planes.ridge)[b] * slopes[b, f] + vectors(planes.tilt)[b, f]) * slopes[b, f]
+        value += (0.5 * vectors(planes.ridge)[b] * slopes[b, f] + vectors(planes.slope_cost)[b, f]) * slopes[b, f]
     for row in range(planes.start[b], planes.start[b + 1]):
-        clipped = larger(floor_of(planes, row - planes.start[b]), r[row])
+        clipped = larger(_floor_of(planes, row - planes.start[b]), r[row])
         theta, change = sigma[row] * clipped, clipped - vectors(planes.shift)[row]
         value += 0.5 * theta * clipped
         progress += sigma[row] * change * change
@@ -80,14 +81,14 @@ def add_gradient(planes: Planes, b: int, grad_y: Floats) -> tuple[Vector, Vector
 
 
 @helper
-def floor_of(planes: Planes, k: int) -> float:
-    """Where the r of a list's entry k is clipped: at zero, unless it is an equality."""
-    return -math.inf if k < planes.pins else 0.0
+def _floor_of(planes: PlaneBatches, k: int) -> float:
+    """Return where the r of a list's entry k is clipped, which is at zero unless it is an equation."""
+    return -math.inf if k < planes.equations else 0.0
 
 
 @helper
-def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: int) -> None:
-    """Move the `running` planes' slopes to their minimisers, and their r along with them. `load_batch` comes first."""
+def _minimise(planes: PlaneBatches, scratch: Scratch, b: int, bounded: bool, running: int) -> None:
+    """Move the `running` planes' slopes to their minimisers, and their r along with them. `_load_batch` comes first."""
     r, r_change = vectors(planes.r), vectors(scratch.r_change)
     gradient, direction, ridge = vectors(scratch.gradient), vectors(scratch.direction), vectors(planes.ridge)[b]
     first, count = rows_of(planes, b)
@@ -95,12 +96,12 @@ def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: i
     for _ in range(_MAX_STEPS):
         value = _fill_gradient(planes, scratch, b)
         if bounded:
-            running &= choose_free(planes, scratch, b) | ~on_face_minimum
+            running &= _choose_free(planes, scratch, b) | ~on_face_minimum
             if not running:
                 return
         while True:
-            trace = newton_direction(planes, scratch, b)
-            if not (bounded and fix_outward(planes, scratch, b) & running):
+            trace = _newton_direction(planes, scratch, b)
+            if not (bounded and _fix_outward(planes, scratch, b) & running):
                 break
         derivative = fill(0.0)
         for f in range(planes.n):
@@ -114,7 +115,7 @@ def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: i
         step = _line_search(planes, scratch, b, switching, derivative)
         inexact = ~switching & exceeds(_ILL_CONDITIONED * trace, ridge) & exceeds(_MAX_REFINEMENTS, refinements)
         refinements += where(inexact, fill(1.0), 0.0)
-        allowed = move_within_bounds(planes, scratch, b, bounded, step)
+        allowed = _move_within_bounds(planes, scratch, b, bounded, step)
         on_face_minimum = ~(switching | inexact | exceeds(step, allowed))
         for k in range(count):
             r[first + k] += allowed * r_change[k]
@@ -125,23 +126,23 @@ def minimise(planes: Planes, scratch: Scratch, b: int, bounded: bool, running: i
 
 
 @helper
-def _ridge_of(planes: Planes, b: int, f: int) -> Vector:
+def _ridge_of(planes: PlaneBatches, b: int, f: int) -> Vector:
     return vectors(planes.ridge)[b] + vectors(planes.mu)[b] * planes.shape[f]
 
 
 @helper
-def _fill_gradient(planes: Planes, scratch: Scratch, b: int) -> Vector:
-    """Also return twice the quadratic terms of the objective."""
+def _fill_gradient(planes: PlaneBatches, scratch: Scratch, b: int) -> Vector:
+    """Compute `scratch.gradient`, and return twice the quadratic terms of the objective."""
     differences, r, theta = vectors(scratch.differences), vectors(planes.r), vectors(scratch.r_change)
     first, count = rows_of(planes, b)
     slopes, value = vectors(planes.slopes), fill(0.0)
     for k in range(count):
-        theta[k] = vectors(planes.sigma)[first + k] * larger(floor_of(planes, k), r[first + k])
+        theta[k] = vectors(planes.sigma)[first + k] * larger(_floor_of(planes, k), r[first + k])
         value += theta[k] * r[first + k]
     for f in range(planes.n):
         pull = _ridge_of(planes, b, f) * slopes[b, f]
         value += pull * slopes[b, f]
-        pull += vectors(planes.tilt)[b, f]
+        pull += vectors(planes.slope_cost)[b, f]
         for k in range(count):
             pull += theta[k] * differences[k, f]
         vectors(scratch.gradient)[f] = pull
@@ -149,7 +150,7 @@ def _fill_gradient(planes: Planes, scratch: Scratch, b: int) -> Vector:
 
 
 @helper
-def newton_direction(planes: Planes, scratch: Scratch, b: int) -> Vector:
+def _newton_direction(planes: PlaneBatches, scratch: Scratch, b: int) -> Vector:
     """Solve (κ·I + AᵀA)·direction = −gradient in the scaled free features. Return the trace of AᵀA."""
     jacobian, differences, free = vectors(scratch.jacobian), vectors(scratch.differences), vectors(scratch.free)
     direction, coefficients = vectors(scratch.direction), vectors(scratch.coefficients)
@@ -157,7 +158,7 @@ def newton_direction(planes: Planes, scratch: Scratch, b: int) -> Vector:
     first, count = rows_of(planes, b)
     n, rows, trace = planes.n, 0, fill(0.0)
     for k in range(count):
-        active = exceeds(vectors(planes.r)[first + k], floor_of(planes, k))
+        active = exceeds(vectors(planes.r)[first + k], _floor_of(planes, k))
         if active:
             root, square = where(active, vectors(scratch.root)[k], 0.0), fill(0.0)
             for f in range(n):
@@ -170,7 +171,7 @@ def newton_direction(planes: Planes, scratch: Scratch, b: int) -> Vector:
         direction[f] = -1.0 * vectors(scratch.gradient)[f] * free[f]
     if size == n:
         solve(factor, pivots, n, direction)
-    else:  # Woodbury's identity, as there are fewer rows than features
+    else:  # There are fewer rows than features, so Woodbury's identity is quicker.
         for k in range(rows):
             product = fill(0.0)
             for f in range(n):
@@ -188,12 +189,12 @@ def newton_direction(planes: Planes, scratch: Scratch, b: int) -> Vector:
 
 
 @helper
-def _fill_changes(planes: Planes, scratch: Scratch, b: int) -> int:
+def _fill_changes(planes: PlaneBatches, scratch: Scratch, b: int) -> int:
     """Compute `scratch.r_change`. Return the planes in which a full step makes an entry active, or slack."""
     first, count = rows_of(planes, b)
     switching = 0
     for k in range(count):
-        change, r, floor = fill(0.0), vectors(planes.r)[first + k], floor_of(planes, k)
+        change, r, floor = fill(0.0), vectors(planes.r)[first + k], _floor_of(planes, k)
         for f in range(planes.n):
             change += vectors(scratch.differences)[k, f] * vectors(scratch.direction)[f]
         vectors(scratch.r_change)[k] = change
@@ -202,8 +203,8 @@ def _fill_changes(planes: Planes, scratch: Scratch, b: int) -> int:
 
 
 @helper
-def _line_search(planes: Planes, scratch: Scratch, b: int, searching: int, at_zero: Vector) -> Vector:
-    """The step at which the derivative along the direction vanishes, or 1 for the planes that are not `searching`.
+def _line_search(planes: PlaneBatches, scratch: Scratch, b: int, searching: int, at_zero: Vector) -> Vector:
+    """Return the step at which the derivative along the direction vanishes, or 1 for a plane that is not `searching`.
 
     The derivative is piecewise linear, and rises from `at_zero`.
     """
@@ -218,11 +219,8 @@ def _line_search(planes: Planes, scratch: Scratch, b: int, searching: int, at_ze
             break
         derivative, second = at_zero + step * curvature, curvature
         for k in range(count):
-            weight, after, floor = (
-                sigma[first + k] * r_change[k],
-                r[first + k] + step * r_change[k],
-                floor_of(planes, k),
-            )
+            weight, floor = sigma[first + k] * r_change[k], _floor_of(planes, k)
+            after = r[first + k] + step * r_change[k]
             derivative += weight * (larger(after, floor) - larger(r[first + k], floor))
             second += where(exceeds(after, floor), weight, 0.0) * r_change[k]
         searching &= exceeds(magnitude(derivative), -_LINE_TOLERANCE * at_zero)
@@ -235,7 +233,7 @@ def _line_search(planes: Planes, scratch: Scratch, b: int, searching: int, at_ze
 
 
 @helper
-def choose_free(planes: Planes, scratch: Scratch, b: int) -> int:
+def _choose_free(planes: PlaneBatches, scratch: Scratch, b: int) -> int:
     """Fix the slopes that the gradient pushes against a bound. Return the planes in which one would leave its bound."""
     slopes, gradient, free, released = vectors(planes.slopes), vectors(scratch.gradient), vectors(scratch.free), 0
     for f in range(planes.n):
@@ -247,7 +245,7 @@ def choose_free(planes: Planes, scratch: Scratch, b: int) -> int:
 
 
 @helper
-def fix_outward(planes: Planes, scratch: Scratch, b: int) -> int:
+def _fix_outward(planes: PlaneBatches, scratch: Scratch, b: int) -> int:
     """Fix the slopes on a bound that the direction would take beyond it. Return the planes that had any."""
     slopes, direction, free, found = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.free), 0
     for f in range(planes.n):
@@ -259,7 +257,7 @@ def fix_outward(planes: Planes, scratch: Scratch, b: int) -> int:
 
 
 @helper
-def move_within_bounds(planes: Planes, scratch: Scratch, b: int, bounded: bool, step: Vector) -> Vector:
+def _move_within_bounds(planes: PlaneBatches, scratch: Scratch, b: int, bounded: bool, step: Vector) -> Vector:
     """Take the step, or as much of it as the bounds allow, and return its length."""
     slopes, direction, reach = vectors(planes.slopes), vectors(scratch.direction), vectors(scratch.gradient)
     if not bounded:
@@ -278,7 +276,7 @@ def move_within_bounds(planes: Planes, scratch: Scratch, b: int, bounded: bool, 
 
 
 @helper
-def has_bounds(planes: Planes) -> bool:
+def _has_bounds(planes: PlaneBatches) -> bool:
     bounded = False
     for f in range(planes.n):
         bounded |= planes.low[f] > -math.inf or planes.high[f] < math.inf
@@ -286,7 +284,7 @@ def has_bounds(planes: Planes) -> bool:
 
 
 @helper
-def fix_at_bounds(planes: Planes, scratch: Scratch, b: int) -> None:
+def fix_at_bounds(planes: PlaneBatches, scratch: Scratch, b: int) -> None:
     """Free the slopes that are strictly between their bounds, and no others."""
     slopes = vectors(planes.slopes)
     for f in range(planes.n):
@@ -294,19 +292,14 @@ def fix_at_bounds(planes: Planes, scratch: Scratch, b: int) -> None:
         vectors(scratch.free)[f] = where(is_inside, vectors(scratch.scale)[f], 0.0)
 
 
-_MAX_MU_STEPS = 60
-_NORM_TOLERANCE = 1e-11
-_MAX_GROWTH = 1e3  # of μ in a step: where the norm is flat in μ, Newton's step is infinite
-
-
 @kernel
-def fit_slopes_in_ball(planes: Planes, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
-    """As `fit_slopes`, with the same shapes, but within the ellipsoid. It moves `planes.mu` to their optimum too."""
-    bounded, value, progress = has_bounds(planes), fill(0.0), fill(0.0)
+def fit_slopes_in_ball(planes: PlaneBatches, scratch: Scratch, y: Floats, grad_y: Floats) -> tuple[float, float]:
+    """Do as `fit_slopes` does, but within the ellipsoid, and move `planes.mu` to their optimum too."""
+    bounded, value, progress = _has_bounds(planes), fill(0.0), fill(0.0)
     for b in range(len(planes.owner)):
-        load_batch(planes, scratch, b, y)
+        _load_batch(planes, scratch, b, y)
         square = _find_multipliers(planes, scratch, b, bounded)
-        minima, changes = add_gradient(planes, b, grad_y)
+        minima, changes = _add_gradient(planes, b, grad_y)
         # For any μ this is the least value of a Lagrangian, so it is never above the true minimum.
         value += minima + where(lanes_in_use(planes, b), 0.5 * vectors(planes.mu)[b] * (square - 1.0), 0.0)
         progress += changes
@@ -314,7 +307,7 @@ def fit_slopes_in_ball(planes: Planes, scratch: Scratch, y: Floats, grad_y: Floa
 
 
 @helper
-def _find_multipliers(planes: Planes, scratch: Scratch, b: int, bounded: bool) -> Vector:
+def _find_multipliers(planes: PlaneBatches, scratch: Scratch, b: int, bounded: bool) -> Vector:
     """Move batch b's μ and slopes to their optimum, and return Σ shape·ξ² there."""
     slopes, mu, tightest = vectors(planes.slopes), vectors(planes.mu), 0.0
     for f in range(planes.n):
@@ -322,7 +315,7 @@ def _find_multipliers(planes: Planes, scratch: Scratch, b: int, bounded: bool) -
     below, above, square = fill(-1.0), fill(math.inf), fill(0.0)
     running = lanes_in_use(planes, b)
     for steps_left in range(_MAX_MU_STEPS - 1, -1, -1):
-        minimise(planes, scratch, b, bounded, running)
+        _minimise(planes, scratch, b, bounded, running)
         square = fill(0.0)
         for f in range(planes.n):
             square += planes.shape[f] * slopes[b, f] * slopes[b, f]
@@ -342,13 +335,13 @@ def _find_multipliers(planes: Planes, scratch: Scratch, b: int, bounded: bool) -
 
 
 @helper
-def _norm_decrease(planes: Planes, scratch: Scratch, b: int) -> Vector:
-    """How fast half the squared norm falls as μ rises."""
+def _norm_decrease(planes: PlaneBatches, scratch: Scratch, b: int) -> Vector:
+    """Return how fast half the squared norm falls as μ rises."""
     slopes, normal, decrease = vectors(planes.slopes), vectors(scratch.gradient), fill(0.0)
     fix_at_bounds(planes, scratch, b)
     for f in range(planes.n):
         normal[f] = planes.shape[f] * slopes[b, f]
-    newton_direction(planes, scratch, b)
+    _newton_direction(planes, scratch, b)
     for f in range(planes.n):
         decrease -= normal[f] * vectors(scratch.direction)[f]
     return decrease

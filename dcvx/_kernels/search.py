@@ -1,11 +1,9 @@
-"""Find the points that lie furthest below each plane, without looking at every pair.
+"""The search for the points that lie furthest below each plane, by branch and bound on a `Tree`.
 
-A part of the tree is skipped only where its bound proves that it holds nothing better, so a search equals
-a pass over all pairs.
-
-What a search looks for, and the best points that it has found so far.
-
-The paper's infeasibility: for each plane, the sum of its squared violations over all points.
+A part of the tree is skipped only where its bound proves that it holds nothing better, so a search gives the same
+answer as a pass over all pairs. A few dozen planes, called the visitors, go down the tree together, so that each part
+of it is read once for all of them. At a branch they screen every point in 16-bit integers, and only the leaves that
+pass are looked at in double precision.
 """
 
 from typing import NamedTuple
@@ -44,60 +42,62 @@ from dcvx._kernels.tree import (
 )
 from dcvx._kernels.vectors import Vector
 
-TINY_SQUARE = 1e-18  # keeps the rank finite for points that rounding has made equal
-_VIOLATIONS, _SQUARES = 0, FAN  # where a leaf's two vectors begin in `lanes`, from which they are read one by one
+_TINY_SQUARE = 1e-18  # It keeps the rank finite for points that rounding has made equal.
+_VIOLATIONS, _SQUARES = 0, FAN  # A leaf's two vectors begin here in `lanes`, from which they are read one by one.
+_VISITORS = 48  # Each has a bit of an integer, so there can be at most 63.
+_LEAVES_IN_CACHE = 32  # This many leaves stay in the fastest cache while all planes pass by.
 
 
 class Found(NamedTuple):
-    """What a search found for each plane. A point of -1 is none."""
+    """This is what a search found for each plane. A point of -1 is none."""
 
-    point: Ints  # (P, count): in falling order of rank
-    rank: Floats  # (P, count): (violation / distance)²
-    deepest: Ints  # (P,): the point with the largest violation
-    depth: Floats  # (P,): that violation, or the floor that the search began with
+    point: Ints  # (P, count) is in falling order of rank.
+    rank: Floats  # (P, count) has (violation / distance)².
+    deepest: Ints  # (P,) has the point with the largest violation.
+    depth: Floats  # (P,) has that violation, or the floor that the search began with.
 
     def offered(self) -> Ints:
-        """The points (P, count + 1) to add to the lists. By rank alone, near-ties would hide every distant violator."""
+        """Return the points (P, count + 1) to list. By rank alone, near-ties would hide every distant violator."""
         return np.column_stack([self.point, self.deepest])
 
 
 class Queries(NamedTuple):
-    """The planes of a search."""
+    """These are the planes of a search."""
 
     slopes: Floats  # (P, width)
     intercepts: Floats  # (P,)
-    anchors: Floats  # (P, width): where distances are measured from
-    by_distance: bool  # whether points are ranked, or only the largest violation is wanted
-    margin: float  # violations up to this are not ranked
+    anchors: Floats  # (P, width) has the places that distances are measured from.
+    by_distance: bool  # If not, only the largest violation is wanted, and no points are ranked.
+    margin: float  # Violations up to this are not ranked.
 
 
 @helper
-def least_violation(queries: Queries, p: int, found: Found) -> float:
-    """What a violation has to exceed to matter, at any distance."""
+def _least_violation(queries: Queries, p: int, found: Found) -> float:
+    """Return what a violation has to exceed to matter, at any distance."""
     return queries.margin if queries.by_distance else found.depth[p]
 
 
 @helper
-def is_full(found: Found, p: int) -> bool:
-    """Whether a new point would push out one that is kept."""
+def _is_full(found: Found, p: int) -> bool:
+    """Tell whether a new point would push out one that is kept."""
     return found.rank[p, found.rank.shape[1] - 1] > 0.0
 
 
 @helper
-def may_be_better(violation: Vector, square: Vector, p: int, found: Found) -> int:
+def _may_be_better(violation: Vector, square: Vector, p: int, found: Found) -> int:
     to_beat = found.rank[p, found.rank.shape[1] - 1]
     return exceeds(violation * violation, to_beat * square) | exceeds(violation, found.depth[p])
 
 
 @helper
-def rank_leaf(leaves: Floats, leaf: int, queries: Queries, p: int, found: Found, lanes: Floats) -> None:
+def _rank_leaf(leaves: Floats, leaf: int, queries: Queries, p: int, found: Found, lanes: Floats) -> None:
     """Compute plane p's violations at a leaf's points, and enter in `found` those that beat what it holds."""
     n = leaves.shape[1] - 1
     at, worst = leaf * (n + 1) * FAN, found.rank.shape[1] - 1
     violation = queries.intercepts[p] - load_fan(leaves, at + n * FAN)
     for f in range(n):
         violation = violation + queries.slopes[p, f] * load_fan(leaves, at + f * FAN)
-    bits = exceeds(violation, least_violation(queries, p, found))
+    bits = exceeds(violation, _least_violation(queries, p, found))
     if not bits:
         return
     deeper = exceeds(violation, found.depth[p])
@@ -110,7 +110,7 @@ def rank_leaf(leaves: Floats, leaf: int, queries: Queries, p: int, found: Found,
                 found.depth[p], found.deepest[p] = lanes[_VIOLATIONS + lane], leaf * FAN + lane
     if not queries.by_distance:
         return
-    square = fill_fan(TINY_SQUARE)
+    square = fill_fan(_TINY_SQUARE)
     for f in range(n):
         apart = queries.anchors[p, f] - load_fan(leaves, at + f * FAN)
         square = square + apart * apart
@@ -130,23 +130,20 @@ def rank_leaf(leaves: Floats, leaf: int, queries: Queries, p: int, found: Found,
             found.rank[p, place], found.point[p, place] = rank, leaf * FAN + lane
 
 
-_VISITORS = 48  # planes that visit a branch while it is in the cache; each has a bit of an integer
+class _SearchScratch(NamedTuple):
+    """This is the working memory for one group of visitors."""
 
-
-class _Scratch(NamedTuple):
-    """Working memory. The planes that search together are the visitors."""
-
-    trunks: Ints  # (FAN,): for each trunk of the current root, a bit for each visitor that its bound lets in
-    branches: Ints  # (FAN,): likewise for the branches of the current trunk
+    trunks: Ints  # (FAN,) has, for each trunk of the current root, a bit for each visitor that its bound lets in.
+    branches: Ints  # (FAN,) has the same for the branches of the current trunk.
     # A visitor's violation at a point of a branch is at most base + unit·Σ weights·Tree.rounded.
     weights: NDArray[np.int16]  # (visitors, pairs, FAN, 2)
     base: Floats  # (visitors, FAN)
     unit: Floats  # (visitors, FAN)
-    rises: Floats  # (n + 2, FAN): the weights before they are rounded
+    rises: Floats  # (n + 2, FAN) has the weights before they are rounded.
     lanes: Floats  # (2·FAN,)
 
     @classmethod
-    def of(cls, tree: Tree) -> "_Scratch":
+    def of(cls, tree: Tree) -> "_SearchScratch":
         weights = aligned_empty((_VISITORS, tree.rounded.shape[1], FAN, 2), np.int16)
         base, unit = aligned_empty((2, _VISITORS, FAN))
         rises = aligned_zeros((tree.leaves.shape[1] + 1, FAN))
@@ -156,7 +153,7 @@ class _Scratch(NamedTuple):
 def worst_points(
     tree: Tree, slopes: Floats, values: Floats, anchors: Floats, guesses: Ints, count: int, margin: float
 ) -> Found:
-    """For each plane through (anchor, value), the `count` points with the largest violation over distance.
+    """Find for each plane through (anchor, value) the `count` points with the largest violation over distance.
 
     `slopes` and `anchors` are (P, width), and `values` is (P,). `guesses` (P,) are positions in the tree near the
     anchors, and affect only the speed. Violations up to `margin` are ignored.
@@ -166,7 +163,7 @@ def worst_points(
 
 
 def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> Ints:
-    """For each row of `x` (rows, width), the highest plane, or -1 if none is above that row's entry of `floors`.
+    """Find the highest plane at each row of `x` (rows, width), or -1 if none is above that row's entry of `floors`.
 
     `guesses` (rows,) are planes that may be nearly the highest, and affect only the speed.
     """
@@ -176,12 +173,12 @@ def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> In
 def _run(tree: Tree, queries: Queries, guesses: Ints, count: int, floors: Floats) -> Found:
     shape = (len(floors), count)
     found = Found(np.full(shape, -1, np.int32), np.zeros(shape), np.full(len(floors), -1, np.int32), floors)
-    _search(tree, queries, guesses.astype(np.int64), found, _Scratch.of(tree))
+    _search(tree, queries, guesses.astype(np.int64), found, _SearchScratch.of(tree))
     return found
 
 
 @kernel
-def _search(tree: Tree, queries: Queries, guesses: Ints, found: Found, scratch: _Scratch) -> None:
+def _search(tree: Tree, queries: Queries, guesses: Ints, found: Found, scratch: _SearchScratch) -> None:
     """Fill in `found` by branch and bound, starting near `guesses` (P,)."""
     roots, planes = len(tree.roots), len(queries.slopes)
     for first in range(0, planes, _VISITORS):
@@ -195,12 +192,12 @@ def _search(tree: Tree, queries: Queries, guesses: Ints, found: Found, scratch: 
 
 @helper
 def _visit_root(
-    tree: Tree, root: int, nearest: int, queries: Queries, first: int, count: int, found: Found, scratch: _Scratch
+    tree: Tree, root: int, nearest: int, queries: Queries, first: int, count: int, found: Found, scratch: _SearchScratch
 ) -> None:
     for visitor in range(count):
         bits, _, _ = _open_children(tree.roots, root, queries, first + visitor, found, scratch.rises)
         _let_in(scratch.trunks, bits, visitor)
-    for turn in range(FAN):
+    for turn in range(FAN):  # The exclusive or visits the children in order of their distance in the tree.
         child = (nearest // TRUNK ^ turn) % FAN
         visitors, scratch.trunks[child] = scratch.trunks[child], 0
         if visitors:
@@ -209,7 +206,14 @@ def _visit_root(
 
 @helper
 def _visit_trunk(
-    tree: Tree, trunk: int, nearest: int, queries: Queries, first: int, visitors: int, found: Found, scratch: _Scratch
+    tree: Tree,
+    trunk: int,
+    nearest: int,
+    queries: Queries,
+    first: int,
+    visitors: int,
+    found: Found,
+    scratch: _SearchScratch,
 ) -> None:
     while visitors:
         visitor = lowest_bit(visitors)
@@ -236,9 +240,9 @@ def _let_in(visitors: Ints, children: int, visitor: int) -> None:
 def _open_children(
     bounds: Floats, node: int, queries: Queries, p: int, found: Found, rises: Floats
 ) -> tuple[int, Vector, Vector]:
-    """A bit for each child that may hold a better point than the worst one kept.
+    """Return a bit for each child that may hold a better point than the worst one kept.
 
-    Also the plane's height above each child's linear function at its centre, and the most that it rises from there.
+    Also return the plane's height above each child's linear function at its centre, and its greatest rise from there.
     `rises` gets each feature's part of that, with its sign.
     """
     n, at = bounds.shape[1] // ROWS_PER_FEATURE, node * bounds.shape[1] * FAN
@@ -250,20 +254,22 @@ def _open_children(
         to_edge = (slope - load_fan(bounds, row + SLOPE * FAN)) * load_fan(bounds, row + HALF_WIDTH * FAN)
         store(rises, f * FAN, to_edge)
         rise += magnitude(to_edge)
-    bits = exceeds(at_centre + rise, least_violation(queries, p, found))
-    if bits and is_full(found, p):
-        square = fill_fan(TINY_SQUARE)
+    bits = exceeds(at_centre + rise, _least_violation(queries, p, found))
+    if bits and _is_full(found, p):
+        square = fill_fan(_TINY_SQUARE)
         for f in range(n):
             row = at + ROWS_PER_FEATURE * f * FAN
             apart = magnitude(queries.anchors[p, f] - load_fan(bounds, row + CENTRE * FAN))
             apart = larger(apart - load_fan(bounds, row + HALF_WIDTH * FAN), 0.0)
             square += apart * apart
-        bits &= may_be_better(at_centre + rise, square, p, found)
+        bits &= _may_be_better(at_centre + rise, square, p, found)
     return bits, at_centre, rise
 
 
 @helper
-def _round_weights(tree: Tree, trunk: int, at_centre: Vector, rise: Vector, visitor: int, scratch: _Scratch) -> None:
+def _round_weights(
+    tree: Tree, trunk: int, at_centre: Vector, rise: Vector, visitor: int, scratch: _SearchScratch
+) -> None:
     """Make the visitor's weights for all branches of a trunk, from `scratch.rises`.
 
     Their magnitudes add up to LARGEST, so no sum of products overflows. The rounding of each weight moves a sum by at
@@ -283,33 +289,29 @@ def _round_weights(tree: Tree, trunk: int, at_centre: Vector, rise: Vector, visi
 
 @helper
 def _visit_branch(
-    tree: Tree, branch: int, queries: Queries, first: int, visitor: int, found: Found, scratch: _Scratch
+    tree: Tree, branch: int, queries: Queries, first: int, visitor: int, found: Found, scratch: _SearchScratch
 ) -> None:
     """Screen all of a branch's points, and look closely at the leaves that may hold a better one."""
     p, child, n = first + visitor, branch % FAN, tree.leaves.shape[1] - 1
     sums = largest_sums(tree.rounded, branch, scratch.weights, visitor * scratch.weights.shape[1] * FAN + child)
     most = scratch.base[visitor, child] + scratch.unit[visitor, child] * sums
-    bits = exceeds(most, least_violation(queries, p, found))
-    if bits and is_full(found, p):
-        square = fill_fan(TINY_SQUARE)
+    bits = exceeds(most, _least_violation(queries, p, found))
+    if bits and _is_full(found, p):
+        square = fill_fan(_TINY_SQUARE)
         for f in range(n):
             row, anchor = (branch * n + f) * 2 * FAN, queries.anchors[p, f]
-            apart = larger(
-                larger(load_fan(tree.branches, row) - anchor, anchor - load_fan(tree.branches, row + FAN)), 0.0
-            )
+            low, high = load_fan(tree.branches, row), load_fan(tree.branches, row + FAN)
+            apart = larger(larger(low - anchor, anchor - high), 0.0)
             square += apart * apart
-        bits &= may_be_better(most, square, p, found)
+        bits &= _may_be_better(most, square, p, found)
     while bits:
-        rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, scratch.lanes)
+        _rank_leaf(tree.leaves, branch * FAN + lowest_bit(bits), queries, p, found, scratch.lanes)
         bits &= bits - 1
-
-
-_LEAVES_IN_CACHE = 32
 
 
 @kernel
 def add_squared_violations(leaves: Floats, slopes: Floats, intercepts: Floats, out: Floats) -> None:
-    """Add Σ_i (intercept + slope·x_i − y_i)₊² for each plane to `out` (P,).
+    """Add Σ_i (intercept + slope·x_i − y_i)₊² for each plane to `out` (P,), for the paper's infeasibility.
 
     `leaves` are those of a `Tree` of the points, `slopes` is (P, width) and `intercepts` is (P,).
     """

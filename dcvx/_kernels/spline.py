@@ -2,7 +2,7 @@
 
 from dcvx._kernels.jit import Floats, Ints, kernel
 
-DIAGONAL, OFF_DIAGONAL, RIGHT_SIDE = range(3)  # the rows in which a symmetric tridiagonal system is kept
+DIAGONAL, OFF_DIAGONAL, RIGHT_SIDE = range(3)  # A symmetric tridiagonal system is kept in these rows.
 
 
 @kernel

@@ -3,9 +3,8 @@
 The points are in k-d order, so a run of FAN (a leaf), FAN² (a branch), FAN³ (a trunk) or FAN⁴ (a root) is a compact
 region. Each branch and trunk has a box, and a linear function that is below its heights.
 
-Sums of products in 16-bit integers, of which a processor does four for each one in double precision.
-
-The integers come in pairs, since one instruction multiplies two pairs and adds the products up.
+A branch also keeps its points as 16-bit integers, of which a processor multiplies four for each number in double
+precision. They come in pairs, since one instruction multiplies two pairs and adds the products up.
 """
 
 import math
@@ -43,26 +42,27 @@ BRANCH, TRUNK = FAN**2, FAN**3
 ROWS_PER_FEATURE = 3
 CENTRE, HALF_WIDTH, SLOPE = range(ROWS_PER_FEATURE)
 FLOOR, THICKNESS = range(2)
-TINY = 1e-200  # stands in for a width of zero
+TINY = 1e-200  # It stands in for a width of zero.
+LARGEST = 32_000.0  # No integer is larger, which leaves room for rounding within 16 bits.
 
 
 class Tree(NamedTuple):
     """An axis of FAN runs over the children of a node, so that one vector operation treats them all."""
 
-    leaves: Floats  # (leaves, n + 1, FAN): the points' coordinates, then their heights
-    # (branches, pairs, FAN points, FAN leaves, 2): the same as integers. A coordinate counts from the centre of its
+    leaves: Floats  # (leaves, n + 1, FAN) has the points' coordinates, and then their heights.
+    # (branches, pairs, FAN points, FAN leaves, 2) has the same as integers. A coordinate counts from the centre of its
     # branch's box, and a height from its linear function. LARGEST is the half width, or the thickness.
     rounded: NDArray[np.int16]
-    branches: Floats  # (branches, 2n, FAN): the least and the greatest coordinates of their leaves
-    trunks: Floats  # (trunks, 3n + 2, FAN): the bounds of their branches
-    roots: Floats  # (roots, 3n + 2, FAN): the bounds of their trunks
+    branches: Floats  # (branches, 2n, FAN) has the least and the greatest coordinates of their leaves.
+    trunks: Floats  # (trunks, 3n + 2, FAN) has the bounds of their branches.
+    roots: Floats  # (roots, 3n + 2, FAN) has the bounds of their trunks.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _realigned, tuple(self)
 
 
 def _realigned(*arrays: np.ndarray) -> Tree:
-    """Arrays that arrive from another process can start anywhere."""
+    """Copy a tree's arrays to cache lines, since those that arrive from another process can start anywhere."""
     copies = [aligned_empty(array.shape, array.dtype.type) for array in arrays]
     for copy, array in zip(copies, arrays, strict=True):
         copy[...] = array
@@ -97,7 +97,7 @@ def build_plane_tree(anchors: Floats, values: Floats, slopes: Floats, n: int) ->
 
 @kernel
 def _fill_tree(points: Floats, heights: Floats, gradients: Floats, tree: Tree, residuals: Floats) -> None:
-    """See `build_tree`. `residuals` is working memory: for a trunk's points, and then for a few features' bounds."""
+    """Fill in the `tree` for `build_tree`. `residuals` is working memory for a trunk's points and ROW features."""
     size = len(heights)
     for first in range(0, size, BRANCH):
         last = min(first + BRANCH, size)
@@ -160,10 +160,8 @@ def _bound_run(
         low, high = min(low, residuals[i]), max(high, residuals[i])
     for i in range(last - first):
         residuals[i] -= low
-    bounds[node, ROWS_PER_FEATURE * n + FLOOR, lane], bounds[node, ROWS_PER_FEATURE * n + THICKNESS, lane] = (
-        low,
-        high - low,
-    )
+    bounds[node, ROWS_PER_FEATURE * n + FLOOR, lane] = low
+    bounds[node, ROWS_PER_FEATURE * n + THICKNESS, lane] = high - low
 
 
 @helper
@@ -175,21 +173,19 @@ def _round_branch(points: Floats, residuals: Floats, first: int, last: int, tree
         centre = bounds[trunk, row + CENTRE, lane] if f < n else 0.0
         scale = LARGEST / max(bounds[trunk, row + (HALF_WIDTH if f < n else THICKNESS), lane], TINY)
         for i in range(BRANCH):
-            at = min(i, last - first - 1)  # the last point fills up the last branch
+            at = min(i, last - first - 1)  # The last point fills up the last branch.
             offset = points[first + at, f] - centre if f < n else residuals[at]
             tree.rounded[branch, f // 2, i % FAN, i // FAN, f % 2] = math.floor(scale * offset + 0.5)
 
 
-LARGEST = 32_000.0  # leaves room for rounding
-
 _LANES, _INDEX = Lanes(FAN), ir.IntType(64)
 _SHORTS, _INTS = ir.VectorType(ir.IntType(16), 2 * FAN), ir.VectorType(ir.IntType(32), FAN)
-_ROUNDER = 1.5 * 2**52  # in a sum with this, a number's nearest integer is in the lowest bits
-_SUMS_IN_REGISTERS = 8
+_ROUNDER = 1.5 * 2**52  # In a sum with this, a number's nearest integer is in the lowest bits.
+_SUMS_IN_REGISTERS = 8  # More running sums than this would spill from the processor's registers.
 
 
 def _start(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    """The address of a pair."""
+    """Return the address of the pair of integers at this offset."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _INTS.element.as_pointer()), [offset])
 
@@ -211,7 +207,7 @@ def store_pairs(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any
 
 @intrinsic
 def largest_sums(_: Any, points: Any, branch: Any, weights: Any, offset: Any) -> Any:
-    """For each leaf of a branch, the largest sum of products of a point's integers with the weights.
+    """Return for each leaf of a branch the largest sum of products of a point's integers with the weights.
 
     `points` is (branches, pairs, FAN points, FAN leaves, 2). The weights are every FAN-th pair from `offset` on.
     """
@@ -240,7 +236,7 @@ def largest_sums(_: Any, points: Any, branch: Any, weights: Any, offset: Any) ->
 
 
 def _pair_products(builder: Any, left: Any, right: Any) -> Any:
-    """In the form that LLVM turns into one instruction."""
+    """Multiply pairs and add up each pair's products, in the form that LLVM turns into one instruction."""
     wide = ir.VectorType(_INTS.element, 2 * FAN)
     products = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
     return builder.add(*(pick(builder, products, products, range(side, 2 * FAN, 2)) for side in range(2)))

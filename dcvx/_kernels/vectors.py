@@ -13,11 +13,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from dcvx._kernels.lanes import BATCH, ROW, Lanes, pick
 
-Vector = Any  # BATCH numbers, which exist only inside kernels
+Vector = Any  # It has BATCH numbers, and exists only inside kernels.
 Vectors = Any
 
 _LANES, _INDEX = Lanes(BATCH), ir.IntType(64)
-_CACHE_LINE = 64  # bytes
+_CACHE_LINE = 64  # A cache line has this many bytes.
 
 
 class _Vectors(types.Type):
@@ -26,14 +26,14 @@ class _Vectors(types.Type):
 
 
 @register_model(_Vectors)
-class _Model(models.StructModel):
+class _VectorsModel(models.StructModel):
     def __init__(self, manager: Any, kind: _Vectors) -> None:
         super().__init__(manager, kind, [("data", types.CPointer(types.float64)), ("columns", types.intp)])
 
 
 @intrinsic
 def vectors(_: Any, array: Any) -> Any:
-    """A view of a C-contiguous array (rows, BATCH) or (rows, columns, BATCH)."""
+    """View a C-contiguous array (rows, BATCH) or (rows, columns, BATCH) as one whose elements are vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source = context.make_array(array)(context, builder, args[0])
@@ -43,7 +43,7 @@ def vectors(_: Any, array: Any) -> Any:
 
 
 def _addresses(context: Any, builder: Any, signature: Any, args: Any, stride: Any = None) -> list[Any]:
-    """Those of array[indices[row]], where these three are the first arguments."""
+    """Return the addresses of array[indices[row]], where these three are the first arguments."""
     data, indices = (context.make_array(signature.args[k])(context, builder, args[k]).data for k in range(2))
     first = builder.gep(indices, [builder.mul(args[2], _INDEX(BATCH))])
     places = [builder.zext(builder.load(builder.gep(first, [_INDEX(lane)])), _INDEX) for lane in range(BATCH)]
@@ -52,7 +52,7 @@ def _addresses(context: Any, builder: Any, signature: Any, args: Any, stride: An
 
 @intrinsic
 def gather(_: Any, values: Any, indices: Any, row: Any) -> Any:
-    """values[indices[row]], for `indices` (rows, BATCH)."""
+    """Return values[indices[row]], for `indices` (rows, BATCH)."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         gathered = _LANES.vector(ir.Undefined)
@@ -65,7 +65,7 @@ def gather(_: Any, values: Any, indices: Any, row: Any) -> Any:
 
 @intrinsic
 def gather_columns(_: Any, x: Any, indices: Any, row: Any, first: Any) -> Any:
-    """x[indices[row], f] for the ROW columns from `first` on, as a tuple."""
+    """Return x[indices[row], f] for the ROW columns from `first` on, as a tuple."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         width = builder.extract_value(context.make_array(x)(context, builder, args[0]).shape, 1)
@@ -81,7 +81,7 @@ def gather_columns(_: Any, x: Any, indices: Any, row: Any, first: Any) -> Any:
 
 @intrinsic
 def scatter_add(_: Any, out: Any, indices: Any, row: Any, terms: Any) -> Any:
-    """out[indices[row]] += terms, where an index may repeat."""
+    """Add `terms` to out[indices[row]], where an index may repeat."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for lane, address in enumerate(_addresses(context, builder, signature, args)):
@@ -98,7 +98,7 @@ def prefetch(_: Any, view: Any, index: Any) -> Any:
         first, word = builder.bitcast(_address(builder, *args), cgutils.voidptr_t), cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [first.type, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [first.type], kind)
-        for line in range(0, 8 * BATCH, _CACHE_LINE):  # for reading, into every level, as data
+        for line in range(0, 8 * BATCH, _CACHE_LINE):  # The three flags ask to read data into every level.
             builder.call(function, [builder.gep(first, [_INDEX(line)]), word(0), word(3), word(1)])
 
     return types.void(view, types.intp), emit

@@ -1,1 +1,1 @@
-"""The program that is solved: its losses, slope sets, constraints, scaling and multipliers."""
+"""This package states the program that is solved: its losses, slope sets, constraints, scaling and multipliers."""

@@ -1,12 +1,6 @@
-"""What the solvers, the certificate and the store ask of a further constraint. By default it changes nothing.
+"""The constraints that a user can add to the shape and the bounds on the slopes.
 
-Constant returns to scale: every plane passes through the origin.
-
-Bounds on the function's values, such as a price that cannot be negative.
-
-Points that the function passes through exactly, such as the origin.
-
-Constraints beyond the shape and the slope set. A new one is a file, and an entry in this table.
+A new one is a subclass of `Constraint`, and an entry in `CONSTRAINTS`.
 """
 
 import math
@@ -25,78 +19,80 @@ from dcvx._problem.working_set import WorkingSet
 
 
 class KernelLists(NamedTuple):
-    """A working set as the Newton kernels see it. The rows of x beyond the problem's points have the value zero."""
+    """This is a working set as the Newton kernels see it. Rows of x beyond the problem's points have the value zero."""
 
     x: Floats
     lists: WorkingSet
-    equations: int = 0  # the entries at the start of each list that are equations
+    equations: int = 0  # Each list begins with this many equations.
 
 
 class Constraint(ABC):
-    name: ClassVar[str]  # the estimator's parameter, and the key in a store
-    fixes_level: ClassVar[bool] = False  # whether adding a constant to a fit can break it
-    fixes_origin: ClassVar[bool] = False  # whether moving the origin of x and y changes it
+    """A constraint overrides the methods that concern it. By default they change nothing."""
+
+    name: ClassVar[str]  # This is the estimator's parameter, and the key in a store.
+    fixes_level: ClassVar[bool] = False  # If so, adding a constant to a fit can break it.
+    fixes_origin: ClassVar[bool] = False  # If so, moving the origin of x and y changes it.
 
     @classmethod
     @abstractmethod
     def of(cls, setting: Any) -> Self:
-        """From the estimator's parameter, or from what `stored` gave."""
+        """Make the constraint from the estimator's parameter, or from what `stored` gave."""
 
     @abstractmethod
     def stored(self) -> Any:
-        """As JSON can hold it."""
+        """Return the constraint's setting in a form that JSON can hold."""
 
     @property
     def n_parts(self) -> int:
-        """That can be left out one by one, to find those that conflict."""
+        """The number of parts that can be left out one by one, to find those that conflict."""
         return 1
 
     def without(self, part: int) -> Any:
-        """What `stored` would give without that part, or None if no other is left."""
+        """Return the stored setting without one of its parts, or None if no other is left."""
         return None
 
-    # A constraint on the values alone has these, in the user's units. `ValueLimits` does the rest for all of them.
+    # A constraint on the values has the next methods, which work in the user's units. `ValueLimits` does the rest.
 
     def needed_points(self, n: int) -> tuple[Floats, Floats]:
-        """Points that the problem must have even if no row lies there, and their values."""
+        """Return the points that the problem must have even if no row lies there, and their values."""
         return np.zeros((0, n)), np.zeros(0)
 
     def value_limits(self, X: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest value that it allows at each of the problem's points."""
+        """Return the least and the greatest value that are allowed at each of the problem's points."""
         return np.full(len(X), self.value_range[0]), np.full(len(X), self.value_range[1])
 
     @property
     def value_range(self) -> tuple[float, float]:
-        """The limits that all points share."""
+        """The least and the greatest value that are allowed at any point."""
         return -math.inf, math.inf
 
-    # A constraint on the planes has these, in the solvers' units.
+    # A constraint on the planes has the next methods, which work in the solvers' units.
 
     def violation(self, x: Floats, fit: Fit) -> Floats:
-        """By how much each of some planes breaks it."""
+        """Return by how much each of the planes at the points `x` breaks the constraint."""
         return np.zeros(len(x))
 
     def enforced(self, x: Floats, fit: Fit) -> Fit:
-        """A fit that meets it exactly, near one that meets it nearly."""
+        """Move a fit that nearly meets the constraint until it meets it exactly."""
         return fit
 
     def listed(self, lists: WorkingSet) -> WorkingSet:
-        """Empty lists, with entries for its own multipliers."""
+        """Give empty lists the entries that hold the constraint's own multipliers."""
         return lists
 
     def newton_terms(self, seen: KernelLists) -> KernelLists:
-        """Those entries in a form that the kernels can work on."""
+        """Put the constraint's entries in a form that the kernels can work on."""
         return seen
 
     def add_gradient(self, x: Floats, lists: WorkingSet, gradient: Gradient) -> None:  # noqa: B027
-        """Its share of the dual bound: add its gradient, times its multipliers in `lists`."""
+        """Add the constraint's gradient, times its multipliers in `lists`, for the dual bound."""
 
     def bowl(self, bowl: Fit) -> Fit:
-        """A convex function that can be added to a feasible fit, in the place of a quadratic."""
+        """Turn a quadratic into a convex function that can be added to a fit without breaking the constraint."""
         return bowl
 
     def user_intercepts(self, intercepts: Floats) -> Floats:
-        """The planes' intercepts in the user's units, without the rounding that would break it."""
+        """Remove from the planes' intercepts, in the user's units, any rounding that would break the constraint."""
         return intercepts
 
     def __str__(self) -> str:
@@ -104,7 +100,7 @@ class Constraint(ABC):
 
 
 class Homogeneous(Constraint):
-    """y_j = ξ_j·x_j. Its multiplier is θ_jj, of either sign."""
+    """Returns to scale are constant, so y_j = ξ_j·x_j. The multiplier of that equation is θ_jj, of either sign."""
 
     name = "homogeneous"
     fixes_level = fixes_origin = True
@@ -139,8 +135,7 @@ class Homogeneous(Constraint):
         gradient.grad_xi[plane] -= lam[:, None] * x[plane]
 
     def bowl(self, bowl: Fit) -> Fit:
-        """The quadratic's square root, which is a cone."""
-        root = np.sqrt(2 * bowl.values)
+        root = np.sqrt(2 * bowl.values)  # The square root of a quadratic is a cone.
         return Fit(root, ratio(bowl.slopes, root[:, None], 0.0))
 
     def user_intercepts(self, intercepts: Floats) -> Floats:
@@ -149,7 +144,7 @@ class Homogeneous(Constraint):
 
 @dataclass(frozen=True)
 class ValueBounds(Constraint):
-    """low ≤ y_i ≤ high at every point, before any linear term is added."""
+    """The value at every point lies between two bounds, before any linear term is added."""
 
     name = "value_bounds"
     fixes_level = True
@@ -182,7 +177,7 @@ class ValueBounds(Constraint):
 
 
 class Through(Constraint):
-    """y_k is given at the point x_k, before any linear term is added."""
+    """The function passes exactly through some given points, before any linear term is added."""
 
     name = "through"
     fixes_level = True
@@ -201,8 +196,9 @@ class Through(Constraint):
         return self._X, self._y
 
     def value_limits(self, X: Floats) -> tuple[Floats, Floats]:
-        (low, high), point = super().value_limits(X), Finder(X).find(self._X)
-        np.maximum.at(low, point, self._y)  # a point that is given two values gets limits that cross
+        low, high = super().value_limits(X)
+        point = Finder(X).find(self._X)
+        np.maximum.at(low, point, self._y)  # A point that is given two values gets limits that cross.
         np.minimum.at(high, point, self._y)
         return low, high
 
@@ -218,16 +214,14 @@ class Through(Constraint):
         return "through " + listing([f"f({', '.join(f'{one:.12g}' for one in x)}) = {y:.12g}" for x, y in points])
 
 
-__all__ = ["CONSTRAINTS", "Constraint", "KernelLists", "constraints_of", "value_range_of"]
-
 CONSTRAINTS: tuple[type[Constraint], ...] = (Homogeneous, ValueBounds, Through)
 
 
 def constraints_of(settings: Mapping[str, Any]) -> tuple[Constraint, ...]:
-    """Those that the estimator's parameters, or a store's facts, ask for."""
+    """Return the constraints that the estimator's parameters, or a store's facts, ask for."""
     return tuple(kind.of(settings[kind.name]) for kind in CONSTRAINTS if settings.get(kind.name))
 
 
 def value_range_of(constraints: Sequence[Constraint]) -> tuple[float, float]:
-    lows, highs = zip((-math.inf, math.inf), *(constraint.value_range for constraint in constraints), strict=True)
-    return max(lows), min(highs)
+    ranges = [(-math.inf, math.inf), *(constraint.value_range for constraint in constraints)]
+    return max(low for low, _ in ranges), min(high for _, high in ranges)

@@ -1,8 +1,9 @@
-"""What the solvers, the certificate and the store ask of the objective's first term.
+"""The objective's first term, which is a loss summed over the rows and is called the datafit.
 
-Least squares with no linear term, where the rows of a point merge into their mean. This is the fast path.
+    datafit(y, β) = constant + Σ_r w_r · loss(y[point_r] + z_r·β − target_r)
 
-A loss summed over the data: the first term of the objective.
+Here y has the function's values at the distinct points, and β has the coefficients of the linear terms z. This module
+has what the solvers ask of a datafit, and the quick case of plain least squares. `row_loss` has the general case.
 """
 
 from abc import ABC, abstractmethod
@@ -20,18 +21,18 @@ _MOST_NEWTON_STEPS = 30
 
 
 class LossRows(NamedTuple):
-    """The rows that a loss tells apart. Row r has the residual y[point_r] + z_r·β − target_r."""
+    """These are the rows that a loss tells apart. Row r has the residual y[point_r] + z_r·β − target_r."""
 
     point: Ints
     target: Floats
     weight: Floats
-    z: Floats  # with columns that are orthonormal in the weights
+    z: Floats  # Its columns are orthonormal in the weights.
 
     def residual(self, values: Floats, coef: Floats) -> Floats:
         return values[self.point] + self.z @ coef - self.target
 
     def by_point(self, by_row: Floats) -> Floats:
-        """Sums of a vector, or of each column. Every point has a row."""
+        """Add up a vector, or each column of a matrix, over the rows of each point. Every point has a row."""
         if by_row.ndim == 1:
             return np.bincount(self.point, by_row).astype(float, copy=False)
         sums = [np.bincount(self.point, column) for column in by_row.T]
@@ -39,99 +40,95 @@ class LossRows(NamedTuple):
 
 
 class LossState(NamedTuple):
-    """What a datafit carries from one round of Newton steps to the next."""
+    """A datafit carries these from one round of Newton steps to the next."""
 
     coef: Floats = NO_COEF
-    loss_slopes: Floats = NO_COEF  # by row
-    value_multipliers: Floats = NO_COEF  # ν, of any limits on the values
+    loss_slopes: Floats = NO_COEF  # Each row has one.
+    value_multipliers: Floats = NO_COEF  # These are the ν of any limits on the values.
 
 
 class NewtonTerm(ABC):
-    """A datafit as Newton's method sees it. Its unknowns are y, and then β if there is a linear term."""
+    """This is a datafit as Newton's method sees it. Its unknowns are y, and then β if there is a linear term."""
 
     effort: Effort
-    metric: Floats  # about the curvature in each unknown
+    metric: Floats  # This is roughly the curvature in each unknown.
 
     @abstractmethod
     def unknowns(self, values: Floats) -> Floats: ...
 
     @abstractmethod
     def evaluate(self, unknowns: Floats) -> tuple[float, Floats]:
-        """Move there, and return the value and the gradient."""
+        """Move to these unknowns, and return the value and the gradient."""
 
     @abstractmethod
     def diagonal(self) -> Floats:
         """Make the Hessian, and return its diagonal."""
 
     def coupled(self, vector: Floats, shares: Floats) -> Floats:
-        """The planes' shares of a product, with what lies off this Hessian's diagonal added."""
+        """Add the vector's product with what lies off this Hessian's diagonal to the planes' `shares` of a product."""
         return shares
 
     def progress(self) -> float:
-        """Σ (Δλ)²/σ over the loss's own multipliers."""
+        """Return Σ (Δλ)²/σ over the loss's own multipliers."""
         return 0.0
 
     def state(self, accepted: bool) -> LossState:
-        """For the next round, with the multipliers updated if this one was `accepted`."""
+        """Return the state for the next round. Its multipliers are updated only if this round was `accepted`."""
         return LossState()
 
 
 class Datafit(ABC):
-    """constant + Σ_r w_r · loss(residual_r), as a function of the values y at the points and of β."""
-
     loss: Loss
     rows: LossRows
-    target: Floats  # each point's weighted mean
-    constant: float  # the spread of the targets within merged rows, which no fit can explain
-    n_terms: int  # the length of β
+    target: Floats  # This is each point's weighted mean.
+    constant: float  # It comes from the spread of the targets within merged rows, which no fit can explain.
+    n_terms: int  # This is the length of β.
 
     @abstractmethod
     def value(self, values: Floats) -> float:
-        """At β = 0."""
+        """Return the datafit at these values of the points, with β = 0."""
 
     @abstractmethod
     def at(self, coef: Floats) -> Self:
-        """With β fixed."""
+        """Return the datafit in y alone, with β fixed at `coef`."""
 
     @abstractmethod
     def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
-        """Values that fit the targets at the points x, for a solver to start from."""
+        """Return values that fit the targets at the points x, for a solver to start from."""
 
     @abstractmethod
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm: ...
 
     @abstractmethod
     def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
-        """A lower bound on the least value with grad_y·y added. It needs the datafit to be strongly convex.
+        """Return a lower bound on the minimum of datafit + grad_y·y. The datafit has to be strongly convex.
 
         The nearer `loss_slopes` are to those of the rows at the minimum, the tighter it is.
         """
 
     @abstractmethod
     def constant_loss(self) -> float:
-        """The least value for a constant, with no linear term."""
+        """Return the least value that a constant function can reach, with no linear term."""
 
     @abstractmethod
     def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
-        """The step at which the objective's `rise` is `cost`, given the step at which it is under least squares."""
+        """Return the step at which the objective's `rise` is `cost`. For least squares it is `quadratic_step`."""
 
     @property
     def is_strongly_convex(self) -> bool:
-        """In y, with β minimised out. Then every θ ≥ 0 has a finite dual value."""
+        """Whether it is strongly convex in y once β is minimised out, so that every θ ≥ 0 has a finite dual value."""
         return self.loss.least_curvature > 0 and not self.n_terms
 
     def minimiser(self, grad_y: Floats, centre: Floats, ridge: Floats) -> tuple[Floats, LossState]:
-        """Of the value plus grad_y·y + ½‖β − centre‖² in the matrix `ridge`, for a strongly convex loss."""
+        """Minimise datafit + grad_y·y + ½(β − centre)ᵀ·ridge·(β − centre), for a strongly convex loss."""
         rows, coef = self.rows, centre
         values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
-        curvature = NO_COEF
+        last_curvature = NO_COEF
         for _ in range(_MOST_NEWTON_STEPS):
-            before, (_, slopes, curvature) = (
-                curvature,
-                self.loss.newton_terms(rows.residual(values, coef), NO_COEF, 0.0),
-            )
-            if np.array_equal(curvature, before):  # the last step stayed on one quadratic piece, so it was exact
-                break
+            _, slopes, curvature = self.loss.newton_terms(rows.residual(values, coef), NO_COEF, 0.0)
+            if np.array_equal(curvature, last_curvature):
+                break  # The last step stayed on one quadratic piece, so it was exact.
+            last_curvature = curvature
             weighted = (rows.weight * curvature)[:, None] * rows.z
             diagonal, cross = rows.by_point(rows.weight * curvature), rows.by_point(weighted)
             step = (rows.by_point(rows.weight * slopes) + grad_y) / diagonal
@@ -141,7 +138,7 @@ class Datafit(ABC):
         return values, LossState(coef, slopes)
 
     def levelled(self, values: Floats) -> Floats:
-        """The values plus a constant that lowers the loss, where one is known."""
+        """Add to the values a constant that lowers the loss, where one is known."""
         return values
 
     @property
@@ -150,21 +147,21 @@ class Datafit(ABC):
         return 1.0
 
     def slope_limits(self, slopes: Floats) -> tuple[Floats, Floats]:
-        """How far the lower bound may change each row's slope. It loses the change times the row's residual."""
+        """Return the range within which the lower bound may change each row's slope. A change costs its residual."""
         low, high = self.loss.slope_range
         return np.full(len(slopes), low), np.full(len(slopes), high)
 
     def ordinary_share(self, objective: float) -> float:
-        """By which a relative tolerance has to shrink for the rows that are not far out to be fitted well."""
+        """Return the factor by which a relative tolerance must shrink, for rows that are not far out to fit well."""
         return 1.0
 
     def stored_rows(self) -> LossRows | None:
-        """The rows, unless the points stand for them."""
+        """Return the rows that a store has to keep, or None if the points stand for them."""
         return self.rows
 
 
 class PointSquares(Datafit):
-    """constant + ½ Σ_i w_i (y_i − ȳ_i)²"""
+    """Least squares with no linear term needs only each point's mean: it is constant + ½ Σ_i w_i (y_i − ȳ_i)²."""
 
     loss, n_terms = Squared(), 0
 
@@ -185,7 +182,7 @@ class PointSquares(Datafit):
         return self.target.copy(), LossState()
 
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
-        return _Term(self)
+        return _SquaresTerm(self)
 
     def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
         return float(grad_y @ (self.target - 0.5 * grad_y / self.weight)) + self.constant
@@ -206,7 +203,7 @@ class PointSquares(Datafit):
         return None
 
 
-class _Term(NewtonTerm):
+class _SquaresTerm(NewtonTerm):
     effort = Squared.effort
 
     def __init__(self, datafit: PointSquares) -> None:
@@ -222,6 +219,3 @@ class _Term(NewtonTerm):
 
     def diagonal(self) -> Floats:
         return self.metric
-
-
-__all__ = ["Datafit", "LossRows", "LossState", "NewtonTerm", "PointSquares"]

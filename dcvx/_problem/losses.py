@@ -1,14 +1,6 @@
-"""What the solvers, the certificate and the store ask of a loss.
+"""The losses that a user can name. Each is a convex function of the residual r = prediction − target.
 
-Least squares.
-
-Asymmetric least squares.
-
-The pinball loss, whose minimiser is a quantile.
-
-Huber's loss: least squares that gives outliers a bounded say.
-
-The losses that a user can name. A new one is a file, and a line in this table.
+The residual is in standard deviations of the target. A new loss is a subclass of `Loss`, and an entry in `LOSSES`.
 """
 
 from abc import ABC, abstractmethod
@@ -20,32 +12,33 @@ import numpy as np
 
 from dcvx._kernels.jit import Floats
 
+# Where a loss is straight, Newton's method sees this share of the curvature at its bend, and less further out. That
+# keeps a step from running far past the target.
+_QUANTILE_DAMPING, _HUBER_DAMPING = 0.04, 0.1
+
 
 class Effort(NamedTuple):
-    """How far a round of Newton steps minimises. The thresholds are for the squared gradient over Σ (Δλ)²/σ."""
+    """How far a round of Newton steps minimises. The thresholds limit the squared gradient over Σ (Δλ)²/σ."""
 
     steps: int = 6
-    accurate: float = 1.0
-    acceptable: float = 10.0  # an update from further off can diverge
+    accurate: float = 1.0  # The steps stop below this.
+    acceptable: float = 10.0  # Above this λ is not updated, as the method could diverge.
 
 
 @dataclass(frozen=True)
 class Loss(ABC):
-    """A convex function of the residual r = prediction − target, in standard deviations of the target.
-
-    Its fields are the estimator's parameters of the same names. Being public, those also serve as its stored form.
-    """
+    """A loss's fields are the estimator's parameters of the same names, which also serve as its stored form."""
 
     name: ClassVar[str]
-    degree: ClassVar[int] = 2  # the power of y's unit that it has
-    needs_only_means: ClassVar[bool] = False  # whether rows at one point can be merged into their mean
+    degree: ClassVar[int] = 2  # The loss is measured in this power of the target's unit.
+    needs_only_means: ClassVar[bool] = False  # If so, the rows at one point can be merged into their mean.
     is_scored_by_r_squared: ClassVar[bool] = False  # Otherwise a fit is scored by the loss that it saves.
     error_per_loss: ClassVar[float] = 1.0  # The error that users are shown is this multiple of the loss.
     effort: ClassVar[Effort] = Effort()
 
     @classmethod
     def of(cls, parameters: Mapping[str, Any]) -> Self:
-        """From those of the parameters that it has a use for."""
+        """Make the loss from the estimator's parameters, ignoring those that it has no use for."""
         return cls(**{field.name: parameters[field.name] for field in fields(cls)})
 
     @abstractmethod
@@ -53,11 +46,14 @@ class Loss(ABC):
 
     @abstractmethod
     def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
-        """Value, slope and a positive curvature. A kink is smoothed by `penalty`, round the last round's slope."""
+        """Return each row's value, slope and positive curvature.
+
+        A kink is smoothed by an augmented Lagrangian with this `penalty`, whose multiplier is the last round's slope.
+        """
 
     @abstractmethod
     def conjugate(self, slope: Floats) -> Floats:
-        """The loss's share of the dual bound, for slopes within `slope_range`."""
+        """Return the convex conjugate, which is the loss's share of the dual bound, for slopes in `slope_range`."""
 
     @property
     def slope_range(self) -> tuple[float, float]:
@@ -65,7 +61,7 @@ class Loss(ABC):
 
     @property
     def least_curvature(self) -> float:
-        """Its modulus of strong convexity."""
+        """The loss's modulus of strong convexity."""
         return 0.0
 
     @property
@@ -77,11 +73,11 @@ class Loss(ABC):
         return asdict(self)
 
     def progress(self, slope: Floats, last_slope: Floats, penalty: float) -> Floats | float:
-        """(Δλ)²/σ, where the slopes serve as the multipliers of a kink."""
+        """Return each row's (Δλ)²/σ, if the slopes serve as the multipliers λ of a kink."""
         return 0.0
 
     def mirrored(self) -> Self:
-        """The loss of −r, for a concave fit."""
+        """Return the loss of −r, which a concave fit needs."""
         return self
 
     def __str__(self) -> str:
@@ -90,7 +86,7 @@ class Loss(ABC):
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """½r²"""
+    """The loss of least squares is ½r²."""
 
     name = "squared"
     needs_only_means = is_scored_by_r_squared = True
@@ -109,7 +105,7 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Expectile(Loss):
-    """τr² below the target and (1 − τ)r² above it. At τ = ½ that is the squared loss."""
+    """The loss is τr² below the target and (1 − τ)r² above it. At τ = ½ that is least squares."""
 
     tau: float
     name = "expectile"
@@ -135,12 +131,9 @@ class Expectile(Loss):
         return np.where(signed > 0, 1 - self.tau, self.tau)
 
 
-_QUANTILE_DAMPING = 0.04
-
-
 @dataclass(frozen=True)
 class Quantile(Loss):
-    """τ|r| below the target and (1 − τ)|r| above it."""
+    """The pinball loss is τ|r| below the target and (1 − τ)|r| above it. Its minimiser is the quantile τ."""
 
     tau: float
     name = "quantile"
@@ -152,10 +145,8 @@ class Quantile(Loss):
         return np.maximum(-self.tau * residual, (1 - self.tau) * residual)
 
     def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
-        """The kink is a constraint like the others, with the slope for its multiplier."""
         unclipped = last_slope + penalty * residual
         slope = np.clip(unclipped, *self.slope_range)
-        # Beyond the kink there is no curvature. A little keeps a step from running far past the target.
         beyond = np.maximum(unclipped / (1 - self.tau), unclipped / -self.tau)
         curvature = penalty * np.where(beyond <= 1, 1.0, _QUANTILE_DAMPING / np.maximum(beyond, 1.0))
         return slope * residual - (slope - last_slope) ** 2 / (2 * penalty), slope, curvature
@@ -174,12 +165,9 @@ class Quantile(Loss):
         return replace(self, tau=1 - self.tau)
 
 
-_HUBER_DAMPING = 0.1
-
-
 @dataclass(frozen=True)
 class Huber(Loss):
-    """½r² while |r| ≤ δ, and δ|r| − ½δ² beyond."""
+    """Huber's loss is ½r² while |r| ≤ δ, and δ|r| − ½δ² beyond. It limits the influence of outliers."""
 
     delta: float
     name = "huber"
@@ -191,7 +179,6 @@ class Huber(Loss):
         return slope * (residual - 0.5 * slope)
 
     def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
-        # A little curvature on the linear parts keeps a step from running far past the target.
         beyond = np.abs(residual) / self.delta
         curvature = np.where(beyond <= 1, 1.0, _HUBER_DAMPING / np.maximum(beyond, 1.0))
         return self.value(residual), np.clip(residual, *self.slope_range), curvature
@@ -204,9 +191,4 @@ class Huber(Loss):
         return -self.delta, self.delta
 
 
-LOSSES: dict[str, type[Loss]] = {
-    "squared": Squared,
-    "expectile": Expectile,
-    "quantile": Quantile,
-    "huber": Huber,
-}
+LOSSES: dict[str, type[Loss]] = {kind.name: kind for kind in (Squared, Expectile, Quantile, Huber)}

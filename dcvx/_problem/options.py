@@ -1,8 +1,7 @@
-"""The estimator's parameters in one plain form, which JSON can hold.
+"""What the user asked for: the estimator's parameters, and the part that each column of X plays.
 
-The columns of X: which enter the convex function, and which the linear term.
-
-Below the readers, a row is its convex features and then its linear terms, with categories as indicators.
+Both have a plain form that JSON can hold. Once a row has been read, it has its convex features and then its linear
+terms, with categories as indicators.
 """
 
 from dataclasses import dataclass, field
@@ -20,22 +19,22 @@ from dcvx._problem.losses import LOSSES, Loss
 @dataclass(frozen=True)
 class Options:
     shape: str
-    monotonic_cst: list[int]  # one for each convex feature
-    slope_bounds: list[list[float | None]] | None  # the lows and the highs, likewise; None is no bound
+    monotonic_cst: list[int]  # Each convex feature has one.
+    slope_bounds: list[list[float | None]] | None  # It has the lows and then the highs. None is no bound.
     lipschitz: float | None
     homogeneous: bool
-    value_bounds: list[float | None] | None  # the low and the high
-    through: list[Any] | None  # the points, and their values
+    value_bounds: list[float | None] | None  # It has the low and the high.
+    through: list[Any] | None  # It has the points and then their values.
     loss: str
     tau: float
     delta: float
     linear_features: list[int]
     gamma: float
     standardize: bool
-    method: str  # never "auto"
+    method: str  # By now "auto" has been replaced.
     block_solver: str
     method_options: dict[str, Any]
-    block_size: int | None  # None to choose
+    block_size: int | None  # With None, dcvx chooses.
     tol: float
     max_iter: int | None
     max_time: float | None
@@ -53,7 +52,8 @@ class Options:
     def models(self) -> list[str]:
         """The options in use that go beyond monotone least squares."""
         names = ("slope_bounds", "lipschitz", *(kind.name for kind in CONSTRAINTS), "linear_features")
-        return [name for name in names if getattr(self, name)] + ["loss"] * (not self.loss_function.needs_only_means)
+        used = [name for name in names if getattr(self, name)]
+        return used if self.loss_function.needs_only_means else [*used, "loss"]
 
     @property
     def keeps_rows_apart(self) -> bool:
@@ -65,7 +65,7 @@ class Options:
 
 
 def slope_limits(monotonic_cst: list[int], slope_bounds: list[list[float | None]] | None) -> tuple[Floats, Floats]:
-    """What `slope_bounds` and `monotonic_cst` allow between them."""
+    """Return the least and the greatest slopes that both `slope_bounds` and `monotonic_cst` allow."""
     signs = np.array(monotonic_cst)
     low, high = np.array(slope_bounds or [[None] * len(signs)] * 2, float)
     return np.fmax(low, np.where(signs > 0, 0.0, -np.inf)), np.fmin(high, np.where(signs < 0, 0.0, np.inf))
@@ -73,11 +73,13 @@ def slope_limits(monotonic_cst: list[int], slope_bounds: list[list[float | None]
 
 @dataclass(frozen=True)
 class Columns:
+    """The columns of X enter the convex function, unless their positions are in `linear`."""
+
     count: int
     names: list[str] | None
     linear: list[int] = field(default_factory=list)
-    levels: dict[int, list[str]] = field(default_factory=dict)  # of categorical columns; the first gets no term
-    target: str | None = None  # y's name, for labels
+    levels: dict[int, list[str]] = field(default_factory=dict)  # A category's first level gets no term.
+    target: str | None = None  # This is the name of y, for labels.
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> Self:
@@ -85,7 +87,7 @@ class Columns:
         return cls(facts["n_features"], facts["feature_names"], facts["linear_features"], levels)
 
     def facts(self) -> dict[str, Any]:
-        """As JSON keeps them."""
+        """Return the columns in a form that JSON can hold."""
         return {
             "n_features": self.count,
             "feature_names": self.names,
@@ -120,10 +122,11 @@ class Columns:
 
 
 def linear_positions(given: Any, count: int, names: list[str] | None) -> list[int]:
-    """Of `linear_features`, which are names or positions."""
-    features = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
+    """Return the positions of the `linear_features`, which are given as names or positions."""
+    if given is None:
+        given = []
     positions = []
-    for feature in features:
+    for feature in [given] if np.ndim(given) == 0 else given:
         if isinstance(feature, str):
             positions.append(position_of(feature, names, "linear_features"))
         elif isinstance(feature, Integral) and not isinstance(feature, bool) and -count <= int(feature) < count:

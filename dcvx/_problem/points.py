@@ -12,12 +12,12 @@ Hashes = NDArray[np.uint64]
 
 
 class Sample(NamedTuple):
-    """Checked rows."""
+    """These rows have been read and checked."""
 
     X: Floats
     y: Floats
     weight: Floats
-    dropped: int = 0  # rows that were among these, and were left out for a missing value
+    dropped: int = 0  # This many more were left out for a missing value.
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -29,23 +29,22 @@ class Sample(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Rows of positive weight with their ties merged, in order of hash."""
+    """These are the rows of positive weight with their ties merged, in order of hash."""
 
     hashes: Hashes
     X: Floats
-    y: Floats  # the weighted mean
+    y: Floats  # This is the weighted mean of a point's targets.
     weight: Floats
-    squares: Floats  # the weighted sum of squares about it
+    squares: Floats  # This is their weighted sum of squares about that mean.
     first_row: Ints
 
     @classmethod
     def of(cls, sample: Sample, hashes: Hashes, ceiling: int | None = None) -> "Points":
-        """With a `ceiling`, only the points whose hash is no higher."""
+        """Merge a sample's ties. With a `ceiling`, keep only the points whose hash is no higher."""
         wanted = sample.weight > 0
         rows = np.flatnonzero(wanted if ceiling is None else wanted & (hashes <= ceiling))
-        return _merged(
-            cls(hashes, sample.X, sample.y, sample.weight, np.zeros(len(hashes)), np.arange(len(hashes))), rows
-        )
+        unmerged = cls(hashes, sample.X, sample.y, sample.weight, np.zeros(len(hashes)), np.arange(len(hashes)))
+        return _merged(unmerged, rows)
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
@@ -63,7 +62,7 @@ class Points(NamedTuple):
 
 
 class Finder:
-    """Looks rows up among distinct points."""
+    """It looks rows up among distinct points, by their hashes."""
 
     def __init__(self, X: Floats) -> None:
         hashes = row_hashes(X)
@@ -71,18 +70,18 @@ class Finder:
         self._hashes = hashes[self._order]
 
     def find(self, X: Floats) -> Ints:
-        """Each row's point, or -1."""
+        """Return the position of each row among the points, or -1 if it is not there."""
         hashes = row_hashes(X)
-        order, point = np.argsort(hashes), np.empty(len(X), np.int64)  # a search in order stays in the cache
+        order, point = np.argsort(hashes), np.empty(len(X), np.int64)  # A search in order stays in the cache.
         point[order] = self._order[np.minimum(np.searchsorted(self._hashes, hashes[order]), len(self._order) - 1)]
         return np.where((self._X[point] == X).all(axis=1), point, -1)
 
 
 def row_hashes(X: Floats) -> Hashes:
-    """SplitMix64, fed one column at a time. Stores keep digests made of these, so it must not change."""
+    """Hash each row with SplitMix64, one column at a time. Stores keep digests of these, so it must not change."""
     state = np.zeros(len(X), np.uint64)
     for column in X.T:
-        state ^= (column + 0.0).view(np.uint64)  # the sum turns −0 into 0
+        state ^= (column + 0.0).view(np.uint64)  # The sum turns −0 into 0.
         state += 0x9E3779B97F4A7C15
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             state ^= state >> shift
@@ -97,11 +96,11 @@ def _merged(rows: Points, wanted: Ints) -> Points:
     is_first[1:] = rows.hashes[1:] != rows.hashes[:-1]
     if is_first.all():
         return rows
-    is_first[1:] |= (rows.X[1:] != rows.X[:-1]).any(axis=1)  # different points can share a hash
+    is_first[1:] |= (rows.X[1:] != rows.X[:-1]).any(axis=1)  # Different points can share a hash.
     starts, point = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    with np.errstate(over="ignore", invalid="ignore"):  # such data are refused once their spread is known
+    with np.errstate(over="ignore", invalid="ignore"):  # Such data are refused once their spread is known.
         weight = np.add.reduceat(rows.weight, starts)
-        offsets = rows.y - rows.y[starts][point]  # a large common level would swamp the sums
+        offsets = rows.y - rows.y[starts][point]  # A large common level would swamp the sums.
         shift = np.add.reduceat(rows.weight / weight[point] * offsets, starts)
         squares = np.add.reduceat(rows.squares + rows.weight * (offsets - shift[point]) ** 2, starts)
     first_row = np.minimum.reduceat(rows.first_row, starts)

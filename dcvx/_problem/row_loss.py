@@ -1,9 +1,8 @@
-"""Targets that lie very far from the rest.
+"""The datafit for any loss, with or without a linear term. Rows stay apart unless the loss cannot tell them apart.
 
-A loss of degree one ignores how far they are, once they are beyond the fit. Yet they set the target's standard
-deviation, which is the solvers' unit, and they can dwarf the rest of the objective and hide it within a relative gap.
-
-Any loss, with or without a linear term. Rows stay apart unless they are alike in all that the loss sees.
+A loss of degree one needs care with targets that lie very far from the rest. It ignores how far they are, once they are
+beyond the fit. Yet they set the target's standard deviation, which is the solvers' unit, and they can dwarf the rest of
+the objective and hide it within a relative gap. So the Newton steps see them as clipped, and the tolerance shrinks.
 """
 
 from collections.abc import Callable
@@ -19,17 +18,25 @@ from dcvx._problem.losses import Effort, Loss
 from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
-_FAR = 10.0  # interquartile ranges from the median
-_HEADROOM = 4.0  # how many times as far out as its fitted value a target may seem
+_FAR = 10.0  # A target is far if it is this many interquartile ranges from the median.
+_HEADROOM = 4.0  # A clipped target stays this many times as far out as its fitted value.
+_KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # A kink's penalty is the first at σ = 1, and grows by the second as a power.
+_MAX_KINK_PENALTY = 2000.0  # A higher one would magnify the residuals' rounding.
+_DOMINATED = 0.3  # If the other targets have a smaller spread, the far ones make up the standard deviation.
+_STIFF = 500.0  # Only a fine tolerance leads to a σ as large as this.
+_GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
+_LEAST_SLACK = 1e-9  # With it, rows whose slopes are all at a limit can still share out a difference.
+_LOG_STEP_RANGE = 20.0  # The logarithm of a loss's step is sought this far from that of least squares.
 
 
 class OrdinaryRange(NamedTuple):
+    """The targets that are not far lie within `reach` of `middle`. The reach is infinite if none is far."""
+
     middle: float = 0.0
     reach: float = np.inf
 
     @classmethod
     def of(cls, target: Floats) -> Self:
-        """It is unbounded if no target is far."""
         low, middle, high = np.quantile(np.unique(target), [0.25, 0.5, 0.75])
         found = cls(float(middle), _FAR * float(high - low))
         return found if found.excludes(target).any() else cls()
@@ -38,16 +45,9 @@ class OrdinaryRange(NamedTuple):
         return np.abs(target - self.middle) > self.reach
 
     def clipped(self, target: Floats, fitted: Floats | None = None) -> Floats:
-        """A target stays well beyond its `fitted` value, so a fit that follows it gets there in a few rounds."""
+        """Clip the far targets. Each stays well beyond its `fitted` value, so a fit can follow it in a few rounds."""
         reach = self.reach if fitted is None else np.maximum(self.reach, _HEADROOM * np.abs(fitted - self.middle))
         return np.clip(target, self.middle - reach, self.middle + reach)
-
-
-_KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # at σ = 1, and the power of σ by which it grows
-_MAX_KINK_PENALTY = 2000.0  # more would magnify the residuals' rounding
-_DOMINATED = 0.3  # the spread below which far targets make up the standard deviation
-_STIFF = 500.0  # a σ that only a fine tolerance leads to
-_GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
 
 
 class RowLoss(Datafit):
@@ -62,9 +62,8 @@ class RowLoss(Datafit):
         return type(self)(self.loss, rows, self.target, self.constant)
 
     def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
-        """β is taken from a regression beside a rough bowl."""
         rows, coef = self.rows._replace(target=self.ordinary.clipped(self.rows.target)), NO_COEF
-        if self.n_terms:
+        if self.n_terms:  # β comes from a regression in which a quadratic stands in for the convex function.
             x, root = x[rows.point], np.sqrt(rows.weight)
             design = np.column_stack([rows.z, x, x**2, np.ones(len(x))] if has_intercept else [rows.z, x])
             coef = np.linalg.lstsq(root[:, None] * design, root * rows.target)[0][: self.n_terms]
@@ -75,7 +74,7 @@ class RowLoss(Datafit):
         penalty = min(_KINK_PENALTY * sigma**_KINK_GROWTH, _MAX_KINK_PENALTY) / self.spread
         # With no curvature, the gradient hardly shows a row that follows a far target, or the last digits of a fit.
         is_delicate = self.loss.degree == 1 and (self.spread < _DOMINATED or sigma > _STIFF)
-        return _Term(self, state, penalty, _GREAT_EFFORT if is_delicate else self.loss.effort)
+        return _RowTerm(self, state, penalty, _GREAT_EFFORT if is_delicate else self.loss.effort)
 
     def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
         slopes = loss_slopes if len(loss_slopes) else np.zeros(len(self.rows.target))
@@ -89,7 +88,7 @@ class RowLoss(Datafit):
         def excess(log_step: float) -> float:
             return rise(np.exp(log_step)) - cost
 
-        ends = np.log(quadratic_step) + np.array([-20.0, 20.0])
+        ends = np.log(quadratic_step) + np.array([-_LOG_STEP_RANGE, _LOG_STEP_RANGE])
         if not excess(ends[0]) < 0 < excess(ends[1]):
             return 0.0
         return float(np.exp(scipy.optimize.brentq(excess, *ends, xtol=0.01)))
@@ -114,29 +113,29 @@ class RowLoss(Datafit):
 
     @cached_property
     def _ordinary_loss(self) -> float:
-        """A constant's loss with the far targets clipped. It is infinite if there are none."""
+        """The loss of a constant with the far targets clipped, or infinity if there are none."""
         if np.isinf(self.ordinary.reach):
             return np.inf
         return float(self.rows.weight @ self.loss.value(self.ordinary.middle - self.ordinary.clipped(self.rows.target)))
 
 
 def row_multipliers(datafit: Datafit, slopes: Floats, grad_y: Floats) -> Floats:
-    """u near w·slopes, whose sum at each point is −grad_y. The rows of a tie share out the difference."""
+    """Return multipliers u near w·slopes whose sum at each point is −grad_y. Tied rows share out the difference."""
     rows, (low, high) = datafit.rows, datafit.slope_limits(slopes)
     u = rows.weight * slopes
     missing = (-grad_y - rows.by_point(u))[rows.point]
     slack = np.where(missing > 0, high - slopes, slopes - low)
-    spare = rows.weight * np.where(np.isfinite(slack), slack + 1e-9, 1.0)
+    spare = rows.weight * np.where(np.isfinite(slack), slack + _LEAST_SLACK, 1.0)
     return u + missing * spare / rows.by_point(spare)[rows.point]
 
 
 def conjugate_value(datafit: Datafit, u: Floats) -> float:
-    """The datafit's share of the dual bound, for multipliers u of the rows: constant − Σ u·ȳ + w·loss*(u/w)."""
+    """Return the datafit's share of the dual bound for the rows' multipliers u: constant − Σ (u·ȳ + w·loss*(u/w))."""
     rows = datafit.rows
     return datafit.constant - float(u @ rows.target + rows.weight @ datafit.loss.conjugate(u / rows.weight))
 
 
-class _Term(NewtonTerm):
+class _RowTerm(NewtonTerm):
     def __init__(self, datafit: RowLoss, state: LossState, penalty: float, effort: Effort) -> None:
         self._loss, self._rows, self._size = datafit.loss, datafit.rows, len(datafit.target)
         self._before, self._penalty, self.effort = state, penalty, effort
@@ -150,7 +149,7 @@ class _Term(NewtonTerm):
         return np.r_[values, self._before.coef]
 
     def evaluate(self, unknowns: Floats) -> tuple[float, Floats]:
-        rows, (values, self._coef) = self._rows, np.split(unknowns, [self._size])
+        rows, values, self._coef = self._rows, unknowns[: self._size], unknowns[self._size :]
         residual = rows.residual(values, self._coef)
         value, self._slopes, self._curvature = self._loss.newton_terms(
             residual, self._before.loss_slopes, self._penalty
@@ -173,9 +172,8 @@ class _Term(NewtonTerm):
         return np.concatenate([in_y, in_coef])[None]
 
     def progress(self) -> float:
-        return float(
-            np.sum(self._rows.weight * self._loss.progress(self._slopes, self._before.loss_slopes, self._penalty))
-        )
+        by_row = self._loss.progress(self._slopes, self._before.loss_slopes, self._penalty)
+        return float(np.sum(self._rows.weight * by_row))
 
     def state(self, accepted: bool) -> LossState:
         # Only slopes that serve as multipliers have to wait. The others are the best that the lower bound can use.

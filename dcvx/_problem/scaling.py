@@ -1,7 +1,4 @@
-"""The change of units and signs between the user's problem and the solvers'.
-
-Choosing the solvers' units from the rows.
-"""
+"""The change of units and signs between the user's problem and the solvers', and how it is chosen from the rows."""
 
 import math
 from dataclasses import dataclass
@@ -15,23 +12,26 @@ from dcvx._problem.options import Options
 from dcvx._problem.points import Points
 from dcvx._problem.variables import Units
 
+FLOAT_RANGE = 1e280  # This is below the largest float by enough to leave room for sums.
+_DEPENDENCE_RANGE = (1e-10, 1e-3)  # The threshold for dependent linear terms stays within these.
+
 
 @dataclass(frozen=True)
 class Scaling:
     """Constant columns are left out where their slope is zero. A row has its linear terms after its features."""
 
     varying: Ints
-    centre: Floats  # of the varying columns
+    centre: Floats  # This and the scale are those of the varying columns.
     scale: Floats
     n_features: int
     y_centre: float
-    y_scale: float  # negative for a concave fit
+    y_scale: float  # It is negative for a concave fit.
     weight_scale: float
-    x_unit: float  # the scale that the penalty does not divide out
-    degree: int  # of the loss
-    slope_limits: Floats  # the lows and the highs in the user's units, and finite for JSON's sake
+    x_unit: float  # This is the part of the scale that the penalty does not divide out.
+    degree: int  # The loss is measured in this power of y's unit.
+    slope_limits: Floats  # It has the lows and the highs in the user's units, kept finite for JSON's sake.
     z_centre: Floats
-    z_basis: Floats  # (terms, those of them that are independent)
+    z_basis: Floats  # It has a row for each linear term, and a column for each independent one.
 
     @property
     def units(self) -> Units:
@@ -48,19 +48,19 @@ class Scaling:
 
     def user_slopes(self, slopes: Floats) -> Floats:
         full = np.zeros((len(slopes), self.n_features))
-        full[:, self.varying] = slopes[:, : len(self.varying)] * (self.y_scale / self.scale) + 0.0  # no −0
-        return np.clip(full, *self.slope_limits, out=full)  # rounding must not carry a slope past its bound
+        full[:, self.varying] = slopes[:, : len(self.varying)] * (self.y_scale / self.scale) + 0.0  # It avoids −0.
+        return np.clip(full, *self.slope_limits, out=full)  # Rounding must not carry a slope past its bound.
 
     def user_coef(self, coef: Floats) -> Floats:
         return self.y_scale * (self.z_basis @ coef)
 
     def convex_part(self, values: Floats, coef: Floats) -> Floats:
-        """The user's values less z·β."""
+        """Return the convex function's values in the user's units, without the share of z·β that centring moved."""
         return self.user_values(values) - float(self.z_centre @ self.user_coef(coef))
 
 
 def mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
-    """Exact for a constant column, and safe from a large offset and from squares that overflow."""
+    """Return the weighted mean and standard deviation. They survive large offsets, huge values and constants."""
     offsets = column - column[0]
     reach = np.abs(offsets).max()
     if reach == 0:
@@ -71,28 +71,13 @@ def mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
     return float(column[0] + reach * mean), float(reach * spread)
 
 
-FLOAT_RANGE = 1e280  # with room for sums
-_DEPENDENT = 1e-10  # a singular value of the standardised linear terms, beside the largest
-
-
 def standardizes(options: Options) -> bool:
-    return options.standardize or options.gamma == 0  # without a penalty, nothing depends on units
+    return options.standardize or options.gamma == 0  # Without a penalty, nothing depends on units.
 
 
 def scaling_for(rows: Points, given_spread: Floats | None, added: Floats, options: Options) -> Scaling:
-    """The units are those of the rows. The points that constraints have `added` only make features vary."""
-    n = added.shape[1]
-    if not np.isfinite(rows.weight).all():
-        raise InputError("The weights add up to more than floating point can hold. Change their units.")
-    weight_scale = float(np.median(rows.weight))
-    if (
-        math.log(rows.weight.max()) - math.log(weight_scale) > 0.5 * math.log(FLOAT_RANGE)
-        or not rows.weight.min() / weight_scale
-    ):
-        raise InputError(
-            f"The weights range from {rows.weight.min():.1e} to {rows.weight.max():.1e}, which is too wide for "
-            "floating point. Lower the largest, or set the least to zero."
-        )
+    """Choose the solvers' units from the rows. The points that constraints have `added` only make features vary."""
+    n, weight_scale = added.shape[1], _usual_weight(rows.weight)
     weight = rows.weight / weight_scale
     centre, spread = np.array([mean_and_spread(column, weight) for column in rows.X.T]).T
     if given_spread is not None:
@@ -105,13 +90,12 @@ def scaling_for(rows: Points, given_spread: Floats | None, added: Floats, option
     scale, x_unit = spread[varying], 1.0
     if not standardizes(options) and len(varying):
         # One factor for all columns keeps the paper's problem, if γ changes with it.
-        scale.fill(x_unit := float(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2))))
+        x_unit = float(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
+        scale.fill(x_unit)
     y_centre, y_spread = _target_moments(rows, weight, weight_scale)
-    # A column far from zero has fewer digits left for its variation.
-    rounding = 100 * np.finfo(float).eps * np.where(np.ptp(rows.X[:, n:], axis=0) > 0, abs(centre / spread)[n:], 0)
-    dependent = float(np.clip(rounding.max(initial=0), _DEPENDENT, 1e-3))
+    dependent = _dependence_threshold(rows.X[:, n:], centre[n:], spread[n:])
     if any(constraint.fixes_level for constraint in options.constraints):
-        centre[n:] = 0.0  # the values are then those of the function alone, with no share of the linear term
+        centre[n:] = 0.0  # The values are then those of the function alone, with no share of the linear term.
     if keeps_origin:
         centre, y_centre = np.zeros(len(centre)), 0.0
     return Scaling(
@@ -130,6 +114,26 @@ def scaling_for(rows: Points, given_spread: Floats | None, added: Floats, option
     )
 
 
+def _usual_weight(weight: Floats) -> float:
+    """Return the median weight, after checking that floating point can hold the others beside it."""
+    if not np.isfinite(weight).all():
+        raise InputError("The weights add up to more than floating point can hold. Change their units.")
+    median = float(np.median(weight))
+    if math.log(weight.max()) - math.log(median) > 0.5 * math.log(FLOAT_RANGE) or weight.min() / median == 0:
+        raise InputError(
+            f"The weights range from {weight.min():.1e} to {weight.max():.1e}, which is too wide for "
+            "floating point. Lower the largest, or set the least to zero."
+        )
+    return median
+
+
+def _dependence_threshold(z: Floats, centre: Floats, spread: Floats) -> float:
+    """Return the share of the largest singular value below which standardised linear terms count as dependent."""
+    # A column far from zero has fewer digits left for its variation.
+    rounding = 100 * np.finfo(float).eps * np.where(np.ptp(z, axis=0) > 0, abs(centre / spread), 0)
+    return float(np.clip(rounding.max(initial=0), *_DEPENDENCE_RANGE))
+
+
 def _target_moments(rows: Points, weight: Floats, weight_scale: float) -> tuple[float, float]:
     centre, between = mean_and_spread(rows.y, weight)
     spread = math.hypot(between, math.sqrt(rows.squares.sum() / weight_scale / weight.sum()))
@@ -142,7 +146,7 @@ def _target_moments(rows: Points, weight: Floats, weight_scale: float) -> tuple[
 
 
 def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
-    """Dependent terms lose a direction, which gives them the least coefficients that fit."""
+    """Return the matrix that makes z orthonormal. Dependent terms lose a direction, so their coefficients are least."""
     if not z.size:
         return np.zeros((z.shape[1], 0))
     _, singular, axes = np.linalg.svd(np.sqrt(weight / weight.sum())[:, None] * z, full_matrices=False)

@@ -1,14 +1,7 @@
-"""The simplest set of slopes, which the others extend: each slope is free, or is bounded on one side.
+"""The sets that slopes can be confined to, and the small problems that choose each plane's slopes within one.
 
-Slopes of which some are bounded on both sides.
-
-Slopes in a box that is cut by an ellipsoid, which is a bound on their norm in the user's units.
-
-The sets that the slopes can be confined to.
-
-The small problems that choose some planes' slopes, laid out for the kernels: one thread's or one task's work.
-
-The nearest slopes that keep planes below some points.
+A set is a box low ≤ ξ ≤ high, which may be cut by an ellipsoid Σ shape·ξ² ≤ 1. Each of the three classes here extends
+the one before. A `PlaneGroup` lays out some planes' lists for the kernels, which minimise over the set.
 """
 
 from collections.abc import Callable
@@ -17,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._kernels.batch import Layout, Planes, Scratch
+from dcvx._kernels.batch import Layout, PlaneBatches, Scratch
 from dcvx._kernels.hessian import Hessian, assemble
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._kernels.lanes import aligned_empty
@@ -27,9 +20,16 @@ from dcvx._problem.constraints import KernelLists
 from dcvx._problem.variables import Fit, ratio, row_dots, squared_norms
 from dcvx._problem.working_set import WorkingSet
 
+_SAME_SLOPE = 1e-9  # Slopes that differ by a smaller share are equal but for rounding.
+_BISECTIONS, _LEAST_MU = 40, 1e-16  # The ellipsoid's multiplier is sought down to this share of its greatest value.
+_TINY = 1e-250  # It keeps that greatest value positive.
+# A projection is an augmented Lagrangian whose penalty is so high that a few updates reach rounding.
+_PROJECTION_PENALTY, _PROJECTION_UPDATES = 1e8, 3
+_LEAST_SQUARE = 1e-22  # It is added to a squared distance, to keep the penalty finite for points that coincide.
+
 
 class Direction(NamedTuple):
-    """A change that makes a fit strictly convex, and the largest multiple of it that keeps the slopes in their set."""
+    """The `change` makes a fit strictly convex. Up to `longest_step` times it keeps the slopes in their set."""
 
     change: Fit
     longest_step: float
@@ -37,61 +37,62 @@ class Direction(NamedTuple):
 
 @dataclass(frozen=True)
 class SlopeSet:
-    """Each array is as wide as a padded row."""
+    """In the simplest set each slope is free, or is bounded on one side. The arrays are as wide as a padded row."""
 
     low: Floats
     high: Floats
-    shape: Floats  # Σ shape·ξ² ≤ 1, which is no bound where it is zero
+    shape: Floats  # The ellipsoid does not bound a slope whose entry is zero.
 
-    kernel = staticmethod(fit_slopes)  # it solves the planes' small problems over the set
+    kernel = staticmethod(fit_slopes)  # It solves the planes' small problems over the set.
 
     @property
     def is_cone(self) -> bool:
-        """Whether it only fixes signs."""
+        """Whether the set only fixes the signs of slopes."""
         limits = np.r_[self.low, self.high]
         return not (self.shape.any() or limits[np.isfinite(limits)].any() or (self.low == self.high).any())
 
     def stored(self, n: int) -> list[Floats]:
-        """The arguments of `slope_set_of`."""
+        """Return the arguments with which `slope_set_of` makes this set again."""
         return [self.low[:n], self.high[:n], self.shape[:n]]
 
     def least(self) -> Floats:
-        """The slope of least norm."""
+        """Return the slope of least norm in the set."""
         return np.clip(0.0, self.low, self.high)
 
     def admitted(self, slopes: Floats) -> Floats:
-        """Slopes in the set, and near to these if they miss it only by rounding."""
+        """Return slopes in the set, which are near to these if they miss it only by rounding."""
         return np.clip(slopes, self.low, self.high)
 
     def dual_value(self, ridge: Floats, grad_xi: Floats) -> float:
-        """The set's share of the dual bound: Σ_j of the minimum of ridge_j/2·‖ξ‖² + grad_xi_j·ξ over it."""
+        """Return the set's share of the dual bound: Σ_j of the minimum of ridge_j/2·‖ξ‖² + grad_xi_j·ξ over it."""
         slopes = np.clip(grad_xi / -ridge[:, None], self.low, self.high)
         return float(0.5 * ridge @ squared_norms(slopes) + np.vdot(grad_xi, slopes))
 
     def least_products(self, grad_xi: Floats) -> Floats:
-        """The same without a ridge, for each plane: the minimum of grad_xi_j·ξ over the set, which can be −∞."""
+        """Return for each plane j the minimum of grad_xi_j·ξ over the set, which can be −∞."""
         return row_dots(grad_xi, np.where(grad_xi > 0, self.low, np.where(grad_xi < 0, self.high, 0.0)))
 
     def recession_cone(self) -> "SlopeSet":
-        """The directions in which a slope can go without end."""
+        """Return the directions in which a slope can go without end."""
         low, high = (np.where(np.isfinite(limit) | (self.shape > 0), 0.0, limit) for limit in (self.low, self.high))
         return SlopeSet(low, high, np.zeros(len(low)))
 
     def lift_direction(self, x: Floats, weight: Floats, fit: Fit, bowl_of: Callable[[Floats], Fit]) -> Direction:
-        """Add a bowl whose slopes have the right signs. `bowl_of` gives one for a curvature in each feature."""
+        """Return a bowl whose slopes have the right signs. `bowl_of` makes one from a curvature for each feature."""
         bowl = bowl_of(np.ones(len(self.low)))
-        zero = np.where(self.low > -np.inf, bowl.slopes.min(axis=0), np.average(bowl.slopes, 0, weight))
-        return Direction(tilted(x, bowl, -np.where(self.high < np.inf, bowl.slopes.max(axis=0), zero)), np.inf)
+        # The bowl is made flat at the edge of the data in a monotone feature, and at their centre in the others.
+        flat_at = np.where(self.low > -np.inf, bowl.slopes.min(axis=0), np.average(bowl.slopes, 0, weight))
+        flat_at = np.where(self.high < np.inf, bowl.slopes.max(axis=0), flat_at)
+        return Direction(_plus_linear(x, bowl, -flat_at), np.inf)
 
 
-def tilted(x: Floats, fit: Fit, slope: Floats) -> Fit:
+def _plus_linear(x: Floats, fit: Fit, slope: Floats) -> Fit:
     return Fit(fit.values + x @ slope, fit.slopes + slope)
 
 
-_SAME_SLOPE = 1e-9
-
-
 class Box(SlopeSet):
+    """In this set some slopes are bounded on both sides."""
+
     def lift_direction(self, x: Floats, weight: Floats, fit: Fit, bowl_of: Callable[[Floats], Fit]) -> Direction:
         """Nothing can be added to a slope at either bound, so mix the fit with a bowl whose slopes fill a box."""
         least, extent = self.least(), np.ptp(x, axis=0)
@@ -99,21 +100,20 @@ class Box(SlopeSet):
         low, high = np.maximum(self.low, least - reach), np.minimum(self.high, least + reach)
         bowl = bowl_of(ratio(high - low, extent, 0.0))
         width = np.ptp(bowl.slopes, axis=0)
-        width[width <= _SAME_SLOPE * np.abs(bowl.slopes).max(axis=0)] = 0.0  # along one ray, a cone has one slope
+        width[width <= _SAME_SLOPE * np.abs(bowl.slopes).max(axis=0)] = 0.0  # Along one ray, a cone has one slope.
         factor = ratio(high - low, width, np.inf).min()
         bowl = Fit._make(part * (factor if factor < np.inf else 0.0) for part in bowl)
-        bowl = tilted(x, bowl, (low + high - bowl.slopes.min(axis=0) - bowl.slopes.max(axis=0)) / 2)
+        bowl = _plus_linear(x, bowl, (low + high - bowl.slopes.min(axis=0) - bowl.slopes.max(axis=0)) / 2)
         return Direction(bowl.plus(fit, -1.0), 1.0)
 
     def _reach(self) -> Floats | float:
-        """How far every slope can move from the least at once, apart from `low` and `high`."""
+        """Return how far all slopes can move from the least at once, apart from `low` and `high`."""
         return np.inf
 
 
-_BISECTIONS, _LEAST_MU, _TINY = 40, 1e-16, 1e-250
-
-
 class Ellipsoid(Box):
+    """This is a box cut by an ellipsoid, which is a bound on the slopes' norm in the user's units."""
+
     kernel = staticmethod(fit_slopes_in_ball)
 
     def admitted(self, slopes: Floats) -> Floats:
@@ -123,7 +123,7 @@ class Ellipsoid(Box):
         return super().admitted(slopes + share[:, None] * (least - slopes))
 
     def dual_value(self, ridge: Floats, grad_xi: Floats) -> float:
-        """These are the planes' small problems with empty lists."""
+        """The minima are those of the planes' small problems when their lists are empty."""
         slopes = np.clip(grad_xi / -ridge[:, None], self.low, self.high)
         nothing = KernelLists(slopes[:1], WorkingSet.empty(np.zeros(len(ridge), int)))
         return PlaneGroup(self, nothing, slopes.shape[1], ridge, grad_xi, np.zeros(0), slopes).evaluate(np.zeros(1))
@@ -150,22 +150,21 @@ class Ellipsoid(Box):
         return ratio(spare, np.sqrt(np.count_nonzero(self.shape) * self.shape), np.inf)
 
 
-__all__ = ["SlopeSet", "slope_set_of"]
-
-
 def slope_set_of(low: Floats, high: Floats, shape: Floats | float = 0.0) -> SlopeSet:
-    """The slopes with low ≤ ξ ≤ high and Σ shape·ξ² ≤ 1."""
+    """Return the set of slopes with low ≤ ξ ≤ high and Σ shape·ξ² ≤ 1."""
     is_feature = pad_columns(np.ones(len(low))) > 0
-    kind = Ellipsoid if np.any(shape) else Box if np.isfinite(high - low).any() else SlopeSet
     shape = pad_columns(np.broadcast_to(shape, len(low)))
-    return kind(np.where(is_feature, pad_columns(low), -np.inf), np.where(is_feature, pad_columns(high), np.inf), shape)
+    low, high = np.where(is_feature, pad_columns(low), -np.inf), np.where(is_feature, pad_columns(high), np.inf)
+    if shape.any():
+        return Ellipsoid(low, high, shape)
+    return Box(low, high, shape) if np.isfinite(high - low).any() else SlopeSet(low, high, shape)
 
 
 class Curvature(NamedTuple):
-    """A group's share of the Hessian in y."""
+    """This is one group's share of the Hessian in y."""
 
     hessian: Hessian
-    length: int  # of the kernels' vectors
+    length: int  # The kernels' vectors are this long, with any points that the constraints have added.
 
     def multiply(self, vector: Floats, out: Floats) -> None:
         whole = _cleared(out, self.length)
@@ -176,7 +175,8 @@ class Curvature(NamedTuple):
 class PlaneGroup:
     """Plane j minimises ridge_j/2·‖ξ‖² + tilt_j·ξ + Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊² over the slope set.
 
-    Flags for the entries are in the kernels' layout, and are good only for this group or one with the same lists.
+    A group is the work of one thread or task. Its flags for the entries are in the kernels' layout, and are good only
+    for a group with the same lists.
     """
 
     def __init__(
@@ -189,11 +189,13 @@ class PlaneGroup:
         sigma: Floats,
         slopes: Floats,
     ) -> None:
-        """It starts from the `slopes`. These, `ridge` and `slope_cost` have a row for each of the lists."""
-        (x, lists, equations), self._minimise = seen, slope_set.kernel
+        """The minimisation starts from `slopes`. These, `ridge` and `slope_cost` have a row for each list."""
+        x, lists, equations = seen
+        self._minimise = slope_set.kernel
         self._layout = layout = Layout(lists.start)
         owner = layout.by_lane(lists.owner.astype(np.uint32))
-        self._planes = Planes(
+        shift = layout.in_rows(lists.lam / sigma)
+        self._planes = PlaneBatches(
             x,
             n,
             slope_set.low,
@@ -207,7 +209,7 @@ class PlaneGroup:
             layout.by_lane(slope_cost[:, :n]),
             layout.in_rows(lists.point.astype(np.uint32), owner),
             layout.in_rows(sigma),
-            shift := layout.in_rows(lists.lam / sigma),
+            shift,
             layout.by_lane(slopes[:, :n]),
             np.zeros(owner.shape),
             aligned_empty(shift.shape),
@@ -215,11 +217,11 @@ class PlaneGroup:
         self._scratch = Scratch.of(self._planes)
         self._hessian: Hessian | None = None
         self._equations = np.flatnonzero(_places(layout.start) < equations) if equations else np.zeros(0, int)
-        self.mu = self._planes.mu  # moved in place
-        self.progress = 0.0  # Σ (Δλ)²/σ for an update of λ at the last values
+        self.mu = self._planes.mu  # The kernels change these multipliers of the ellipsoid in place.
+        self.progress = 0.0  # This is Σ (Δλ)²/σ for an update of λ at the last values.
 
     def evaluate(self, values: Floats, grad_y: Floats | None = None) -> float:
-        """Choose the best slopes for these values. Return the terms' sum; `grad_y` gets its gradient."""
+        """Choose the best slopes for these values. Return the sum of the minima, and put its gradient in `grad_y`."""
         grad_y, length = np.empty(0) if grad_y is None else grad_y, len(self._planes.x)
         whole = _cleared(grad_y, length)
         value, self.progress = self._minimise(self._planes, self._scratch, _padded(values, length), whole)
@@ -230,12 +232,12 @@ class PlaneGroup:
         return pad_columns(self._layout.by_plane(self._planes.slopes))
 
     def shifted_violations(self) -> Floats:
-        """λ_ij/σ_ij + v_ij"""
+        """Return each entry's λ_ij/σ_ij + v_ij at the last values."""
         return self._layout.by_entry(self._planes.r)
 
     def multipliers(self) -> Floats:
-        """The λ that an update at the last values would give."""
-        self._hessian = None  # to lower the peak
+        """Return the λ that an update at the last values would give."""
+        self._hessian = None  # Freeing it first lowers the peak of memory.
         lam = self._clipped()
         lam *= self._planes.sigma
         return self._layout.by_entry(lam)
@@ -252,7 +254,7 @@ class PlaneGroup:
         return active
 
     def curvature(self, counted: Flags, diagonal: Floats) -> Curvature:
-        """It overwrites the one before, since fresh memory is slow to touch."""
+        """Make the Hessian of the `counted` entries. It overwrites the last one, as fresh memory is slow to touch."""
         self._hessian = self._hessian or Hessian.empty(self._planes)
         whole = _cleared(diagonal, len(self._planes.x))
         assemble(self._planes, self._scratch, counted, self._hessian, whole)
@@ -266,12 +268,12 @@ class PlaneGroup:
 
 
 def _places(start: np.ndarray) -> np.ndarray:
-    """Each row's place in its batch."""
+    """Return each row's place in its batch."""
     return np.arange(start[-1]) - np.repeat(start[:-1], np.diff(start))
 
 
 def _padded(vector: Floats, length: int) -> Floats:
-    """With zeros for the points that the constraints have added."""
+    """Append zeros for the points that the constraints have added."""
     return vector if len(vector) == length else np.append(vector, np.zeros(length - len(vector)))
 
 
@@ -285,16 +287,12 @@ def _copy_back(padded: Floats, out: Floats) -> None:
         out[:] = padded[: len(out)]
 
 
-_PENALTY = 1e8
-_LEAST_SQUARE = 1e-22  # of a distance
-
-
 def project(slope_set: SlopeSet, seen: KernelLists, n: int, values: Floats, wanted: Floats, slopes: Floats) -> Floats:
     """Move `slopes` to the projections of `wanted` on the listed constraints, and return their multipliers."""
     values = np.pad(values, (0, len(seen.x) - len(values)))
-    sigma = _PENALTY / (seen.lists.measure(seen.x, values, slopes)[1] + _LEAST_SQUARE)
+    sigma = _PROJECTION_PENALTY / (seen.lists.measure(seen.x, values, slopes)[1] + _LEAST_SQUARE)
     group = PlaneGroup(slope_set, seen, n, np.ones(len(slopes)), -wanted, sigma, slopes)
-    for _ in range(3):
+    for _ in range(_PROJECTION_UPDATES):
         group.evaluate(values)
         group.update_multipliers()
     slopes[:] = slope_set.admitted(group.slopes())

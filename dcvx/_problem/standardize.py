@@ -1,6 +1,7 @@
-"""From the user's merged rows and options to the solvers' problem: points, units, signs and order.
+"""The way from the user's merged rows and options to the solvers' problem.
 
-Which of the options that no function can meet are at fault.
+Rows that share their features become one point, the units and signs change, and the points are put in k-d order. If no
+function can meet the options, the error names those that conflict.
 """
 
 from collections.abc import Callable
@@ -25,11 +26,11 @@ from dcvx._problem.value_limits import InfeasibleError, ValueLimits
 class Standardized(NamedTuple):
     problem: Problem
     scaling: Scaling
-    X: Floats  # the problem's points in the user's units
-    first_row: Ints  # of each; those that only a constraint asked for count back from −1
+    X: Floats  # These are the problem's points in the user's units.
+    first_row: Ints  # Each point's first row is here. One that only a constraint asked for has a negative number.
 
     def datafit_of_rows(self) -> Datafit:
-        """In which the points that are no rows have no weight."""
+        """Return the datafit with no weight on the points that only a constraint asked for."""
         datafit = self.problem.datafit
         if self.first_row.min() >= 0:
             return datafit
@@ -43,7 +44,7 @@ class Grouped(NamedTuple):
     rows: Points
     X: Floats
     point_of_row: Ints
-    spread: Floats | None  # stands in for the features' standard deviations
+    spread: Floats | None  # If given, it stands in for the features' standard deviations.
 
     @classmethod
     def of(cls, rows: Points, spread: Floats | None, options: Options) -> "Grouped":
@@ -53,7 +54,7 @@ class Grouped(NamedTuple):
         return cls(rows, X, point.ravel(), spread)
 
     def including(self, X: Floats, y: Floats) -> "Grouped":
-        """A point that is not there yet becomes a row of the points' median weight, whose target is its fixed value."""
+        """Add those of the points X that are not there yet, as rows with the targets y and the median weight."""
         new = np.flatnonzero(Finder(self.X).find(X) < 0) if len(X) else np.zeros(0, np.int64)
         if not len(new):
             return self
@@ -66,7 +67,7 @@ class Grouped(NamedTuple):
 
 
 def standardized(grouped: Grouped, options: Options, block_size: int) -> Standardized:
-    """Change units, and put the points in k-d order."""
+    """Return the solvers' problem for these rows, or raise an error that says which options conflict."""
 
     def attempt(options: Options) -> Standardized | None:
         try:
@@ -75,7 +76,7 @@ def standardized(grouped: Grouped, options: Options, block_size: int) -> Standar
             return None
 
     if (data := attempt(options)) is None:
-        raise InputError(conflict_in(options, lambda fewer: attempt(fewer) is not None))
+        raise InputError(_conflict_in(options, lambda fewer: attempt(fewer) is not None))
     return data
 
 
@@ -108,7 +109,7 @@ def _standardized(grouped: Grouped, options: Options, block_size: int) -> Standa
 
 
 def datafit_of(rows: Points, point: Ints, scaling: Scaling, options: Options) -> tuple[Datafit, Floats]:
-    """The objective's first term for rows at these points, and each point's weight."""
+    """Return the objective's first term for rows at these points, and each point's weight."""
     target, weight = (rows.y - scaling.y_centre) / scaling.y_scale, rows.weight / scaling.weight_scale
     mass = np.bincount(point, weight).astype(float, copy=False)
     mean = np.bincount(point, weight / mass[point] * target).astype(float, copy=False)
@@ -120,7 +121,7 @@ def datafit_of(rows: Points, point: Ints, scaling: Scaling, options: Options) ->
 
 
 def _check_range(problem: Problem) -> None:
-    """Every fit that is kept is better than the flattest, so its objective is in range if that one's is."""
+    """Refuse an objective that overflows. Every fit that is kept is better than the flattest, so only that is tried."""
     with np.errstate(all="ignore"):
         objective = replace(problem, gamma=problem.gamma or 1.0).objective(problem.flattest_fit())
     if not max(objective, objective * problem.units.objective) < FLOAT_RANGE * 1e20:
@@ -139,7 +140,7 @@ def scaled_gamma(gamma: float, scaling: Scaling, options: Options) -> float:
 
 
 def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
-    unit = scaling.y_scale / scaling.scale  # of a slope
+    unit = scaling.y_scale / scaling.scale  # This is the unit of each slope.
     with np.errstate(over="ignore"):
         low, high = np.sort(np.array(options.slope_limits())[:, scaling.varying] / unit + 0.0, axis=0)
         shape = (unit / options.lipschitz) ** 2 if options.lipschitz else 0.0
@@ -152,8 +153,8 @@ def _slope_set(scaling: Scaling, options: Options) -> SlopeSet:
     return slope_set_of(low, high, shape)
 
 
-def conflict_in(options: Options, is_feasible: Callable[[Options], bool]) -> str:
-    """Leave out each part in turn, for good if the rest is still infeasible. No part of what remains is spare."""
+def _conflict_in(options: Options, is_feasible: Callable[[Options], bool]) -> str:
+    """Say which options conflict. Each is left out in turn, and stays out if the rest is still infeasible."""
 
     def try_without(name: str, setting: Any) -> None:
         nonlocal options

@@ -11,10 +11,10 @@ NO_COEF: Floats = np.zeros(0)
 
 
 class Fit(NamedTuple):
-    """The paper's η."""
+    """A fit has a plane for each point. It is the paper's η."""
 
-    values: Floats  # y, (N,)
-    slopes: Floats  # ξ, (N, width)
+    values: Floats  # These are y, of shape (N,).
+    slopes: Floats  # These are ξ, of shape (N, width).
 
     @classmethod
     def joined(cls, parts: Sequence["Fit"]) -> "Fit":
@@ -25,10 +25,10 @@ class Fit(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The gradient of Σ θ_ij v_ij, which is the paper's −Cᵀθ."""
+    """This is the gradient of Σ θ_ij v_ij, which is the paper's −Cᵀθ."""
 
-    grad_y: Floats  # in y: Σ_i θ_ij − Σ_k θ_jk
-    grad_xi: Floats  # in ξ: Σ_i θ_ij (x_i − x_j)
+    grad_y: Floats  # In y_j it is Σ_i θ_ij − Σ_k θ_jk.
+    grad_xi: Floats  # In ξ_j it is Σ_i θ_ij (x_i − x_j).
 
     @classmethod
     def joined(cls, parts: Sequence["Gradient"]) -> "Gradient":
@@ -42,12 +42,12 @@ class Gradient(NamedTuple):
 
 
 class Units(NamedTuple):
-    """What one of the solvers' units is in the problem as the user stated it."""
+    """These are the sizes of the solvers' units in the problem as the user stated it."""
 
-    x: float = 1.0  # of x/s
+    x: float = 1.0  # This is the unit of the features after any standardising that the user asked for.
     y: float = 1.0
     weight: float = 1.0
-    degree: int = 2  # of the loss
+    degree: int = 2  # The loss is measured in this power of y's unit.
 
     @property
     def theta(self) -> float:
@@ -67,10 +67,10 @@ def row_dots(left: Floats, right: Floats) -> Floats:
 
 
 def ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
-    """`otherwise` stands where the divisor is not positive."""
+    """Divide where the divisor is positive, and give `otherwise` elsewhere."""
     return np.divide(above, below, out=np.full(above.shape, otherwise), where=below > 0)
 
 
 def towards(average: Floats, latest: Floats, share: float) -> Floats:
-    """A running average in which the `latest` has this share. A share of one forgets even what was not finite."""
+    """Return a running average in which the `latest` has this share. A share of one forgets even a NaN."""
     return latest if share == 1 else average + share * (latest - average)

@@ -1,4 +1,4 @@
-"""For each plane, the short list of points whose constraints the Newton method looks at."""
+"""The working set: for each plane, the short list of points whose constraints Newton's method looks at."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ class WorkingSet:
     owner: Ints
     start: Ints
     point: Ints
-    lam: Floats  # the multipliers
-    idle: Ints  # rounds since the multiplier was last positive
+    lam: Floats  # These are the entries' multipliers λ.
+    idle: Ints  # This counts the rounds since each multiplier was last positive.
 
     @classmethod
     def empty(cls, owner: Ints) -> "WorkingSet":
@@ -31,14 +31,14 @@ class WorkingSet:
 
     @classmethod
     def of_entries(cls, size: int, plane: Ints, point: Ints, lam: Floats) -> "WorkingSet":
-        """The lists of all `size` planes. The multipliers of repeated pairs add up."""
+        """Make the lists of all `size` planes from their pairs. The multipliers of repeated pairs add up."""
         rows = scipy.sparse.csr_array((lam, (plane, point)), shape=(size, size))
         start, point = rows.indptr.astype(np.int64), rows.indices.astype(np.int32)
         return cls(np.arange(size, dtype=np.int32), start, point, rows.data, np.zeros(rows.nnz, np.int8))
 
     @classmethod
     def of_dense(cls, theta: Floats, every_pair: bool = False) -> "WorkingSet":
-        """From a row for each plane. Unless `every_pair` is wanted, only the nonzeros are listed."""
+        """Make lists from a θ with a row for each plane. They have its nonzeros, unless `every_pair` is wanted."""
         listed = ~np.eye(len(theta), dtype=bool) if every_pair else theta != 0
         start, point = np.r_[0, np.cumsum(listed.sum(axis=1))], np.nonzero(listed)[1].astype(np.int32)
         return cls(np.arange(len(theta), dtype=np.int32), start, point, theta[listed], np.zeros(len(point), np.int8))
@@ -92,26 +92,26 @@ class WorkingSet:
         return np.repeat(by_plane, self.lengths)
 
     def measure(self, x: Floats, values: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        """Each entry's violation and squared distance, given all values and these planes' slopes."""
+        """Return each entry's violation and squared distance, given all values and these planes' slopes."""
         violation, square = np.empty((2, len(self)))
         measure_pairs(x, values, slopes, self.owner, self.start, self.point, violation, square)
         return violation, square
 
     def penalties(self, x: Floats, n: int, weight: Floats, sigma: float) -> Floats:
-        """Each entry's σ_ij in the augmented Lagrangian."""
+        """Return each entry's penalty parameter σ_ij in the augmented Lagrangian."""
         out = np.empty(len(self))
         fill_penalties(x, n, weight, self.owner, self.start, self.point, self.lam, sigma, out)
         return out
 
     def add_gradient(self, x: Floats, gradient: Gradient) -> None:
-        """Add that of the pairs' constraints, times their multipliers."""
+        """Add the gradient of the pairs' constraints, times their multipliers."""
         add_gradient(x, self.owner, self.start, self.point, self.lam, *gradient)
 
     def extended(self, offered: Ints) -> "WorkingSet":
         return self.renewed(np.ones(len(self), bool), offered)
 
     def renewed(self, keep: Flags, offered: Ints) -> "WorkingSet":
-        """The entries to `keep`, and the `offered` points: a row a plane, filled up with -1."""
+        """Return lists of the entries to `keep` and the `offered` points. Those have a row a plane, padded with -1."""
         capacity = len(self) + np.count_nonzero(offered >= 0) + 1
         start, point, source = np.empty_like(self.start), np.empty(capacity, np.int32), np.empty(capacity, np.int64)
         merge_lists(self.owner, self.start, self.point, keep, offered, start, point, source)

@@ -1,9 +1,11 @@
-"""ALCC with Newton steps on the whole problem. A round is the Newton steps, then the sweep.
+"""ALCC-Newton: the paper's augmented Lagrangian method, with Newton steps on a working set of pairs.
 
-While the working set fits one worker, a round is one task graph. Beyond that, the lists live in the store
-between rounds and in shards on the workers during one, and the driver steers the Newton steps.
+A round minimises the augmented Lagrangian on the working set and updates the multipliers (`descent`), and then checks
+every plane against all points to renew the set (`sweep`). ALCC is from Aybat and Wang, "A Parallel Method for Large
+Scale Convex Regression Problems" (arXiv 1407.7220).
 
-The memory and disk that ALCC-Newton needs for a working set of so many entries.
+While the working set fits one worker, a round is one task graph. Beyond that, the lists live in the store between
+rounds and in `shards` on the workers during one, and the driver steers the Newton steps.
 """
 
 import math
@@ -33,11 +35,22 @@ from dcvx._solvers.measures import duality_gap, swept_infeasibility
 from dcvx._solvers.newton.descent import State, cold_start, descend, first_penalty, minimise
 from dcvx._solvers.newton.one_feature import solve_line
 from dcvx._solvers.newton.shards import ShardedTerms
-from dcvx._solvers.newton.sweep import Swept, index_fit, sweep
+from dcvx._solvers.newton.sweep import MAX_NEW_POINTS, Swept, index_fit, sweep
 from dcvx._solvers.solver import MODELS, Solver, Storage, Tuning
 
-_RESTART_PENALTY = 0.3
-_SECONDS_FOR_WORKERS = 120.0
+_RESTART_PENALTY, _MOST_RELIEF = 0.3, 1e3  # At a new γ, σ falls to the first, but by no more than the second factor.
+_SECONDS_FOR_WORKERS = 120.0  # A fit that lacks memory waits this long for lost workers to be replaced.
+
+# These are the terms of the memory estimate. The bytes are counted from the arrays, and checked against measured peaks.
+_ENTRIES_PER_POINT = 22  # The working set peaks at about 15 for large bowls, and at 40 or more for flat faces.
+_LONGEST_LIST, _SCRATCH_ARRAYS = 100, 3  # A batch of planes has so many arrays, with a row of features for each entry.
+_WORKER_POINT_BYTES, _WORKER_ROWS = 130, 7  # For each point, a worker holds the problem, the fit and the search tree.
+_DRIVER_POINT_BYTES, _DRIVER_ROWS = 350, 20  # The driver also holds the user's points and the certificate's fits.
+_LISTED_ENTRY_BYTES, _STORED_COPIES = 13, 4  # An entry is a point, a multiplier and an age. A store has a few rounds'.
+_SHARD_ENTRY_BYTES = 50  # A shard has the lists, and their layout for the kernels.
+_HESSIAN_ENTRY_BYTES, _SHARE_IN_HESSIAN = 12, 0.85  # An entry in the Hessian has a point, a σ and a row of factors.
+_UPDATED_ENTRY_BYTES = 20  # A single task also holds the lists from before the update.
+_SENT_ENTRY_BYTES, _RELAYED_ENTRY_BYTES = 40, 170  # On a cluster, messages copy the lists in a worker and the driver.
 
 
 class _Indexed(NamedTuple):
@@ -46,7 +59,7 @@ class _Indexed(NamedTuple):
     tree: Tree
 
 
-class _Strip(NamedTuple):
+class _SweptPlanes(NamedTuple):
     swept: Swept
     squared_infeasibility: float
 
@@ -73,16 +86,18 @@ class AlccNewton(Solver):
         gamma, self._fit, self._lists, self._sigma, self._loss_state = start
         if gamma != problem.gamma:
             # The active pairs are about to change, which Newton's method does badly under a stiff penalty.
-            self._sigma = max(self._sigma * 1e-3, min(self._sigma / 2, _RESTART_PENALTY), first_penalty(problem))
+            self._sigma = max(
+                self._sigma / _MOST_RELIEF, min(self._sigma / 2, _RESTART_PENALTY), first_penalty(problem)
+            )
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
-        """A node size of the search tree, large enough to keep the number of block pairs modest."""
+        """Choose a multiple of the search tree's branches that keeps the number of block pairs modest."""
         return 256 if points <= 16_384 else 1024 if points <= 131_072 else 4096
 
     @classmethod
     def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
-        return projected_footprint(size, resources, on_disk)
+        return _projected_footprint(size, resources, on_disk)
 
     def step(self, deadline: float) -> Iterate:
         problem, runner = self._flow.problem, self._flow.runner
@@ -105,12 +120,12 @@ class AlccNewton(Solver):
             return False
         size, resources = Size.of(self._flow.problem), self._flow.runner.resources()
         # A sweep can add this many, and its results pass through the same workers.
-        entries = len(self._lists) + min(size.n + 2, 21) * size.points
-        if not memory_shortfall(footprint_in_one_task(size, entries, resources), resources):
+        entries = len(self._lists) + (min(size.n + 1, MAX_NEW_POINTS) + 1) * size.points
+        if not memory_shortfall(_footprint_in_one_task(size, entries, resources), resources):
             return False
         # A worker that has died is usually replaced.
         deadline = time.monotonic() + _SECONDS_FOR_WORKERS
-        while shortfall := memory_shortfall(footprint_in_shards(size, len(self._lists), resources), resources):
+        while shortfall := memory_shortfall(_footprint_in_shards(size, len(self._lists), resources), resources):
             if resources.workers >= self._workers_at_start or time.monotonic() > deadline:
                 raise InputError(
                     f"The working set has {len(self._lists):,} pairs by now, and needs {shortfall}. "
@@ -135,7 +150,7 @@ class AlccNewton(Solver):
             graph, [graph.add("collect-fit", _outcome, state), *sweeps]
         )
 
-        self._lists = lists = WorkingSet.joined([strip.swept.lists for strip in swept])
+        self._lists = lists = WorkingSet.joined([part.swept.lists for part in swept])
         return self._adopt(values, swept, ListedTheta(lists, problem.block_size), problem.gradient(lists))
 
     def _round_in_shards(self) -> Iterate:
@@ -164,28 +179,20 @@ class AlccNewton(Solver):
         fit = Fit(descent.values, np.concatenate([shard.slopes for shard in shards]))
         return fit, lists, Gradient(grad_y, np.concatenate([shard.grad_xi for shard in shards]))
 
-    def _adopt(self, values: Floats, strips: Sequence[_Strip], theta: Theta, gradient: Gradient) -> Iterate:
-        self._fit = fit = Fit(values, np.concatenate([strip.swept.slopes for strip in strips]))
-        by_plane = np.concatenate([strip.swept.worst for strip in strips])
+    def _adopt(self, values: Floats, swept: Sequence[_SweptPlanes], theta: Theta, gradient: Gradient) -> Iterate:
+        self._fit = fit = Fit(values, np.concatenate([part.swept.slopes for part in swept]))
+        by_plane = np.concatenate([part.swept.worst for part in swept])
         worst = np.average(by_plane, weights=self._flow.problem.weight)
-        infeasibility = math.sqrt(sum(strip.squared_infeasibility for strip in strips))
+        infeasibility = math.sqrt(sum(part.squared_infeasibility for part in swept))
         problem, lists = self._flow.problem.with_value_multipliers(self._loss_state.value_multipliers), self._lists
         worst += np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
         nonzeros = lists.nonzero if isinstance(lists, WorkingSet) else lists.read_nonzero
         theta, bound = lower_bound(
             problem, theta, problem.limits.with_gradient(gradient), nonzeros, self._loss_state.loss_slopes
         )
-        return Iterate(
-            fit,
-            theta,
-            bound,
-            float(worst),
-            duality_gap(gradient, fit),
-            infeasibility,
-            len(lists),
-            *self._loss_state,
-            worst=by_plane - NEGLIGIBLE_VIOLATION,
-        )
+        measures = float(worst), duality_gap(gradient, fit), infeasibility
+        excess = by_plane - NEGLIGIBLE_VIOLATION
+        return Iterate(fit, theta, bound, *measures, len(lists), *self._loss_state, worst=excess)
 
 
 def _outcome(state: State) -> tuple[Floats, float, LossState]:
@@ -196,7 +203,7 @@ def _index_state(problem: Problem, state: State) -> Tree:
     return index_fit(problem, state.fit)
 
 
-def _sweep_held(problem: Problem, state: State, tree: Tree, planes: slice, exact: bool) -> _Strip:
+def _sweep_held(problem: Problem, state: State, tree: Tree, planes: slice, exact: bool) -> _SweptPlanes:
     return _sweep(problem, State(state.fit, state.lists.part(planes), state.sigma), tree, exact)
 
 
@@ -206,53 +213,46 @@ def _index(problem: Problem, fit: Fit, sigma: float) -> _Indexed:
 
 def _sweep_kept(
     problem: Problem, indexed: _Indexed, lists: StoredLists, planes: slice, exact: bool, into: StoredLists
-) -> tuple[_Strip, Receipt]:
+) -> tuple[_SweptPlanes, Receipt]:
     swept, squares = _sweep(problem, State(indexed.fit, lists.read_planes(planes), indexed.sigma), indexed.tree, exact)
-    return _Strip(swept._replace(lists=swept.lists.part(slice(0, 0))), squares), into.write(swept.lists)
+    return _SweptPlanes(swept._replace(lists=swept.lists.part(slice(0, 0))), squares), into.write(swept.lists)
 
 
-def _sweep(problem: Problem, state: State, tree: Tree, exact: bool) -> _Strip:
+def _sweep(problem: Problem, state: State, tree: Tree, exact: bool) -> _SweptPlanes:
     lists, slopes, worst = swept = sweep(problem, state, tree)
-    return _Strip(swept, swept_infeasibility(problem, tree, state.fit.values, lists.owner, slopes, worst, exact))
+    return _SweptPlanes(swept, swept_infeasibility(problem, tree, state.fit.values, lists.owner, slopes, worst, exact))
 
 
-_ENTRIES_PER_POINT = 22  # at the working set's largest. Large bowls have about 15, and flat faces 40 or more
-_COUNTED_SHARE = 0.85  # of the entries, in the Hessian
-_LONGEST_LIST = 100
-
-
-def projected_footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
+def _projected_footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
     entries = (2 if size.n == 1 and size.is_plain else _ENTRIES_PER_POINT) * size.points
-    footprint = footprint_in_one_task(size, entries, resources)
+    footprint = _footprint_in_one_task(size, entries, resources)
     if on_disk and resources.is_remote and memory_shortfall(footprint, resources):
         # The rounds before the working set outgrows a worker still run in one task.
         while entries > size.points and memory_shortfall(footprint, resources):
             entries = int(0.9 * entries)
-            footprint = footprint_in_one_task(size, entries, resources)
-        footprint = Footprint._make(
-            map(max, footprint, footprint_in_shards(size, _ENTRIES_PER_POINT * size.points, resources))
-        )
-    return footprint._replace(disk=footprint.disk * on_disk)
+            footprint = _footprint_in_one_task(size, entries, resources)
+        in_shards = _footprint_in_shards(size, _ENTRIES_PER_POINT * size.points, resources)
+        footprint = Footprint._make(map(max, footprint, in_shards))
+    return footprint if on_disk else footprint._replace(disk=0)
 
 
-def footprint_in_shards(size: Size, entries: int, resources: Resources) -> Footprint:
-    """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
-    # The problem, the fit and their search tree, which is filled up to a whole branch.
-    common = size.points * (130 + 7 * size.row) + 2 * BRANCH * size.row
-    scratch = 3 * BATCH * min(_LONGEST_LIST, size.points) * size.row  # for one batch of planes
-    shards = entries * (50 + _COUNTED_SHARE * (12 + size.row)) / resources.workers
-    driver = size.points * (350 + 20 * size.row)
+def _footprint_in_shards(size: Size, entries: int, resources: Resources) -> Footprint:
+    points = size.points * (_WORKER_POINT_BYTES + _WORKER_ROWS * size.row)
+    tree_padding = 2 * BRANCH * size.row
+    scratch = _SCRATCH_ARRAYS * BATCH * min(_LONGEST_LIST, size.points) * size.row
+    hessian = _SHARE_IN_HESSIAN * (_HESSIAN_ENTRY_BYTES + size.row)
+    shards = entries * (_SHARD_ENTRY_BYTES + hessian) / resources.workers
     return Footprint(
-        common + scratch + shards / resources.threads,
-        common + shards + resources.threads * scratch,
-        driver,
-        entries * 13 * 4,
+        task=points + tree_padding + scratch + shards / resources.threads,
+        worker=points + tree_padding + resources.threads * scratch + shards,
+        driver=size.points * (_DRIVER_POINT_BYTES + _DRIVER_ROWS * size.row),
+        disk=entries * _LISTED_ENTRY_BYTES * _STORED_COPIES,
     )
 
 
-def footprint_in_one_task(size: Size, entries: int, resources: Resources) -> Footprint:
-    _, worker, driver, disk = footprint_in_shards(size, entries, resources._replace(workers=1))
-    task = worker + entries * 20  # the lists before and after
-    if resources.is_remote:  # they also travel, through the driver and the scheduler
-        return Footprint(task, task + entries * 40, driver + entries * 170, disk)
-    return Footprint(task, task, driver + entries * 26, disk)
+def _footprint_in_one_task(size: Size, entries: int, resources: Resources) -> Footprint:
+    _, worker, driver, disk = _footprint_in_shards(size, entries, resources._replace(workers=1))
+    task = worker + entries * _UPDATED_ENTRY_BYTES
+    if resources.is_remote:
+        return Footprint(task, task + entries * _SENT_ENTRY_BYTES, driver + entries * _RELAYED_ENTRY_BYTES, disk)
+    return Footprint(task, task, driver + entries * 2 * _LISTED_ENTRY_BYTES, disk)

@@ -1,8 +1,11 @@
-"""The first half of a round of ALCC with Newton steps: minimise on the working set, and update λ.
+"""The first half of a round of ALCC-Newton: minimise the augmented Lagrangian on the working set, and update λ.
 
-The planes' terms of the augmented Lagrangian as Newton's method sees them, and their sum over threads.
+    L(y, β, ξ) = datafit(y, β) + (γ/2) Σ w_j ‖ξ_j‖² + Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊²
 
-The augmented Lagrangian on a working set, as a smooth function of y and β alone, and Newton's method on it.
+For fixed y, each plane's slopes are a small problem of their own, which the kernels solve exactly. What remains is a
+smooth, piecewise quadratic function of y and β. It gets a few Newton steps, with directions from conjugate gradients
+and a backtracking line search. Then λ_ij becomes (λ_ij + σ_ij v_ij)₊ and σ grows, but only if the gradient that is left
+is small beside that update.
 """
 
 from abc import ABC, abstractmethod
@@ -24,11 +27,20 @@ from dcvx._problem.working_set import WorkingSet
 
 _Result = TypeVar("_Result")
 
+_CG_REDUCTION, _MAX_CG_STEPS = 0.1, 500  # Conjugate gradients stop when this share of the residual is left.
+_SUFFICIENT_DECREASE = 1e-4  # A step has to gain this share of what the gradient promises, which is Armijo's rule.
+_SHORTEST_STEP = 1e-6  # A line search that gets down to this has failed.
+_VALUE_ROUNDING = 1e-14  # A value that rises by a smaller share of itself has not risen.
+_EASY_STEPS, _EASY_GROWTH, _HARD_GROWTH = 2, 2.0, 1.5  # σ grows faster after a round that took few Newton steps.
+_MAX_PENALTY = 1e7  # A higher σ would only magnify the violations' rounding.
+_MAX_IDLE = 100  # An entry's count of idle rounds has to fit in a byte.
+_ENTRIES_PER_THREAD = 60_000  # With fewer, handing a product to a thread costs more than it saves.
+
 
 def plane_group(
     problem: Problem, slope_cost: Floats | None, slopes: Floats, lists: WorkingSet, sigma: float
 ) -> PlaneGroup:
-    """The terms of the lists' planes, which start from these `slopes`."""
+    """Lay out the terms of the lists' planes for the kernels. Their minimisation starts from `slopes`."""
     ridge = problem.gamma * problem.weight[lists.owner]
     slope_cost = np.zeros(slopes.shape) if slope_cost is None else slope_cost[lists.owner]
     penalties = lists.penalties(problem.x, problem.n, problem.weight, sigma / problem.datafit.spread)
@@ -36,10 +48,10 @@ def plane_group(
 
 
 class Terms(ABC):
-    """The slopes' penalty, plus slope_cost·ξ, plus Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊², at the best ξ for the last values.
+    """These are the planes' terms of the augmented Lagrangian, at the best slopes for the last values.
 
-    Watched pairs count in the Hessian even where they are slack: else a few points cut every step short. At
-    first, they are those with a positive multiplier.
+    Some pairs are watched, which means that they count in the Hessian even where they are slack. Otherwise a few of
+    them would cut every step short. At first they are those with a positive multiplier.
     """
 
     @abstractmethod
@@ -48,7 +60,7 @@ class Terms(ABC):
 
     @abstractmethod
     def progress(self) -> float:
-        """Σ (Δλ)²/σ for an update of λ here."""
+        """Return Σ (Δλ)²/σ for an update of λ at the last values."""
 
     @abstractmethod
     def watch_active(self) -> None: ...
@@ -62,7 +74,7 @@ class Terms(ABC):
 
     @abstractmethod
     def multiply(self, vector: Floats) -> Floats:
-        """Rows that add up to the Hessian times the vector. The caller may overwrite them."""
+        """Return rows that add up to the Hessian times the vector. The caller may overwrite them."""
 
 
 class ThreadedTerms(Terms):
@@ -122,14 +134,8 @@ class ThreadedTerms(Terms):
         return [work(0), *(other.result() for other in others)]
 
 
-_CG_REDUCTION = 0.1
-_MAX_CG_STEPS = 500
-_SUFFICIENT_DECREASE = 1e-4
-_SHORTEST_STEP = 1e-6
-
-
 class AugmentedLagrangian:
-    """The loss plus the planes' terms, at the current unknowns."""
+    """This is the datafit plus the planes' terms, at the current unknowns."""
 
     def __init__(self, loss_term: NewtonTerm, terms: Terms, values: Floats) -> None:
         self._loss_term, self._terms, self._size = loss_term, terms, len(values)
@@ -140,7 +146,7 @@ class AugmentedLagrangian:
         return self._unknowns[: self._size]
 
     def error(self) -> float:
-        """The gradient's squared norm, which bounds twice the distance in value from the minimum."""
+        """Return the gradient's squared norm, which bounds twice the distance in value from the minimum."""
         return float(self._gradient @ (self._gradient / self._loss_term.metric))
 
     def newton_step(self) -> bool:
@@ -148,7 +154,7 @@ class AugmentedLagrangian:
         start, value = self._unknowns, self._value
         direction = self._newton_direction()
         descent = float(self._gradient @ direction)
-        rounding = 1e-14 * abs(value)
+        rounding = _VALUE_ROUNDING * abs(value)
         step = 1.0
         self._move_to(start + direction)
         while self._value > value + _SUFFICIENT_DECREASE * step * descent + rounding:
@@ -172,7 +178,7 @@ class AugmentedLagrangian:
         self._gradient[: self._size] += grad_y
 
     def _newton_direction(self) -> Floats:
-        """By conjugate gradients with the Jacobi preconditioner."""
+        """Solve Newton's equations roughly, by conjugate gradients with the Jacobi preconditioner."""
         weight = self._loss_term.diagonal()
         diagonal = weight.copy()
         diagonal[: self._size] += self._terms.assemble()
@@ -189,18 +195,12 @@ class AugmentedLagrangian:
         return solution
 
 
-_EASY_STEPS = 2
-_EASY_GROWTH, _HARD_GROWTH = 2.0, 1.5
-_MAX_PENALTY = 1e7
-_ENTRIES_PER_THREAD = 60_000  # with fewer, handing a product to a thread costs more than it saves
-
-
 @dataclass(frozen=True)
 class State:
     fit: Fit
     lists: WorkingSet
     sigma: float
-    residual: float = np.inf  # how far the last round was from a fixed point, in units of the objective
+    residual: float = np.inf  # The last round was this far from a fixed point, in units of the objective.
     loss_state: LossState = LossState()  # noqa: RUF009
 
     def __sizeof__(self) -> int:
@@ -209,24 +209,21 @@ class State:
 
 class Descent(NamedTuple):
     values: Floats
-    accepted: bool  # whether it went far enough for λ to be updated
-    sigma: float  # for the next round
+    accepted: bool  # If so, it went far enough for λ to be updated.
+    sigma: float  # This is for the next round.
     residual: float
     loss_state: LossState
 
 
 def first_penalty(problem: Problem) -> float:
+    """Return the σ of a cold start. It is near γ, so that the first violations do not outweigh the slopes' penalty."""
     return 4 * min(max(problem.gamma, 1e-3), 1e-2)
 
 
 def cold_start(problem: Problem) -> State:
     values, loss_state = problem.datafit.first_guess(problem.x[:, : problem.n], problem.has_intercept)
-    return State(
-        Fit(values, problem.flattest_fit().slopes),
-        problem.first_lists(),
-        first_penalty(problem),
-        loss_state=loss_state,
-    )
+    fit = Fit(values, problem.flattest_fit().slopes)
+    return State(fit, problem.first_lists(), first_penalty(problem), loss_state=loss_state)
 
 
 def descend(
@@ -236,7 +233,7 @@ def descend(
     slope_cost: Floats | None = None,
     max_sigma: float = _MAX_PENALTY,
 ) -> State:
-    """The whole half round in this process, with slope_cost·ξ added to the objective."""
+    """Take the Newton steps and update λ, all in this process, with slope_cost·ξ added to the objective."""
     parts = _balanced_parts(state.lists, threads)
     with ThreadPoolExecutor(len(parts)) as pool:
         terms = ThreadedTerms(problem, slope_cost, state.fit.slopes, parts, state.sigma, pool)
@@ -264,7 +261,7 @@ def updated(lists: WorkingSet, lam: Floats, accepted: bool) -> WorkingSet:
     if not accepted:
         # No pair ages either, since dropping one now can start a cycle.
         return replace(lists, idle=lists.idle * (lam == 0))
-    return replace(lists, lam=lam, idle=np.minimum(lists.idle + 1, 100) * (lam == 0))
+    return replace(lists, lam=lam, idle=np.minimum(lists.idle + 1, _MAX_IDLE) * (lam == 0))
 
 
 def _balanced_parts(lists: WorkingSet, threads: int) -> list[WorkingSet]:

@@ -17,7 +17,7 @@ from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import Terms, plane_group, updated
 
-_FAN_IN = 8
+_FAN_IN = 8  # A task adds up this many vectors.
 
 
 class _Shard(NamedTuple):
@@ -33,7 +33,7 @@ class _Position(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """A shard after the update of λ."""
+    """This is a shard after the update of λ."""
 
     slopes: Floats
     grad_xi: Floats
@@ -89,7 +89,7 @@ class ShardedTerms(Terms):
         return self._flow.runner.hold(graph, [graph.add(name, function, *args) for args in zip(*by_shard, strict=True)])
 
     def _hold_and_add(self, name: str, function: Callable[..., Any], *args: Any) -> tuple[list[Any], Floats]:
-        """`function` gives a result that stays with its shard, and a vector. Return these, and their sum."""
+        """Return the held results of a `function` on each shard, and the sum of the vectors that come with them."""
         graph, runner, count = Graph(), self._flow.runner, len(self._shards)
         pairs = [
             graph.add(name, function, self._flow.shared, shard, position, *args)
@@ -101,7 +101,7 @@ class ShardedTerms(Terms):
 
 
 def _added(graph: Graph, vectors: list[Any]) -> list[Any]:
-    """A few tasks whose results add up to the vectors, so that the driver gets few however many workers there are."""
+    """Return a few tasks whose results add up to the vectors, so the driver gets few however many workers there are."""
     while len(vectors) > _FAN_IN:
         vectors = [graph.add("add-shards", sum, vectors[at : at + _FAN_IN]) for at in range(0, len(vectors), _FAN_IN)]
     return vectors
@@ -129,14 +129,14 @@ def _watch_none(position: _Position) -> _Position:
 
 
 def _group(problem: Problem, shard: _Shard, position: _Position) -> PlaneGroup:
-    """Laid out anew in each task, since holding it beside the lists would take the memory that shards are to save."""
+    """Lay out a shard for the kernels. Each task does so anew, as holding it would take the memory that shards save."""
     group = plane_group(problem, None, position.slopes, *shard)
     group.mu[:] = position.mu
     return group
 
 
 def _evaluate(problem: Problem, shard: _Shard, position: _Position, values: Floats) -> tuple[_Position, Floats]:
-    """The vector is the gradient, then the value and the progress."""
+    """Fit the shard's slopes. Return them, and a vector of the gradient followed by the value and the progress."""
     group, sums = _group(problem, shard, position), np.empty(problem.size + 2)
     sums[-2:] = group.evaluate(values, sums[:-2]), group.progress
     return _Position(group.slopes(), group.mu, group.active(), position.watched), sums

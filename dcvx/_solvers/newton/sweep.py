@@ -1,4 +1,4 @@
-"""The second half of a round of ALCC with Newton steps: check planes against all points, and renew their lists."""
+"""The second half of a round of ALCC-Newton: check the planes against all points, and renew their lists."""
 
 from typing import NamedTuple
 
@@ -13,18 +13,18 @@ from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State, plane_group
 
-_MAX_NEW_POINTS = 20
-_MANY_POINTS = 50_000  # from here on, a sweep adds half as many. That takes a third less memory, and no more time
-_IDLE_ROUNDS = 2
-_SLACK_TO_DROP = 3.0  # times the mean worst violation
-_OUTLIER = 10.0  # likewise
-_REFIT_PASSES = 3
+MAX_NEW_POINTS = 20  # A sweep ranks no more for each plane, however many features there are.
+_MANY_POINTS = 50_000  # From here on, a sweep adds half as many. That takes a third less memory, and no more time.
+# A pair is dropped once it has been idle for so many rounds, and its slack is so many times the mean worst violation.
+_IDLE_ROUNDS, _SLACK_TO_DROP = 2, 3.0
+# A plane whose worst violation is so many times the mean is refitted, up to so many times.
+_OUTLIER, _REFIT_PASSES = 10.0, 3
 
 
 class Swept(NamedTuple):
     lists: WorkingSet
     slopes: Floats
-    worst: Floats  # each plane's largest violation, or NEGLIGIBLE_VIOLATION if that is more
+    worst: Floats  # This is each plane's largest violation, and at least NEGLIGIBLE_VIOLATION.
 
 
 def index_fit(problem: Problem, fit: Fit) -> Tree:
@@ -41,9 +41,8 @@ def sweep(problem: Problem, state: State, tree: Tree, slope_cost: Floats | None 
         problem, state, tree, slope_cost, Swept(lists.renewed(keep, offered), slopes, worst)
     )
     for constraint in problem.constraints:
-        worst = np.maximum(
-            worst, constraint.violation(problem.x[lists.owner], Fit(state.fit.values[lists.owner], slopes))
-        )
+        planes = Fit(state.fit.values[lists.owner], slopes)
+        worst = np.maximum(worst, constraint.violation(problem.x[lists.owner], planes))
     return Swept(lists, slopes, worst)
 
 
@@ -72,12 +71,12 @@ def _with_outliers_refitted(
 def violators(
     problem: Problem, tree: Tree, slopes: Floats, values: Floats, owner: Ints, count: int | None = None
 ) -> tuple[Ints, Floats]:
-    """The points to offer to each of these planes, and its worst violation. By default n + 1 are ranked."""
-    count = min(count or problem.n + 1, _MAX_NEW_POINTS)
+    """Return the points to offer to each of these planes, and its worst violation. By default n + 1 are ranked."""
+    count = min(count or problem.n + 1, MAX_NEW_POINTS)
     found = worst_points(tree, slopes, values, problem.x[owner], owner, count, NEGLIGIBLE_VIOLATION)
     return found.offered(), found.depth
 
 
 def kept_entries(lists: WorkingSet, violation: Floats, usual_worst: float) -> Flags:
-    """All but those that have long been idle, and are well slack. Age alone cycles where the fit has flat faces."""
+    """Flag all entries but those that have long been idle and are well slack. Age alone cycles on flat faces."""
     return (lists.lam > 0) | (lists.idle < _IDLE_ROUNDS) | (violation > -_SLACK_TO_DROP * usual_worst)
