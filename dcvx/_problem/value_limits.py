@@ -55,6 +55,12 @@ class ValueLimits:
     def __len__(self) -> int:
         return len(self.point)
 
+    def lows(self, size: int) -> Floats:
+        """Return the lower limit of each of `size` points, which is −∞ where there is none."""
+        low = np.full(size, -np.inf)
+        low[self.point] = self.low
+        return low
+
     def clipped(self, values: Floats) -> Floats:
         values = values.copy()
         values[self.point] = np.clip(values[self.point], self.low, self.high)
@@ -133,8 +139,7 @@ class PlaneMover:
 
     def __init__(self, limits: ValueLimits, x: Floats, n: int, slope_set: SlopeSet) -> None:
         self._limits, self._x, self._n, self._slope_set = limits, x, n, slope_set
-        self._low = np.full(len(x), -np.inf)
-        self._low[limits.point] = limits.low
+        self._low = limits.lows(len(x))
         has_high = np.isfinite(limits.high)
         self._capped, self._high = limits.point[has_high], limits.high[has_high]
         capped_x = x[self._capped]

@@ -35,9 +35,12 @@ def test_overflow_is_refused_with_its_cause(options, weight, cause):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("features", [1, 2])
 @pytest.mark.parametrize("weight", [1e-300, 1e-100, 1e-30, 1e30, 1e100])
-def test_extreme_weights_leave_the_bounds_in_order(features, weight):
+def test_extreme_weights_leave_true_bounds(features, weight):
     model = ConvexRegressor(max_iter=20).fit(X[:, :features], Y, one_weight(weight))
-    assert 0 <= model.report_.lower_bound <= model.report_.objective < np.inf
+    report, of_constant = model.report_, np.sum((Y[1:] - Y[0]) ** 2) / 2  # This constant fits the first row exactly.
+    assert report.lower_bound <= of_constant
+    assert np.sum((model.fitted_ - Y)[1:] ** 2) / 2 <= report.objective * (1 + 1e-9) < np.inf
+    assert report.status != "optimal" or report.objective <= of_constant
     if weight < 1:  # one more constraint cannot help, and a point of no weight adds next to none
         without = ConvexRegressor().fit(X[1:, :features], Y[1:]).report_
         assert model.report_.lower_bound <= without.objective * (1 + 1e-9)

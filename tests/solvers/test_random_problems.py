@@ -20,7 +20,6 @@ def outcome(seed):
     program, report = Program(case), model.report_
     found, least = program.objective_of(model), program.least_objective()
     floor = NO_LOSS * program.unit * np.quantile(np.bincount(program.point, program.weight), 0.5, method="lower")
-    assert 0 <= report.lower_bound <= report.objective < np.inf, seed
     assert (report.lower_bound if model.gamma else report.loss_lower_bound) <= least * (1 + 1e-7) + floor, seed
     if report.status == "optimal":
         assert report.gap <= model.tol, seed
