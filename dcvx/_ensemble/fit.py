@@ -1,4 +1,9 @@
-"""One ensemble, from its sample: the members on each fold, the pass over all rows, the weights and the intervals."""
+"""The fit of an ensemble, from its sample to its model.
+
+Each member is fitted once for each fold, to the rows outside it. If the sample is not all of the rows, the members then
+learn from the others through sums. Their residuals on the held-out rows give their weights, the score and the
+intervals, and the model is the weighted average over the members and the folds.
+"""
 
 import math
 import time
@@ -12,7 +17,7 @@ from dask.task_spec import TaskRef
 from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._ensemble.least_squares import gram
-from dcvx._ensemble.members import STAGES, Fold, Line, Member, StreamedMember
+from dcvx._ensemble.members import LINE, STAGES, Member, StreamedMember, Training
 from dcvx._ensemble.run import Run, streamed_sums
 from dcvx._ensemble.sampling import Data, Folds, training_rows
 from dcvx._ensemble.stacking import calibrated, held_out_residuals, stack_weights
@@ -22,7 +27,7 @@ from dcvx._model.sums.ensemble import Ensemble
 from dcvx._store.schema.sums import decode_members, encode_members
 
 
-class _Dealt(NamedTuple):
+class _FoldedSample(NamedTuple):
     data: Data
     fold_of_row: Ints
 
@@ -33,7 +38,7 @@ class _Dealt(NamedTuple):
         return self.data.take(self.fold_of_row == fold)
 
     def residuals(self, members: list[list[ConvexSum]]) -> Floats:
-        """A column for each member, from its function of the fold that held the row out."""
+        """Give each member a column of residuals, each from its function that was fitted without that row."""
         residuals = np.empty((self.data.size, len(members)))
         for fold, functions in enumerate(zip(*members, strict=True)):
             part = self.held_out(fold)
@@ -42,45 +47,46 @@ class _Dealt(NamedTuple):
 
 
 def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
-    """The user may have given the fold of each row."""
+    """Fit an ensemble. `given_folds` has the fold of each row, if the user chose them."""
     sampled = run.sampled
     if given_folds is None:
         folds = Folds.of(sampled.hashes, sampled.identity["cv"])
         fold_of_row = folds.of_rows(sampled.hashes)
     else:
         labels, fold_of_row = np.unique(given_folds[sampled.first_row], return_inverse=True)
-        folds = Folds.of(sampled.hashes, len(labels))  # for the rows outside the sample
+        folds = Folds.of(sampled.hashes, len(labels))  # These are for the rows outside the sample.
     if folds.size < 2:
         raise InputError("Too few distinct rows to cross-validate: with 1 sample or 1 fold, there are none to fit.")
-    dealt = _Dealt(sampled.data, fold_of_row)
+    sample = _FoldedSample(sampled.data, fold_of_row)
     with run.runner() as runner:
-        members = _Members(run, dealt, folds, runner)
-        is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows(dealt))
+        members = _Members(run, sample, folds, runner)
+        is_whole = all(map(members.fit, STAGES)) and (sampled.is_all or members.refit_to_all_rows(sample))
     run.announce("stacking", "")
-    return _stacked(run, dealt, members.functions, is_cut_short=not is_whole)
+    return _stacked(run, sample, members.functions, is_cut_short=not is_whole)
 
 
 class _Members:
-    """Each method tells whether it finished in time."""
+    """This fits the members as tasks, and keeps their functions. Each method tells whether it finished in time."""
 
-    def __init__(self, run: Run, dealt: _Dealt, folds: Folds, runner: Runner) -> None:
+    def __init__(self, run: Run, sample: _FoldedSample, folds: Folds, runner: Runner) -> None:
         self._run, self._folds, self._runner = run, folds, runner
-        self._dealt: Any = runner.share("send-sample", partial(_Dealt, *dealt))
-        self._suited = [member for stage in STAGES for member in stage if member.suits(dealt.data)]
+        self._shared: Any = runner.share("send-sample", partial(_FoldedSample, *sample))
+        self._suited = [member for stage in STAGES for member in stage if member.suits(sample.data)]
         kept = run.checkpoints.found.get("members")
-        self.functions: dict[str, list[ConvexSum]] = decode_members(kept) if kept else {}  # by name and fold
+        self.functions: dict[str, list[ConvexSum]] = decode_members(kept) if kept else {}  # Each has one for each fold.
 
     def fit(self, stage: list[Member]) -> bool:
-        if not (wanted := [member for member in stage if member in self._suited and member.name not in self.functions]):
+        wanted = [member for member in stage if member in self._suited and member.name not in self.functions]
+        if not wanted:
             return True
         run, graph, folds = self._run, Graph(), range(self._folds.size)
         run.announce("fitting members", f"{len(self.functions)} of {len(self._suited)} done")
-        deadline = run.deadline if self.functions else math.inf  # there has to be a model
+        deadline = run.deadline if self.functions else math.inf  # There has to be a model.
         earlier = [{name: functions[fold] for name, functions in self.functions.items()} for fold in folds]
 
         def task(member: Member, fold: int) -> TaskRef:
             work = partial(_fit, member, fold, earlier[fold], run.settings.seed, deadline)
-            return graph.add("fit-member", work, self._dealt)
+            return graph.add("fit-member", work, self._shared)
 
         tasks = [[task(member, fold) for fold in folds] for member in wanted]
         results = zip(wanted, self._runner.run_groups(graph, *tasks), strict=True)
@@ -90,13 +96,15 @@ class _Members:
             run.checkpoints.keep("members", encode_members(self.functions))
         return len(finished) == len(wanted)
 
-    def refit_to_all_rows(self, dealt: _Dealt) -> bool:
-        """A row outside the sample goes to the members of one fold, and so counts in their average.
+    def refit_to_all_rows(self, sample: _FoldedSample) -> bool:
+        """Let the line, and the members that the sample gives a weight, learn from the rows outside the sample.
 
-        The pass is spent only on the line and on the members that the sample gives a weight.
+        Such a row goes to the functions of one fold, and so counts in their average.
         """
-        weights = stack_weights(dealt.residuals([self.functions[one.name] for one in self._suited]), dealt.data.weight)
-        useful = [one for one, weight in zip(self._suited, weights, strict=True) if weight or isinstance(one, Line)]
+        weights = stack_weights(
+            sample.residuals([self.functions[one.name] for one in self._suited]), sample.data.weight
+        )
+        useful = [one for one, weight in zip(self._suited, weights, strict=True) if weight or one is LINE]
         streamed = [member for member in useful if isinstance(member, StreamedMember)]
         jobs = [(member, *of_fold) for member in streamed for of_fold in enumerate(self.functions[member.name])]
         tables = [(fold, partial(member.table, function)) for member, fold, function in jobs]
@@ -104,7 +112,7 @@ class _Members:
             return False
         graph = Graph()
         tasks = [
-            graph.add("refit-member", partial(_refit, *job, total), self._dealt)
+            graph.add("refit-member", partial(_refit, *job, total), self._shared)
             for job, total in zip(jobs, sums, strict=True)
         ]
         for (member, fold, _), function in zip(jobs, self._runner.run(graph, tasks), strict=True):
@@ -113,28 +121,29 @@ class _Members:
 
 
 def _fit(
-    member: Member, fold: int, earlier: Mapping[str, ConvexSum], seed: int, deadline: float, dealt: _Dealt
+    member: Member, fold: int, earlier: Mapping[str, ConvexSum], seed: int, deadline: float, sample: _FoldedSample
 ) -> ConvexSum | None:
     if time.time() >= deadline:
         return None
-    return member.fit(Fold(dealt.training(fold), earlier, np.random.default_rng([seed, fold, *member.name.encode()])))
+    rng = np.random.default_rng([seed, fold, *member.name.encode()])
+    return member.fit(Training(sample.training(fold), earlier, rng))
 
 
-def _refit(member: StreamedMember, fold: int, function: ConvexSum, streamed: Floats, dealt: _Dealt) -> ConvexSum:
-    of_sample = gram(partial(member.table, function), dealt.training(fold))
+def _refit(member: StreamedMember, fold: int, function: ConvexSum, sums: Floats, sample: _FoldedSample) -> ConvexSum:
+    of_sample = gram(partial(member.table, function), sample.training(fold))
     # A row of the sample is in all folds but one, and any other row in only one. This makes them count alike.
-    return member.refit(function, of_sample + dealt.fold_of_row.max() * streamed, dealt.held_out(fold))
+    return member.refit(function, of_sample + sample.fold_of_row.max() * sums, sample.held_out(fold))
 
 
-def _stacked(run: Run, dealt: _Dealt, functions: Mapping[str, list[ConvexSum]], is_cut_short: bool) -> Ensemble:
-    (data, fold_of_row), sampled = dealt, run.sampled
+def _stacked(run: Run, sample: _FoldedSample, functions: Mapping[str, list[ConvexSum]], is_cut_short: bool) -> Ensemble:
+    (data, fold_of_row), sampled = sample, run.sampled
     names = [member.name for stage in STAGES for member in stage if member.name in functions]
-    residuals, count = dealt.residuals([functions[name] for name in names]), len(functions[names[0]])
+    residuals, count = sample.residuals([functions[name] for name in names]), len(functions[names[0]])
     weights, held_out = stack_weights(residuals, data.weight), held_out_residuals(residuals, data.weight, fold_of_row)
     error, variance = data.mean_square(held_out), data.mean_square(data.y)
     every = [function for name in names for function in functions[name]]
-    if sampled.is_all:  # a fold that lacks a far row can give a poor line, and the line is what the rest falls back on
-        every[:count] = [Line().fitted(every[0], data)] * count
+    if sampled.is_all:  # A fold that lacks a far row can give a poor line, and the rest falls back on the line.
+        every[:count] = [LINE.to(data)] * count
     return Ensemble(
         identity=sampled.identity,
         scaling=sampled.scaling,

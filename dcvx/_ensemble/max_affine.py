@@ -1,13 +1,8 @@
-"""The best few planes: starts from a certified fit, and a local search.
+"""The search for the few planes whose maximum has the least squared error.
 
-One fit of a few planes, from its sample: the starts, the search, and a last step on all rows.
-
-The local search. Descent moves planes a little, and an exchange moves the least useful one to where it is needed.
-
-Planes that follow less noise than the least-squares ones.
-
-With several features and noisy rows, many sets of planes fit about as well, and the one with the least error owes its
-lead to the noise. The average of many smooth fits is nearer to the truth, so the planes are fitted to that instead.
+The problem is not convex, so this is a local search from the clustered slopes of a certified fit. Descent moves the
+planes a little, and an exchange moves the least useful one to where it is needed. With several features and noisy rows,
+the planes with the least error owe their lead to the noise, so they are last fitted to an average of smooth fits.
 """
 
 import math
@@ -19,7 +14,7 @@ import numpy as np
 from dcvx._dataflow.graph import Graph
 from dcvx._ensemble.breakpoints import best_segments
 from dcvx._ensemble.least_squares import gram
-from dcvx._ensemble.members import Additive, Fold, Line
+from dcvx._ensemble.members import ADDITIVE, LINE, Training
 from dcvx._ensemble.planes import Planes, certified_planes, clustered, descended
 from dcvx._ensemble.run import Run, streamed_sums
 from dcvx._ensemble.sampling import Data, Folds
@@ -27,7 +22,7 @@ from dcvx._kernels.jit import Floats
 from dcvx._model.sums.convex_sum import SoftMax
 from dcvx._model.sums.model import MaxAffine
 
-_SEARCHED_ROWS, _CERTIFIED_POINTS = 10_000, 2000
+_SEARCHED_ROWS = 10_000
 _GAMMAS = 0.1, 0.01  # of the certified fits, each of which gives a start
 _GAMMA_FOR_ONE_FEATURE = 1e-6
 _PATIENCE, _ROWS_PER_TURN = 6, 30
@@ -61,14 +56,14 @@ def fit_max_affine(run: Run) -> MaxAffine:
 
 
 def _searched(data: Data, count: int, gamma: float, seed: list[int]) -> _Found:
-    fold = Fold(data, {}, np.random.default_rng(seed))
-    pilot = Additive("additive").fit(fold)
-    certified = certified_planes(data.first(_CERTIFIED_POINTS), pilot, gamma)
-    start = clustered(certified, count, fold.rng) if data.n > 1 else best_segments(certified, data, count)
-    search = Search(data, certified, count, fold.rng)
+    rng = np.random.default_rng(seed)
+    pilot = ADDITIVE.fit(Training(data, {}, rng))
+    certified = certified_planes(data, pilot, gamma)
+    start = clustered(certified, count, rng) if data.n > 1 else best_segments(certified, data, count)
+    search = PlaneSearch(data, certified, count, rng)
     planes = search.settled(Planes(start, pilot.coef[data.n :]))
     planes = search.improved(planes, min(_PATIENCE, count - 1, data.size // _ROWS_PER_TURN))
-    planes = min(Planes.of(Line().fit(fold)), planes, key=search.cost)
+    planes = min(Planes.of(LINE.to(data)), planes, key=search.cost)
     return _Found(search.cost(planes), planes, certified)
 
 
@@ -89,7 +84,7 @@ _SETTLED = 1e-5  # of the error
 _WORTH = 3.0  # what a parameter has to save, in variances of the noise. One that follows noise saves up to that
 
 
-class Search:
+class PlaneSearch:
     def __init__(self, data: Data, pool: SoftMax, count: int, rng: np.random.Generator) -> None:
         """New planes come from the `pool`, or are tilted copies of those in use."""
         self._data, self._pool, self._count, self._rng = data, pool, count, rng
@@ -188,6 +183,6 @@ def denoised(planes: Planes, data: Data, pool: SoftMax, count: int, rng: np.rand
         start = Planes(clustered(pool, math.ceil(_SPARE_PLANES * count), rng), planes.coef)
         smooth = descended(start, data, _SMOOTH_STEPS, ridge=_RIDGE, temperatures=(temperature, temperature))
         values += smooth.function.values(data.X) / _FITS
-    calmer = Search(data._replace(y=values), pool, count, rng).settled(planes)
+    calmer = PlaneSearch(data._replace(y=values), pool, count, rng).settled(planes)
     allowed = error * (1 + _NOISE_PER_PARAMETER * len(planes.vector) / data.size)
     return calmer if data.error_of(calmer.function) <= allowed else planes

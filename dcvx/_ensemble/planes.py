@@ -1,6 +1,9 @@
-"""A certified fit to a subset of the rows, and a few planes that stand for its many.
+"""Fitting a maximum of planes, max_k (a_k + b_k·x), or a soft maximum, with every b_k in a box.
 
-Improving a soft maximum of planes: by L-BFGS on rows in memory, and by a Gauss–Newton step on streamed sums.
+The squared error is not convex in the planes, so a good start matters. `certified_planes` gives a plane for each point,
+and `clustered` cuts those down to a few. `descended` then improves a soft maximum by L-BFGS on rows in memory.
+`Planes.stepped` takes a Gauss–Newton step, which needs only sums over the rows. For a plain maximum that step refits
+each plane to the points where it is highest, as in Magnani and Boyd, Convex piecewise-linear fitting (2009).
 """
 
 import math
@@ -12,7 +15,7 @@ from scipy.optimize import fmin_l_bfgs_b
 
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
-from dcvx._ensemble.least_squares import jittered, minimise_quadratic
+from dcvx._ensemble.least_squares import SLACK, jittered, minimise_quadratic
 from dcvx._ensemble.sampling import Data
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.linalg import pad_columns
@@ -26,16 +29,21 @@ from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.solver import Tuning
 from dcvx._store.temporary import Temporary
 
-_LIMITS = Limits(tol=0.05, max_iter=30, deadline=math.inf)  # the held-out error settles long before the gap does
+_LIMITS = Limits(tol=0.05, max_iter=30, deadline=math.inf)  # The held-out error settles long before the gap.
 _BLOCK_SIZE = 256
+CERTIFIED_ROWS = 2000  # A certified fit to more rows would take most of an ensemble's time.
 _ROUNDS_OF_K_MEANS = 8
+_TEMPERATURES = 1e-4, 30.0  # A fitted temperature stays between these, in standard deviations of y.
+_ROUNDED = 1e-4  # This is added to the square of a norm, so that the norm has a gradient at zero.
+_DAMPING = 1.0  # A Gauss–Newton step is held back as if by this many rows, so a plane with few points moves little.
 
 
 def certified_planes(data: Data, pilot: ConvexSum, gamma: float) -> SoftMax:
-    """A plane for each distinct point. The penalty draws the slopes towards the mean slope of a pilot fit.
+    """Solve the convex regression problem roughly on the first rows, and give a plane for each distinct point.
 
-    The pilot's linear term is taken as given.
+    The penalty draws the slopes towards the mean slope of a pilot fit, whose linear term is taken as given.
     """
+    data = data.first(CERTIFIED_ROWS)
     trend = np.average(pilot.gradients(data.X), axis=0, weights=data.weight).clip(data.low, data.high)
     left = data.y - data.x @ trend - data.z @ pilot.coef[data.n :]
     x, point = np.unique(data.x, axis=0, return_inverse=True)
@@ -55,7 +63,7 @@ def certified_planes(data: Data, pilot: ConvexSum, gamma: float) -> SoftMax:
 
 
 def clustered(planes: SoftMax, count: int, rng: np.random.Generator) -> SoftMax:
-    """The mean planes of at most `count` clusters of the slopes, by k-means from a k-means++ start."""
+    """Average the planes in each of at most `count` clusters of the slopes, by k-means from a k-means++ start."""
     slopes = planes.slopes - planes.slopes.mean(axis=0)
     chosen = [rng.integers(len(slopes))]
     distances = np.sum((slopes - slopes[chosen[0]]) ** 2, axis=1)
@@ -72,22 +80,18 @@ def clustered(planes: SoftMax, count: int, rng: np.random.Generator) -> SoftMax:
     return SoftMax(means @ planes.intercepts, (means @ planes.slopes).clip(least, most), planes.temperature)
 
 
-_TEMPERATURES = 1e-4, 30.0
-_ROUNDED = 1e-4  # the square of the spread below which a norm is rounded off
-_DAMPING = 1.0  # of a Gauss–Newton step, in rows
-
-
 class Planes(NamedTuple):
-    """A soft maximum, and the coefficients of the linear terms."""
+    """These are a soft maximum and the coefficients of the linear terms. `vector` has all but the temperature."""
 
     maximum: SoftMax
     coef: Floats
 
     @classmethod
     def of(cls, function: ConvexSum) -> "Planes":
-        """From a sum with no hinges and at most one maximum, which takes in the affine part."""
+        """Convert a sum that has no hinges and at most one maximum, which takes in the affine part."""
         n = function.n
-        intercepts, slopes, temperature = (*function.maxima, SoftMax(np.zeros(1), np.zeros((1, n)), 0.0))[0]
+        flat = SoftMax(np.zeros(1), np.zeros((1, n)), 0.0)
+        intercepts, slopes, temperature = function.maxima[0] if function.maxima else flat
         return cls(SoftMax(intercepts + function.intercept, slopes + function.coef[:n], temperature), function.coef[n:])
 
     @property
@@ -105,13 +109,13 @@ class Planes(NamedTuple):
         return Planes(SoftMax(vector[:count], vector[count:end].reshape(count, n), temperature), vector[end:])
 
     def box(self, data: Data) -> tuple[Floats, Floats]:
-        """The bounds on `vector`."""
+        """Give the lower and the upper bounds on `vector`."""
         count = len(self.maximum.intercepts)
         before, after = np.full(count, np.inf), np.full(len(self.coef), np.inf)
         return np.r_[-before, np.tile(data.low, count), -after], np.r_[before, np.tile(data.high, count), after]
 
     def linearised(self, data: Data) -> Floats:
-        """The derivatives of the values in `vector`, and then the residuals: a table for `gram`."""
+        """Give the table for `gram` that has the values' derivatives in `vector`, and then the residuals."""
         values, shares = self.maximum.values_and_shares(data.x)
         count, end = len(shares), len(shares) * (data.n + 1)
         table = np.empty((end + len(self.coef) + 1, data.size))
@@ -120,9 +124,9 @@ class Planes(NamedTuple):
         return table
 
     def stepped(self, sums: Floats, judge: Data, damping: float = _DAMPING, allowance: float = 0.0) -> "Planes":
-        """The Gauss–Newton step, shortened until the error of `judge` rises by no more than the share `allowance`."""
+        """Take the Gauss–Newton step, shortened until the error on `judge` rises by at most the share `allowance`."""
         (low, high), vector, unit = self.box(judge), self.vector, np.eye(len(sums) - 1)
-        hessian, floors = jittered(sums[:-1, :-1] + damping * unit), np.r_[low - vector, vector - high] - 1e-9
+        hessian, floors = jittered(sums[:-1, :-1] + damping * unit), np.r_[low - vector, vector - high] - SLACK
         step = minimise_quadratic(hessian, sums[:-1, -1], np.vstack([unit, -unit]), floors)
         allowed = (1 + allowance) * judge.error_of(self.function)
         for length in (1.0, 0.3, 0.1):
@@ -173,7 +177,7 @@ def descended(
 
 
 def _norms(spread: Floats) -> tuple[float, Floats]:
-    """The sum of the columns' norms and of the singular values, and its gradient."""
+    """Add up the columns' norms and the singular values, and give the gradient of that sum too."""
     by_feature = np.sqrt(np.einsum("ij,ij->j", spread, spread) + _ROUNDED)
     left, singular, right = np.linalg.svd(spread, full_matrices=False)
     rounded = np.sqrt(singular**2 + _ROUNDED)

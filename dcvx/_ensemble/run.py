@@ -1,8 +1,6 @@
-"""What a fit has to hand once its rows are sampled, and how it meets its store.
+"""What the fits of an ensemble and of a few planes share: they sample the rows, meet a store, and sum the other rows.
 
-What an unfinished ensemble keeps, so that the same fit can carry on from its store.
-
-The pass that sums over the rows that are not in the sample, a batch at a time.
+A store gets each part of the work as it is finished, so that the same fit can carry on from there.
 """
 
 import math
@@ -32,9 +30,15 @@ from dcvx._store.root import Root, check_usable
 from dcvx._store.schema import kinds
 from dcvx._store.schema.contents import Contents
 
+M = TypeVar("M", bound=SumModel)
+Tables = Sequence[tuple[int, Callable[[Data], Floats]]]  # Each table comes with the fold whose rows it sums over.
+
+_ROWS_WORTH_TASKS = 100  # Fewer are fitted sooner than tasks are sent.
+_SECONDS_BETWEEN_CHECKPOINTS = 10.0
+
 
 class Checkpoints:
-    """Without a store, nothing is kept."""
+    """This keeps the finished parts of a fit in its store, and does nothing if there is none."""
 
     def __init__(self, store: PackedStore | None) -> None:
         self._store = store
@@ -59,7 +63,7 @@ def checkpoints_in(location: Location | None, identity: Mapping[str, Any]) -> It
 
 
 def finished_model(location: Location | None, identity: Mapping[str, Any]) -> Any:
-    """The model of this very fit, if the store holds one that was not cut short."""
+    """Give the model of this very fit, if the store holds one that was not cut short."""
     root = None if location is None else Root.find(location, identity)
     if not (root and root.attributes.get("result")):
         return None
@@ -67,22 +71,19 @@ def finished_model(location: Location | None, identity: Mapping[str, Any]) -> An
     return None if model.shortfall() else model
 
 
-M = TypeVar("M", bound=SumModel)
-
-_ROWS_WORTH_TASKS = 100
-
-
 class Run(NamedTuple):
+    """This is what a fit has to hand once its rows are sampled."""
+
     rows: Rows
     sampled: Sampled
     settings: Settings
     checkpoints: Checkpoints
     announce: Announce
-    began: float  # a time.time(), which workers can read too
+    began: float  # It is a time.time(), which means the same on the workers.
 
     @contextmanager
     def runner(self) -> Iterator[Runner]:
-        """For the tasks that work on the sample."""
+        """Give a runner for the tasks that work on the sample."""
         with current_runner(parallel=len(self.sampled.hashes) >= _ROWS_WORTH_TASKS) as runner:
             if runner.is_remote:
                 warm_up(False)
@@ -115,26 +116,23 @@ def run_fit(fit: Callable[[Run], M], rows: Rows, settings: Settings, store: Loca
     return fitted
 
 
-Tables = Sequence[tuple[int, Callable[[Data], Floats]]]  # each with the fold whose rows it sums over
-
-_SECONDS_BETWEEN_CHECKPOINTS = 10.0
-
-
 def streamed_sums(run: Run, folds: Folds, tables: Tables) -> tuple[Floats, ...] | None:
-    """The `gram` of each table, or None if the time ran out."""
+    """Sum the `gram` of each table over the rows that are not in the sample. Give None if the time runs out."""
     rows, sampled = run.rows, run.sampled
     work = _Summing(sampled.scaling, run.settings.seed, int(sampled.hashes[-1]), folds, tables)
     totals, done = tuple(gram(table, sampled.data.first(0)) for _, table in tables), 0
     ends = np.cumsum(sampled.lengths).tolist()
-    if (kept := run.checkpoints.found.get("sums")) and kept.attributes["rows"] in ends:  # else the chunks have changed
+    kept = run.checkpoints.found.get("sums")
+    if kept and kept.attributes["rows"] in ends:  # The sums are of no use if the chunks have changed.
         totals = tuple(kept.arrays[str(at)] for at in range(len(tables)))
         done = ends.index(kept.attributes["rows"]) + 1
     if done < len(ends) and run.is_late:
         return None
     left, kept_at = replace(rows, pieces=rows.pieces[done:], sample=None), time.monotonic()
     with current_runner(remote=rows.is_lazy) as runner:
-        for wave in left.each("sum-rows", lambda: work, runner, sum(total.nbytes for total in totals), BATCH_WORK):
-            totals, done = tuple(reduce(np.add, parts) for parts in zip(totals, *wave, strict=True)), done + len(wave)
+        for results in left.each("sum-rows", lambda: work, runner, sum(total.nbytes for total in totals), BATCH_WORK):
+            totals = tuple(reduce(np.add, parts) for parts in zip(totals, *results, strict=True))
+            done += len(results)
             if (is_late := run.is_late) or time.monotonic() - kept_at >= _SECONDS_BETWEEN_CHECKPOINTS:
                 arrays, kept_at = {str(at): total for at, total in enumerate(totals)}, time.monotonic()
                 run.checkpoints.keep("sums", Contents({"rows": ends[done - 1]}, arrays))
@@ -146,9 +144,11 @@ def streamed_sums(run: Run, folds: Folds, tables: Tables) -> tuple[Floats, ...] 
 
 @dataclass(frozen=True)
 class _Summing:
+    """This is the task that sums the tables over one piece of the rows."""
+
     scaling: Scaling
     seed: int
-    ceiling: int  # the highest hash in the sample
+    ceiling: int  # This is the highest hash in the sample.
     folds: Folds
     tables: Tables
 

@@ -1,11 +1,7 @@
 """The pass that checks the rows and keeps a uniform sample of them, which for most tables is all of them.
 
-A row is known by a hash of its values and the seed. So neither its place nor its chunk matters, and a repeated row
-equals a weight.
-
-Rows in standard units, where the function to fit is convex, and the box that its slopes must stay in.
-
-Dealing rows into folds by their hashes.
+A row is known by a hash of its values and the seed, so neither its place nor its chunk matters. The sample has the
+distinct rows with the lowest hashes, in the order of those, and the hashes' low bits deal the rows into folds.
 """
 
 import math
@@ -26,9 +22,15 @@ from dcvx._problem.points import Hashes, Sample, row_hashes
 from dcvx._problem.scaling import Scaling, mean_and_spread
 from dcvx._store.schema.identity import identity_of_data
 
+MOST_ROWS, _MOST_NUMBERS = 100_000, 2_000_000  # These bound the sample, which every worker and the model hold.
+_RANGE = 1e140  # The spread of y has to be within this factor of 1, so that its square is a number.
+_LOW_BITS = (1 << 32) - 1  # These choose a row's fold, since the high bits decide whether it is in the sample.
+
 
 class Data(NamedTuple):
-    X: Floats  # the convex features and then the linear terms
+    """These are rows in standard units, where the function is convex, and the box that its slopes must stay in."""
+
+    X: Floats  # The n convex features x come first, and then the linear terms z.
     y: Floats
     weight: Floats
     low: Floats
@@ -36,7 +38,7 @@ class Data(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, scaling: Scaling) -> "Data":
-        limits = scaling.slope_limits
+        limits = scaling.slope_limits  # It has the largest float in place of infinity.
         limits = np.where(abs(limits) == np.finfo(float).max, np.copysign(np.inf, limits), limits)
         low, high = np.sort(limits * (scaling.scale / scaling.y_scale) + 0.0, axis=0)
         y = (sample.y - scaling.y_centre) / scaling.y_scale
@@ -58,15 +60,11 @@ class Data(NamedTuple):
     def z(self) -> Floats:
         return self.X[:, self.n :]
 
-    @property
-    def has_bounds(self) -> bool:
-        return bool(np.isfinite([self.low, self.high]).any())
-
     def take(self, rows: Ints | Flags | slice) -> "Data":
         return self._replace(X=self.X[rows], y=self.y[rows], weight=self.weight[rows])
 
     def first(self, count: int) -> "Data":
-        """The rows are in random order, so these are a uniform sample."""
+        """Take a uniform sample, which the first rows are because their order is random."""
         return self.take(slice(count))
 
     def mean_square(self, residuals: Floats) -> float:
@@ -74,10 +72,6 @@ class Data(NamedTuple):
 
     def error_of(self, function: ConvexSum) -> float:
         return self.mean_square(self.y - function.values(self.X))
-
-
-MOST_ROWS, _MOST_NUMBERS = 100_000, 2_000_000
-_RANGE = 1e140  # of the spread of y, whose square has to be a number
 
 
 class Settings(NamedTuple):
@@ -133,6 +127,7 @@ def hashes_of(sample: Sample, seed: int) -> Hashes:
 
 
 def _keyed(seed: int, sample: Sample) -> Sample:
+    """Put the seed and the target among the columns, so that the hashes depend on them."""
     return sample._replace(X=np.column_stack([np.full(len(sample.y), float(seed)), sample.X, sample.y]))
 
 
@@ -160,11 +155,10 @@ def _scaling_of(sample: Sample, settings: Settings) -> Scaling:
     )
 
 
-_LOW_BITS = (1 << 32) - 1  # the high ones decide which rows are in the sample
-
-
 class Folds(NamedTuple):
-    bounds: Ints  # between the folds, which get equal parts of the sample
+    """The bounds cut the hashes' low bits into ranges that get equal parts of the sample."""
+
+    bounds: Ints
 
     @classmethod
     def of(cls, hashes: Hashes, count: int) -> "Folds":
@@ -181,6 +175,6 @@ class Folds(NamedTuple):
 
 
 def training_rows(fold_of_row: Ints, fold: int) -> Ints:
-    """Those of the next fold come first. So the members that take only the first rows get disjoint subsets."""
+    """List the rows outside a fold from the next fold on, so that the folds' first training rows are disjoint."""
     turns = (fold_of_row - fold) % (fold_of_row.max() + 1)
     return np.argsort(turns, kind="stable")[np.count_nonzero(turns == 0) :]

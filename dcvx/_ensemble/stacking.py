@@ -1,6 +1,8 @@
-"""The members' weights, from their residuals on held-out rows.
+"""What the ensemble learns from its members' residuals on held-out rows: their weights, and its intervals.
 
-From held-out residuals to prediction intervals, by conformal prediction with a fitted spread.
+The weights are those of stacked regression (Breiman, 1996). With a column of R for each member, they minimise ‖R·a‖²
+over a ≥ 0 with Σa = 1, so the average is convex too. The intervals are conformal (Lei and others, 2018): a model of
+the noise's size is fitted to the residuals, and their quantiles in units of that size give the ends.
 """
 
 import numpy as np
@@ -10,15 +12,21 @@ from dcvx._ensemble.sampling import Data
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.sums.ensemble import Intervals, Spread
 
-_EVIDENCE = 2.0  # standard errors by which a member has to improve on the line
-_CLEAR = 3.0  # a member's distance from the line, in standard deviations of the noise, from which no more is asked
-_LEAST_WEIGHT = 1e-6
+_EVIDENCE = 2.0  # A member has to improve on the line by this many standard errors.
+_CLEAR = 3.0  # No more is asked of one whose distance from the line exceeds this many deviations of the noise.
+_LEAST_WEIGHT = 1e-6  # A smaller weight is rounding, and would only slow predictions down.
+
+_KNOTS = [0.01, 0.25, 0.5, 0.75, 0.99]  # The noise's size is a broken line through these quantiles of each column.
+_PENALTIES = 1e9, 100.0, 10.0, 1.0  # These ridge penalties are tried. They count rows, and the first gives a constant.
+_MOST_COLUMNS, _MOST_NUMBERS = 24, 2_000_000  # These bound the table that the size is fitted to.
+_FLOOR = 0.02  # This share of the mean size is added to each, so that no row is taken to be free of noise.
+_SCORING_STEPS, _LARGEST_RATIO = 6, 8.0  # A larger ratio of a residual to its fitted size would overshoot.
 
 
 def stack_weights(residuals: Floats, weight: Floats, evidence: float = _EVIDENCE) -> Floats:
-    """The weights, not negative and with a sum of 1, whose average of the columns has the least squares.
+    """Weigh the members, each of which has a column of residuals. The first column is the line's.
 
-    The first column is the line's. Among many members some beat it by chance, so the others pay a small penalty.
+    Among many members some beat the line by chance, so all others pay a small penalty.
     """
     scaled = np.sqrt(weight / weight.mean())[:, None] * residuals
     if scaled.shape[1] == 1:
@@ -35,7 +43,7 @@ def stack_weights(residuals: Floats, weight: Floats, evidence: float = _EVIDENCE
 
 
 def held_out_residuals(residuals: Floats, weight: Floats, fold_of_row: Ints) -> Floats:
-    """Of the stack. Each fold gets the weights that the other folds choose, or the score would flatter it."""
+    """Average the members' residuals in each fold with the weights that the other folds choose, lest they flatter."""
     stacked = np.empty(len(weight))
     for fold in np.unique(fold_of_row):
         inside = fold_of_row == fold
@@ -43,20 +51,14 @@ def held_out_residuals(residuals: Floats, weight: Floats, fold_of_row: Ints) -> 
     return stacked
 
 
-_KNOTS = [0.01, 0.25, 0.5, 0.75, 0.99]  # quantiles
-_PENALTIES = 1e9, 100.0, 10.0, 1.0  # in rows. The first makes the spread constant
-_MOST_NUMBERS = 2_000_000  # in the table that the spread is fitted to
-_FLOOR = 0.02  # of the mean absolute residual, so that no row is taken to be free of noise
-_MOST_COLUMNS, _ROUNDS = 24, 6
-
-
 def calibrated(data: Data, residuals: Floats, fold_of_row: Ints) -> Intervals:
-    """Each residual is divided by a spread that was fitted without its fold, as that of a new row would be."""
+    """Make the intervals. Each residual is divided by a size that was fitted without its fold, as a new row's is."""
     fitted, sizes = data.y - residuals, abs(residuals)
     sizes += _FLOOR * np.average(sizes, weights=data.weight) + 1e-100
-    columns = _most_telling(data, sizes)
+    covariances = (data.weight * (sizes - np.average(sizes, weights=data.weight))) @ data.X
+    columns = np.sort(np.argsort(-abs(covariances), kind="stable")[:_MOST_COLUMNS])
     table = np.vstack([data.X.T[columns], fitted])
-    knots = np.quantile(table, _KNOTS, axis=1).T + 1e-9 * np.arange(len(_KNOTS))  # they have to rise
+    knots = np.quantile(table, _KNOTS, axis=1).T + 1e-9 * np.arange(len(_KNOTS))  # They have to rise.
     used, peaks = np.arange(min(data.size, _MOST_NUMBERS // knots.size)), np.eye(len(_KNOTS))
     hats = np.array([np.interp(*line, peak) for line in zip(table[:, used], knots, strict=True) for peak in peaks])
 
@@ -71,6 +73,7 @@ def calibrated(data: Data, residuals: Floats, fold_of_row: Ints) -> Intervals:
             spread[inside] = spread_of(used[~inside[used]], penalty).values(data.X[inside], fitted[inside])
         return spread
 
+    # The penalty is the one under which the held-out sizes are likeliest.
     spreads = [held_out_spread(penalty) for penalty in _PENALTIES]
     best = int(np.argmin([data.weight @ (np.log(spread) + sizes / spread) for spread in spreads]))
     scores = residuals / spreads[best]
@@ -78,21 +81,15 @@ def calibrated(data: Data, residuals: Floats, fold_of_row: Ints) -> Intervals:
     return Intervals(spread_of(used, _PENALTIES[best]), scores[order], data.weight[order])
 
 
-def _most_telling(data: Data, sizes: Floats) -> Ints:
-    """The columns that the residuals' sizes go with most."""
-    covariances = (data.weight * (sizes - np.average(sizes, weights=data.weight))) @ data.X
-    return np.sort(np.argsort(-abs(covariances), kind="stable")[:_MOST_COLUMNS])
-
-
 def _log_linear(hats: Floats, sizes: Floats, weight: Floats, penalty: float) -> Floats:
-    """A ridge regression with a logarithmic link and gamma errors, by Fisher's scoring."""
+    """Fit the sizes by a ridge regression with a logarithmic link and gamma errors, by Fisher's scoring."""
     level, weight = np.log(np.average(sizes, weights=weight)), weight / weight.mean()
     centre = hats @ weight / weight.sum()
     table = np.vstack([np.ones(len(sizes)), hats - centre[:, None]])
     penalties, coef = np.r_[0.0, np.full(len(hats), penalty)], np.r_[level, np.zeros(len(hats))]
     inverse = np.linalg.inv((table * weight) @ table.T + np.diag(penalties))
-    for _ in range(_ROUNDS):
-        excess = np.minimum(sizes * np.exp(-coef @ table), 8.0) - 1  # an outlier would overshoot
+    for _ in range(_SCORING_STEPS):
+        excess = np.minimum(sizes * np.exp(-coef @ table), _LARGEST_RATIO) - 1
         coef += inverse @ (table @ (weight * excess) - penalties * coef)
     # The hats of a column add up to 1, so the first column can carry the level.
     coef[1 : 1 + len(_KNOTS)] += coef[0] - centre @ coef[1:]

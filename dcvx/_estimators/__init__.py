@@ -1,5 +1,6 @@
 """The estimators that users touch, and the few functions by which the command works with them."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,9 @@ ESTIMATORS: list[type[Regressor[Any]]] = [
     MaxAffineRegressor,
     StochasticFrontier,
 ]
+
+# The pickles of store format 1 look for ConvexRegressorCV under this name.
+sys.modules[f"{__name__}.cross_validated"] = sys.modules[ConvexRegressorCV.__module__]
 
 
 def load(path: Location) -> Any:

@@ -1,16 +1,13 @@
-"""What every estimator does: input, names, prediction, scores, warnings, summaries and saving.
-
-An estimator's pickle holds its public name, its attributes and its model's schema, so later versions can load it.
-
-A parameter that several estimators share is documented once.
-"""
+"""What every estimator does: it takes input, predicts, scores, warns, and is summarised, saved and pickled."""
 
 import inspect
+import pkgutil
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from copy import deepcopy
-from typing import Any, Generic, Self, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, Self, SupportsIndex, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -36,15 +33,32 @@ from dcvx._store.schema.contents import Contents
 accept_old_pickles()
 
 
+@dataclass
+class _PublicClass:
+    """This is pickled as a look-up of an estimator's public name, so the class is free to move between modules."""
+
+    name: str
+
+    def __call__(self) -> Any:
+        return getattr(dcvx, self.name)()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (f"dcvx:{self.name}",)
+
+
 class Pickling:
-    """For a class that keeps its fitted model in `_model`. It goes before scikit-learn's base classes."""
+    """A pickle holds an estimator's public name, its attributes and its model's schema, so later versions can load it.
+
+    This class goes before scikit-learn's base classes.
+    """
 
     _adopt: Any
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("dcvx.") and cls.__name__ in dcvx.__all__:
-            cls.__module__ = "dcvx"
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        name = type(self).__name__
+        if type(self) is not getattr(dcvx, name, None):  # A user's subclass is pickled under its own name.
+            return super().__reduce_ex__(protocol)
+        return _PublicClass(name), (), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
@@ -54,7 +68,7 @@ class Pickling:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        parameters = inspect.signature(type(self)).parameters.values()  # an older pickle lacks the later ones
+        parameters = inspect.signature(type(self)).parameters.values()  # An older pickle lacks the later ones.
         state = {one.name: one.default for one in parameters if one.default is not one.empty} | state
         if stored := state.pop("dcvx model", None):
             if (version := stored["format_version"]) > FORMAT_VERSION:
@@ -67,7 +81,7 @@ class Pickling:
             state["_model"] = kinds.decode(migrated(state["_model"]))
         vars(self).update(state)
         if "_model" in state:
-            self._adopt(state["_model"])  # an older pickle lacks the later fitted attributes too
+            self._adopt(state["_model"])  # An older pickle lacks the later fitted attributes too.
 
     # Copies do not go through the schema, which has no place for results that are Dask arrays.
     def __copy__(self) -> Self:
@@ -85,19 +99,19 @@ M = TypeVar("M", bound=FittedModel)
 
 
 class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
-    """A subclass writes the three abstract methods. It is listed in `ESTIMATORS`, and its model in `KINDS`."""
+    """An estimator writes the three abstract methods. It is listed in `ESTIMATORS`, and its model in `KINDS`."""
 
-    # For an estimator that does not take these parameters.
+    # These defaults serve an estimator that does not take the parameters.
     linear_features: Any = None
     store: Location | None = None
     verbose: bool = False
     callback: Listener | None = None
 
-    _location: str | None = None  # of the store that the model was fitted in or loaded from
+    _location: str | None = None  # This is the store that the model was fitted in or loaded from.
 
     @abstractmethod
     def _options(self, columns: Columns) -> Any:
-        """The parameters, checked. The command calls this before it starts a cluster."""
+        """Check the parameters. The command calls this before it starts a cluster."""
 
     @abstractmethod
     def _fit_model(self, rows: Rows, options: Any, observers: Observers) -> M: ...
@@ -105,7 +119,7 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
     @classmethod
     @abstractmethod
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
-        """Those that gave a stored model, or None if it is another estimator's."""
+        """Give the parameters that a stored model was fitted with, or None if it is another estimator's."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to data.
@@ -142,7 +156,7 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         >>> dcvx.ConvexRegressor(shape="concave").fit([[0], [1], [2]], [0.0, 2.0, 3.0], sample_weight=[1, 2, 1])
         ConvexRegressor(shape='concave')
         """
-        from dcvx._io import lazy  # Dask's arrays are slow to import, and the command line does without them
+        from dcvx._io import lazy  # Dask's arrays are slow to import, and the command line does without them.
 
         self._fit_rows(lazy.rows_of(X, y, sample_weight, self.linear_features))
         for hint in self._model.hints():
@@ -283,7 +297,7 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         return {"text/plain": f"{self!r}\n{summary}", "text/html": summary._repr_html_()}
 
     def _keep_parameters(self, given: dict[str, Any]) -> None:
-        """For `__init__`, which passes its `locals()`: scikit-learn wants each parameter as an attribute."""
+        """Keep each parameter as an attribute, as scikit-learn wants. `__init__` passes its `locals()`."""
         self.__dict__.update({name: value for name, value in given.items() if name not in ("self", "__class__")})
 
     def _fit_rows(self, rows: Rows) -> None:
@@ -297,7 +311,11 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
     def _adopt(self, model: M) -> Self:
         """Set the fitted attributes. A subclass adds its own."""
         self._model, self.n_features_in_ = model, model.columns.count
-        self.__dict__.pop("feature_names_in_", None)
+        for name in ("feature_names_in_", "coef_", "coef_names_"):  # They may be left from an earlier fit.
+            self.__dict__.pop(name, None)
+        if model.columns.linear:
+            self.coef_ = np.array(list(model.coefficients().values()))
+            self.coef_names_ = np.array(model.columns.term_labels, object)
         if model.columns.names:
             self.feature_names_in_ = np.array(model.columns.names, dtype=object)
         return self
@@ -327,7 +345,7 @@ def documented_like(source: type, attributes: Collection[str] | None = None) -> 
     """
 
     def complete(estimator: C) -> C:
-        if estimator.__doc__ and source.__doc__:  # python -OO drops them
+        if estimator.__doc__ and source.__doc__:  # Python drops docstrings under -OO.
             text, shared = inspect.cleandoc(estimator.__doc__), inspect.cleandoc(source.__doc__)
             for heading, wanted in (
                 ("Parameters", inspect.signature(estimator).parameters),
@@ -343,5 +361,6 @@ def documented_like(source: type, attributes: Collection[str] | None = None) -> 
 
 
 def _entries(docstring: str, heading: str) -> dict[str, str]:
+    """Give the text of each entry under a heading, by its name."""
     section = docstring.split(f"{heading}\n{'-' * len(heading)}\n")[1].split("\n\n")[0] + "\n"
     return {entry[1]: entry[0] for entry in re.finditer(r"^(\w+) : .*\n(?: .*\n)*", section, re.MULTILINE)}

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from copy import copy
 from typing import Any, Self
 
-import numpy as np
 import scipy.sparse
 import xarray as xr
 
@@ -18,11 +17,13 @@ from dcvx._kernels.jit import Floats
 from dcvx._model.approximate import compressed, smoothed
 from dcvx._model.model import Model
 from dcvx._parameters.certified_options import checked_options
-from dcvx._parameters.checks import is_number, require
+from dcvx._parameters.checks import checked_max_error
 from dcvx._problem.options import Columns, Options
 
 
 class CertifiedRegressor(Regressor[Model]):
+    """Such an estimator solves the convex regression problem, and has a plane for each distinct point."""
+
     def planes(self) -> tuple[Floats, Floats]:
         """Give the planes of the fitted function, for instance to put them in an optimisation model.
 
@@ -133,7 +134,7 @@ class CertifiedRegressor(Regressor[Model]):
 
     @property
     def multipliers_(self) -> scipy.sparse.sparray:
-        """θ as an N×N sparse array, with entry (i, j) for point i against plane j. Built on each access.
+        """Build θ as an N×N sparse array, with entry (i, j) for point i against plane j.
 
         The first row of a tie stands for all of it. For a concave fit, these belong to the convex fit to −y.
         """
@@ -150,18 +151,12 @@ class CertifiedRegressor(Regressor[Model]):
 
     def _adopt(self, model: Model) -> Self:
         self.report_, self.n_iter_ = model.report, model.report.n_iter
-        for name in ("coef_", "coef_names_"):
-            self.__dict__.pop(name, None)
-        if model.columns.linear:
-            self.coef_ = model.data.scaling.user_coef(model.coef)
-            self.coef_names_ = np.array(model.columns.term_labels, object)
         return super()._adopt(model)
 
     def _approximated(self, approximate: Callable[[Model, float], Model], max_error: float) -> Self:
-        require(is_number(max_error) and max_error > 0, "max_error", max_error, "a positive number, in the units of y")
-        other: Self = copy(self).set_params(store=None)  # a parameter may be a generator, which cannot be cloned
+        other: Self = copy(self).set_params(store=None)  # A parameter may be a generator, which clone refuses.
         other._location = None
-        return other._adopt(approximate(self._fitted_model(), float(max_error)))
+        return other._adopt(approximate(self._fitted_model(), checked_max_error(max_error)))
 
     def _by_row(self) -> Model:
         model = self._fitted_model()

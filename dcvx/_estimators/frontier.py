@@ -151,10 +151,11 @@ class StochasticFrontier(Regressor[FrontierModel]):
         return model.specification.choices | of_steps | {"linear_features": model.columns.linear or None}
 
     def _adopt(self, model: FrontierModel) -> Self:
+        super()._adopt(model)
         self.efficiency_, self.inefficiency_, self.residuals_ = model.efficiency, model.inefficiency, model.residuals
         self.sigma_u_, self.sigma_v_ = model.decomposition
         self.mean_inefficiency_ = model.decomposition.mean_inefficiency
         self.coef_, self.coef_stderr_ = model.surface.coef, model.coef_stderr
         self.coef_names_ = np.array(model.columns.term_labels, object)
         self.report_, self.n_iter_ = model.last_step.report, model.n_steps
-        return super()._adopt(model)
+        return self

@@ -1,7 +1,4 @@
-"""The estimator for a given γ.
-
-The estimator that chooses γ.
-"""
+"""The estimators with a certified optimum: one for a given γ, and one that chooses γ by cross-validation."""
 
 from typing import Any, Self
 

@@ -1,9 +1,4 @@
-"""What the estimators do whose model is a sum of convex terms.
-
-The estimator for the best predictions.
-
-The estimator for a given number of planes.
-"""
+"""The estimators whose model is a sum of convex terms: the ensemble, and the maximum of a few planes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +21,16 @@ from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.sums.ensemble import Ensemble
 from dcvx._model.sums.model import MaxAffine, SumModel
-from dcvx._parameters.checks import Rule, check_rules, checked_folds, fold_of_each_row, is_count, is_number, require
+from dcvx._parameters.checks import (
+    Rule,
+    check_rules,
+    checked_folds,
+    checked_max_error,
+    fold_of_each_row,
+    is_count,
+    is_number,
+    require,
+)
 from dcvx._parameters.shape import Shape
 from dcvx._problem.options import Columns
 from dcvx._store.files import Location
@@ -62,14 +66,6 @@ class SumRegressor(Regressor[M]):
             return None
         shape = Shape._make(identity[name] for name in Shape._fields)
         return shape.parameters(model.columns) | {name: identity[name] for name in (cls._own_parameter, "random_state")}
-
-    def _adopt(self, model: M) -> Self:
-        for name in ("coef_", "coef_names_"):
-            self.__dict__.pop(name, None)
-        if model.columns.linear:
-            self.coef_ = np.array([*model.coefficients().values()])
-            self.coef_names_ = np.array(model.columns.term_labels, object)
-        return super()._adopt(model)
 
 
 @documented_like(ConvexRegressor, attributes=["coef_", "coef_names_", "n_features_in_", "feature_names_in_"])
@@ -207,8 +203,7 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         """
         model = self._fitted_model()
         max_error = 0.01 * abs(model.scaling.y_scale) if max_error is None else max_error
-        require(is_number(max_error) and max_error > 0, "max_error", max_error, "a positive number, in the units of y")
-        return model.tangents(float(max_error))
+        return model.tangents(checked_max_error(max_error))
 
     def _fit_model(self, rows: Rows, options: Settings, observers: Observers) -> Ensemble:
         folds = checked_folds(self.cv, rows)

@@ -1,4 +1,4 @@
-"""From the parameters of a certified fit to `Options`, or to an error that names the one at fault, and back."""
+"""This turns the parameters of a certified fit into `Options`, or into an error that names the one at fault."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,11 +16,11 @@ from dcvx._solvers.methods import DEFAULT_METHOD, METHODS, solver_for
 from dcvx._solvers.paper.dense_papg import BLOCK_SOLVERS
 from dcvx._solvers.paper.whole import piqp
 
-_FINEST_TOL = 1e-12  # the bounds themselves are rounded at about this level
+_FINEST_TOL = 1e-12  # The bounds themselves are rounded at about this level.
 _ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]
 _WORDS = {"stop": ("certificate", "paper"), "inner": ("mapg", "apg")}
 
-DEFAULTS: dict[str, Any] = {  # as in the signature of `ConvexRegressor`
+DEFAULTS: dict[str, Any] = {  # These are the defaults in the signature of `ConvexRegressor`.
     **dict.fromkeys(("monotonic_cst", "slope_bounds", "lipschitz", "value_bounds", "through", "linear_features")),
     **dict.fromkeys(("method_options", "max_iter", "max_time", "max_points", "store", "callback")),
     "shape": "convex",
@@ -104,7 +104,7 @@ def parameters_of(model: Model) -> dict[str, Any]:
 
 
 def _check_loss_parameters(given: Mapping[str, Any]) -> None:
-    """One that the loss has no use for would be ignored in silence."""
+    """Refuse a parameter that the loss has no use for, since it would be ignored in silence."""
     for name in ("tau", "delta"):
         users = [loss for loss, kind in LOSSES.items() if name in kind.of(given).parameters]
         if given[name] != DEFAULTS[name] and given["loss"] not in users:
@@ -113,6 +113,7 @@ def _check_loss_parameters(given: Mapping[str, Any]) -> None:
 
 
 def _check_method_can(options: Options) -> None:
+    """Refuse a model that the method or its block solver cannot fit."""
     solvers = {"method": options.method}
     if METHODS[options.method].is_decomposed:
         solvers["block_solver"] = options.block_solver
@@ -125,16 +126,19 @@ def _check_method_can(options: Options) -> None:
             what = f"loss={options.loss!r}" if model == "loss" else model
             raise InputError(f"{role}={solver!r} cannot fit with {what}. The default {role} can.")
         if solver == "ipm":
-            piqp()
+            piqp()  # This fails with advice if the package is missing.
     for model in solver_for(options).refused(options):
         raise InputError(f"as_printed cannot fit with {model}. Without it, method={options.method!r} can.")
 
 
 def _method_options(given: Mapping[str, Any], method: str) -> dict[str, Any]:
     options, known = dict(given["method_options"] or {}), ["stop"]
-    known += ["as_printed", "b_theta"] if METHODS[method].is_decomposed else []
-    known += _ALCC_OPTIONS if "alcc" in (method, given["block_solver"]) else []
-    known += ["step"] if method == "subgradient" else []
+    if METHODS[method].is_decomposed:
+        known += ["as_printed", "b_theta"]
+    if "alcc" in (method, given["block_solver"]):
+        known += _ALCC_OPTIONS
+    if method == "subgradient":
+        known += ["step"]
     for name, value in options.items():
         if name not in known:
             raise InputError(unknown(f"entry in the method_options of {method!r}:", name, known))

@@ -1,7 +1,4 @@
-"""Checks of the parameters that a user gave, whose errors name the one at fault.
-
-The parameter `cv`.
-"""
+"""Checks of the parameters that a user gave. Each error names the parameter at fault."""
 
 import math
 import os
@@ -16,7 +13,7 @@ from dcvx._fitting.cross_validation import DIGEST_PREFIX, Splits
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Ints
 
-Rule = tuple[Callable[[Any], Any], str]  # a test, and what it asks for in words
+Rule = tuple[Callable[[Any], Any], str]  # A rule is a test, and what it asks for in words.
 
 
 def is_number(value: Any) -> bool:
@@ -40,7 +37,7 @@ _SHARED_RULES: dict[str, Rule] = {
 
 
 def check_rules(given: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:
-    """An estimator's own rules, and those for the parameters that several estimators have."""
+    """Apply an estimator's own rules, and those for the parameters that several estimators have."""
     for name, (holds, expected) in {**rules, **_SHARED_RULES}.items():
         if name in given:
             require(holds(given[name]), name, given[name], expected)
@@ -56,7 +53,13 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
         raise InputError(unknown(option, value, choices))
 
 
+def checked_max_error(given: Any) -> float:
+    require(is_number(given) and given > 0, "max_error", given, "a positive number, in the units of y")
+    return float(given)
+
+
 def checked_folds(cv: Any, rows: Rows) -> int | Splits:
+    """Turn the parameter `cv` into a number of folds, or into the training and test rows of each split."""
     if cv is None or isinstance(cv, Integral):
         require(cv is None or int(cv) >= 2, "cv", cv, "at least 2")
         return int(cv or 5)
@@ -64,7 +67,7 @@ def checked_folds(cv: Any, rows: Rows) -> int | Splits:
         raise InputError("A store keeps only a digest of the splits that cv gave. To fit again, set cv again.")
     if rows.sample is None:
         raise InputError("For lazy input, cv must be a number of folds.")
-    from sklearn.model_selection import check_cv  # slow, and most fits do without it
+    from sklearn.model_selection import check_cv  # It is slow to import, and most fits do without it.
 
     every_row, splits = np.arange(len(rows.sample.y)), check_cv(cv).split(rows.sample.X, rows.sample.y)
     try:
@@ -77,11 +80,13 @@ def checked_folds(cv: Any, rows: Rows) -> int | Splits:
 
 
 def fold_of_each_row(splits: Splits, count: int) -> Ints:
-    """For an estimator that needs every row to be held out once."""
+    """Give the split that holds out each row, and refuse splits that do not partition the rows."""
     fold_of_row = np.full(count, -1)
     for fold, (_, test) in enumerate(splits):
         fold_of_row[test] = fold
-    others = (np.array_equal(np.sort(train), np.flatnonzero(fold_of_row != at)) for at, (train, _) in enumerate(splits))
-    if fold_of_row.min(initial=0) < 0 or not all(others):
+    trains_on_the_rest = all(
+        np.array_equal(np.sort(train), np.flatnonzero(fold_of_row != fold)) for fold, (train, _) in enumerate(splits)
+    )
+    if (fold_of_row < 0).any() or not trains_on_the_rest:
         raise InputError("cv must hold out each row once and train on all the others, as KFold and GroupKFold do.")
     return fold_of_row

@@ -1,7 +1,4 @@
-"""The parameters that say what shape a function has: `shape`, `monotonic_cst` and `slope_bounds`.
-
-The parameters `value_bounds` and `through`, checked and in the form that `Options` keeps.
-"""
+"""The parameters that limit the function: `shape`, `monotonic_cst`, `slope_bounds`, `value_bounds` and `through`."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,15 +15,15 @@ from dcvx._problem.options import Columns, position_of, slope_limits
 
 
 class Shape(NamedTuple):
-    """In a plain form, which JSON can hold."""
+    """These are the limits on the slopes, in a plain form that JSON can hold."""
 
     shape: str
-    monotonic_cst: list[int]  # one for each convex feature
-    slope_bounds: list[list[float | None]] | None  # the lows and the highs, likewise; None is no bound
+    monotonic_cst: list[int]  # There is one for each convex feature.
+    slope_bounds: list[list[float | None]] | None  # These are the lows and the highs. None is no bound.
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], columns: Columns) -> Self:
-        """From an estimator's parameters, of which only `shape` is required. `columns` knows the linear features."""
+        """Check an estimator's parameters, of which only `shape` is required."""
         check_choice("shape", given["shape"], ("convex", "concave"))
         directions = _directions(given.get("monotonic_cst"), columns)
         shape = cls(given["shape"], directions, _slope_bounds(given.get("slope_bounds"), columns))
@@ -41,7 +38,7 @@ class Shape(NamedTuple):
         return slope_limits(self.monotonic_cst, self.slope_bounds)
 
     def parameters(self, columns: Columns) -> dict[str, Any]:
-        """As a user would give them, with `linear_features`."""
+        """Give the parameters as a user would write them, with `linear_features`."""
         return {
             "shape": self.shape,
             "monotonic_cst": self.monotonic_cst if any(self.monotonic_cst) else None,
@@ -51,7 +48,10 @@ class Shape(NamedTuple):
 
 
 def _by_convex_feature(given: Any, columns: Columns, option: str, is_free: Callable[[Any], bool]) -> list[Any]:
-    """From one value for all, a dict by name, or a list for all columns or for the convex ones. None is unset."""
+    """Give a value for each convex feature, or None where it has none.
+
+    The user gave one value for all, a dict by name, or a list for all columns or for the convex ones.
+    """
     if isinstance(given, pd.Series) and not pd.api.types.is_integer_dtype(given.index):
         given = given.to_dict()
     if isinstance(given, Mapping):
@@ -84,27 +84,32 @@ def _slope_bounds(given: Any, columns: Columns) -> list[list[float | None]] | No
     sides: list[list[float | None]] = []
     for side, free in zip(given, (-math.inf, math.inf), strict=True):
         bounds = _by_convex_feature(side, columns, "slope_bounds", lambda bound: bound in (-math.inf, math.inf))
-        for bound in bounds:
-            if not (bound is None or is_number(bound) or (isinstance(bound, Real) and bound == free)):
-                raise InputError(f"slope_bounds takes numbers, or None for no bound, not {bound!r}.")
-        sides.append([float(bound) if is_number(bound) else None for bound in bounds])
+        sides.append([_bound(bound, free, "slope_bounds") for bound in bounds])
     return sides if any(bound is not None for side in sides for bound in side) else None
+
+
+def _bound(given: Any, free: float, option: str) -> float | None:
+    """Give a finite bound, or None. The infinity on the bound's own side, `free`, also means that there is none."""
+    if given is None or (isinstance(given, Real) and given == free):
+        return None
+    if not is_number(given):
+        raise InputError(f"{option} takes numbers, or None for no bound, not {given!r}.")
+    return float(given)
 
 
 def checked_value_bounds(given: Any) -> list[float | None] | None:
     if given is None:
         return None
     require(_is_pair(given), "value_bounds", given, "(low, high)")
-    for side, free in zip(given, (-math.inf, math.inf), strict=True):
-        if not (side is None or is_number(side) or (isinstance(side, Real) and side == free)):
-            raise InputError(f"value_bounds takes numbers, or None for no bound, not {side!r}.")
-    low, high = (float(side) if is_number(side) else None for side in given)
+    low, high = given
+    low, high = _bound(low, -math.inf, "value_bounds"), _bound(high, math.inf, "value_bounds")
     if low is not None and high is not None and low > high:
         raise InputError(f"value_bounds has a low of {low:g}, which is above its high of {high:g}.")
     return None if low is None and high is None else [low, high]
 
 
 def checked_through(given: Any, columns: Columns) -> list[Any] | None:
+    """Give the points and their values as lists, with the columns in the order of the convex features."""
     if given is None:
         return None
     require(_is_pair(given), "through", given, "(X, y), with a row of X for each value in y")
@@ -123,7 +128,7 @@ def checked_through(given: Any, columns: Columns) -> list[Any] | None:
     if not (np.isfinite(X).all() and np.isfinite(y).all()):
         raise InputError("through has a value that is missing or infinite.")
     if X.ndim < 2 and X.size == len(y) * len(labels) and (1 in (len(y), len(labels)) or not X.size):
-        X = X.reshape(len(y), len(labels))
+        X = X.reshape(len(y), len(labels))  # A flat list is one point, or the points of one feature.
     if X.shape != (len(y), len(labels)):
         raise InputError(f"through has {len(y)} value(s), and its X has the shape {X.shape}. A point needs {wanted}.")
     return [(X + 0.0).tolist(), y.tolist()] if len(y) else None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, lsq_linear, minimize
 
-from dcvx._ensemble import planes as plane_descent
+from dcvx._ensemble import planes
 from dcvx._ensemble.breakpoints import best_segments
 from dcvx._ensemble.least_squares import minimise_quadratic
 from dcvx._ensemble.sampling import Data, Folds, training_rows
@@ -54,10 +54,10 @@ def test_the_descent_has_the_gradient_of_its_objective(monkeypatch):
         np.testing.assert_allclose(objective(first)[1], expected, atol=1e-5)
         return [first]
 
-    monkeypatch.setattr(plane_descent, "fmin_l_bfgs_b", compare)
+    monkeypatch.setattr(planes, "fmin_l_bfgs_b", compare)
     rng = np.random.default_rng(0)
-    start = plane_descent.Planes(SoftMax(rng.normal(size=4), rng.normal(size=(4, 2)), 0.3), np.ones(1))
-    plane_descent.descended(start, unbounded(rng.normal(size=(30, 3)), rng.normal(size=30), 2), 1, 0.5, 2.0)
+    start = planes.Planes(SoftMax(rng.normal(size=4), rng.normal(size=(4, 2)), 0.3), np.ones(1))
+    planes.descended(start, unbounded(rng.normal(size=(30, 3)), rng.normal(size=30), 2), 1, 0.5, 2.0)
 
 
 def test_the_breakpoints_are_the_best_of_all():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dcvx import ConvexEnsemble, MaxAffineRegressor
-from dcvx._ensemble.members import STAGES, Fold
+from dcvx._ensemble.members import STAGES, Training
 from dcvx._ensemble.sampling import Data
 
 # Free, increasing, decreasing, two-sided, away from zero, and fixed.
@@ -35,9 +35,9 @@ def assert_convex_within(values, gradients, low, high):
 @pytest.mark.parametrize("seed", range(3))
 def test_every_member_is_convex_and_keeps_to_the_box(seed):
     X, y, low, high = random_problem(seed, 60)
-    fold = Fold(Data(X, y, np.ones(60), low, high), fitted := {}, np.random.default_rng(0))
+    training = Training(Data(X, y, np.ones(60), low, high), fitted := {}, np.random.default_rng(0))
     for member in [member for stage in STAGES for member in stage]:
-        fitted[member.name] = function = member.fit(fold)
+        fitted[member.name] = function = member.fit(training)
         assert_convex_within(function.values, function.gradients, low, high)
 
 

@@ -8,8 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexEnsemble, MaxAffineRegressor
-from dcvx._ensemble import fit
-from dcvx._ensemble import run as streaming
+from dcvx._ensemble import fit, run
 
 pytestmark = pytest.mark.usefixtures("small_sample")
 
@@ -56,7 +55,7 @@ def test_max_time_leaves_a_model_that_the_store_completes(tmp_path):
 
 
 def test_an_interrupted_pass_resumes_where_it_was(tmp_path, monkeypatch):
-    expected, calls, sum_piece = ConvexEnsemble(cv=2).fit(X, Y).predict(X), [], streaming._Summing.__call__
+    expected, calls, sum_piece = ConvexEnsemble(cv=2).fit(X, Y).predict(X), [], run._Summing.__call__
 
     def fail_at_the_third(self, samples):
         calls.append(self)
@@ -64,8 +63,8 @@ def test_an_interrupted_pass_resumes_where_it_was(tmp_path, monkeypatch):
             raise InterruptedError
         return sum_piece(self, samples)
 
-    monkeypatch.setattr(streaming, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
-    monkeypatch.setattr(streaming._Summing, "__call__", fail_at_the_third)
+    monkeypatch.setattr(run, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(run._Summing, "__call__", fail_at_the_third)
     model = ConvexEnsemble(cv=2, store=tmp_path)
     with pytest.raises(InterruptedError):
         model.fit(*lazily(1000))

@@ -1,5 +1,6 @@
 """An estimator that says only how it fits and what it stores gets all the rest."""
 
+import inspect
 import io
 import json
 import pickle
@@ -145,3 +146,12 @@ def test_a_summary_is_what_info_prints_with_the_held_out_score_first(tmp_path, c
     model.save(tmp_path)
     main(["info", str(tmp_path)])
     assert capsys.readouterr().out == f"{dcvx.load(tmp_path).summary()}\n"
+
+
+@pytest.mark.parametrize("kind", _estimators.ESTIMATORS)
+def test_an_estimator_has_its_source_and_is_pickled_by_its_public_name(kind):
+    assert f"class {kind.__name__}(" in inspect.getsource(kind)
+    pickled = pickle.dumps(kind(verbose=True))
+    assert b"dcvx._" not in pickled
+    assert type(copy := pickle.loads(pickled)) is kind
+    assert copy.verbose

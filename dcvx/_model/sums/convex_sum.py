@@ -1,8 +1,9 @@
-"""An affine function plus convex terms, and the same in the user's units.
+"""An affine function plus convex terms, which is the form of an ensemble and of a few planes.
 
-The convex terms that a sum is made of. Both are functions of a few affine functions of x.
+    f(x, z) = intercept + coef·(x, z) + Σ weight·h(a + b·x) + Σ T·log Σ_k exp((a_k + b_k·x)/T)
 
-Arrays have a row for each of those and a column for each point, so that sums over them run along memory.
+The first sum is `Hinges`, and each term of the second is a `SoftMax`. Their arrays have a row for each affine function
+a + b·x and a column for each point, so that sums over the functions run along memory.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,15 +19,17 @@ from dcvx._kernels.jit import Floats
 from dcvx._model.surface import OVERFLOW, in_parallel
 from dcvx._problem.scaling import Scaling
 
-_LEAST_EXPONENT = -60.0  # below rounding, and far from the slow underflows of exp
+_LEAST_EXPONENT = -60.0  # This is below rounding, and far from the slow underflows of exp.
+_CELLS_IN_CACHE, _LEAST_ROWS = 1 << 15, 64  # A term is evaluated in batches that stay in the processor's cache.
+_ROWS_PER_TASK = 20_000
 
 
 class Hinges(NamedTuple):
-    """Σ weight·h(intercept + slope·x), where h(t) is 0 up to t = 0, then t²/2, and a straight line from t = 1."""
+    """This term is Σ weight·h(intercept + slope·x), where h(t) is 0 up to t = 0, then t²/2, and linear from t = 1."""
 
     intercepts: Floats
     slopes: Floats
-    weights: Floats  # none is negative
+    weights: Floats  # None is negative.
 
     @classmethod
     def none(cls, n: int) -> "Hinges":
@@ -34,7 +37,7 @@ class Hinges(NamedTuple):
 
     @classmethod
     def between(cls, knots: Floats, direction: Floats) -> "Hinges":
-        """One for each interval of direction·x. With any weights they are a convex quadratic spline."""
+        """Make a hinge for each interval of direction·x. With any weights they are a convex quadratic spline."""
         lengths = np.diff(knots)
         return cls(-knots[:-1] / lengths, direction / lengths[:, None], np.zeros(len(lengths)))
 
@@ -49,7 +52,7 @@ class Hinges(NamedTuple):
         return self._replace(weights=self.weights * factors)
 
     def basis(self, x: Floats) -> Floats:
-        """The value of each hinge, without its weight."""
+        """Give the value of each hinge, without its weight."""
         t = _heights(self.intercepts, self.slopes, x)
         ramp = t.clip(0.0, 1.0)
         t -= 0.5 * ramp
@@ -63,12 +66,12 @@ class Hinges(NamedTuple):
         return _heights(self.intercepts, self.slopes, x).clip(0.0, 1.0).T @ (self.weights[:, None] * self.slopes)
 
     def slope_ranges(self) -> tuple[Floats, Floats]:
-        """The least and the greatest slopes of each row of `basis`."""
+        """Give the least and the greatest slopes of each row of `basis`."""
         return np.minimum(self.slopes, 0.0), np.maximum(self.slopes, 0.0)
 
 
 class SoftMax(NamedTuple):
-    """T·log Σ exp(plane/T), whose slope is always an average of the planes' slopes. At T = 0 it is their maximum."""
+    """This term is T·log Σ exp(plane/T), whose slope is an average of the planes'. At T = 0 it is their maximum."""
 
     intercepts: Floats
     slopes: Floats
@@ -84,10 +87,11 @@ class SoftMax(NamedTuple):
         return self._exponentials(x)[0] if self.temperature else self.heights(x).max(axis=0)
 
     def values_and_shares(self, x: Floats) -> tuple[Floats, Floats]:
-        """A plane's share is its weight in the slope at a point."""
+        """Give the value at each point, and the weight that each plane has in the slope there."""
         if not self.temperature:
             heights = self.heights(x)
-            return heights.max(axis=0), 1.0 * (heights.argmax(axis=0) == np.arange(len(heights))[:, None])
+            is_highest = heights.argmax(axis=0) == np.arange(len(heights))[:, None]
+            return heights.max(axis=0), is_highest.astype(float)
         values, shares, total = self._exponentials(x)
         shares *= 1 / total
         return values, shares
@@ -99,6 +103,7 @@ class SoftMax(NamedTuple):
         return self.slopes.min(axis=0, keepdims=True), self.slopes.max(axis=0, keepdims=True)
 
     def _exponentials(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Give the values, each plane's exponential relative to the highest plane's, and the sums of those."""
         work = _heights(self.intercepts / self.temperature, self.slopes / self.temperature, x)
         top = work.max(axis=0)
         work -= top
@@ -113,15 +118,11 @@ def _heights(intercepts: Floats, slopes: Floats, x: Floats) -> Floats:
     return heights
 
 
-_CELLS_IN_CACHE, _LEAST_ROWS = 1 << 15, 64
-_ROWS_PER_TASK = 20_000
-
-
 class ConvexSum(NamedTuple):
-    """In standard units. A row of X is the convex features x and then the linear terms."""
+    """This is the function in standard units. A row of X is the convex features x and then the linear terms z."""
 
     intercept: float
-    coef: Floats  # of all columns
+    coef: Floats  # There is one for each column of X.
     hinges: Hinges
     maxima: tuple[SoftMax, ...] = ()
 
@@ -157,13 +158,16 @@ class ConvexSum(NamedTuple):
         x = np.ascontiguousarray(X[:, : self.n])
         for term in self.terms:
             if size := len(term.intercepts):
-                for start in range(0, len(x), step := max(_CELLS_IN_CACHE // size, _LEAST_ROWS)):
+                step = max(_CELLS_IN_CACHE // size, _LEAST_ROWS)
+                for start in range(0, len(x), step):
                     total[start : start + step] += evaluate(term, x[start : start + step])
         return total
 
 
 @dataclass(frozen=True)
 class SumSurface:
+    """This evaluates a `ConvexSum` in the user's units."""
+
     scaling: Scaling
     function: ConvexSum
 

@@ -1,7 +1,4 @@
-"""A fitted ensemble: everything that its estimator shows and that a store keeps.
-
-Prediction intervals: a model of the noise's size, times quantiles of the held-out residuals in units of that.
-"""
+"""A fitted ensemble, with its prediction intervals: everything that its estimator shows and that a store keeps."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,11 +17,11 @@ from dcvx._model.sums.model import SumModel
 
 
 class Spread(NamedTuple):
-    """The mean absolute residual. Its logarithm is a sum of broken lines, which are flat beyond their knots."""
+    """This models the mean absolute residual. Its logarithm is a sum of broken lines, flat beyond their knots."""
 
-    columns: Ints  # those of X that it depends on
-    knots: Floats  # a row for each of them, and one for the fitted value
-    levels: Floats  # of the lines there
+    columns: Ints  # It depends on these columns of X.
+    knots: Floats  # There is a row for each of them, and one for the fitted value.
+    levels: Floats  # These are the heights of the lines at the knots.
 
     def values(self, X: Floats, fitted: Floats) -> Floats:
         lines = zip([*X.T[self.columns], fitted], self.knots, self.levels, strict=True)
@@ -33,17 +30,19 @@ class Spread(NamedTuple):
 
 
 class Intervals(NamedTuple):
+    """An interval is the prediction plus the spread at its row times two quantiles of the scores."""
+
     spread: Spread
-    scores: Floats  # the held-out residuals over their spread, in rising order
+    scores: Floats  # These are the held-out residuals over their spread, in rising order.
     weights: Floats
 
     @property
     def most_coverage(self) -> float:
-        """The chance that a new score lies between the least and the greatest."""
+        """Give the chance that a new score lies between the least and the greatest."""
         return 1 - 2 / (self._count + 1)
 
     def ends(self, surface: SumSurface, coverage: float, X: Floats, runner: Runner | None = None) -> Floats:
-        """The low and the high one, of shape (rows, 2), in the user's units."""
+        """Give the low and the high end of each row's interval, as two columns in the user's units."""
         # A new score is as likely to fall in any of the gaps between the old ones, or beyond either end.
         ranks = (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum() * self._count + 0.5
         tail = (1 - coverage) / 2 * (self._count + 1)
@@ -54,17 +53,17 @@ class Intervals(NamedTuple):
 
     @property
     def _count(self) -> float:
-        """Kish's effective number of rows."""
+        """Give Kish's effective number of rows."""
         return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
 
 
 @dataclass(frozen=True)
 class Ensemble(SumModel):
-    weights: dict[str, float]  # by member
-    held_out_error: float  # the mean squared error, in the user's units
+    weights: dict[str, float]  # Each member has one, by its name.
+    held_out_error: float  # This is the mean squared error, in the user's units.
     held_out_score: float
     intervals: Intervals
-    is_cut_short: bool  # by max_time
+    is_cut_short: bool  # If so, max_time ended the fit.
 
     @property
     def title(self) -> str:
@@ -75,13 +74,13 @@ class Ensemble(SumModel):
         return "max_time" if self.is_cut_short else "fitted"
 
     def tangents(self, max_error: float) -> tuple[Floats, Floats]:
-        """Intercepts and slopes in the user's units, within `max_error` of the function at the rows of the sample."""
+        """Give the intercepts and slopes of tangents that come within `max_error` of the function at the sample."""
         function = self.function._replace(coef=self.function.coef[: self.function.n])
         x = np.unique(standard_rows(self.scaling, self.sample.X)[:, : function.n], axis=0)
         x = x[kd_order(x, BRANCH)]
         values, slopes = function.values(x), function.gradients(x)
         intercepts = values - np.einsum("ij,ij->i", slopes, x)
-        allowed = 0.99 * max_error / abs(self.scaling.y_scale)  # the rest is for rounding
+        allowed = 0.99 * max_error / abs(self.scaling.y_scale)  # The rest is for rounding.
         chosen = covering_planes(intercepts, slopes, np.arange(len(x)), x, values, allowed)
         return self._user_planes(intercepts[chosen], slopes[chosen])
 

@@ -1,7 +1,4 @@
-"""What the models that are sums of convex terms share.
-
-A fitted maximum of a few planes.
-"""
+"""What the models that are sums of convex terms share, and the simplest of them: the maximum of a few planes."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,7 +22,7 @@ class SumModel(FittedModel):
     identity: dict[str, Any]
     scaling: Scaling
     function: ConvexSum
-    sample: Sample  # the distinct training rows in the user's units, or a uniform sample of them
+    sample: Sample  # These are the distinct training rows in the user's units, or a uniform sample of them.
     seconds: float
 
     @cached_property
@@ -74,7 +71,7 @@ class SumModel(FittedModel):
 
 @dataclass(frozen=True)
 class MaxAffine(SumModel):
-    """Its function has one maximum, of temperature zero, and besides that only the linear term."""
+    """This model's function has one maximum, of temperature zero, and besides that only the linear term."""
 
     @property
     def title(self) -> str:
@@ -83,7 +80,7 @@ class MaxAffine(SumModel):
     def planes(self) -> tuple[Floats, Floats]:
         (maximum,) = self.function.maxima
         intercepts, slopes = self._user_planes(maximum.intercepts, maximum.slopes)
-        order = np.argsort(self.scaling.y_scale * slopes[:, 0], kind="stable")  # with one feature, from left to right
+        order = np.argsort(self.scaling.y_scale * slopes[:, 0], kind="stable")  # One feature's go from left to right.
         return intercepts[order], slopes[order]
 
     def facts(self) -> dict[str, str]:
