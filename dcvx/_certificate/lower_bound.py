@@ -23,7 +23,7 @@ from dcvx._problem.working_set import WorkingSet
 
 _NO_SCATTER = 1e-12  # of the whole weight
 _SPARE = 0.05  # of the loss's range of slopes: a point with less to spare on either side takes no excess from others
-_PASSES = 3
+_AMENDING_PASSES = 3
 
 
 class LowerBound(NamedTuple):
@@ -44,7 +44,7 @@ def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerB
     """The value is −∞ if θ cannot be amended."""
     datafit, terms = problem.datafit, LinearTerms(problem)
     low, _ = datafit.loss.slope_range
-    for _ in range(_PASSES if np.isfinite(low) and datafit.n_terms else 1):
+    for _ in range(_AMENDING_PASSES if np.isfinite(low) and datafit.n_terms else 1):
         if np.isfinite(low):
             lists = _without_excess(problem, lists, slopes)
         if datafit.n_terms:

@@ -18,18 +18,18 @@ from dcvx._problem.working_set import WorkingSet
 
 _NEGLIGIBLE = 1e-10  # of a plane's multipliers together
 _TINY = 1e-150
-_PASSES = 2
+_BALANCING_PASSES = 2
 
 
 def unpenalized_bound(problem: Problem, lists: WorkingSet, loss_slopes: Floats) -> float:
     """A lower bound on the least loss without the penalty. It is −∞ if θ cannot be amended."""
     terms = LinearTerms(problem)
-    for _ in range(_PASSES):
+    for _ in range(_BALANCING_PASSES):
         lists = _balanced(problem, lists)
     if problem.datafit.n_terms:
         # Only the part of z that a plane's x cannot explain is used, so that its gradient stays as it is.
         whole = slope_set_of(np.full(problem.n, -np.inf), np.full(problem.n, np.inf))
-        for _ in range(_PASSES):
+        for _ in range(_BALANCING_PASSES):
             differences = np.column_stack([_residuals(problem, lists, whole, z, 0.0) for z in terms.means.T])
             u = row_multipliers(problem.datafit, loss_slopes, problem.gradient(lists).grad_y)
             problem, lists = terms.balanced(problem, lists, u, differences)
