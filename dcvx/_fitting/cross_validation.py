@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcvx._certificate.bounds import Iterate
 from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.flow import Flow
@@ -26,7 +27,6 @@ from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.surface import Surface
 from dcvx._problem.constraints import value_range_of
-from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample, row_hashes
 from dcvx._problem.problem import Problem

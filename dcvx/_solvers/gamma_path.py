@@ -19,10 +19,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from dcvx._certificate.bounds import Bounds, is_lower_bound
-from dcvx._certificate.unpenalized import unpenalized_bound
+from dcvx._certificate.bounds import Bounds, Iterate, is_lower_bound
+from dcvx._certificate.lower_bound import unpenalized_bound
 from dcvx._problem.datafits import LossState
-from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Theta
 from dcvx._problem.tolerances import FEASIBLE_VIOLATION

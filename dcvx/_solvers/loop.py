@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvx._certificate.bounds import Bounds
+from dcvx._certificate.bounds import Bounds, Iterate
 from dcvx._dataflow.flow import Flow
-from dcvx._problem.iterate import Iterate
 from dcvx._solvers import gamma_path
 from dcvx._solvers.solver import Snapshot, Solver, Storage, Tuning
 

@@ -7,11 +7,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from dcvx._certificate.schedule import Schedule
+from dcvx._certificate.bounds import Iterate, Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.constraints import CONSTRAINTS
-from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import Generation

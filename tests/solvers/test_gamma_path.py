@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._certificate.unpenalized import unpenalized_bound
+from dcvx._certificate.lower_bound import unpenalized_bound
 from dcvx._solvers import gamma_path
 from tests.problems import random_lists, random_problem
 from tests.reference import bowl

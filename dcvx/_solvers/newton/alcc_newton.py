@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._certificate.bounds import Iterate
 from dcvx._certificate.lower_bound import lower_bound
 from dcvx._common.errors import InputError
 from dcvx._dataflow.flow import Flow
@@ -24,7 +25,6 @@ from dcvx._kernels.jit import Floats
 from dcvx._kernels.lanes import BATCH
 from dcvx._kernels.tree import BRANCH, Tree
 from dcvx._problem.datafits import LossState
-from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import ListedTheta, Theta

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from dcvx._certificate.bounds import Iterate
 from dcvx._common.errors import optional_module
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.linalg import pad_columns
-from dcvx._problem.iterate import Iterate
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import PlaneGroup
 from dcvx._problem.theta import ListedTheta

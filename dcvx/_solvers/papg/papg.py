@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvx._certificate.bounds import Iterate, Schedule
 from dcvx._certificate.lower_bound import LowerBound, amended_bound
-from dcvx._certificate.schedule import Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
-from dcvx._problem.iterate import Iterate
 from dcvx._problem.options import Options
 from dcvx._problem.tolerances import DUAL_VALUE_ROUNDING
 from dcvx._problem.variables import Fit, towards

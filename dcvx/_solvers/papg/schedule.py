@@ -1,6 +1,6 @@
 """When a large fit by columns looks for a feasible fit."""
 
-from dcvx._certificate.schedule import Schedule
+from dcvx._certificate.bounds import Schedule
 
 _NEAR = 0.85  # of the gap that is asked for: the lift takes the rest
 _FAR_FALL = 0.01

@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import pytest
 
-from dcvx._certificate.schedule import Schedule
+from dcvx._certificate.bounds import Schedule
 from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.papg.schedule import SparseSchedule
 
