@@ -1,10 +1,8 @@
-"""Errors, and the phrases that their messages share.
-
-Warnings about a fit that was solved, but that may not be what its user wants.
-"""
+"""The errors and warnings that dcvx gives, and the phrases that their messages share."""
 
 import difflib
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -31,7 +29,7 @@ class StoreError(InputError):
     There is no dcvx store at ...
     """
 
-    __module__ = "dcvx"  # pickles name it by its public path
+    __module__ = "dcvx"  # Pickles name it by its public path.
 
 
 class OtherFitError(StoreError):
@@ -69,7 +67,7 @@ class RowError(InputError):
 
 
 class ClusterError(OSError):
-    """A fit cannot go on, because the scheduler is lost or a task kills every worker that runs it.
+    """A fit cannot go on, because the scheduler is lost, the cluster lacks dcvx, or a task keeps killing workers.
 
     A fit that has a `store` resumes from its last commit when it is run again. Dask's own error is the `__cause__`.
 
@@ -83,8 +81,16 @@ class ClusterError(OSError):
     """
 
 
+def without_cause(error: Exception) -> Exception:
+    """Put a note in place of an error's cause. If a cause cannot be unpickled, Dask sends a bare `Exception`."""
+    if cause := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
+        error.add_note("It was caused by:\n" + "".join(traceback.format_exception(cause)).rstrip())
+    error.__cause__ = error.__context__ = None
+    return error
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
-    """A message for a name that is not among the known ones, with the nearest of them."""
+    """Word the message for a name that is not among the known ones, and suggest the nearest of them."""
     names = [str(one) for one in known]
     by_lower_case = {one.lower(): one for one in names}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.4)
@@ -93,6 +99,7 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 
 
 def listing(names: list[str], most: int = 12) -> str:
+    """Join the first names with commas, and count the rest."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     # A name from a file must not be able to steer a terminal.
     return ", ".join(name if name.isprintable() else repr(name) for name in names[:most]) + more
@@ -100,7 +107,7 @@ def listing(names: list[str], most: int = 12) -> str:
 
 @contextmanager
 def cannot_read(path: str, *also: type[Exception]) -> Iterator[None]:
-    """Each reader and decompressor has errors of its own. A refusal of ours passes, unless it is in `also`."""
+    """Turn any error of a reader or decompressor into an `InputError`. Ours pass, unless they are among `also`."""
     try:
         yield
     except Exception as error:
@@ -110,15 +117,13 @@ def cannot_read(path: str, *also: type[Exception]) -> Iterator[None]:
 
 
 def optional_module(name: str, extra: str, purpose: str) -> Any:
+    """Import a module that comes with one of dcvx's extras, or say how to install it."""
     try:
         return import_module(name)
     except ImportError:
         raise InputError(
             f'{purpose} needs {name.partition(".")[0]}. Install it with: pip install "dcvx[{extra}]"'
         ) from None
-
-
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]  # with the separator
 
 
 class FitWarning(UserWarning):
@@ -150,6 +155,6 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn at the line of the user's code that called into dcvx."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parents[1]):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,12 +1,12 @@
-"""What a fit tells its observers while it runs.
-
-What a finished fit has proved.
-"""
+"""What a fit tells its observers while it runs, and what it reports when it has finished."""
 
 import logging
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import StrEnum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Progress:
     True
     """
 
-    __module__ = "dcvx"  # pickles name it by its public path
+    __module__ = "dcvx"  # Pickles name it by its public path.
 
     iteration: int
     seconds: float
@@ -72,23 +72,33 @@ class Progress:
 
 
 Listener = Callable[[Progress], object]
-Announce = Callable[[str, str], object]  # told a fit's phase, and a few words on it
+Announce = Callable[[str, str], object]  # It is told a fit's phase, such as "reading rows", and a few words on it.
 
 
-@dataclass
+class Delay(StrEnum):
+    """Something that can hold up any phase of a fit."""
+
+    COMPILING = "compiling"
+    WAITING = "waiting"
+
+
 class Observers:
-    listeners: Sequence[Listener] = ()
-    announcers: Sequence[Announce] = ()
-    _phase: str = field(default="", init=False)
+    """Passes one fit's events on to those who watch it. Listeners get its iterations, and announcers its phases."""
+
+    def __init__(self, listeners: Sequence[Listener] = (), announcers: Sequence[Announce] = ()) -> None:
+        self.listeners, self.announcers = list(listeners), list(announcers)
+        self.method = ""  # The fit sets this once it has chosen a method.
+        self.bytes_read = self.bytes_written = 0
+        self._phase, self._lock = "", threading.Lock()
 
     def announce(self, phase: str, detail: str = "") -> None:
         self._phase = phase
         self.announce_delay(phase, detail)
 
-    def announce_delay(self, phase: str, detail: str = "") -> None:
-        """Announce something that can hold up any phase: compiling, or waiting for the cluster."""
+    def announce_delay(self, delay: str, detail: str = "") -> None:
+        """Show a `Delay` in place of the phase, until `end_delay` brings the phase back."""
         for announcer in self.announcers:
-            announcer(phase, detail)
+            announcer(delay, detail)
 
     def end_delay(self) -> None:
         self.announce_delay(self._phase)
@@ -97,15 +107,40 @@ class Observers:
         for listener in self.listeners:
             listener(progress)
 
+    def count_bytes(self, read: int, written: int) -> None:
+        with self._lock:
+            self.bytes_read += read
+            self.bytes_written += written
 
-def log_waiting(phase: str, detail: str) -> None:
-    """Even a user who asked for no progress is told why nothing happens."""
-    if phase in ("waiting", "compiling") and detail:
-        logging.getLogger("dcvx").warning("dcvx is %s: %s", phase, detail)
+    @contextmanager
+    def as_current(self) -> Iterator[None]:
+        """Make these the observers that `announce_phase` and `count_bytes` report to from this thread."""
+        token = current_observers.set(self)
+        try:
+            yield
+        finally:
+            current_observers.reset(token)
 
 
-# Those of the fit that this thread is running, for code that lies far below it.
 current_observers: ContextVar[Observers | None] = ContextVar("current_observers", default=None)
+
+
+def announce_phase(phase: str, detail: str = "") -> None:
+    """Tell the observers what the driver is doing now. Without a `detail` no line is printed, so it may come often."""
+    if observers := current_observers.get():
+        observers.announce(phase, detail)
+
+
+def count_bytes(read: int = 0, written: int = 0) -> None:
+    """Add to the bytes that the fit has read from its store and written to it. This works in a worker's task too."""
+    if observers := current_observers.get():
+        observers.count_bytes(int(read), int(written))
+
+
+def log_delay(phase: str, detail: str) -> None:
+    """Log a `Delay`, so that even a user who asked for no progress is told why nothing happens."""
+    if detail and phase in tuple(Delay):
+        logging.getLogger("dcvx").warning("dcvx is %s: %s", phase, detail)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +190,7 @@ class Report:
     ('optimal', True)
     """
 
-    __module__ = "dcvx"  # pickles name it by its public path
+    __module__ = "dcvx"  # Pickles name it by its public path.
 
     status: str
     objective: float

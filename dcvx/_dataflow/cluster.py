@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import dask
 import distributed
 from dask.system import CPU_COUNT
-from distributed.utils import silence_logging_cmgr
 
 from dcvx._common.errors import InputError
 from dcvx._common.interrupts import children_deaf_to_interrupts, interrupt_deferred
+from dcvx._dataflow.dask_internals import logs_silenced
 
+_starting_lock = threading.Lock()
 _DASK_LOG, _SILENT = logging.getLogger("distributed"), logging.CRITICAL + 1
 _NO_CERTIFICATES = (
     "The scheduler {} needs TLS certificates, and none are set. Name their files in "
@@ -70,11 +72,13 @@ def local_cluster(
     for name, count in (("workers", workers), ("threads_per_worker", threads_per_worker)):
         if count is not None and not (isinstance(count, int) and count > 0):
             raise InputError(f"{name} must be a positive whole number, not {count!r}.")
-    with ExitStack() as stack:
+    with ExitStack() as stack, ExitStack() as starting:
+        # The settings and the environment are global, so another thread must not take ours for the user's.
+        starting.enter_context(_starting_lock)
         stack.enter_context(dask.config.set(_lighter_settings()))
-        stack.enter_context(_environment_restored())  # after any worker that is restarted
+        stack.enter_context(_environment_restored())  # A worker that is restarted changes it again.
         # A half-started cluster cannot be closed.
-        with interrupt_deferred(), children_deaf_to_interrupts(), _environment_restored():
+        with starting, interrupt_deferred(), children_deaf_to_interrupts(), _environment_restored():
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=threads_per_worker or max(1, CPU_COUNT // workers),
@@ -83,19 +87,20 @@ def local_cluster(
                 host=host,
                 dashboard_address=f"{host}:{dashboard_port}",
                 worker_dashboard_address=f"{host}:0",
-                silence_logs=max(logging.WARNING, _DASK_LOG.level),  # the workers are as quiet as this process
+                silence_logs=max(logging.WARNING, _DASK_LOG.level),  # Workers are as quiet as this process.
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
         yield client
 
 
 def _lighter_settings() -> dict[str, Any]:
-    """Of those that the user has left at Dask's defaults."""
+    """Return our lighter settings, but only those that the user has left at Dask's defaults."""
     defaults = dask.config.merge(*dask.config.defaults)
     return {key: _LIGHTER[key] for key in _LIGHTER if dask.config.get(key) == dask.config.get(key, config=defaults)}
 
 
 def connect(address: str) -> distributed.Client:
+    """Join a running cluster, or say why that is not possible."""
     if address.startswith(("tls://", "wss://")):
         _check_certificates(address)
     try:
@@ -115,11 +120,11 @@ def _check_certificates(address: str) -> None:
 
 @contextmanager
 def dask_logs_silenced() -> Iterator[None]:
-    """Dask logs every failed task and lost connection with its traceback, here and in the workers started here."""
+    """Keep Dask from logging a traceback for every failed task, both here and in the workers that are started here."""
     before = _DASK_LOG.level
     _DASK_LOG.setLevel(_SILENT)
     try:
-        with silence_logging_cmgr(_SILENT):
+        with logs_silenced(_SILENT):
             yield
     finally:
         _DASK_LOG.setLevel(before)
@@ -127,7 +132,7 @@ def dask_logs_silenced() -> Iterator[None]:
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
-    """Dask sets its workers' variables in the parent's environment. A BLAS loaded under them keeps one thread."""
+    """Undo the variables that Dask sets here for its workers. A BLAS that was loaded under them keeps one thread."""
     before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
     try:
         yield

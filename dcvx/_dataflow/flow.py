@@ -7,18 +7,21 @@ from typing import Any
 from dcvx._dataflow.graph import Runner, split_evenly
 from dcvx._problem.problem import Problem
 
-_WORK_PER_STRIP = 20_000_000  # pairs times features; below this, a task costs more to schedule than to run
+# With fewer pairs times features than this, a task costs more to schedule than to run.
+_WORK_PER_STRIP = 20_000_000
 
 
 @dataclass(frozen=True)
 class Flow:
+    """What a solver needs to build its graphs and run them."""
+
     problem: Problem
-    shared: Any  # stands for the problem in a task's arguments
+    shared: Any  # It stands for the problem in a task's arguments.
     runner: Runner
 
     @classmethod
     def of(cls, problem: Problem, runner: Runner, source: Callable[[], Problem] | None = None) -> "Flow":
-        """Workers in other processes get the problem from `source` if there is one, or else from the driver."""
+        """Bring a problem to the workers. They get it from `source` if there is one, or else from the driver."""
         if not runner.is_remote:
             return cls(problem, problem, runner)
         if source is None:
@@ -26,14 +29,16 @@ class Flow:
         return cls(problem, runner.share("read-observations", source), runner)
 
     def strips(self) -> list[slice]:
-        """The points in runs of whole blocks. A task takes one run against every block."""
+        """Cut the points into *strips*, which are runs of whole blocks. A task takes one strip against every block."""
         problem = self.problem
         worthwhile = problem.size**2 * (problem.n + 1) // _WORK_PER_STRIP
         # Pruning makes strips uneven, so each thread gets several, and more when they are long.
-        count = min(worthwhile, min(max(worthwhile // 100, 4), 16) * self.runner.slots)
+        for_each_slot = min(max(worthwhile // 100, 4), 16)
+        count = min(worthwhile, for_each_slot * self.runner.slots)
         return [problem.rows(run) for run in split_evenly(problem.n_blocks, count)]
 
     def with_gamma(self, gamma: float) -> "Flow":
+        """Return the flow of the same problem at another γ, which each worker makes from its own copy."""
         if gamma == self.problem.gamma:
             return self
         shared = self.runner.share("set-gamma", _with_gamma, self.shared, gamma)

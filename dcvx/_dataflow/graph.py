@@ -1,6 +1,7 @@
 """Task graphs, and running them in this process.
 
-Threads inside a task, for when a worker has more of them than it has tasks.
+A step of a fit builds a `Graph` and hands it to a `Runner`, which has threads here or workers on a cluster. A task may
+run twice, so it never changes its arguments. A *slot* is a thread that can run a task.
 """
 
 import math
@@ -14,14 +15,24 @@ import dask
 import dask.threaded
 from dask.task_spec import List, Task, TaskRef
 
+from dcvx._common.events import current_observers
+from dcvx._dataflow.assignment import Assignment, Place
 from dcvx._dataflow.resources import Resources
 
-Place = str | None  # a worker's address, or None for anywhere
+_Batch = TypeVar("_Batch")
+_Result = TypeVar("_Result")
+WorkerCheck = Callable[[], str | None]  # It runs on a worker, and says what is wrong there, if anything is.
 
-# A task costs a cluster milliseconds, so work that could be cut finer is not.
+# A task costs a cluster milliseconds, so work is cut no finer than this, even where it could be.
 TASKS_PER_SLOT = 4
-MANY_TASKS = 32  # that all start at once: further work goes to their threads, or to one task for each worker
-_DIRECT_COPIES = 4  # with more workers than this, a broadcast goes through some of them
+# Once this many tasks start together, further work goes to their threads, or to one task for each worker.
+MANY_TASKS = 32
+# A broadcast to more workers than this goes through some of them.
+_DIRECT_COPIES = 4
+# Batches differ in their work, and several for each thread even that out.
+_BATCHES_PER_THREAD = 4
+# With fewer rows than this in a batch, calling a kernel takes longer than the kernel.
+_LEAST_BATCH = 200
 
 
 class Graph:
@@ -30,13 +41,14 @@ class Graph:
     def __init__(self) -> None:
         self.tasks: dict[Any, Task] = {}
         self.places: dict[Any, str] = {}
-        self._token = uuid.uuid4().hex  # a scheduler would answer a reused key with the old result
+        self.user_annotations: dict[Any, dict[str, Any]] = {}  # Each task of a user's collection has an entry.
+        self._token = uuid.uuid4().hex  # A scheduler would answer a reused key with the old result.
         self._counts: Counter[str] = Counter()
 
     def add(self, name: str, function: Callable[..., Any], *args: Any, place: Place = None) -> TaskRef:
         """Add a task, which the dashboard shows as `name`. Earlier tasks, or lists of them, can be arguments.
 
-        It runs at its `place`, unless that worker is gone, or is so busy that an idle one takes the task over.
+        It runs at its `place`, unless that worker is gone or paused. Without one, Dask runs it near its arguments.
         """
         # The scheduler keeps statistics for each first element of a key, so that stays the same.
         key = (name, self._token, self._counts[name])
@@ -47,7 +59,7 @@ class Graph:
         return TaskRef(key)
 
     def broadcast(self, value: Any, places: Iterable[Place]) -> dict[Place, TaskRef]:
-        """For each place, an argument that stands for `value`. Of W workers, none sends more than about 2√W copies."""
+        """Give each place an argument that stands for `value`. Of W workers, none sends more than about 2√W copies."""
         workers = list(dict.fromkeys(places))
         source = self.add("share-values", unchanged, value, place=workers[0])
         if len(workers) <= _DIRECT_COPIES:
@@ -60,72 +72,74 @@ class Graph:
 
 
 class Runner:
-    """Runs graphs on Dask's threads in this process. One thread needs no pool."""
+    """Runs graphs on Dask's threads in this process, which counts as one worker whose place is None."""
 
     is_remote = False
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
 
+    def workers(self) -> dict[Place, int]:
+        """Return the number of threads of each worker that may be given tasks now."""
+        return {None: self._threads}
+
     @property
     def slots(self) -> int:
         """How many tasks can run at once."""
-        return self._threads
+        return sum(self.workers().values())
 
     @property
     def threads_per_host(self) -> int:
-        """What a task may use while it is the only one, as the other workers on its host are then idle."""
+        """How many threads a task may use while it is the only one, as the other workers on its host are then idle."""
         return self._threads
 
-    def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
-        """A task argument that stands for `make(*args)`, made once for many graphs."""
-        return make(*args)
+    def threads_each(self, tasks: int) -> int:
+        """Return how many threads each of so many tasks has to use, if they are to keep all slots busy."""
+        return min(math.ceil(self.slots / tasks), max(self.workers().values()))
+
+    def places(self, tasks: int) -> list[Place]:
+        """Return a place for each of so many tasks of equal length. An `Assignment` also weighs their seconds."""
+        return Assignment(tasks).places(self.workers())
 
     def resources(self) -> Resources:
-        return Resources(is_remote=False, workers=1, threads=self._threads, hosts=1, worker=float("inf"))
+        return Resources(is_remote=False, workers=1, threads=self._threads, hosts=1, worker=math.inf)
 
-    def workers(self) -> dict[Place, int]:
-        """With the threads of each."""
-        return {None: self._threads}
-
-    def places(self) -> list[Place]:
-        """A worker for each slot, in turns."""
-        workers = self.workers()
-        return [place for turn in range(max(workers.values())) for place in workers if turn < workers[place]]
-
-    def threads_each(self, tasks: int) -> int:
-        """How many threads each of so many tasks has to use, if they are to keep all slots busy."""
-        return min(-(-self.slots // tasks), max(self.workers().values()))
+    def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
+        """Return a task argument that stands for `make(*args)`. It is made once, and every worker keeps a copy."""
+        return make(*args)
 
     def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
-        """The results by worker, of which there are none here."""
+        """Call a function in each worker's process, and return the results by address. There are none here."""
         return {}
 
-    def hold(self, graph: Graph, wanted: list[TaskRef], place: Place = None) -> list[Any]:
-        """Run a graph, at `place` if it is still there. The results stay put, as arguments for later graphs."""
+    def check_late_workers(self, check: WorkerCheck) -> None:
+        """From now on, a worker that joins gets tasks only if `check` finds nothing wrong there."""
+
+    def hold(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
+        """Run a graph, and leave the wanted results where they are. What is returned can be a later task's argument."""
         keys = [task.key for task in wanted]
         if self._threads == 1:
             return list(dask.get(graph.tasks, keys))
-        with self._pool() as pool:
+        # Leaving this pool waits for its tasks. In Dask's own pool they would go on writing after an error or Ctrl-C.
+        with _thread_pool(self._threads) as pool:
             return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
     def fetch(self, held: Sequence[Any]) -> list[Any]:
+        """Wait for results that `hold` left on the workers, and bring them to the driver."""
         return list(held)
 
     def run(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
+        """Run a graph, and return the wanted results."""
         return self.fetch(self.hold(graph, wanted))
 
     def run_groups(self, graph: Graph, *groups: list[TaskRef]) -> list[list[Any]]:
+        """Run a graph, and return a list of results for each list of tasks."""
         results = iter(self.run(graph, [task for group in groups for task in group]))
         return [[next(results) for _ in group] for group in groups]
 
-    def _pool(self) -> ThreadPoolExecutor:
-        """Leaving it waits for running tasks. In Dask's own pool they would go on writing after an error or Ctrl-C."""
-        return ThreadPoolExecutor(self._threads)
-
 
 def unchanged(value: Any) -> Any:
-    """As the result of a task, a value travels to each worker once, however many tasks need it there."""
+    """Return the value. As a task's result it travels to each worker once, however many tasks need it there."""
     return value
 
 
@@ -135,21 +149,20 @@ def split_evenly(count: int, parts: int) -> list[range]:
     return [range(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
 
-_Batch = TypeVar("_Batch")
-_Result = TypeVar("_Result")
-
-_BATCHES_PER_THREAD = 4  # batches differ in their work, and several for each thread even that out
-_LEAST_BATCH = 200
-
-
 def batches_of(rows: int, threads: int, tasks: int = 1) -> list[slice]:
-    """As many for each of the `tasks`, which have so many `threads` each."""
+    """Cut rows into equally many batches for each of the `tasks`, which have so many `threads` each."""
     each = 1 if threads * tasks == 1 else min(_BATCHES_PER_THREAD * threads, rows // (tasks * _LEAST_BATCH))
     return [slice(run.start, run.stop) for run in split_evenly(rows, tasks * max(each, 1))]
 
 
 def in_threads(function: Callable[[_Batch], _Result], batches: Sequence[_Batch], threads: int) -> list[_Result]:
+    """Apply a function to each batch. A task uses this when its worker has more threads than tasks."""
     if min(threads, len(batches)) <= 1:
         return [function(batch) for batch in batches]
-    with ThreadPoolExecutor(threads) as pool:
+    with _thread_pool(threads) as pool:
         return list(pool.map(function, batches))
+
+
+def _thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Make a pool whose threads report to the same observers as the calling thread."""
+    return ThreadPoolExecutor(threads, initializer=current_observers.set, initargs=(current_observers.get(),))

@@ -1,149 +1,151 @@
-"""Running graphs on a `distributed` cluster."""
+"""Running graphs on a `distributed` cluster, and leaving the cluster as it was."""
 
-import time
-from collections import defaultdict
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 import distributed
 from dask.task_spec import Task, TaskRef
-from dask.tokenize import normalize_token
+from numba.core import event
 
-from dcvx._dataflow.dask_internals import FreeStrandedTasks, keep_replicas
-from dcvx._dataflow.graph import Graph, Place, Runner
-from dcvx._dataflow.health import failures_explained, stalls_announced
+from dcvx._common.errors import without_cause
+from dcvx._common.events import Observers
+from dcvx._dataflow.assignment import Place
+from dcvx._dataflow.dask_internals import KEEPS_COPIES, NETWORK_BARRIER, OWNER, keep_copies, submit, within
+from dcvx._dataflow.graph import Graph, Runner, WorkerCheck
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
+from dcvx._dataflow.workers import TASK_TOPIC, UsableWorkers, failures_explained
 
-_SECONDS_BETWEEN_LOOKS = 1.0
-
-
-class ClusterRunner(Runner):
-    is_remote = True
-
-    def __init__(self, client: distributed.Client) -> None:
-        self._client, self._looked = client, -float("inf")
-        self._known: dict[str, dict[str, Any]] = {}
-        self._copies: list[Any] = []  # Dask cancels a task whose future is dropped
-
-    @property
-    def slots(self) -> int:
-        return sum(worker["nthreads"] for worker in self._workers().values())
-
-    @property
-    def threads_per_host(self) -> int:
-        workers = self._workers().values()
-        hosts = {worker["host"] for worker in workers}
-        return min(sum(worker["nthreads"] for worker in workers if worker["host"] == host) for host in hosts)
-
-    def resources(self) -> Resources:
-        workers = self._workers().values()
-        # A worker that passes this share of its limit stops taking tasks.
-        share = dask.config.get("distributed.worker.memory.pause") or 0.9
-        limit = min(worker["memory_limit"] or float("inf") for worker in workers)
-        threads, hosts = max(worker["nthreads"] for worker in workers), {worker["host"] for worker in workers}
-        return Resources(True, len(workers), threads, len(hosts), share * limit - WORKER_LIBRARIES)
-
-    def workers(self) -> dict[Place, int]:
-        return {address: worker["nthreads"] for address, worker in self._workers().items()}
-
-    def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
-        with suppress(Exception):  # a fit can do without it
-            self._client.run_on_scheduler(keep_replicas, name)
-        # Unlike scattered data, a task's result is made again if its worker dies.
-        graph = Graph()
-        (shared,) = self.hold(graph, [graph.add(name, make, *args)])
-        # Dask starts a task where its inputs are, so a worker that lacks a copy only gets the tasks that it steals.
-        for worker in self._workers():
-            graph = Graph()
-            self._copies += self.hold(graph, [graph.add("copy-to-worker", id, shared)], worker)
-        return shared
-
-    def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
-        self._workers()
-        # A worker that has just left has no answer, and needs none.
-        answers = self._client.run(function, *args, on_error="return")
-        return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
-
-    def hold(self, graph: Graph, wanted: list[TaskRef], place: Place = None) -> list[Any]:
-        self._workers()
-        with _large_graphs_allowed(), _placed(dict.fromkeys(graph.tasks, place) if place else graph.places):
-            return list(self._client.get(_Unhashed(graph.tasks), [task.key for task in wanted], sync=False))
-
-    def fetch(self, held: Sequence[Any]) -> list[Any]:
-        return list(self._client.gather(held))
-
-    def seconds_idle(self) -> float:
-        """About how long it is since work was last sent to the cluster."""
-        return time.monotonic() - self._looked
-
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        """The workers as they were a moment ago, since they come and go. It waits until there is one."""
-        while not self._known or time.monotonic() > self._looked + _SECONDS_BETWEEN_LOOKS:
-            self._known = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"]
-            self._looked = time.monotonic()
-            if self._known:
-                self._forget_messages()
-            else:
-                self._client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
-        return self._known
-
-    def _forget_messages(self) -> None:
-        """For debugging, each of Dask's connections keeps its last 1,000 messages: up to a gigabyte of ours."""
-        with suppress(Exception):  # it relies on internals, and a fit can do without it
-            _forget(self._client.scheduler_comm)
-            self._client.run_on_scheduler(_forget_on_scheduler)
-
-
-class _Unhashed(dict[Any, Task]):
-    """Dask names a graph by a hash of all its tasks' arguments, which is slow and can fail. Our keys are unique."""
-
-
-normalize_token.register(_Unhashed, lambda tasks: next(iter(tasks), None))
-
-
-def _forget(connection: Any) -> None:
-    connection.recent_message_log.clear()
-
-
-def _forget_on_scheduler(dask_scheduler: Any) -> None:
-    for connection in dask_scheduler.stream_comms.values():
-        _forget(connection)
-
-
-def _placed(places: dict[Any, str]) -> Any:
-    if not places:
-        return nullcontext()
-    workers = defaultdict(list, {key: [place] for key, place in places.items()})
-    return dask.annotate(workers=workers.__getitem__, allow_other_workers=True)
-
-
-def _large_graphs_allowed() -> Any:
-    """The iterate travels in the graph on purpose: scattered data would die with their worker."""
-    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
+# A task that has no annotation of one of these names behaves as if it had this value.
+_NEUTRAL: dict[str, Any] = {"workers": [], "allow_other_workers": False, "resources": {}, "retries": 0, "priority": 0}
+_SECONDS_TO_TIDY = 5  # The scheduler tidies up by itself once our client has gone, so the driver need not wait long.
 
 
 @contextmanager
 def cluster_runner(client: distributed.Client) -> Iterator[Runner]:
-    runner = ClusterRunner(client)
-    with failures_explained(client), stalls_announced(client, runner.seconds_idle), distributed.span("dcvx-fit"):
-        client.register_plugin(FreeStrandedTasks())
-        yield runner
+    """Give a runner on a client's cluster. What it changes in the scheduler is undone at the end."""
+    workers = UsableWorkers(client)
+    with failures_explained(client), workers.watched(), distributed.span("dcvx-fit"), ExitStack() as tidying:
+        yield ClusterRunner(client, workers, tidying)
 
 
-def inside_task() -> bool:
+class ClusterRunner(Runner):
+    """Runs graphs on the usable workers of a cluster. A held result is a future."""
+
+    is_remote = True
+
+    def __init__(self, client: distributed.Client, workers: UsableWorkers, tidying: ExitStack) -> None:
+        self._client, self._workers, self._tidying = client, workers, tidying
+        self._copies: list[Any] = []  # Dask cancels a task whose future is dropped.
+
+    def workers(self) -> dict[Place, int]:
+        return {address: worker.threads for address, worker in self._workers.current().items()}
+
+    @property
+    def threads_per_host(self) -> int:
+        threads: Counter[str] = Counter()
+        for worker in self._workers.current().values():
+            threads[worker.host] += worker.threads
+        return min(threads.values())
+
+    def resources(self) -> Resources:
+        workers = self._workers.current().values()
+        # A worker that passes this share of its limit stops taking tasks.
+        share = dask.config.get("distributed.worker.memory.pause") or 0.9
+        limit = min(worker.memory_limit or math.inf for worker in workers)
+        threads, hosts = max(worker.threads for worker in workers), {worker.host for worker in workers}
+        return Resources(True, len(workers), threads, len(hosts), share * limit - WORKER_LIBRARIES)
+
+    def share(self, name: str, make: Callable[..., Any], *args: Any) -> Any:
+        places = list(self.workers())
+        if not self._copies:
+            self._keep_copies(self._client.id)
+            self._tidying.callback(self._keep_copies, None)
+        # Unlike scattered data, a task's result is made again if its worker dies.
+        graph = Graph()
+        with dask.annotate(**{KEEPS_COPIES: True}):
+            (shared,) = self.hold(graph, [graph.add(name, make, *args)])
+        # Dask starts a task where its arguments are, so a worker without a copy would be passed over.
+        graph = Graph()
+        self._copies += self.hold(graph, [graph.add("copy-to-worker", id, shared, place=place) for place in places])
+        return shared
+
+    def on_every_worker(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        return self._workers.ask(list(self._workers.current()), function, *args)
+
+    def check_late_workers(self, check: WorkerCheck) -> None:
+        self._workers.checks.append(check)
+
+    def hold(self, graph: Graph, wanted: list[TaskRef]) -> list[Any]:
+        tasks = dict(graph.tasks)
+        for key in tasks.keys() - graph.user_annotations.keys():
+            tasks[key] = Task(key, _run_task, self._workers.run, tasks[key].func, *tasks[key].args)
+        annotations = self._annotations(graph)
+        with dask.annotate(**_as_functions(annotations)):
+            return submit(self._client, tasks, [task.key for task in wanted])
+
+    def fetch(self, held: Sequence[Any]) -> list[Any]:
+        return list(self._client.gather(held))
+
+    def _annotations(self, graph: Graph) -> dict[Any, dict[str, Any]]:
+        """Return each task's annotations: the user's, and our own restriction to its place or the usable workers."""
+        usable, around_fit, annotations = list(self._workers.current()), dask.get_annotations(), {}
+        # A shuffle chooses its own workers, and could not recover from a lost one if they were fixed.
+        is_shuffle = any(str(key).startswith(NETWORK_BARRIER) for key in graph.user_annotations)
+        for key in graph.tasks:
+            own = graph.user_annotations.get(key, {})
+            given = (around_fit | own).items()
+            annotations[key] = {name: value(key) if callable(value) else value for name, value in given}
+            is_users_choice = "workers" in own or "resources" in own or callable(around_fit.get("workers"))
+            if not is_users_choice and not (is_shuffle and key in graph.user_annotations):
+                workers = [graph.places[key]] if key in graph.places else usable
+                annotations[key] |= {"workers": workers, "allow_other_workers": False, OWNER: self._workers.owner}
+        return annotations
+
+    def _keep_copies(self, client_id: str | None) -> None:
+        if self._client.status == "running":
+            with suppress(Exception):  # A fit can do without it.
+                call = self._client.run_on_scheduler, keep_copies, self._workers.run, client_id
+                within(_SECONDS_TO_TIDY, self._client, *call)
+
+
+def _as_functions(annotations: dict[Any, dict[str, Any]]) -> dict[str, Any]:
+    """Turn the annotations of each task into what `dask.annotate` takes: for each name, a function of a task's key."""
+    names = {name for own in annotations.values() for name in own}
+    return {name: {key: own.get(name, _NEUTRAL.get(name)) for key, own in annotations.items()}.get for name in names}
+
+
+def _run_task(run: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Run a task of ours on a worker, so that its errors, its compiling and its counts of bytes reach the driver."""
+    observers, log = Observers(), _TaskLog(run)
     try:
-        distributed.get_worker()
-    except ValueError:
-        return False
-    return True
+        with observers.as_current(), event.install_listener("numba:compile", log):
+            return function(*args)
+    except Exception as error:
+        without_cause(error)
+        raise
+    finally:
+        if log.has_compiled or observers.bytes_read or observers.bytes_written:
+            log.send(-log.has_compiled, observers.bytes_read, observers.bytes_written)
 
 
-def current_client() -> distributed.Client | None:
-    if inside_task():
-        return None  # it would wait for the thread that it occupies
-    try:
-        return distributed.Client.current()
-    except ValueError:
-        return None
+class _TaskLog(event.Listener):
+    """Logs one task's events with the scheduler. The worker counts as compiling until the task has ended."""
+
+    def __init__(self, run: str) -> None:
+        self._run, self._worker, self.has_compiled = run, distributed.get_worker(), False
+
+    def send(self, compiling: int, read: int = 0, written: int = 0) -> None:
+        """Log a change in the number of tasks that are compiling, and a count of bytes."""
+        self._worker.log_event(TASK_TOPIC, {"run": self._run, "compiling": compiling, "read": read, "written": written})
+
+    def on_start(self, _: Any) -> None:
+        if not self.has_compiled:
+            self.has_compiled = True
+            self.send(1)
+
+    def on_end(self, _: Any) -> None:
+        pass

@@ -8,11 +8,15 @@ from dask.utils import format_bytes
 from dcvx._kernels.lanes import ROW
 from dcvx._problem.problem import Problem
 
-WORKER_LIBRARIES = 290_000_000  # of a worker that has loaded the kernels and zarr, and holds no data
-_LARGE = 200_000_000
+# This many bytes were measured for a worker that has loaded the kernels and zarr, and holds no data.
+WORKER_LIBRARIES = 290_000_000
+# A need below this is taken to fit any container, which spares a small fit the slow import that finds its limit.
+_ALWAYS_ALLOWED = 200_000_000
 
 
 class Size(NamedTuple):
+    """All that the estimates of memory and time need to know of a problem, which has `n` features."""
+
     points: int
     n: int
     block_size: int
@@ -29,10 +33,10 @@ class Size(NamedTuple):
 
 
 class Footprint(NamedTuple):
-    """Projected peaks in bytes, beyond the libraries."""
+    """The projected peaks of some work in bytes, beyond what the libraries take."""
 
     task: float
-    worker: float  # with all of its tasks, and what it holds between them
+    worker: float  # This counts all of its tasks, and what it holds between them.
     driver: float
     disk: float
 
@@ -42,13 +46,13 @@ class Footprint(NamedTuple):
 
 
 class Resources(NamedTuple):
-    """Without a cluster, the driver is the one worker."""
+    """The workers that there are. Without a cluster, the driver is the one worker."""
 
     is_remote: bool
     workers: int
-    threads: int  # of the worker that has the most
+    threads: int  # These are the threads of the worker that has the most.
     hosts: int
-    worker: float  # the bytes that the smallest worker has for data
+    worker: float  # These are the bytes that the smallest worker has for data.
 
     @property
     def slots(self) -> int:
@@ -57,17 +61,17 @@ class Resources(NamedTuple):
 
 
 def free_memory(wanted: float) -> float:
-    """What this process can still allocate."""
+    """Return the bytes that this process can still allocate. A container's limit counts if much is `wanted`."""
     available = float(psutil.virtual_memory().available)
-    if wanted < _LARGE:
+    if wanted < _ALWAYS_ALLOWED:
         return available
-    from distributed.system import memory_limit  # knows containers' limits, but is slow to import
+    from distributed.system import memory_limit
 
     return min(available, memory_limit() - psutil.Process().memory_info().rss)
 
 
 def memory_shortfall(footprint: Footprint, resources: Resources) -> str:
-    """Which memory is too small, with the numbers. Empty if none is."""
+    """Say which memory is too small for a footprint, with the numbers. The text is empty if none is."""
     if resources.is_remote and footprint.worker > resources.worker:
         return (
             f"{in_bytes(footprint.worker)} on each of {resources.workers} worker(s), which have "

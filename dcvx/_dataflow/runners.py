@@ -1,71 +1,78 @@
-"""Where work runs: on the current client, on Dask's threads, or in place.
-
-BLAS gets one thread while dcvx works. Dask supplies the threads, and more on top of them would only contend.
-"""
+"""Choosing where work runs: on the current client's cluster, on Dask's threads, or in the calling thread."""
 
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dcvx._dataflow.dask_internals import was_made_in_this_process
 from dcvx._dataflow.graph import Runner
 
-
-def local_runner() -> Runner:
-    remote = _remote()
-    return Runner(1 if remote and remote.inside_task() else dask.config.get("num_workers", None) or CPU_COUNT)
+_blas_lock = threading.Lock()
 
 
 @contextmanager
 def current_runner(parallel: bool = True, remote: bool = True) -> Iterator[Runner]:
-    """Work that is not `parallel` stays in the calling thread, and work that is not `remote` in this process."""
-    cluster = _remote() if remote else None
+    """Give a runner. Work stays in this thread unless it is `parallel`, and in this process unless it is `remote`."""
+    chosen: AbstractContextManager[Runner]
     if not parallel:
-        place = nullcontext(Runner(1))
-    elif cluster and (client := cluster.current_client()):
-        place = cluster.cluster_runner(client)
+        chosen = nullcontext(Runner(1))
+    elif remote and (client := current_client()):
+        from dcvx._dataflow.remote import cluster_runner  # It imports `distributed`, which is slow.
+
+        chosen = cluster_runner(client)
     else:
-        place = nullcontext(local_runner())
-    with one_blas_thread(), place as runner:
+        chosen = nullcontext(local_runner())
+    with one_blas_thread(), chosen as runner:
         yield runner
 
 
+def local_runner() -> Runner:
+    """Return a runner on this process's threads. Inside a worker's task, the other threads are not ours to use."""
+    return Runner(1 if _is_inside_task() else dask.config.get("num_workers", None) or CPU_COUNT)
+
+
 def current_client() -> Any:
-    remote = _remote()
-    return remote.current_client() if remote else None
+    """Return the `distributed` client that work should go to, or None."""
+    # A task that sent work to its own cluster would wait for the thread that it occupies.
+    if "distributed" in sys.modules and not _is_inside_task():
+        with suppress(ValueError):
+            client = import_module("distributed").Client.current()
+            # A forked process inherits its parent's client, which never answers there.
+            return client if was_made_in_this_process(client) else None
+    return None
 
 
-def _remote() -> ModuleType | None:
-    """There is no client or worker unless `distributed` was imported, and importing it is slow."""
-    return import_module("dcvx._dataflow.remote") if "distributed" in sys.modules else None
-
-
-_lock = threading.Lock()
+def _is_inside_task() -> bool:
+    if "distributed" in sys.modules:  # There is no worker or client unless it has been imported.
+        with suppress(ValueError):
+            return import_module("distributed").get_worker() is not None
+    return False
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A library that has one thread already is left alone: the limit may be that of a fit in another thread.
+    """Limit BLAS to one thread. Dask supplies the threads, and more on top of them would only contend.
 
-    That fit lifts it at its end. It cannot be left for the last fit to lift, as only the thread that set a limit can.
+    A library that has one thread already is left alone, as the limit may be that of a fit in another thread. That fit
+    lifts it at its end. It cannot be left for the last fit to lift, since only the thread that set a limit can.
     """
     with ExitStack() as limit:
-        with _lock:
-            libraries = _loaded_libraries(len(sys.modules))
+        with _blas_lock:
+            libraries = _blas_libraries(len(sys.modules))
             if paths := [library["filepath"] for library in libraries.info() if library["num_threads"] != 1]:
                 limit.enter_context(libraries.select(filepath=paths).limit(limits=1))
         yield
 
 
 @lru_cache(maxsize=1)
-def _loaded_libraries(n_modules: int) -> ThreadpoolController:
-    """The search takes milliseconds, so it is repeated only after an import, which may have loaded another BLAS."""
+def _blas_libraries(n_modules: int) -> ThreadpoolController:
+    """Find the loaded BLAS libraries. That takes milliseconds, so it is repeated only after a module is imported."""
     return ThreadpoolController().select(user_api="blas")

@@ -1,7 +1,6 @@
 """A pass over the pairs as one graph: every worker indexes a fit for itself, and its tasks search that index."""
 
 from collections.abc import Callable, Sequence
-from itertools import cycle, islice
 from typing import Any
 
 from dcvx._dataflow.flow import Flow
@@ -26,7 +25,7 @@ class PairSearch:
         if flow.runner.is_remote:
             tasks = min(tasks, TASKS_PER_SLOT * flow.runner.slots)
         count = task_count(tasks, len(flow.runner.workers()))
-        self._places = list(islice(cycle(flow.runner.places()), count))
+        self._places = flow.runner.places(count)
         self._threads = flow.runner.threads_each(count)
 
     def batches(self, rows: int) -> list[slice]:

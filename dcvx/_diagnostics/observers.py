@@ -10,7 +10,7 @@ from typing import Any
 from dask.system import CPU_COUNT
 from numba.core import event
 
-from dcvx._common.events import Listener, Observers, current_observers, log_waiting
+from dcvx._common.events import Listener, Observers, log_delay
 from dcvx._diagnostics.dashboard import dashboard_feed
 from dcvx._diagnostics.progress import Display, progress_display
 from dcvx._fitting.compile_ahead import start_compiling_ahead
@@ -47,12 +47,12 @@ def compilation_watched(observers: Observers) -> Iterator[None]:
 @contextmanager
 def observers_of_fit(verbose: bool, callback: Listener | None) -> Iterator[Observers]:
     with ExitStack() as stack:
-        displays = [stack.enter_context(progress_display()) if verbose else Display(lambda _: None, log_waiting)]
+        displays = [stack.enter_context(progress_display()) if verbose else Display(lambda _: None, log_delay)]
         if feed := stack.enter_context(dashboard_feed()):
             displays.append(Display(feed.update, feed.announce))
         listeners = [display.update for display in displays] + ([callback] if callback else [])
         observers = Observers(listeners, [display.announce for display in displays])
-        stack.callback(current_observers.reset, current_observers.set(observers))
+        stack.enter_context(observers.as_current())
         stack.enter_context(compilation_watched(observers))
         observers.announce("reading rows")
         yield observers

@@ -12,20 +12,24 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, GraphNode, List, TaskRef
 
 from dcvx._common.errors import InputError, warn
+from dcvx._dataflow.dask_internals import DISK_BARRIER, NETWORK_BARRIER
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
 from dcvx._kernels.jit import Ints
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
-_DISK_BARRIER, _NETWORK_BARRIER = "barrier-", "shuffle-barrier-"  # Dask's names for the middle of a shuffle
-
 
 class Upstream:
     """The pieces are read a few at a time, so what many of them need, such as a shuffle, is done once and held."""
 
-    def __init__(self, tasks: Mapping[Any, GraphNode], persisted: Mapping[Any, TaskRef] | None = None) -> None:
-        self.tasks = tasks
+    def __init__(
+        self,
+        tasks: Mapping[Any, GraphNode],
+        persisted: Mapping[Any, TaskRef] | None = None,
+        annotations: Mapping[Any, dict[str, Any]] | None = None,
+    ) -> None:
+        self.tasks, self._annotations = tasks, annotations or {}
         self._persisted = persisted or {}  # a cluster keeps their data only while somebody holds these futures
         self._held: dict[Any, Any] | None = None
 
@@ -41,6 +45,7 @@ class Upstream:
                 graph.tasks[key] = self.tasks[key]  # type: ignore[assignment]
             elif not isinstance(held[key], TaskRef):  # else the cluster has it under this key
                 graph.tasks[key] = DataNode(key, held[key])  # type: ignore[assignment]
+            graph.user_annotations[key] = self._annotations.get(key, {})
         return graph
 
     def hold_shared(self, pieces: Sequence[Sequence[Any]], runner: Runner) -> None:
@@ -63,9 +68,9 @@ class Upstream:
         if len(pieces) < 2:
             return set()
         needed = self.ancestors(_keys_in(pieces))
-        barriers = {key for key in needed if name_of(key).startswith((_DISK_BARRIER, _NETWORK_BARRIER))}
+        barriers = {key for key in needed if name_of(key).startswith((DISK_BARRIER, NETWORK_BARRIER))}
         # A cluster's shuffle cannot be left half done, so its partitions are held, and workers spill them to disk.
-        network = {key for key in barriers if name_of(key).startswith(_NETWORK_BARRIER)}
+        network = {key for key in barriers if name_of(key).startswith(NETWORK_BARRIER)}
         shuffled = {key for key in needed if not network.isdisjoint(self.tasks[key].dependencies)}
         shared = self.ancestors(barriers | shuffled)
         shared |= self.ancestors(_keys_in(pieces[:1])) & self.ancestors(_keys_in(pieces[-1:]))

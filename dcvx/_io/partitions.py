@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import pandas as pd
-from dask._task_spec import convert_legacy_graph
-from dask.base import collections_to_expr, is_dask_collection
+from dask.base import is_dask_collection
 from dask.core import flatten
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 from dcvx._common.errors import warn
+from dcvx._dataflow.dask_internals import ANY_SHUFFLE, DISK_READ, DISK_WRITE, as_task_objects, frames_as_one_graph
 from dcvx._dataflow.runners import current_runner
 from dcvx._ingest.rows import Upstream, name_of
 from dcvx._io.in_memory import LABELS, check_lengths, rows_between
@@ -67,18 +67,19 @@ def joint_blocks(parts: list[Any]) -> tuple[Upstream, list[list[TaskRef]]]:
     frames = [at for at, part in enumerate(parts) if is_dask_collection(part) and at not in arrays]
     tasks: dict[Any, Any] = {}
     keys = {at: list(flatten(parts[at].__dask_keys__())) for at in arrays}
+    layers = [layer for at in arrays for layer in parts[at].__dask_graph__().layers.values() if layer.annotations]
+    annotations = {key: layer.annotations for layer in layers for key in layer}
     if arrays:
         graph = {key: task for at in arrays for key, task in parts[at].__dask_graph__().items()}
-        # Fusing tasks would hide a shuffle, or what the arrays share with a frame.
-        is_fused = not (frames or has_shuffle(graph))
+        # Fusing tasks would hide a shuffle, the user's annotations, or what the arrays share with a frame.
+        is_fused = not (frames or annotations or has_shuffle(graph))
         tasks |= da.optimize(graph, list(keys.values())) if is_fused else graph
     if frames:
-        together = collections_to_expr([parts[at] for at in frames]).optimize()
-        own_keys = together.__dask_keys__()
-        tasks |= together.__dask_graph__()
-        keys |= dict(zip(frames, own_keys if isinstance(own_keys[0], list) else [own_keys], strict=True))
+        their_tasks, their_keys = frames_as_one_graph([parts[at] for at in frames])
+        tasks |= their_tasks
+        keys |= dict(zip(frames, their_keys, strict=True))
     persisted = {key: task for key, task in tasks.items() if isinstance(task, TaskRef)}
-    upstream = Upstream(in_fixed_order(convert_legacy_graph(tasks)), persisted)
+    upstream = Upstream(in_fixed_order(as_task_objects(tasks)), persisted, annotations)
     return upstream, [[TaskRef(key) for key in keys.get(at, ())] for at in range(len(parts))]
 
 
@@ -122,8 +123,6 @@ def _stacked(*slices: Any) -> Any:
     return np.ma.concatenate(slices) if any(map(np.ma.is_masked, slices)) else np.concatenate(slices)
 
 
-_WRITES, _READS = "shuffle-partition-", "diskshuffle-"
-_SHUFFLES = (_READS, "taskshuffle-", "simpleshuffle-", "shuffle-transfer-", "hash-join-transfer-")
 _ORIGIN = "__dcvx_origin__"
 
 
@@ -132,14 +131,14 @@ def in_fixed_order(tasks: Mapping[Any, GraphNode]) -> dict[Any, GraphNode]:
 
 
 def has_shuffle(keys: Iterable[Any]) -> bool:
-    return any(name_of(key).startswith(_SHUFFLES) for key in keys)
+    return any(name_of(key).startswith(ANY_SHUFFLE) for key in keys)
 
 
 def _fixed(key: Any, task: Task) -> Task:
-    if name_of(key).startswith(_WRITES):
+    if name_of(key).startswith(DISK_WRITE):
         partition, *others = task.args
         return Task(key, task.func, Task(None, _with_origin, partition, key[1]), *others, **task.kwargs)
-    if name_of(key).startswith(_READS):
+    if name_of(key).startswith(DISK_READ):
         return Task(key, _by_origin, Task(None, task.func, *task.args, **task.kwargs))
     return task
 

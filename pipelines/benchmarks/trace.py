@@ -18,7 +18,7 @@ from dask.distributed import Client, WorkerPlugin
 import dcvx
 from benchmarks.cases import make_case
 from dcvx._dataflow.graph import Graph, split_evenly, unchanged
-from dcvx._dataflow.remote import ClusterRunner
+from dcvx._dataflow.remote import cluster_runner
 from dcvx._solvers.papg import block_solve
 from dcvx._solvers.papg.papg import PapgSnapshot
 from dcvx._store.root import Root
@@ -216,13 +216,14 @@ def _idle_rates(client: Client) -> np.ndarray:
 
 def _seconds_per_relayed_byte(client: Client) -> float:
     """From a vector that goes to a worker and comes back, beyond what an empty one costs."""
-    runner, seconds = ClusterRunner(client), []
-    for vector in (np.ones(0), np.ones(_RELAYED_NUMBERS)):
-        before = _clocks(client)
-        for _ in range(_ROUND_TRIPS):
-            graph = Graph()
-            runner.run(graph, [graph.add("round-trip", unchanged, vector)])
-        seconds.append((_clocks(client) - before)[2])
+    seconds = []
+    with cluster_runner(client) as runner:
+        for vector in (np.ones(0), np.ones(_RELAYED_NUMBERS)):
+            before = _clocks(client)
+            for _ in range(_ROUND_TRIPS):
+                graph = Graph()
+                runner.run(graph, [graph.add("round-trip", unchanged, vector)])
+            seconds.append((_clocks(client) - before)[2])
     return float(seconds[1] - seconds[0]) / (2 * _ROUND_TRIPS * vector.nbytes)
 
 

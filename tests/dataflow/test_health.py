@@ -12,14 +12,15 @@ from distributed import KilledWorker
 from distributed.comm import CommClosedError
 
 from dcvx import ClusterError, ConvexRegressor
-from dcvx._dataflow import health
-from dcvx._dataflow.health import WorkerHealth, failures_explained
+from dcvx._dataflow import workers
+from dcvx._dataflow.dask_internals import WorkerFacts
+from dcvx._dataflow.workers import WorkerHealth, failures_explained
 from tests.processes import Cluster, wait_until
 from tests.reference import FIRMS, assert_certified, bowl
 
 
 def worker(last_seen, status="running"):
-    return {"last_seen": last_seen, "status": status}
+    return WorkerFacts("host", 1, 0, last_seen, status == "paused")
 
 
 def test_only_a_lasting_silence_or_pause_is_trouble():
@@ -51,8 +52,8 @@ def test_each_failure_of_the_cluster_becomes_one_error(status, error, message):
 
 @pytest.mark.slow
 def test_a_stopped_worker_is_named_and_a_killed_scheduler_gets_one_line(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(health, "_SECONDS_BETWEEN_CHECKS", 0.1)
-    monkeypatch.setattr(health, "_PATIENCE_SECONDS", 2.0)
+    monkeypatch.setattr(workers, "_SECONDS_BETWEEN_LOOKS", 0.1)
+    monkeypatch.setattr(workers, "_PATIENCE_SECONDS", 2.0)
     X, y = bowl(48, 6)
 
     def once_it_is_logged(words, action):

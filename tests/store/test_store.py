@@ -145,10 +145,17 @@ def test_the_path_to_gamma_zero_resumes(tmp_path):
 
 
 def test_running_every_graph_twice_does_no_harm(original, tmp_path, monkeypatch):
-    run = Runner.run
-    monkeypatch.setattr(Runner, "run", lambda *args: [run(*args), run(*args)][0])
+    hold, repeated = Runner.hold, set()
+
+    def hold_twice(runner, graph, wanted):
+        repeated.update(name for name, *_ in graph.tasks)
+        hold(runner, graph, wanted)
+        return hold(runner, graph, wanted)
+
+    monkeypatch.setattr(Runner, "hold", hold_twice)
     model = again(original, tmp_path).fit(FRAME, Y)
     np.testing.assert_array_equal(model.multipliers_.toarray(), original.multipliers_.toarray())
+    assert repeated & {"alcc-block", "newton-steps"}
 
 
 @pytest.mark.parametrize(

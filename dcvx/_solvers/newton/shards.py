@@ -42,13 +42,13 @@ class Updated(NamedTuple):
 
 class ShardedTerms(Terms):
     def __init__(self, flow: Flow, slopes: Floats, lists: StoredLists, sigma: float) -> None:
-        self._flow, self._shards, self._curvatures = flow, [], list[Any]()
-        places = flow.runner.places()
-        self._runs = lists.balanced_runs(len(places))
-        for planes, place in zip(self._runs, places, strict=False):
-            graph = Graph()
-            task = graph.add("read-shard", _read, lists.part(planes), planes, sigma)
-            self._shards += flow.runner.hold(graph, [task], place)
+        self._flow, self._curvatures = flow, list[Any]()
+        graph, self._runs = Graph(), lists.balanced_runs(flow.runner.slots)
+        tasks = [
+            graph.add("read-shard", _read, lists.part(planes), planes, sigma, place=place)
+            for planes, place in zip(self._runs, flow.runner.places(len(self._runs)), strict=True)
+        ]
+        self._shards = flow.runner.hold(graph, tasks)
         first_slopes = [slopes[planes] for planes in self._runs]
         self._positions = self._hold(
             "start-shard", _start, [flow.shared] * len(self._shards), self._shards, first_slopes

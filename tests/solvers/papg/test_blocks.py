@@ -29,14 +29,10 @@ class Cluster(Runner):
         super().__init__(1)
         self._workers, self.graphs = {f"worker {k}": threads for k in range(workers)}, []
 
-    @property
-    def slots(self):
-        return sum(self._workers.values())
-
     def workers(self):
         return self._workers
 
-    def hold(self, graph, wanted, place=None):
+    def hold(self, graph, wanted):
         results = dict(zip(graph.tasks, super().hold(graph, list(graph.tasks.values())), strict=True))
         needed_at = defaultdict(set)
         for key, task in graph.tasks.items():
