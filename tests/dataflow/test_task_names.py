@@ -15,8 +15,8 @@ NAMING |= {"index": 0, "run": 0, "_collected": 0}
 def names_in(source):
     for call in ast.walk(ast.parse(source)):
         if isinstance(call, ast.Call) and (at := NAMING.get(getattr(call.func, "attr", None))) is not None:
-            match call.args[at : at + 1]:
-                case [ast.Constant(str(name))]:
+            match call.args[at:]:
+                case [ast.Constant(str(name)), _, *_]:  # A set's `add` has no further argument.
                     yield name
 
 
