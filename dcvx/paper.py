@@ -151,7 +151,7 @@ def theorem2_bounds(model: CertifiedRegressor, b_xi: float) -> Theorem2:
 
 def _least_squares(model: CertifiedRegressor) -> Model:
     fitted = model._fitted_model()
-    if others := [name for name in fitted.options.models if name != "slope_bounds"] + fitted.identity["derived_by"]:
+    if others := [name for name in (*fitted.options.models, *fitted.identity.derived_by) if name != "slope_bounds"]:
         raise InputError(f"The paper's bounds are for its least-squares problem, and this fit has {others[0]}.")
     return fitted
 

@@ -3,11 +3,15 @@
 import numpy as np
 
 from dcvx._kernels.linalg import pad_columns
+from dcvx._model.identity import Identity
 from dcvx._problem.datafits import PointSquares
+from dcvx._problem.options import Columns
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
 from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
+
+ANY_FIT = Identity("plane", Columns(1, None), n_rows=12, digests=(0, 0, 0), settings={})
 
 
 def random_problem(rng, size, n, monotone=False, block_size=None):

@@ -151,8 +151,8 @@ class Report:
     ----------
     status : str
         It is "optimal" if ``gap <= tol`` was proved. Otherwise it says why the fit stopped ("max_iter", "max_time",
-        "stalled" or "paper_rule"), or how the model was derived ("compressed" or "smoothed"). A frontier with
-        multiplicative errors is "stationary" at best, and its bounds are those of its last step.
+        "stalled", "numerical_error" or "paper_rule"), or how the model was derived ("compressed" or "smoothed"). A
+        frontier with multiplicative errors is "stationary" at best, and its bounds are those of its last step.
     objective : float
         The objective of the returned fit, which is feasible.
     lower_bound : float

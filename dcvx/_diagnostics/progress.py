@@ -14,7 +14,7 @@ from dcvx._common.events import Announce, Listener, Progress
 
 _SECONDS_BETWEEN_LINES, _SECONDS_BEFORE_COUNTING = 5.0, 3.0
 # What these say is too long for the bar, and worth keeping.
-_PHASES_WITH_A_LINE = ("choosing", "planning", "compiling", "waiting")
+_PHASES_WITH_A_LINE = ("choosing", "planning", "resuming", "compiling", "waiting")
 
 
 class Display(NamedTuple):

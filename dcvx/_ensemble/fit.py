@@ -50,7 +50,7 @@ def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
     """Fit an ensemble. `given_folds` has the fold of each row, if the user chose them."""
     sampled = run.sampled
     if given_folds is None:
-        folds = Folds.of(sampled.hashes, sampled.identity["cv"])
+        folds = Folds.of(sampled.hashes, sampled.identity.settings["cv"])
         fold_of_row = folds.of_rows(sampled.hashes)
     else:
         labels, fold_of_row = np.unique(given_folds[sampled.first_row], return_inverse=True)
@@ -146,6 +146,7 @@ def _stacked(run: Run, sample: _FoldedSample, functions: Mapping[str, list[Conve
         every[:count] = [LINE.to(data)] * count
     return Ensemble(
         identity=sampled.identity,
+        notes=sampled.notes,
         scaling=sampled.scaling,
         function=ConvexSum.weighted(every, np.repeat(weights / count, count).tolist()),
         sample=sampled.sample,

@@ -36,7 +36,7 @@ class _Found(NamedTuple):
 
 def fit_max_affine(run: Run) -> MaxAffine:
     sampled, data, seed = run.sampled, run.sampled.data, run.settings.seed
-    searched, count = data.first(_SEARCHED_ROWS), min(sampled.identity["n_planes"], data.size)
+    searched, count = data.first(_SEARCHED_ROWS), min(sampled.identity.settings["n_planes"], data.size)
     run.announce("searching planes", f"at most {count}")
     with run.runner() as runner:
         graph = Graph()
@@ -52,7 +52,7 @@ def fit_max_affine(run: Run) -> MaxAffine:
         planes = denoised(planes, data, found[0].certified, count, np.random.default_rng(seed))
     if not sampled.is_all and len(planes.vector) <= MOST_PARAMETERS:
         planes = _stepped_on_all_rows(planes, run)
-    return MaxAffine(sampled.identity, sampled.scaling, planes.function, sampled.sample, run.seconds)
+    return MaxAffine(sampled.identity, sampled.notes, sampled.scaling, planes.function, sampled.sample, run.seconds)
 
 
 def _searched(data: Data, count: int, gamma: float, seed: list[int]) -> _Found:

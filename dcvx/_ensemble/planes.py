@@ -13,10 +13,10 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.optimize import fmin_l_bfgs_b
 
-from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._ensemble.least_squares import SLACK, jittered, minimise_quadratic
 from dcvx._ensemble.sampling import Data
+from dcvx._fitting.solving import solving
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.linalg import pad_columns
 from dcvx._kernels.order import kd_order
@@ -24,12 +24,9 @@ from dcvx._model.sums.convex_sum import ConvexSum, Hinges, SoftMax
 from dcvx._problem.datafits import PointSquares
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
-from dcvx._solvers.loop import Limits, Loop
-from dcvx._solvers.newton.alcc_newton import AlccNewton
-from dcvx._solvers.solver import Tuning
-from dcvx._store.temporary import Temporary
+from dcvx._solvers.loop import Limits
 
-_LIMITS = Limits(tol=0.05, max_iter=30, deadline=math.inf)  # The held-out error settles long before the gap.
+_LIMITS = Limits(tol=0.05, max_iter=30)  # The held-out error settles long before the gap.
 _BLOCK_SIZE = 256
 CERTIFIED_ROWS = 2000  # A certified fit to more rows would take most of an ensemble's time.
 _ROUNDS_OF_K_MEANS = 8
@@ -53,10 +50,10 @@ def certified_planes(data: Data, pilot: ConvexSum, gamma: float) -> SoftMax:
 
     level, unit = target.mean(), target.std() or 1.0
     box = slope_set_of((data.low - trend) / unit, (data.high - trend) / unit)
-    datafit, runner = PointSquares((target - level) / unit, weight), Runner(1)
+    datafit = PointSquares((target - level) / unit, weight)
     problem = Problem(pad_columns(x), data.n, weight, datafit, box, gamma, _BLOCK_SIZE)
-    loop = Loop(Flow.of(problem, runner), AlccNewton, Temporary(problem, runner, on_disk=False), Tuning(), None)
-    loop.run(_LIMITS, lambda: None)
+    with solving(problem, Runner(1)) as loop:
+        loop.run(_LIMITS)
     values, slopes = level + unit * loop.bounds.fit.values, unit * loop.bounds.fit.slopes[:, : data.n]
     intercepts = values - np.einsum("ij,ij->i", slopes, x)
     return SoftMax(intercepts, (trend + slopes).clip(data.low, data.high), 0.0)

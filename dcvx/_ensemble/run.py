@@ -5,7 +5,7 @@ A store gets each part of the work as it is finished, so that the same fit can c
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -21,6 +21,7 @@ from dcvx._ensemble.sampling import Data, Folds, Sampled, Settings, hashes_of, s
 from dcvx._fitting.solving import warm_up
 from dcvx._ingest.rows import BATCH_WORK, Rows
 from dcvx._kernels.jit import Floats
+from dcvx._model.identity import Identity
 from dcvx._model.sums.model import SumModel
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import Scaling
@@ -54,7 +55,7 @@ class Checkpoints:
 
 
 @contextmanager
-def checkpoints_in(location: Location | None, identity: Mapping[str, Any]) -> Iterator[Checkpoints]:
+def checkpoints_in(location: Location | None, identity: Identity) -> Iterator[Checkpoints]:
     if location is None:
         yield Checkpoints(None)
     else:
@@ -62,7 +63,7 @@ def checkpoints_in(location: Location | None, identity: Mapping[str, Any]) -> It
             yield Checkpoints(PackedStore(root))
 
 
-def finished_model(location: Location | None, identity: Mapping[str, Any]) -> Any:
+def finished_model(location: Location | None, identity: Identity) -> Any:
     """Give the model of this very fit, if the store holds one that was not cut short."""
     root = None if location is None else Root.find(location, identity)
     if not (root and root.attributes.get("result")):
@@ -86,7 +87,7 @@ class Run(NamedTuple):
         """Give a runner for the tasks that work on the sample."""
         with current_runner(parallel=len(self.sampled.hashes) >= _ROWS_WORTH_TASKS) as runner:
             if runner.is_remote:
-                warm_up(False)
+                warm_up()
             yield runner
 
     @property

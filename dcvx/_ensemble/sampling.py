@@ -17,10 +17,10 @@ from dcvx._dataflow.graph import Runner
 from dcvx._ingest.distinct import distinct_points
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Flags, Floats, Ints
+from dcvx._model.identity import Identity, InputNotes
 from dcvx._model.sums.convex_sum import ConvexSum, standard_rows
 from dcvx._problem.points import Hashes, Sample, row_hashes
 from dcvx._problem.scaling import Scaling, mean_and_spread
-from dcvx._store.schema.identity import identity_of_data
 
 MOST_ROWS, _MOST_NUMBERS = 100_000, 2_000_000  # These bound the sample, which every worker and the model hold.
 _RANGE = 1e140  # The spread of y has to be within this factor of 1, so that its square is a number.
@@ -77,7 +77,8 @@ class Data(NamedTuple):
 class Settings(NamedTuple):
     """An estimator's parameters, checked."""
 
-    identity: Mapping[str, Any]  # those that decide the result, with the kind of model
+    kind: str
+    identity: Mapping[str, Any]  # These are the parameters that decide the result.
     slope_limits: tuple[Floats, Floats]
     max_time: float | None = None
 
@@ -94,7 +95,8 @@ class Sampled(NamedTuple):
     hashes: Hashes
     first_row: Ints  # of each
     scaling: Scaling
-    identity: dict[str, Any]
+    identity: Identity
+    notes: InputNotes
     lengths: list[int]  # of the pieces
 
     @property
@@ -103,7 +105,7 @@ class Sampled(NamedTuple):
 
     @property
     def is_all(self) -> bool:
-        return not self.identity["is_sampled"]
+        return not self.identity.settings["is_sampled"]
 
 
 def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announce) -> Sampled:
@@ -116,10 +118,11 @@ def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announ
         raise InputError("All weights are zero, so there is nothing to fit.")
     points = census.points.take(slice(most))
     sample = Sample(np.ascontiguousarray(points.X[:, 1:-1]), points.y, points.weight)
-    identity = identity_of_data(rows.columns, census.rows, [digest.value for digest in census.digests])
-    identity |= {**settings.identity, "is_sampled": census.points.size > most}
-    identity |= {"target_name": rows.columns.target, "n_dropped": census.dropped}
-    return Sampled(sample, points.hashes, points.first_row, _scaling_of(sample, settings), identity, lengths)
+    digests = tuple(digest.value for digest in census.digests)
+    identity = Identity(settings.kind, rows.columns, census.rows, digests, settings.identity)
+    identity = identity.including(is_sampled=census.points.size > most)
+    notes = InputNotes(rows.columns.target, census.dropped)
+    return Sampled(sample, points.hashes, points.first_row, _scaling_of(sample, settings), identity, notes, lengths)
 
 
 def hashes_of(sample: Sample, seed: int) -> Hashes:

@@ -164,7 +164,7 @@ class ConvexRegressor(CertifiedRegressor):
 
     @classmethod
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
-        return parameters_of(model) if isinstance(model, Model) and not model.identity["cross_validation"] else None
+        return parameters_of(model) if isinstance(model, Model) and not model.gamma_choice else None
 
 
 _GAMMAS = [1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4]
@@ -246,7 +246,7 @@ class ConvexRegressorCV(CertifiedRegressor):
 
     @classmethod
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
-        if not isinstance(model, Model) or not (search := model.identity["cross_validation"]):
+        if not isinstance(model, Model) or not (search := model.identity.settings["cross_validation"]):
             return None
         parameters = parameters_of(model) | {"gammas": search["gammas"], "cv": search["cv"]}
         del parameters["gamma"]
@@ -265,6 +265,6 @@ class ConvexRegressorCV(CertifiedRegressor):
         return Search(self._gammas(), checked_folds(self.cv, rows))
 
     def _adopt(self, model: Model) -> Self:
-        self.gamma_, self.cv_errors_ = model.options.gamma, np.array(model.identity["cv_errors"])
-        self.gammas_ = np.array(model.identity["cross_validation"]["gammas"])
+        if choice := model.gamma_choice:
+            self.gamma_, self.gammas_, self.cv_errors_ = choice.gamma, np.array(choice.gammas), np.array(choice.errors)
         return super()._adopt(model)

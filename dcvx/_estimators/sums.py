@@ -57,15 +57,16 @@ class SumRegressor(Regressor[M]):
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = (seed or np.random.RandomState()).randint(_SEEDS, dtype=np.int64)
-        identity = {"kind": self._kind, **shape._asdict(), "random_state": int(seed)}
-        return Settings(identity, shape.slope_limits(), given.get("max_time"))
+        identity = {**shape._asdict(), "random_state": int(seed)}
+        return Settings(self._kind, identity, shape.slope_limits(), given.get("max_time"))
 
     @classmethod
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
-        if not isinstance(model, SumModel) or (identity := model.identity)["kind"] != cls._kind:
+        if not isinstance(model, SumModel) or model.identity.kind != cls._kind:
             return None
-        shape = Shape._make(identity[name] for name in Shape._fields)
-        return shape.parameters(model.columns) | {name: identity[name] for name in (cls._own_parameter, "random_state")}
+        settings = model.identity.settings
+        shape = Shape._make(settings[name] for name in Shape._fields)
+        return shape.parameters(model.columns) | {name: settings[name] for name in (cls._own_parameter, "random_state")}
 
 
 @documented_like(ConvexRegressor, attributes=["coef_", "coef_names_", "n_features_in_", "feature_names_in_"])

@@ -1,42 +1,38 @@
-"""One fit from end to end: rows, points, plan, solver, certificate, model."""
+"""One certified fit from end to end: from the rows to the points, the method, γ, the solution and the model."""
 
-import math
-import time
-import warnings
-from contextlib import AbstractContextManager, closing, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from dcvx._certificate.bounds import is_lower_bound
 from dcvx._common.errors import InputError, StoreError
 from dcvx._common.events import Observers, Progress
-from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.cross_validation import Search, cross_validate
 from dcvx._fitting.method_choice import chosen_method
 from dcvx._fitting.plan import Plan, check_disk, check_early, plan_fit
-from dcvx._fitting.solving import Commits, warm_up
+from dcvx._fitting.solving import Commits, solving
 from dcvx._ingest.by_row import fit_by_row
 from dcvx._ingest.reduce import Ingested, ingest
 from dcvx._ingest.rows import Rows
+from dcvx._model.identity import CERTIFIED, GammaChoice, Identity, InputNotes
 from dcvx._model.model import Model, in_user_units
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
-from dcvx._solvers.loop import Checkpoint, Limits, Loop
+from dcvx._solvers.loop import Limits, Loop, Status
 from dcvx._solvers.methods import solver_for
 from dcvx._solvers.paper.dense_papg import DensePapg
 from dcvx._solvers.papg.papg import Papg
-from dcvx._solvers.solver import Tuning
+from dcvx._solvers.solver import Solver, Tuning
 from dcvx._store.files import Location, url_of
 from dcvx._store.models import save_model
-from dcvx._store.root import Root, check_usable
-from dcvx._store.schema.identity import identity_of_data, identity_of_options
-from dcvx._store.store import Store, read_problem
-from dcvx._store.temporary import Temporary, temporary_parent
+from dcvx._store.root import Root
+from dcvx._store.schema.checkpoint import PAPERS_SPLIT
+from dcvx._store.schema.identity import settings_of
+from dcvx._store.store import Store
 
 
 def fit_model(
@@ -47,192 +43,197 @@ def fit_model(
     observers: Observers,
     chooses_method: bool = False,
 ) -> Model:
-    """With a `search`, γ is the one that it finds. If it `chooses_method`, that of the options is only the default."""
-    limits = Limits(options.tol, options.max_iter, time.time() + (options.max_time or math.inf))
-    if location is not None:
-        check_usable(location)
-    with current_runner(remote=rows.is_lazy) as runner:
-        # A store may hold the finished fit, which needs no memory to be solved in.
-        is_planned = rows.is_lazy and (location is None or Root.find(location, {}) is None)
-        check = partial(check_early, len(rows.columns.convex), options, runner) if is_planned else lambda _: None
-        ingested = ingest(rows, options, runner, observers.announce, check)
-    if not sum(ingested.lengths):
-        raise InputError("X has no rows.")
-    if not ingested.points.size:
-        raise InputError("All weights are zero, so there is nothing to fit.")
+    """Fit a certified model to the rows, or carry on with the same fit from the store at `location`.
+
+    With a `search`, cross-validation chooses γ. With `chooses_method`, dcvx may replace the method of the options.
+    """
+    job = _Job(rows, options, search, location, observers)
+    job.ingest()
     if chooses_method:
-        begun = None if location is None else _method_begun_with(location, rows, ingested, options, search)
-        options = replace(options, method=begun or _automatic_method(ingested, options, observers))
-    identity = _identity_of(rows, ingested, options, search)
-    found = None if location is None else Root.find(location, identity)
-    if found:
-        identity = dict(found.attributes["identity"])
-    if search and (not found or identity["cv_cut_short"]):
-        choice = _chosen_gamma(rows, options, search, limits, observers)
-        if found:  # its fit was for a γ that a hurried search gave
-            with Root.claim(found.url, identity) as root:
-                root.commit(identity=identity | choice, observations=None, checkpoint=None, result=None)
-            found = Root.open(found.url)
-        identity |= choice
-    identity = {"target_name": rows.columns.target, "n_dropped": ingested.dropped} | identity
-    run = _Run(rows, ingested, replace(options, gamma=identity["gamma"]), identity, limits, observers)
-    return run.without_store() if location is None else run.with_store(location, found)
+        job.choose_method()
+    job.find_store()
+    job.choose_gamma()
+    return job.stored_answer() or job.solve()
 
 
-def _method_begun_with(
-    location: Location, rows: Rows, ingested: Ingested, options: Options, search: Search | None
-) -> str | None:
-    """A fit that resumes keeps its method, whatever the cluster is now. One that replaces another fit does not."""
-    if not (found := Root.find(location, {})):
-        return None
-    method = "papg" if found.attributes["identity"].get("method") == "papg" else options.method
-    identity = _identity_of(rows, ingested, replace(options, method=method), search)
-    return method if Root.find(location, identity) else None
+def identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None = None) -> Identity:
+    settings = settings_of(options, ingested.is_reduced, search.identity() if search else None)
+    return Identity(CERTIFIED, rows.columns, sum(ingested.lengths), tuple(ingested.digests), settings)
 
 
-def _automatic_method(ingested: Ingested, options: Options, observers: Observers) -> str:
-    points, n = Grouped.of(ingested.points, ingested.spread, options).X.shape
-    with current_runner(parallel=points > solver_for(options).block_size_for(points, Tuning.of(options))) as runner:
-        method, reason = chosen_method(points, n, options, runner.resources())
-    observers.announce("choosing", f"{method}, since {reason}")
-    return method
+class _Job:
+    """The state that the steps of `fit_model` share. Each step uses what those before it have found."""
 
-
-def _identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search | None) -> dict[str, Any]:
-    of_data = identity_of_data(rows.columns, sum(ingested.lengths), ingested.digests)
-    return of_data | identity_of_options(options, ingested.is_reduced, search.identity() if search else None)
-
-
-def _chosen_gamma(rows: Rows, options: Options, search: Search, limits: Limits, observers: Observers) -> dict[str, Any]:
-    errors, unsettled = cross_validate(rows, options, search, limits.deadline, observers.announce)
-    if unsettled:
-        from sklearn.exceptions import ConvergenceWarning  # slow, and the command's plain fit does without it
-
-        message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
-    is_cut_short = unsettled > 0 and time.time() >= limits.deadline
-    return {"gamma": search.gammas[int(np.argmin(errors))], "cv_errors": errors, "cv_cut_short": is_cut_short}
-
-
-class _Run:
     def __init__(
-        self,
-        rows: Rows,
-        ingested: Ingested,
-        options: Options,
-        identity: dict[str, Any],
-        limits: Limits,
-        observers: Observers,
+        self, rows: Rows, options: Options, search: Search | None, location: Location | None, observers: Observers
     ) -> None:
-        self._rows, self._ingested, self._options, self._identity = rows, ingested, options, identity
-        self._limits, self._observers = limits, observers
-        self._method = solver_for(options)
-        self._grouped = Grouped.of(ingested.points, ingested.spread, options)
+        self._rows, self._options, self._search, self._location = rows, options, search, location
+        self._observers, self._limits = observers, Limits.from_now(options)
+        self._found: Store | None = None  # It is the store of this same fit, opened for reading.
+        self._gamma_choice: GammaChoice | None = None
 
-    def without_store(self) -> Model:
-        with self._runner() as runner:
-            plan = self._plan(runner, has_store=False)
-            if plan.on_disk:
-                check_disk(plan.footprint, temporary_parent())
+    def ingest(self) -> None:
+        """Check the rows, and reduce them to weighted distinct points."""
+        rows, options = self._rows, self._options
+        has_store = self._location is not None and Root.find(self._location) is not None
+        with current_runner(remote=rows.is_lazy) as runner:
+            # A store may hold the finished fit, which needs no memory to be solved in.
+            may_refuse = rows.is_lazy and not has_store
+            check = partial(check_early, len(rows.columns.convex), options, runner) if may_refuse else lambda _: None
+            self._ingested = ingest(rows, options, runner, self._observers.announce, check)
+        if not sum(self._ingested.lengths):
+            raise InputError("X has no rows.")
+        if not self._ingested.points.size:
+            raise InputError("All weights are zero, so there is nothing to fit.")
+        self._grouped = Grouped.of(self._ingested.points, self._ingested.spread, options)
+        self._notes = InputNotes(rows.columns.target, self._ingested.dropped)
+
+    def choose_method(self) -> None:
+        """Pick the method for method="auto". A fit that resumes keeps its own, whatever the cluster is now."""
+        method = self._method_begun_with()
+        if method is None:
+            points, n = self._grouped.X.shape
+            with self._runner(solver_for(self._options), None) as runner:
+                method, reason = chosen_method(points, n, self._options, runner.resources())
+            self._observers.announce("choosing", f"{method}, since {reason}")
+        self._options = replace(self._options, method=method)
+
+    def find_store(self) -> None:
+        """Look for the store of this fit, and refuse that of another."""
+        self._identity = identity_of(self._rows, self._ingested, self._options, self._search)
+        if self._location is not None and (root := Root.find(self._location, self._identity)):
+            self._found = Store(root)
+            self._identity = self._found.identity  # It also has the block size that the first run chose.
+
+    def choose_gamma(self) -> None:
+        """Cross-validate if that was asked for, unless the store has the result of a search that ran to its end."""
+        if self._search is None:
+            return
+        choice = self._found.gamma_choice if self._found else None
+        if choice is None or choice.is_cut_short:
+            deadline, announce = self._limits.deadline, self._observers.announce
+            choice = cross_validate(self._rows, self._options, self._search, deadline, announce)
+        self._gamma_choice, self._options = choice, replace(self._options, gamma=choice.gamma)
+
+    def stored_answer(self) -> Model | None:
+        """Return the model in the store, if there is one that is as good as the options ask for."""
+        store = self._found
+        if not (store and store.status == Status.OPTIMAL and store.gamma_choice == self._gamma_choice):
+            return None
+        if not _is_good_enough(stored := store.read_model(), self._options):
+            return None
+        self._observers.announce("resuming", f"{store.url} already holds the finished fit")
+        model = self._with_results_by_row(stored)
+        if _has_more_to_store(model, stored):  # An earlier run ended during its last pass over the rows.
+            with suppress(StoreError):  # A store that can only be read answers all the same.
+                save_model(model, store.url)
+        return model
+
+    def solve(self) -> Model:
+        """Plan the fit, and run its main loop."""
+        method = solver_for(self._options)
+        if method is Papg and self._found and self._found.checkpoint_kind == PAPERS_SPLIT:
+            method = DensePapg
+        with self._runner(method, self._identity.settings.get("block_size")) as runner:
+            plan = self._plan(method, runner)
             data = self._standardized(plan)
-            with closing(Temporary(data.problem, runner, plan.on_disk)) as storage:
-                model = self._solve(data, Flow.of(data.problem, runner), storage, None)
-                model = replace(model, theta=storage.in_memory(model.theta))
-        return self._with_rows(model)
+            if self._location is not None:
+                return self._solve_in_store(self._location, data, runner, plan)
+            with solving(data.problem, runner, plan) as loop:
+                model = self._run(loop, data)
+        return self._with_results_by_row(model)
 
-    def with_store(self, location: Location, found: Root | None) -> Model:
-        if found and (stored := _answering_model(Store(found), self._options)):
-            model = self._with_rows(stored)
-            if _has_gained(model, stored):  # an earlier run ended during its last pass over the rows
-                with suppress(StoreError):  # a store that can only be read answers all the same
-                    save_model(model, location)
-            return model
-        if found and self._method is Papg and Store(found).has_dense_checkpoint:
-            self._method = DensePapg
-        with self._runner() as runner:
-            plan = self._plan(runner, has_store=True)
-            if not found:  # else most of the space is taken already
-                check_disk(plan.footprint, url_of(location))
-            data = self._standardized(plan)
-            with Root.claim(location, self._identity) as root:
-                store = Store(root)
-                data = store.keep_observations(data)
-                store.check_visible(runner)
-                flow = Flow.of(data.problem, runner, partial(read_problem, store.url, store.facts))
-                solved = self._solve(data, flow, store, store.last_checkpoint())
-                if self._rows.is_lazy:  # reading them again can fail
-                    store.write_model(solved)
-                if _has_gained(model := self._with_rows(solved), solved):
-                    self._observers.announce("storing")
-                    store.write_model(model)
-                return model
+    def _method_begun_with(self) -> str | None:
+        """Return the method of the store's fit, unless there is none or this fit is going to replace it."""
+        if self._location is None or not (root := Root.find(self._location)):
+            return None
+        method = "papg" if root.attributes["identity"].get("method") == "papg" else self._options.method
+        identity = identity_of(self._rows, self._ingested, replace(self._options, method=method), self._search)
+        return method if Root.find(self._location, identity) else None
 
-    def _runner(self) -> AbstractContextManager[Runner]:
-        points, options = len(self._grouped.X), self._options
-        block_size = self._identity.get("block_size") or self._method.block_size_for(points, Tuning.of(options))
+    def _runner(self, method: type[Solver], block_size: int | None) -> AbstractContextManager[Runner]:
+        """Open the place where tasks run. A fit of a single block stays on one thread of this process."""
+        points = len(self._grouped.X)
+        block_size = block_size or method.block_size_for(points, Tuning.of(self._options))
         return current_runner(parallel=points > block_size)
 
-    def _plan(self, runner: Runner, has_store: bool) -> Plan:
-        points, n = self._grouped.X.shape
-        plan = plan_fit(
-            points, n, self._options, self._identity.get("block_size"), runner.resources(), has_store, self._method
-        )
+    def _plan(self, method: type[Solver], runner: Runner) -> Plan:
+        (points, n), block_size = self._grouped.X.shape, self._identity.settings.get("block_size")
+        plan = plan_fit(points, n, self._options, block_size, runner.resources(), self._location is not None, method)
         self._observers.announce("planning", f"{points:,} points, with projected peaks of {plan.footprint}")
-        self._identity.setdefault("block_size", plan.block_size)
+        self._identity = self._identity.including(block_size=block_size or plan.block_size)
         return plan
 
     def _standardized(self, plan: Plan) -> Standardized:
         data = standardized(self._grouped, self._options, plan.block_size)
         if not self._ingested.is_reduced:
             return data
-        return data._replace(first_row=np.arange(data.problem.size) - data.problem.size * (data.first_row < 0))
+        # A cell has no row of its own, so its position stands for one. A point that `through` added stays negative,
+        # which counts from the end.
+        position = np.arange(data.problem.size)
+        return data._replace(first_row=np.where(data.first_row < 0, position - data.problem.size, position))
 
-    def _solve(self, data: Standardized, flow: Flow, storage: Store | Temporary, start: Checkpoint | None) -> Model:
-        options = self._options
+    def _solve_in_store(self, location: Location, data: Standardized, runner: Runner, plan: Plan) -> Model:
+        if not self._found:  # Otherwise most of the space is taken already.
+            check_disk(plan.footprint, url_of(location))
+        with Root.claim(location, self._identity) as root:
+            store = Store(root)
+            data = store.begin(data, self._notes, self._gamma_choice)
+            with solving(data.problem, runner, plan, store) as loop:
+                if loop.history:
+                    self._observers.announce("resuming", f"{store.url} has the first {len(loop.history):,} iterations")
+                solved = self._run(loop, data)
+            if self._rows.is_lazy:  # Reading the rows again can fail, and the solution must not be lost then.
+                store.write_model(solved)
+            model = self._with_results_by_row(solved)
+            if _has_more_to_store(model, solved):
+                self._observers.announce("storing")
+                store.write_model(model)
+            return model
+
+    def _run(self, loop: Loop, data: Standardized) -> Model:
+        """Run the loop to its end, with commits and with progress for the observers."""
+        options, commits = self._options, Commits(loop)
 
         def after_iteration() -> None:
             commits.commit_if_due()
             record = in_user_units(loop.history[-1], data.problem, options.gamma)
             seconds = loop.iterate.block_seconds if loop.iterate else ()
+            progress = Progress(iteration=len(loop.history), tol=options.tol, block_seconds=seconds, **record)
             try:
-                self._observers.notify(
-                    Progress(iteration=len(loop.history), tol=options.tol, block_seconds=seconds, **record)
-                )
-            except Exception:  # as when a callback stops the fit
+                self._observers.notify(progress)
+            except BaseException:  # A callback may stop the fit in this way.
                 commits.commit()
                 raise
+            commits.obey_held_signal()
 
-        if flow.runner.is_remote:
-            warm_up(issubclass(self._method, DensePapg))
         self._observers.announce("fitting")
-        loop = Loop(flow, self._method, storage, Tuning.of(options), start)
-        commits = Commits(loop, storage, self._method.commits_by_time)
-        status = loop.run(self._limits, after_iteration)
-        commits.commit()
-        return Model.of(loop, status, self._identity, options, data, self._ingested.is_reduced)
+        with commits.holding_signals():
+            status = loop.run(self._limits, after_iteration)
+            commits.commit()
+        model = Model.of(loop, status, self._identity, self._notes, options, data, self._ingested.is_reduced)
+        return replace(model, theta=loop.storage.lasting(model.theta), gamma_choice=self._gamma_choice)
 
-    def _with_rows(self, model: Model) -> Model:
+    def _with_results_by_row(self, model: Model) -> Model:
         if model.fitted is not None:
             return model
         with current_runner(remote=self._rows.is_lazy) as runner:
             return fit_by_row(model, self._rows, self._ingested, runner, self._observers.announce)
 
 
-def _has_gained(model: Model, before: Model) -> bool:
-    """Whether the pass over the rows gave it something that a store keeps."""
-    now, then = ((one.holds_rows, one.row_score, one.row_sample is None) for one in (model, before))
-    return now != then
+def _has_more_to_store(model: Model, before: Model) -> bool:
+    """Tell whether the pass over the rows has given a model something that a store keeps."""
+    has_new_sample = model.row_sample is not None and before.row_sample is None
+    return has_new_sample or model.holds_rows != before.holds_rows or model.row_score != before.row_score
 
 
-def _answering_model(store: Store, options: Options) -> Model | None:
-    """The stored model, if it is as good as the options ask for."""
-    if not store.result or store.result["report"]["status"] != "optimal":
-        return None
-    model = store.read_model()
+def _is_good_enough(model: Model, options: Options) -> bool:
+    """Tell whether an optimal model from an earlier run also meets these options' `tol`."""
     report, problem = model.report, model.data.problem
-    if options.gamma == 0:  # how far γ falls depends on tol, and the first release could stop on a plateau
+    if options.gamma == 0:
+        # How far γ falls depends on tol. A store of format 1 does not say how its path ended, and it may be a plateau.
         is_close = bool(report.gamma_zero) and model.options.tol <= options.tol
     else:
         share = problem.datafit.ordinary_share(report.objective / problem.units.objective)
         is_close = report.gap <= options.tol * share
-    return model if is_close and is_lower_bound(report.lower_bound, report.objective) else None
+    return is_close and is_lower_bound(report.lower_bound, report.objective)

@@ -1,5 +1,6 @@
-"""Before a fit: choose the blocks and where the state lives so that they fit, or refuse with the numbers."""
+"""The plan of a fit: blocks and a place for the multipliers that fit in memory, or a refusal with the numbers."""
 
+import math
 import shutil
 from pathlib import Path
 from typing import NamedTuple
@@ -11,14 +12,16 @@ from dcvx._problem.options import Options
 from dcvx._solvers.methods import DEFAULT_METHOD, solver_for
 from dcvx._solvers.solver import Solver, Tuning
 
-_SMALLEST_BLOCK = 64
-_MESSAGES = 50_000_000  # bytes that a client and its scheduler hold for messages, however small the fit
+_SMALLEST_BLOCK = 64  # With fewer points in a block, a task costs more to schedule than to run.
+_MESSAGE_BYTES = 50_000_000  # A client and its scheduler hold this much for messages, however small the fit.
 
 
 class Plan(NamedTuple):
+    method: type[Solver]
+    tuning: Tuning
     block_size: int
-    on_disk: bool
-    footprint: Footprint
+    on_disk: bool = False  # It says whether tasks write the multipliers to disk.
+    footprint: Footprint = Footprint(0, 0, 0, 0)
 
 
 def plan_fit(
@@ -30,37 +33,43 @@ def plan_fit(
     has_store: bool,
     method: type[Solver] | None = None,
 ) -> Plan:
-    """The first that fits: in memory before on disk, and large blocks before small."""
-    method = method or solver_for(options)
-    sizes = [min(block_size or method.block_size_on(resources, points, Tuning.of(options)), points)]
+    """Return the first plan that fits in memory. It tries memory before disk, and large blocks before small."""
+    method, tuning = method or solver_for(options), Tuning.of(options)
+    sizes = [min(block_size or method.block_size_on(resources, points, tuning), points)]
     while block_size is None and method.is_decomposed and sizes[-1] >= 2 * _SMALLEST_BLOCK:
-        sizes.append(-(-sizes[-1] // 2))
-    for size, on_disk in ([] if has_store else [(sizes[0], False)]) + [(size, True) for size in sizes]:
-        footprint = method.footprint(Size(points, n, size, not options.models), resources, Tuning.of(options), on_disk)
-        footprint = footprint._replace(driver=footprint.driver + _MESSAGES * resources.is_remote)
-        if not memory_shortfall(footprint, resources):
-            return Plan(size, on_disk, footprint)
-    ways = "More workers or more memory" if resources.is_remote else "A cluster or more memory"
+        sizes.append(math.ceil(sizes[-1] / 2))
+    candidates = [(size, True) for size in sizes]
+    if not has_store:
+        candidates.insert(0, (sizes[0], False))
+    for size, on_disk in candidates:
+        footprint = method.footprint(Size(points, n, size, not options.models), resources, tuning, on_disk)
+        if resources.is_remote:
+            footprint = footprint._replace(driver=footprint.driver + _MESSAGE_BYTES)
+        if not (shortfall := memory_shortfall(footprint, resources)):
+            return Plan(method, tuning, size, on_disk, footprint)
+
+    remedy = "More workers or more memory" if resources.is_remote else "A cluster or more memory"
     if options.method != DEFAULT_METHOD:
-        ways = 'More memory or method="auto"'
+        remedy = 'More memory or method="auto"'
+    smaller_blocks = ", or perhaps a smaller block_size" if block_size and method.is_decomposed else ""
     raise InputError(
-        f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs "
-        f"{memory_shortfall(footprint, resources)}. {ways} would do, or fewer points, through max_points"
-        f"{', or perhaps a smaller block_size' if block_size and method.is_decomposed else ''}."
+        f"Fitting {points:,} points by {options.method} in blocks of {sizes[-1]:,} needs {shortfall}. "
+        f"{remedy} would do, or fewer points, through max_points{smaller_blocks}."
     )
 
 
 def check_early(n: int, options: Options, runner: Runner, points: int) -> None:
-    """While the rows are being read, refuse as soon as they have more points than can be fitted."""
-    if points > solver_for(options).block_size_for(points, Tuning.of(options)):  # else it is not run by `runner`
-        try:
-            plan_fit(points, n, options, options.block_size, runner.resources(), has_store=False)
-        except ValueError as error:
-            raise InputError(f"The rows give at least {points:,} points. {error}") from None
+    """Refuse rows that are still being read, as soon as they have given more points than can be fitted."""
+    if points <= solver_for(options).block_size_for(points, Tuning.of(options)):
+        return  # A single block is solved in this process, so the workers' memory does not matter.
+    try:
+        plan_fit(points, n, options, options.block_size, runner.resources(), has_store=False)
+    except InputError as error:
+        raise InputError(f"The rows give at least {points:,} points. {error}") from None
 
 
 def check_disk(footprint: Footprint, folder: str) -> None:
-    """The free space behind a URL is not known."""
+    """Refuse a fit that would fill the folder's disk. The free space behind a URL is not known, so that passes."""
     if "://" in folder:
         return
     existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())

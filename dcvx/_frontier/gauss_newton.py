@@ -21,10 +21,10 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import mean_and_spread
 from dcvx._problem.standardize import Grouped, Standardized, datafit_of, standardized
 from dcvx._problem.variables import Fit, squared_norms, towards
-from dcvx._solvers.loop import Checkpoint, Limits, Loop
+from dcvx._solvers.loop import Checkpoint, Limits, Loop, Status
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 
-Solve = Callable[[Problem, Checkpoint | None, Limits], tuple[Loop, str]]
+Solve = Callable[[Problem, Checkpoint | None, Limits], tuple[Loop, Status]]
 
 _MOST_STEPS = 60  # Ordinary data come to rest in about ten.
 _LOOSE_TOL = 1e-2  # The first steps are solved to this gap, since the next tangent changes the problem by more.
@@ -50,7 +50,7 @@ class LastStep(NamedTuple):
 
     data: Standardized
     loop: Loop
-    status: str
+    status: Status
     n_steps: int
     movement: float  # the root mean square of the last step's relative change of f
 
@@ -107,12 +107,12 @@ class GaussNewton:
             found, problem = _Estimate(loop.bounds.fit, loop.bounds.coef), replace(problem, gamma=loop.gamma)
             movement, before = self._movement(estimate, found), self._loss(estimate)
             if stage.is_final and movement <= _at_rest(limits.tol) and self._values(found).min() > 0:
-                return LastStep(data, loop, "stationary" if status == "optimal" else status, step, movement)
+                return LastStep(data, loop, Status.STATIONARY if status == Status.OPTIMAL else status, step, movement)
             estimate = self._best_between(estimate, found, problem)
             if (is_late := time.time() >= limits.deadline) or step == _MOST_STEPS:
                 objective = problem.at(estimate.coef).objective(estimate.fit)
                 loop.bounds = replace(loop.bounds, fit=estimate.fit, coef=estimate.coef, objective=objective)
-                return LastStep(data, loop, "max_time" if is_late else "max_iter", step, movement)
+                return LastStep(data, loop, Status.MAX_TIME if is_late else Status.MAX_ITER, step, movement)
             fall = 1 - self._loss(estimate) / before if before > 0 else 0.0
             stage = stage.next(loop.gamma, data.problem.gamma, limits.tol, fall, movement)
             data = self._tangent_at(estimate)

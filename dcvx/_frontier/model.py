@@ -10,13 +10,16 @@ from dcvx._frontier.hints import frontier_hints
 from dcvx._frontier.scores import FrontierScores
 from dcvx._model.facts import WAYS_ON
 from dcvx._model.interface import FittedModel, Observed, Picture
+from dcvx._solvers.loop import Status
 
 _METHODS = {"moments": "the method of moments", "quasi-likelihood": "quasi-likelihood"}
 _MEANINGS = {
     "production": "the firm's output as a share of that on the frontier",
     "cost": "the cost on the frontier as a share of the firm's own",
 }
-_WAYS_ON = WAYS_ON | {"max_iter": "The steps did not come to rest; look for far targets, or use a larger tol or gamma."}
+_WAYS_ON = WAYS_ON | {
+    Status.MAX_ITER: "The steps did not come to rest; look for far targets, or use a larger tol or gamma."
+}
 _PICTURES = [
     Picture(
         "frontier",

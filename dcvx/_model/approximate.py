@@ -12,6 +12,7 @@ from dcvx._model.model import Model
 from dcvx._model.surface import Surface
 from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit
+from dcvx._solvers.loop import Status
 
 # Each greedy choice is among a few planes, and is judged at a few points, so that it costs little beside one pass.
 _NEAR_CANDIDATES, _FAR_CANDIDATES, _JUDGED_POINTS = 128, 128, 1024
@@ -19,7 +20,9 @@ _NEAR_CANDIDATES, _FAR_CANDIDATES, _JUDGED_POINTS = 128, 128, 1024
 
 def smoothed(model: Model, max_error: float) -> Model:
     """Return the model as a soft maximum of its planes, which is within `max_error` of it everywhere."""
-    return _derived(model, "smooth", max_error, smoothing=max_error, report=replace(model.report, status="smoothed"))
+    return _derived(
+        model, "smooth", max_error, smoothing=max_error, report=replace(model.report, status=Status.SMOOTHED.value)
+    )
 
 
 def compressed(model: Model, max_error: float) -> Model:
@@ -46,7 +49,7 @@ def compressed(model: Model, max_error: float) -> Model:
     # It is feasible too, so the same lower bound proves a gap for it.
     objective = problem.at(model.coef).objective(fit) * problem.units.objective
     gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
-    report = replace(model.report, status="compressed", objective=objective, gap=gap)
+    report = replace(model.report, status=Status.COMPRESSED.value, objective=objective, gap=gap)
     return _derived(model, "compress", max_error, fit=fit, kept=kept, report=report)
 
 
@@ -60,7 +63,7 @@ def _feasible_floor(problem: Problem, surface: Surface) -> float:
 def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
     if model.smoothing is not None:
         raise InputError(f"This model is smooth already. Call {how} on the fit that it came from.")
-    identity = model.identity | {"derived_by": [*model.identity["derived_by"], f"{how}({max_error:g})"]}
+    identity = replace(model.identity, derived_by=(*model.identity.derived_by, f"{how}({max_error:g})"))
     return replace(model, identity=identity, fitted=None, slopes=None, row_score=None, **changes)
 
 

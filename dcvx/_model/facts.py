@@ -7,22 +7,25 @@ from typing import NamedTuple
 from dcvx._common.errors import listing
 from dcvx._common.events import Report
 from dcvx._problem.options import Columns, Options
+from dcvx._solvers.loop import Status
 
 FAR_TARGETS = "Some targets lie very far from the rest. Clip or remove them, which changes a quantile little."
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
-_ENDINGS = {
-    "max_iter": "It stopped at max_iter.",
-    "max_time": "It stopped at max_time.",
-    "stalled": "It stopped because the gap no longer fell.",
-    "paper_rule": "It stopped by the paper's rule.",
-    "compressed": "It was compressed from a fit with more planes.",
-    "smoothed": "These figures are those of the fit that this model smooths.",
+_ENDINGS: dict[str, str] = {
+    Status.MAX_ITER: "It stopped at max_iter.",
+    Status.MAX_TIME: "It stopped at max_time.",
+    Status.STALLED: "It stopped because the gap no longer fell.",
+    Status.NUMERICAL_ERROR: "It stopped because an iteration gave numbers that were not finite.",
+    Status.PAPER_RULE: "It stopped by the paper's rule.",
+    Status.COMPRESSED: "It was compressed from a fit with more planes.",
+    Status.SMOOTHED: "These figures are those of the fit that this model smooths.",
 }
-WAYS_ON = {
-    "max_iter": "Raise max_iter to go further.",
-    "max_time": "Raise max_time to go further.",
-    "stalled": "The gap stopped falling; a larger tol or gamma is easier to reach.",
-    "paper_rule": "The paper's stopping rule is looser than the certificate.",
+WAYS_ON: dict[str, str] = {
+    Status.MAX_ITER: "Raise max_iter to go further.",
+    Status.MAX_TIME: "Raise max_time to go further.",
+    Status.STALLED: "The gap stopped falling; a larger tol or gamma is easier to reach.",
+    Status.NUMERICAL_ERROR: "An iteration overflowed; look for extreme values or weights, or use a larger gamma.",
+    Status.PAPER_RULE: "The paper's stopping rule is looser than the certificate.",
 }
 
 
@@ -131,7 +134,7 @@ class Figures:
 
     def _end_of_path(self) -> str:
         report = self.report
-        if self.options.gamma > 0 or report.status != "optimal":
+        if self.options.gamma > 0 or report.status != Status.OPTIMAL:
             return ""
         if report.gamma_zero == "proved":
             return f"proved: the loss is {self.loss:.9g}, and no fit's can be below {report.loss_lower_bound:.9g}"

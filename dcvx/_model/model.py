@@ -14,6 +14,7 @@ from dcvx._common.events import Report
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.advice import SAMPLED_ROWS, VISIBLE_MOVE, hints_for
 from dcvx._model.facts import Figures, RowScore
+from dcvx._model.identity import GammaChoice, Identity, InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture, sampled
 from dcvx._model.surface import SoftSurface, Surface
 from dcvx._problem.constraints import value_range_of
@@ -23,7 +24,7 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.theta import Pair, Theta
 from dcvx._problem.variables import Fit
-from dcvx._solvers.loop import Loop, Record
+from dcvx._solvers.loop import Loop, Record, Status
 
 _MOST_COMPRESSED_ROWS = 20_000_000  # A CSR matrix spends a number on each row, used or not.
 _ORDINARY_SHARE = 0.1  # Far targets dominate the objective if the other rows make up less of it than this.
@@ -35,7 +36,8 @@ _CONVERGENCE = Picture("convergence", "Convergence", "The gap is proved only now
 
 @dataclass(frozen=True)
 class Model(FittedModel):
-    identity: dict[str, Any]
+    identity: Identity
+    notes: InputNotes
     options: Options
     data: Standardized
     fit: Fit  # by point, in the solvers' units
@@ -43,6 +45,7 @@ class Model(FittedModel):
     theta: Theta
     report: Report
     history: dict[str, Floats]
+    gamma_choice: GammaChoice | None = None
     fitted: Any = None  # by row, in the user's units: a NumPy array, a Dask array, or None if it was not kept
     slopes: Any = None
     kept: Ints | None = None  # the points whose planes make the function, if not all do
@@ -52,15 +55,22 @@ class Model(FittedModel):
 
     @classmethod
     def of(
-        cls, loop: Loop, status: str, identity: dict[str, Any], options: Options, data: Standardized, is_reduced: bool
+        cls,
+        loop: Loop,
+        status: Status,
+        identity: Identity,
+        notes: InputNotes,
+        options: Options,
+        data: Standardized,
+        is_reduced: bool,
     ) -> Self:
         """Make the model from a loop that has ended."""
         bounds, problem = loop.bounds, data.problem
         report = Report(
-            status=status,
+            status=status.value,
             n_iter=len(loop.history),
             method=options.method,
-            n_rows=identity["n_rows"],
+            n_rows=identity.n_rows,
             n_points=problem.size,
             reduced=is_reduced,
             block_size=problem.block_size,
@@ -74,11 +84,11 @@ class Model(FittedModel):
         )
         by_column = Record(*np.reshape(loop.history, (-1, len(Record._fields))).T)
         history = in_user_units(by_column, problem, options.gamma)
-        return cls(identity, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
+        return cls(identity, notes, options, data, bounds.fit, bounds.coef, bounds.theta, report, history)
 
     @cached_property
     def columns(self) -> Columns:
-        return replace(Columns.from_facts(self.identity), target=self.identity["target_name"])
+        return replace(self.identity.columns, target=self.notes.target_name)
 
     @property
     def holds_rows(self) -> bool:
@@ -97,12 +107,12 @@ class Model(FittedModel):
 
     @property
     def n_dropped(self) -> int:
-        return int(self.identity["n_dropped"])
+        return self.notes.n_dropped
 
     @cached_property
     def figures(self) -> Figures:
         problem, datafit = self.data.problem, self.data.datafit_of_rows()
-        unit, search = problem.units.objective, self.identity["cross_validation"]
+        unit, choice = problem.units.objective, self.gamma_choice
         return Figures(
             report=self.report,
             options=self.options,
@@ -114,10 +124,10 @@ class Model(FittedModel):
             constant_loss=datafit.constant_loss() * unit,
             has_far_targets=problem.datafit.ordinary_share(self.report.objective / unit) < _ORDINARY_SHARE,
             touches_limits=bool((problem.limits.slack(self.fit.values) <= VISIBLE_MOVE).any()),
-            cv_errors=dict(zip(search["gammas"], self.identity["cv_errors"], strict=True)) if search else {},
+            cv_errors=dict(zip(choice.gammas, choice.errors, strict=True)) if choice else {},
             row_score=self.row_score,
             n_planes=None if self.kept is None else len(self.kept),
-            derived_by=self.identity["derived_by"],
+            derived_by=list(self.identity.derived_by),
         )
 
     def observed(self) -> Observed:
@@ -215,9 +225,9 @@ class Model(FittedModel):
             }
         if self.columns.term_labels:
             variables["coef"], labels["term"] = (("term",), scaling.user_coef(self.coef)), self.columns.term_labels
-        if search := self.identity["cross_validation"]:
-            variables["cv_error"] = (("candidate_gamma",), self.identity["cv_errors"])
-            labels["candidate_gamma"] = search["gammas"]
+        if choice := self.gamma_choice:
+            variables["cv_error"] = (("candidate_gamma",), choice.errors)
+            labels["candidate_gamma"] = choice.gammas
         # NetCDF has no booleans.
         return xr.Dataset(variables, labels, attrs=vars(self.report) | {"reduced": int(self.report.reduced)})
 

@@ -23,3 +23,9 @@ DUAL_VALUE_ROUNDING = 1e-13
 # A dual value is finite only if some sums vanish. They may keep these shares of the magnitudes of their terms.
 LINEAR_TERM_IMBALANCE = 1e-13  # This is for Zᵀu, the product of the linear terms with the rows' multipliers.
 SLOPE_IMBALANCE = 1e-12  # This is for a plane's gradient in its slopes, when γ is zero.
+
+# A gap has improved once it falls by this share. A method whose gap does not improve for long has stalled.
+STALL_IMPROVEMENT = 0.05
+# The paper stops when its normalised infeasibility and its normalised duality gap are below these.
+PAPER_INFEASIBILITY = 1e-1
+PAPER_DUALITY_GAP = 1e-6

@@ -1,5 +1,6 @@
 """Reading and writing single zarr arrays, so that damage is an error and never a different number."""
 
+import uuid
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from dcvx._common.errors import InputError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.files import network_errors, zarr_store
 
+PACKED = "packed"  # This is the folder of the packed arrays that are not checkpoints.
 _CHUNK_BYTES = 1 << 23
 _PACKED_CHUNK_BYTES = 1 << 25
 COMPRESSOR: dict[str, Any] = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
@@ -95,6 +97,16 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
             arrays[key] = np.frombuffer(data, dtype, int(np.prod(shape)), at).reshape(shape).copy()
             at += arrays[key].nbytes
     return arrays
+
+
+def pack(url: str, arrays: Mapping[str, Any], folder: str = PACKED) -> dict[str, Any]:
+    """Write a packed array under a new name, and return the pointer that commits it."""
+    name = uuid.uuid4().hex
+    return {"name": name, "crc32": write_packed(url, f"{folder}/{name}", arrays)}
+
+
+def unpack(url: str, pointer: Mapping[str, Any], folder: str = PACKED) -> dict[str, Any]:
+    return read_packed(url, f"{folder}/{pointer['name']}", pointer["crc32"])
 
 
 @contextmanager

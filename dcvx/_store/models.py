@@ -16,7 +16,7 @@ from dcvx._store.packed import PackedStore
 from dcvx._store.root import Root
 from dcvx._store.schema import kinds
 from dcvx._store.schema.certified import REPORT
-from dcvx._store.schema.identity import kind_in
+from dcvx._store.schema.identity import decode_identity, kind_in
 from dcvx._store.schema.observations import FOLDER, read_scaling
 from dcvx._store.store import Store
 
@@ -27,7 +27,7 @@ def save_model(model: Any, location: Location) -> None:
             Store(root).save(model)
     else:
         contents = kinds.encode(model)
-        with Root.claim(location, contents.attributes["identity"]) as root:
+        with Root.claim(location, decode_identity(contents.attributes["identity"])) as root:
             PackedStore(root).commit_result(contents)
 
 

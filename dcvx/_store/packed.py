@@ -1,17 +1,12 @@
 """The store of a model that is not a certified fit. Its result, and each part to resume from, is one packed array."""
 
-import uuid
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from dcvx._store.arrays import read_packed, write_packed
+from dcvx._store.arrays import PACKED, pack, unpack
 from dcvx._store.files import remove_all_but
 from dcvx._store.root import Root
 from dcvx._store.schema.contents import Contents
-
-FOLDER = "packed"
 
 
 class PackedStore:
@@ -48,14 +43,4 @@ class PackedStore:
     def _commit(self, **pointers: Any) -> None:
         self._root.commit(**pointers)
         entries = [*self._parts.values(), self._root.attributes.get("result")]
-        remove_all_but(self._root.url, FOLDER, {entry["packed"]["name"] for entry in entries if entry})
-
-
-def pack(url: str, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Write under a new name, and return the pointer that commits it."""
-    name = uuid.uuid4().hex
-    return {"name": name, "crc32": write_packed(url, f"{FOLDER}/{name}", arrays)}
-
-
-def unpack(url: str, pointer: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return read_packed(url, f"{FOLDER}/{pointer['name']}", pointer["crc32"])
+        remove_all_but(self._root.url, PACKED, {entry["packed"]["name"] for entry in entries if entry})

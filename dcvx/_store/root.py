@@ -4,7 +4,7 @@ Leave to replace a store that holds another fit.
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from fnmatch import fnmatch
 from typing import Any, Self
@@ -12,12 +12,13 @@ from typing import Any, Self
 from dcvx._common.deferred import zarr
 from dcvx._common.errors import OtherFitError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
+from dcvx._model.identity import Identity
 from dcvx._store.arrays import reading, writing
 from dcvx._store.files import Location, current_files, names_in, network_errors, remove, url_of, zarr_store
 from dcvx._store.ownership import OWNER_FILES, OWNER_GROUP, Ownership, take_ownership
 from dcvx._store.schema import FORMAT_VERSION
 from dcvx._store.schema.certified import AT_ROOT
-from dcvx._store.schema.identity import differences
+from dcvx._store.schema.identity import differences, encode_identity
 
 # All that a fit writes, but for the root's metadata and the lock. A user may have put other things beside them.
 _PARTS = {
@@ -53,13 +54,16 @@ class Root:
         return cls(url, attributes)
 
     @classmethod
-    def find(cls, location: Location, identity: Mapping[str, Any]) -> Self | None:
-        """The store of this fit, for reading, or None where there is nothing that has to stay."""
+    def find(cls, location: Location, identity: Identity | None = None) -> Self | None:
+        """Open the store of this fit for reading, or any store if no identity is given.
+
+        Return None where there is nothing that has to stay. Anything else that is there is refused.
+        """
         url = url_of(location)
         attributes = _read_attributes(url)
         if attributes is None:
             return None
-        if found := differences(attributes["identity"], identity):
+        if identity and (found := differences(attributes["identity"], encode_identity(identity))):
             if isinstance(location, Replaceable):
                 return None
             raise OtherFitError(
@@ -70,7 +74,7 @@ class Root:
 
     @classmethod
     @contextmanager
-    def claim(cls, location: Location, identity: Mapping[str, Any]) -> Iterator[Self]:
+    def claim(cls, location: Location, identity: Identity) -> Iterator[Self]:
         """Be the one writer to the store of this fit, which is started if there is nothing yet."""
         url = url_of(location)
         cls.find(location, identity)  # what is refused gets not even a lock file
@@ -91,8 +95,8 @@ class Root:
             yield root
 
     @classmethod
-    def _start(cls, url: str, identity: Mapping[str, Any]) -> Self:
-        root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": dict(identity)})
+    def _start(cls, url: str, identity: Identity) -> Self:
+        root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": encode_identity(identity)})
         if _read_attributes(url) is None:
             zarr.create_group(zarr_store(url), attributes=root.attributes, zarr_format=3)
         else:  # no fit may resume from what is half removed

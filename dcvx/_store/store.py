@@ -1,4 +1,4 @@
-"""A fit's store. Everything is written under a new name first, and counts once the root points to it."""
+"""The store of a certified fit. Everything is written under a new name first, and counts once the root points to it."""
 
 import uuid
 from collections.abc import Mapping
@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dcvx._common.errors import StoreError, warn
+from dcvx._common.errors import OtherFitError, StoreError, warn
 from dcvx._dataflow.graph import Runner
+from dcvx._model.identity import GammaChoice, Identity, InputNotes
 from dcvx._model.model import Model
 from dcvx._problem.problem import Problem
 from dcvx._problem.standardize import Standardized
@@ -17,51 +18,74 @@ from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import AbsentTheta, Generation, Theta
 from dcvx._solvers.loop import Checkpoint
 from dcvx._solvers.papg.column_theta import WrittenColumns
-from dcvx._store import checkpoints, generations, packed
-from dcvx._store.arrays import StoredArrays, write_array
+from dcvx._store import generations
+from dcvx._store.arrays import PACKED, StoredArrays, pack, unpack, write_array
 from dcvx._store.files import remove, remove_all_but
 from dcvx._store.root import Root, trouble_reading
 from dcvx._store.schema import certified, observations
-from dcvx._store.schema.checkpoint import DENSE_THETA
+from dcvx._store.schema.checkpoint import CHECKPOINTS, decode_checkpoint, encode_checkpoint, kind_of, stored_kind
 from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.identity import decode_gamma_choice, decode_identity, decode_notes, encode_origin
 
 
 class Store:
+    """It reads through any root, and writes only through one from `Root.claim`."""
+
     def __init__(self, root: Root) -> None:
         self._root, self.url = root, root.url
-        self._names: WeakKeyDictionary[Theta, str] = WeakKeyDictionary()  # of the θs that are sealed here
+        self._names: WeakKeyDictionary[Theta, str] = WeakKeyDictionary()  # These values of θ are whole in the store.
+
+    @property
+    def identity(self) -> Identity:
+        return decode_identity(self._root.attributes["identity"])
+
+    @property
+    def gamma_choice(self) -> GammaChoice | None:
+        return decode_gamma_choice(self._root.attributes)
 
     @property
     def facts(self) -> Mapping[str, Any]:
-        """What `read_problem` needs besides the arrays."""
+        """The attributes of the observations, which `read_problem` needs besides their arrays."""
         return dict(self._root.attributes["observations"])
 
     @property
-    def result(self) -> Mapping[str, Any] | None:
-        return self._root.attributes.get("result")
+    def status(self) -> str | None:
+        """The status of the stored model, or None if no run has come to an end."""
+        return self._result["report"]["status"] if self._result else None
+
+    @property
+    def checkpoint_kind(self) -> str | None:
+        pointer = self._root.attributes.get("checkpoint")
+        return stored_kind(pointer, self.identity.settings["method"]) if pointer else None
 
     def check_visible(self, runner: Runner) -> None:
-        """Refuse to start unless every worker sees this very store."""
-        if runner.is_remote:
-            token = uuid.uuid4().hex
-            self._root.commit(run=token)
-            for worker, trouble in runner.on_every_worker(trouble_reading, self.url, token).items():
-                if trouble:
-                    raise StoreError(
-                        f"The worker {worker} cannot see the store {self.url}. {trouble} "
-                        "Use a shared folder or a URL that every worker can reach."
-                    )
+        """Refuse to start unless every worker sees this very store. One that joins later is checked as it writes."""
+        if not runner.is_remote:
+            return
+        token = uuid.uuid4().hex
+        self._root.commit(run=token)
+        for worker, trouble in runner.on_every_worker(trouble_reading, self.url, token).items():
+            if trouble:
+                raise StoreError(
+                    f"The worker {worker} cannot see the store {self.url}. {trouble} "
+                    "Use a shared folder or a URL that every worker can reach."
+                )
 
-    def keep_observations(self, data: Standardized) -> Standardized:
-        """Write them, or return the stored ones: a checkpoint depends on their exact order and rounding."""
-        if self._root.attributes.get("observations"):
+    def begin(self, data: Standardized, notes: InputNotes, gamma_choice: GammaChoice | None) -> Standardized:
+        """Write the observations, or return the stored ones, on whose order and rounding a checkpoint depends."""
+        attributes, origin = self._root.attributes, encode_origin(notes, gamma_choice)
+        if self._has_other_gamma(gamma_choice):  # A search that was cut short had chosen it.
+            self._root.commit(observations=None, checkpoint=None, result=None)
+        if attributes.get("observations"):
             data = read_observations(self.url, self.facts)
+            if (decode_notes(attributes), self.gamma_choice) != (notes, gamma_choice):
+                self._root.commit(**origin)
         else:
             for path, array in observations.arrays_of(data).items():
                 name = path.removeprefix(f"{observations.FOLDER}/")
                 chunk = data.problem.block_size if name in observations.CHUNKED_BY_BLOCK else None
                 write_array(self.url, path, array, observations.DIMENSIONS[name], chunk)
-            self._root.commit(observations=observations.facts_of(data))
+            self._root.commit(observations=observations.facts_of(data), **origin)
         self._n_blocks = data.problem.n_blocks
         return data
 
@@ -74,25 +98,32 @@ class Store:
     def new_columns(self) -> WrittenColumns:
         return generations.ColumnGeneration.create(self.url, self.facts["block_size"])
 
-    @property
-    def has_dense_checkpoint(self) -> bool:
-        """Whether its fit was begun with the paper's split."""
-        return DENSE_THETA in (self._root.attributes.get("checkpoint") or {}).get("theta", {})
+    def lasting(self, theta: Theta) -> Theta:
+        return theta
 
     def commit(self, checkpoint: Checkpoint) -> None:
-        self._root.commit(checkpoint=checkpoints.write_checkpoint(self.url, checkpoint, self._sealed))
+        arrays, thetas = encode_checkpoint(checkpoint)
+        names = {path: self._sealed(theta) for path, theta in thetas.items()}
+        pointer = pack(self.url, arrays, CHECKPOINTS) | {"kind": kind_of(checkpoint), "theta": names}
+        self._root.commit(checkpoint=pointer)
         self._remove_unreferenced()
 
     def last_checkpoint(self) -> Checkpoint | None:
-        pointer = self._root.attributes.get("checkpoint")
-        return checkpoints.read_checkpoint(self.url, pointer, self.open_theta) if pointer else None
+        if not (kind := self.checkpoint_kind):
+            return None
+        pointer = self._root.attributes["checkpoint"]
+        thetas = {path: self.open_theta(name) for path, name in pointer["theta"].items()}
+        return decode_checkpoint(kind, unpack(self.url, pointer, CHECKPOINTS) | thetas)
 
     def save(self, model: Model) -> None:
-        """Write a model that was not fitted here."""
-        if self.result is None and generations.is_gone(model.theta):  # a result is not replaced by a poorer one
+        """Write a model that was not fitted in this store."""
+        if self._has_other_gamma(model.gamma_choice):
+            raise OtherFitError(f"The store {self.url} holds a fit whose search chose another gamma.")
+        # Where there is a result already, a lost θ is an error, so that the result is not replaced by a poorer one.
+        if self._result is None and generations.is_gone(model.theta):
             warn("The store that held the multipliers has changed, so they are not saved.", UserWarning)
             model = replace(model, theta=AbsentTheta())
-        if not np.array_equal(self.keep_observations(model.data).X, model.data.X):
+        if not np.array_equal(self.begin(model.data, model.notes, model.gamma_choice).X, model.data.X):
             raise StoreError(f"The store {self.url} holds these points in another order. Choose another path.")
         self.write_model(model)
 
@@ -100,9 +131,9 @@ class Store:
         attributes, arrays = certified.encode_result(model)
         result = {**attributes, "theta": None if isinstance(model.theta, AbsentTheta) else self._sealed(model.theta)}
         # xarray looks for the arrays by name, so they are replaced in place. Meanwhile a packed copy stands for them.
-        if self.result is not None:
-            self._root.commit(result=result | {"packed": packed.pack(self.url, arrays)})
-            for path in certified.AT_ROOT:  # so that xarray never finds parts of two models
+        if self._result is not None:
+            self._root.commit(result=result | {"packed": pack(self.url, arrays)})
+            for path in certified.AT_ROOT:  # xarray must never find parts of two models.
                 remove(self.url, path)
         shown = (model if model.holds_rows else replace(model, fitted=None, slopes=None)).to_xarray()
         for name, variable in shown.variables.items():
@@ -115,9 +146,9 @@ class Store:
 
     def read_model(self) -> Model:
         result = self._root.finished_result()
-        arrays = packed.unpack(self.url, result["packed"]) if "packed" in result else StoredArrays(self.url)
+        arrays = unpack(self.url, result["packed"]) if "packed" in result else StoredArrays(self.url)
         data, theta = read_observations(self.url, self.facts), self.open_theta(result["theta"])
-        return certified.decode_result(Contents(result, arrays), self._root.attributes["identity"], data, theta)
+        return certified.decode_result(Contents(self._root.attributes, arrays), data, theta)
 
     def open_theta(self, name: str | None) -> Theta:
         if name is None:
@@ -126,18 +157,32 @@ class Store:
         self._names[theta] = name
         return theta
 
+    @property
+    def _result(self) -> Mapping[str, Any] | None:
+        return self._root.attributes.get("result")
+
+    def _has_other_gamma(self, choice: GammaChoice | None) -> bool:
+        stored = self.gamma_choice
+        return stored is not None and choice is not None and stored.gamma != choice.gamma
+
     def _sealed(self, theta: Theta) -> str:
+        """Make sure that θ is whole in this store, and return its name there."""
         if theta not in self._names:
             self._names[theta] = generations.seal(self.url, theta, self._n_blocks)
         return self._names[theta]
 
+    def _committed_thetas(self) -> set[str]:
+        names = set((self._root.attributes.get("checkpoint") or {}).get("theta", {}).values())
+        if self._result and self._result["theta"]:
+            names.add(self._result["theta"])
+        return names
+
     def _remove_unreferenced(self) -> None:
-        checkpoint = self._root.attributes.get("checkpoint") or {"name": "", "theta": {}}
-        thetas = {*checkpoint["theta"].values(), *([self.result["theta"]] if self.result else [])}
-        remove_all_but(self.url, checkpoints.FOLDER, {checkpoint["name"]})
-        remove_all_but(self.url, generations.FOLDER, thetas)
-        if self.result and "packed" not in self.result:
-            remove(self.url, packed.FOLDER)
+        checkpoint = self._root.attributes.get("checkpoint")
+        remove_all_but(self.url, CHECKPOINTS, {checkpoint["name"]} if checkpoint else set())
+        remove_all_but(self.url, generations.FOLDER, self._committed_thetas())
+        if self._result and "packed" not in self._result:
+            remove(self.url, PACKED)
 
 
 def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:

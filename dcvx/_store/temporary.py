@@ -1,7 +1,6 @@
 """The storage of a fit that has no store: memory, and a temporary folder for what would not fit there."""
 
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 
 import dask
@@ -14,8 +13,8 @@ from dcvx._problem.theta import AbsentTheta, Generation, MemoryGeneration, Theta
 from dcvx._solvers.loop import Checkpoint
 from dcvx._solvers.papg.column_theta import MemoryColumns, WrittenColumns
 from dcvx._store import generations
-from dcvx._store.checkpoints import thetas_of
 from dcvx._store.files import remove_all_but
+from dcvx._store.schema.checkpoint import encode_checkpoint
 
 _KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
 
@@ -31,10 +30,6 @@ class Temporary:
         if on_disk:
             self._url()
 
-    @property
-    def is_in_use(self) -> bool:
-        return self._folder is not None
-
     def new_generation(self) -> Generation:
         if not self._on_disk:
             return MemoryGeneration(self._problem.block_size, {})
@@ -49,16 +44,13 @@ class Temporary:
         return generations.ColumnGeneration.create(self._url(), self._problem.block_size)
 
     def commit(self, checkpoint: Checkpoint) -> None:
-        """Nothing resumes from here, so this only frees what the checkpoint does not use."""
-        if self.is_in_use:
-            self.keep_only(thetas_of(checkpoint))
-
-    def keep_only(self, wanted: Iterable[object]) -> None:
-        if self.is_in_use:
-            names = {theta.name for theta in wanted if isinstance(theta, generations.Stored)}
+        """Free what the checkpoint does not use. Nothing resumes from here, so the checkpoint is not written."""
+        if self._folder:
+            _, thetas = encode_checkpoint(checkpoint)
+            names = {theta.name for theta in thetas.values() if isinstance(theta, generations.Stored)}
             remove_all_but(self._url(), generations.FOLDER, names)
 
-    def in_memory(self, theta: Theta) -> Theta:
+    def lasting(self, theta: Theta) -> Theta:
         """θ in a form that outlives the folder."""
         if not isinstance(theta, generations.Stored | MemoryColumns):
             return theta

@@ -8,6 +8,7 @@ import dcvx
 from dcvx._store import root as replaceable
 from dcvx._store.root import Root
 from dcvx._store.schema.identity import differences
+from dcvx._store.store import Store
 from tests.reference import FIRMS
 
 FIT = ["fit", FIRMS, "--target=Energy", "--features=OPEX", "--shape=concave", "--overwrite", "--out"]
@@ -37,7 +38,7 @@ def test_bad_input_or_another_writer_leaves_the_store(run, store, tmp_path, cont
         (tmp_path / f"{at}.csv").write_text(f"x,y\n1,2\n2,3\n3,{'oops' if at == 5 else 7}\n")
     status, _, err = run("fit", tmp_path / "*.csv", "--target=y", "--overwrite", "--out", store)
     assert (status, "oops" in err) == (2, True)
-    with Root.claim(store, Root.open(store).attributes["identity"]):
+    with Root.claim(store, Store(Root.open(store)).identity):
         status, _, err = run(*FIT, store)
     assert (status, "in use" in err) == (2, True)
     assert contents(store) == before

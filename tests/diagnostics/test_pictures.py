@@ -15,6 +15,7 @@ from dcvx._cli.html_report import html_report
 from dcvx._ingest import by_row
 from dcvx._ingest import distinct as row_sample
 from dcvx._store.root import Root
+from tests.problems import ANY_FIT
 from tests.reference import bowl
 
 matplotlib.use("agg")
@@ -91,7 +92,7 @@ def test_the_sample_is_bounded_and_uniform_whatever_the_chunks_and_the_order(mon
 def test_a_store_without_a_sample_shows_means_and_says_so(tmp_path):
     X, y = tied(60)
     ConvexRegressor(store=tmp_path).fit(X[:, :1], y)
-    with Root.claim(tmp_path, {}) as root:
+    with Root.claim(tmp_path, ANY_FIT) as root:
         root.commit(result={key: value for key, value in root.finished_result().items() if key != "holds_sample"})
     ax = plot.fit(load(tmp_path), Figure().subplots())
     np.testing.assert_allclose(in_order(drawn(ax))[:, 1], pd.Series(y).groupby(X[:, 0]).mean())

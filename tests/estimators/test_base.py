@@ -24,6 +24,8 @@ from dcvx._parameters.shape import Shape
 from dcvx._problem.options import Columns
 from dcvx._store.schema import kinds
 from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.identity import encode_identity
+from tests.problems import ANY_FIT
 from tests.reference import bowl
 
 X, Y = bowl(60, 2)
@@ -82,7 +84,7 @@ class PlaneRegressor(Regressor):
 
 
 def encode(model):
-    attributes = {"identity": {"kind": "plane", **model.columns.facts()}, "target": model.columns.target}
+    attributes = {"identity": encode_identity(replace(ANY_FIT, columns=model.columns)), "target": model.columns.target}
     return Contents(attributes, {"coef": model.surface.coef, "X": model.X, "y": model.y})
 
 

@@ -47,20 +47,23 @@ def test_extreme_weights_leave_true_bounds(features, weight):
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    ("spoil", "status"),
     [
-        lambda iterate: iterate._replace(lower_bound=np.nan),
-        lambda iterate: iterate._replace(lower_bound=np.inf),
-        lambda iterate: iterate._replace(lower_bound=1e6),
-        lambda iterate: iterate._replace(fit=iterate.fit._replace(values=iterate.fit.values * np.nan)),
+        (lambda iterate: iterate._replace(lower_bound=np.nan), "stalled"),
+        (lambda iterate: iterate._replace(lower_bound=np.inf), "stalled"),
+        (lambda iterate: iterate._replace(lower_bound=1e6), "stalled"),
+        (
+            lambda iterate: iterate._replace(fit=iterate.fit._replace(values=iterate.fit.values * np.nan)),
+            "numerical_error",
+        ),
     ],
 )
-def test_a_spoilt_iterate_proves_nothing(spoil, monkeypatch):
+def test_a_spoilt_iterate_proves_nothing(spoil, status, monkeypatch):
     step = AlccNewton.step
     monkeypatch.setattr(AlccNewton, "step", lambda *given: spoil(step(*given)))
-    with pytest.warns(ConvergenceWarning, match="stalled"):
+    with pytest.warns(ConvergenceWarning, match=status):
         model = ConvexRegressor().fit(X, Y)
-    assert_certified(model, X, Y, status="stalled")
+    assert_certified(model, X, Y, status=status)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -15,6 +15,7 @@ import dcvx
 from dcvx import ConvexRegressor, StoreError
 from dcvx._store import ownership
 from dcvx._store.root import Root
+from tests.problems import ANY_FIT
 from tests.reference import assert_certified, bowl
 
 X, Y = bowl(22, 5)
@@ -89,7 +90,7 @@ def test_a_damaged_lease_blocks_nobody_and_stops_nobody(url, note):
         fsspec.filesystem("memory").pipe_file(f"{url}/owner/lock", note)
 
     damage()
-    with Root.claim(url, {}) as root:
+    with Root.claim(url, ANY_FIT) as root:
         damage()
         root.commit(run="mark")
     assert Root.open(url).attributes["run"] == "mark"
@@ -105,13 +106,13 @@ def no_flock(request, monkeypatch):
 
 @pytest.mark.usefixtures("no_flock")
 def test_without_flock_a_live_owner_blocks_and_a_dead_one_does_not(tmp_path):
-    with Root.claim(tmp_path, {}):
+    with Root.claim(tmp_path, ANY_FIT):
         note = json.loads((tmp_path / "owner" / "lease").read_text())
-        with pytest.raises(StoreError, match="in use by another fit"), Root.claim(tmp_path, {}):
+        with pytest.raises(StoreError, match="in use by another fit"), Root.claim(tmp_path, ANY_FIT):
             pass
     (tmp_path / "owner" / "lock").write_text("what filelock leaves when its owner is killed")
     (tmp_path / "owner" / "lease").write_text(json.dumps(note | {"started": 0}))
-    with Root.claim(tmp_path, {}) as root:
+    with Root.claim(tmp_path, ANY_FIT) as root:
         root.commit(run="mark")
     assert Root.open(tmp_path).attributes["run"] == "mark"
 
@@ -131,5 +132,5 @@ def test_a_failed_renewal_is_followed_by_the_next(url, monkeypatch, library):
         write(*args, **kwargs)
 
     monkeypatch.setattr(files, "pipe_file", flaky)
-    with Root.claim(url, {}):
+    with Root.claim(url, ANY_FIT):
         assert renewed.wait(30)

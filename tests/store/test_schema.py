@@ -5,7 +5,9 @@ import json
 import uuid
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor, StoreError
@@ -16,12 +18,13 @@ from dcvx._store.root import Root
 from dcvx._store.schema import certified, kinds
 from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.contents import Contents, Field, Fields
-from dcvx._store.schema.identity import OPTIONS, differences
+from dcvx._store.schema.identity import GAMMA_CHOICE, NOTES, OPTIONS, differences, encode_identity
 from dcvx._store.schema.theta import LISTS
+from tests.problems import ANY_FIT
 from tests.reference import bowl
 
 X, Y = bowl(12, 2)
-IDENTITY = {"kind": "shifted", "n_rows": 12}
+IDENTITY = dataclasses.replace(ANY_FIT, kind="shifted")
 AWKWARD = {
     "gaps": np.array([np.nan, np.inf]),
     "flags": np.array([[True], [False]]),
@@ -46,7 +49,7 @@ def model():
 @pytest.fixture
 def shifted(model, monkeypatch):
     def encode(model):
-        contents = Contents({"identity": IDENTITY, "shift": model.shift}, model.arrays)
+        contents = Contents({"identity": encode_identity(IDENTITY), "shift": model.shift}, model.arrays)
         return contents.including("inner", certified.encode(model.inner))
 
     def decode(contents):
@@ -62,7 +65,7 @@ def url():
     return f"memory://{uuid.uuid4().hex}"
 
 
-@pytest.mark.parametrize("schema", [OPTIONS, REPORT, LISTS], ids=["options", "report", "lists"])
+@pytest.mark.parametrize("schema", [OPTIONS, REPORT, LISTS, NOTES, GAMMA_CHOICE], ids=lambda one: one.make.__name__)
 def test_no_field_is_left_out_of_the_schema(schema):
     assert set(schema.fields) == {field.name for field in dataclasses.fields(schema.make)}
 
@@ -81,12 +84,18 @@ def test_a_field_can_be_renamed_and_added():
     assert schema.encode(pair(1, 2)) == {"first": 1, "later": 2}
 
 
-def test_an_option_that_an_old_store_lacks_matches_its_default_alone(monkeypatch):
-    monkeypatch.setitem(OPTIONS.defaults, "later", None)
-    assert differences({}, {"later": None}) == differences({"later": [1]}, {"later": (1,)}) == []
-    assert differences({}, {"later": 2}) == ["later is None there and 2 here"]
-    assert differences({"later": 2, "n_rows": 1}, {"n_rows": 1}) == ["later is 2 there and None here"]
-    assert differences({"later": 2}, {}) == []  # which only looks for a store
+def test_an_option_that_an_old_store_lacks_matches_its_default_alone():
+    assert differences({}, {"through": None}) == differences({"through": [1]}, {"through": (1,)}) == []
+    assert differences({}, {"delta": 2}) == ["delta is 1.0 there and 2 here"]
+    assert differences({"delta": 2, "n_rows": 1}, {"n_rows": 1}) == ["delta is 2 there and 1.0 here"]
+
+
+def test_the_name_of_the_target_is_no_part_of_the_identity(tmp_path):
+    with pytest.warns(ConvergenceWarning):
+        ConvexRegressor(store=tmp_path, max_iter=1).fit(X, pd.Series(Y, name="cost"))
+    events = []
+    ConvexRegressor(store=tmp_path, callback=events.append).fit(X, pd.Series(Y, name="price"))
+    assert (events[0].iteration, load_model(tmp_path).columns.target) == (2, "price")
 
 
 def test_another_kind_is_saved_exactly_with_a_certified_fit_inside(shifted, url):

@@ -67,7 +67,7 @@ class Ensemble(SumModel):
 
     @property
     def title(self) -> str:
-        return f"{self.identity['shape'].capitalize()} ensemble"
+        return f"{self.identity.settings['shape'].capitalize()} ensemble"
 
     @property
     def status(self) -> str:
@@ -86,7 +86,7 @@ class Ensemble(SumModel):
 
     def facts(self) -> dict[str, str]:
         used = sorted((name for name, weight in self.weights.items() if weight > 0), key=lambda n: -self.weights[n])
-        on_sample = f" on a sample of {len(self.sample.y):,} rows" * self.identity["is_sampled"]
+        on_sample = f" on a sample of {len(self.sample.y):,} rows" * self.identity.settings["is_sampled"]
         ending = "some members were left out" if self.is_cut_short else "an ensemble claims no optimum"
         return {
             "Held out": f"{scored(self.held_out_score, self.held_out_error)}, by cross-validation{on_sample}",
@@ -103,7 +103,7 @@ class Ensemble(SumModel):
             "cv_score": self.held_out_score,
             "cv_rmse": self.held_out_error**0.5,
             "status": self.status,
-            "n_rows": self.identity["n_rows"],
+            "n_rows": self.identity.n_rows,
             "weights": self.weights,
             "seconds": self.seconds,
         }
@@ -117,7 +117,7 @@ class Ensemble(SumModel):
         )
 
     def explanations(self) -> dict[str, str]:
-        shape = self.identity["shape"]
+        shape = self.identity.settings["shape"]
         return {
             "How it was fitted": f"Several kinds of {shape} function were each fitted with a part of the rows held "
             "out. The model is the weighted average of them that predicted those rows best. No weight is negative, "

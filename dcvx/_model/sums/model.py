@@ -9,6 +9,7 @@ import numpy as np
 from dcvx._common.errors import Hint, listing
 from dcvx._kernels.jit import Floats
 from dcvx._model.facts import features_in_words, rows_in_words, scored
+from dcvx._model.identity import Identity, InputNotes
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._model.misfit import Linear, wrong_shape
 from dcvx._model.sums.convex_sum import ConvexSum, SumSurface
@@ -19,7 +20,8 @@ from dcvx._problem.scaling import Scaling
 
 @dataclass(frozen=True)
 class SumModel(FittedModel):
-    identity: dict[str, Any]
+    identity: Identity
+    notes: InputNotes
     scaling: Scaling
     function: ConvexSum
     sample: Sample  # These are the distinct training rows in the user's units, or a uniform sample of them.
@@ -27,7 +29,7 @@ class SumModel(FittedModel):
 
     @cached_property
     def columns(self) -> Columns:
-        return replace(Columns.from_facts(self.identity), target=self.identity["target_name"])
+        return replace(self.identity.columns, target=self.notes.target_name)
 
     @cached_property
     def surface(self) -> SumSurface:
@@ -35,7 +37,7 @@ class SumModel(FittedModel):
 
     @property
     def n_dropped(self) -> int:
-        return int(self.identity["n_dropped"])
+        return self.notes.n_dropped
 
     def coefficients(self) -> dict[str, float]:
         coef = self.scaling.user_coef(self.function.coef[self.function.n :])
@@ -46,7 +48,7 @@ class SumModel(FittedModel):
 
     def hints(self) -> list[Hint]:
         observed = self.observed()
-        hint = np.ptp(observed.target) > 0 and wrong_shape(Linear(observed), self.identity["shape"])
+        hint = np.ptp(observed.target) > 0 and wrong_shape(Linear(observed), self.identity.settings["shape"])
         return [hint] if hint else []
 
     @cached_property
@@ -60,11 +62,12 @@ class SumModel(FittedModel):
 
     def _facts_of_model_and_data(self) -> dict[str, str]:
         identity, coef = self.identity, self.coefficients().items()
-        features = features_in_words(self.columns.convex_labels, identity["monotonic_cst"])
+        features = features_in_words(self.columns.convex_labels, identity.settings["monotonic_cst"])
         lines = {
-            "Model": f"{identity['shape']} in {features}" + "; bounded slopes" * bool(identity["slope_bounds"]),
+            "Model": f"{identity.settings['shape']} in {features}"
+            + "; bounded slopes" * bool(identity.settings["slope_bounds"]),
             "Linear": listing([f"{label} {value:.6g}" for label, value in coef], most=40),
-            "Data": rows_in_words(identity["n_rows"], self.n_dropped),
+            "Data": rows_in_words(identity.n_rows, self.n_dropped),
         }
         return {label: text for label, text in lines.items() if text}
 
@@ -75,7 +78,7 @@ class MaxAffine(SumModel):
 
     @property
     def title(self) -> str:
-        return f"{self.identity['shape'].capitalize()} fit of {self._count} plane(s)"
+        return f"{self.identity.settings['shape'].capitalize()} fit of {self._count} plane(s)"
 
     def planes(self) -> tuple[Floats, Floats]:
         (maximum,) = self.function.maxima
@@ -84,10 +87,10 @@ class MaxAffine(SumModel):
         return intercepts[order], slopes[order]
 
     def facts(self) -> dict[str, str]:
-        rows = f"a sample of {len(self.sample.y):,} of " * self.identity["is_sampled"]
+        rows = f"a sample of {len(self.sample.y):,} of " * self.identity.settings["is_sampled"]
         return {
             "Status": f"fitted in {self.seconds:.1f} s: a local search claims no optimum",
-            "Planes": f"{self._count}, of at most {self.identity['n_planes']}",
+            "Planes": f"{self._count}, of at most {self.identity.settings['n_planes']}",
             **self._facts_of_model_and_data(),
             "Quality": f"{scored(*self._score_and_error())}, on {rows}the training rows",
         }
@@ -96,7 +99,7 @@ class MaxAffine(SumModel):
         (intercepts, slopes), (score, error) = self.planes(), self._score_and_error()
         return {
             "status": "fitted",
-            "n_rows": self.identity["n_rows"],
+            "n_rows": self.identity.n_rows,
             "r2": score,
             "rmse": error**0.5,
             "intercepts": intercepts.tolist(),
@@ -105,7 +108,7 @@ class MaxAffine(SumModel):
         }
 
     def explanations(self) -> dict[str, str]:
-        extreme = "maximum" if self.identity["shape"] == "convex" else "minimum"
+        extreme = "maximum" if self.identity.settings["shape"] == "convex" else "minimum"
         return {
             "How it was fitted": f"The function is the {extreme} of {self._count} plane(s). They started from the "
             "slopes of a certified fit, and were moved for as long as the squared error fell. That problem is not "

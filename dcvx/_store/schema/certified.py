@@ -4,7 +4,6 @@ The report of a certified fit.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,14 @@ from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
 from dcvx._problem.variables import Fit
 from dcvx._store.generations import Reference, Stored
 from dcvx._store.schema.contents import Contents, Field, Fields
-from dcvx._store.schema.identity import OPTIONS
+from dcvx._store.schema.identity import (
+    OPTIONS,
+    decode_gamma_choice,
+    decode_identity,
+    decode_notes,
+    encode_identity,
+    encode_origin,
+)
 from dcvx._store.schema.observations import arrays_of, facts_of, observations_from
 from dcvx._store.schema.theta import decode_tiles, encode_tiles
 
@@ -86,7 +92,8 @@ AT_ROOT = (
 
 def encode(model: Model) -> Contents:
     result, arrays = encode_result(model)
-    attributes = {"identity": model.identity, "observations": facts_of(model.data), "result": result}
+    attributes = {"identity": encode_identity(model.identity), "observations": facts_of(model.data), "result": result}
+    attributes |= encode_origin(model.notes, model.gamma_choice)
     return Contents(attributes, {**arrays_of(model.data), **arrays}).including("theta", _encode_theta(model.theta))
 
 
@@ -94,7 +101,7 @@ def decode(contents: Contents) -> Model:
     attributes, arrays = contents
     data = observations_from(attributes["observations"], arrays)
     theta = _decode_theta(contents.included("theta"), data.problem.block_size)
-    return decode_result(Contents(attributes["result"], arrays), attributes["identity"], data, theta)
+    return decode_result(contents, data, theta)
 
 
 def encode_result(model: Model) -> Contents:
@@ -130,15 +137,18 @@ def encode_result(model: Model) -> Contents:
     return Contents(attributes, arrays | history)
 
 
-def decode_result(contents: Contents, identity: Mapping[str, Any], data: Standardized, theta: Theta) -> Model:
-    result, arrays = contents
+def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model:
+    attributes, arrays = contents
+    result = attributes["result"]
     score = result.get("row_score")
     return Model(
         row_score=RowScore(score["mean_squared_error"], score["variance"], score["noise"], score["sampled"])
         if score
         else None,
         row_sample=_decode_sample(arrays) if result.get("holds_sample") else None,
-        identity=dict(identity),
+        identity=decode_identity(attributes["identity"]),
+        notes=decode_notes(attributes),
+        gamma_choice=decode_gamma_choice(attributes),
         options=OPTIONS.decode(result["options"]),
         data=data,
         fit=Fit(arrays["planes/values"], pad_columns(arrays["planes/slopes"])),

@@ -1,15 +1,18 @@
-"""The names under which a checkpoint is stored. Each entry is an array, a number or a value of θ."""
+"""The stored form of a checkpoint. Each entry has a path, and is an array, a number or a value of θ.
 
-from collections.abc import Mapping
-from typing import Any
+The bounds and the history are the same for every method. What is under `solver/` depends on the checkpoint's kind.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcvx._certificate.bounds import Bounds
 from dcvx._problem.datafits import LossState
 from dcvx._problem.stored_lists import StoredLists
+from dcvx._problem.theta import Theta
 from dcvx._problem.variables import NO_COEF, Fit
-from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.loop import Checkpoint, Record
 from dcvx._solvers.newton.alcc_newton import NewtonSnapshot
 from dcvx._solvers.newton.descent import State
@@ -19,12 +22,14 @@ from dcvx._solvers.paper.whole import WholeSnapshot
 from dcvx._solvers.papg import papg
 from dcvx._solvers.solver import Snapshot
 from dcvx._store.schema.contents import Field, Fields
+from dcvx._store.schema.theta import LISTS
 
-Entries = Mapping[str, Any]  # nested ones are stored under paths
+Entries = Mapping[str, Any]  # A nested one is stored under a path.
 
-DENSE_THETA = "solver/current/theta"  # only a checkpoint of the paper's split has it
+CHECKPOINTS = "checkpoints"  # This is their folder.
+NEWTON, COLUMNS, PAPERS_SPLIT, WHOLE = "alcc-newton", "columns", "papers-split", "whole"  # These are their kinds.
 
-# The columns of the history, as the fields of `Record` that they hold.
+# These fields of `Record` are the columns of the history.
 _HISTORY = (
     "seconds",
     "gamma",
@@ -41,11 +46,33 @@ _COUNTERS = Fields(
 )
 
 
-def entries_of(checkpoint: Checkpoint) -> Entries:
-    bounds = checkpoint.bounds
-    return {
+class _Form(NamedTuple):
+    """How one class of snapshot is stored, apart from its γ."""
+
+    snapshot: type
+    encode: Callable[[Any], Entries]
+    decode: Callable[[float, Entries], Snapshot]
+
+
+def kind_of(checkpoint: Checkpoint) -> str:
+    return next(kind for kind, form in _FORMS.items() if type(checkpoint.solver) is form.snapshot)
+
+
+def stored_kind(pointer: Mapping[str, Any], method: str) -> str:
+    """Return the kind that a checkpoint's pointer names. In formats 1 and 2 it follows from the fit's method."""
+    if "kind" in pointer:
+        return str(pointer["kind"])
+    if method in ("papg", "dual-ascent"):
+        return COLUMNS if "solver/current/columns" in pointer["theta"] else PAPERS_SPLIT
+    return NEWTON if method == "alcc-newton" else WHOLE
+
+
+def encode_checkpoint(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Theta]]:
+    """Return the arrays and numbers by path, and the values of θ by path."""
+    bounds, snapshot = checkpoint.bounds, checkpoint.solver
+    nested = {
         "gamma": checkpoint.gamma,
-        "solver": {"gamma": checkpoint.solver.gamma, **_WRITERS[type(checkpoint.solver)](checkpoint.solver)},
+        "solver": {"gamma": snapshot.gamma, **_FORMS[kind_of(checkpoint)].encode(snapshot)},
         **_fit(bounds.fit),
         "coef": bounds.coef,
         "objective": bounds.objective,
@@ -53,32 +80,43 @@ def entries_of(checkpoint: Checkpoint) -> Entries:
         "lower_bound": bounds.lower_bound,
         "history": np.array([[getattr(record, name) for name in _HISTORY] for record in checkpoint.history]),
     }
+    entries = dict(_by_path(nested))
+    thetas = {path: value for path, value in entries.items() if isinstance(value, Theta)}
+    return {path: value for path, value in entries.items() if path not in thetas}, thetas
 
 
-def checkpoint_from(stored: Entries) -> Checkpoint:
+def decode_checkpoint(kind: str, by_path: Mapping[str, Any]) -> Checkpoint:
+    stored = _nested(by_path)
     proved = float(stored["objective"]), stored["theta"], float(stored["lower_bound"])
     return Checkpoint(
         gamma=float(stored["gamma"]),
-        solver=_snapshot_from(stored["solver"]),
+        solver=_FORMS[kind].decode(float(stored["solver"]["gamma"]), stored["solver"]),
         bounds=Bounds(_fit_from(stored), stored["coef"], *proved),
         history=[Record(**dict(zip(_HISTORY, row, strict=True))) for row in stored["history"].tolist()],
     )
 
 
-def _snapshot_from(stored: Entries) -> Snapshot:
-    """Each method's snapshot has an entry that the others lack."""
-    gamma = float(stored["gamma"])
-    if "blocks" in stored:
-        points = (_dual_point_from(stored[which]) for which in ("current", "previous"))
-        blocks = [_state_from(stored["blocks"][str(block)]) for block in range(len(stored["blocks"]))]
-        return DenseSnapshot(
-            gamma, next(points), next(points), blocks, *(float(stored[key]) for key in ("t", "lipschitz", "gain"))
-        )
-    if "counters" in stored:
-        return _by_columns_from(gamma, stored)
-    if "done" in stored:
-        return WholeSnapshot(gamma, _state_from(stored), int(stored["done"]))
-    lists = stored["lists"] if "lists" in stored else _lists_from(stored)
+def _by_path(nested: Entries, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            yield from _by_path(value, f"{prefix}{key}/")
+        else:
+            yield prefix + key, value
+
+
+def _nested(by_path: Mapping[str, Any]) -> Entries:
+    nested: dict[str, Any] = {}
+    for path, value in by_path.items():
+        *parents, last = path.split("/")
+        level = nested
+        for parent in parents:
+            level = level.setdefault(parent, {})
+        level[last] = value
+    return nested
+
+
+def _newton_from(gamma: float, stored: Entries) -> NewtonSnapshot:
+    lists = stored["lists"] if "lists" in stored else LISTS.decode(stored)
     return NewtonSnapshot(gamma, _fit_from(stored), lists, float(stored["sigma"]), _loss_state_from(stored))
 
 
@@ -111,14 +149,25 @@ def _dense(snapshot: DenseSnapshot) -> Entries:
     }
 
 
+def _dense_from(gamma: float, stored: Entries) -> DenseSnapshot:
+    current, previous = _dual_point_from(stored["current"]), _dual_point_from(stored["previous"])
+    blocks = [_state_from(stored["blocks"][str(block)]) for block in range(len(stored["blocks"]))]
+    t, lipschitz, gain = float(stored["t"]), float(stored["lipschitz"]), float(stored["gain"])
+    return DenseSnapshot(gamma, current, previous, blocks, t, lipschitz, gain)
+
+
 def _whole(snapshot: WholeSnapshot) -> Entries:
     return {**_state(snapshot.state), "done": snapshot.done}
+
+
+def _whole_from(gamma: float, stored: Entries) -> WholeSnapshot:
+    return WholeSnapshot(gamma, _state_from(stored), int(stored["done"]))
 
 
 def _state(state: State | NewtonSnapshot) -> Entries:
     return {
         **_fit(state.fit),
-        **({"lists": state.lists} if isinstance(state.lists, StoredLists) else _lists(state.lists)),
+        **({"lists": state.lists} if isinstance(state.lists, StoredLists) else LISTS.encode(state.lists)),
         "coef": state.loss_state.coef,
         "loss_slopes": state.loss_state.loss_slopes,
         "value_multipliers": state.loss_state.value_multipliers,
@@ -127,7 +176,7 @@ def _state(state: State | NewtonSnapshot) -> Entries:
 
 
 def _state_from(stored: Entries) -> State:
-    return State(_fit_from(stored), _lists_from(stored), float(stored["sigma"]), loss_state=_loss_state_from(stored))
+    return State(_fit_from(stored), LISTS.decode(stored), float(stored["sigma"]), loss_state=_loss_state_from(stored))
 
 
 def _loss_state_from(stored: Entries) -> LossState:
@@ -140,14 +189,6 @@ def _fit(fit: Fit) -> Entries:
 
 def _fit_from(stored: Entries) -> Fit:
     return Fit(stored["values"], stored["slopes"])
-
-
-def _lists(lists: WorkingSet) -> Entries:
-    return {"owner": lists.owner, "start": lists.start, "point": lists.point, "lam": lists.lam, "idle": lists.idle}
-
-
-def _lists_from(stored: Entries) -> WorkingSet:
-    return WorkingSet(stored["owner"], stored["start"], stored["point"], stored["lam"], stored["idle"])
 
 
 def _dual_point(point: DualPoint) -> Entries:
@@ -164,9 +205,9 @@ def _dual_point_from(stored: Entries) -> DualPoint:
     return DualPoint(stored["theta"], float(stored["scale"]), stored["net"], stored["pull"], stored["floor"])
 
 
-_WRITERS: dict[type, Any] = {
-    NewtonSnapshot: _state,
-    papg.PapgSnapshot: _by_columns,
-    DenseSnapshot: _dense,
-    WholeSnapshot: _whole,
+_FORMS = {
+    NEWTON: _Form(NewtonSnapshot, _state, _newton_from),
+    COLUMNS: _Form(papg.PapgSnapshot, _by_columns, _by_columns_from),
+    PAPERS_SPLIT: _Form(DenseSnapshot, _dense, _dense_from),
+    WHOLE: _Form(WholeSnapshot, _whole, _whole_from),
 }

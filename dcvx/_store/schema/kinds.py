@@ -17,13 +17,13 @@ from dcvx._model.sums.model import MaxAffine
 from dcvx._problem.points import Sample
 from dcvx._store.schema import certified
 from dcvx._store.schema.contents import Contents
-from dcvx._store.schema.identity import kind_in
+from dcvx._store.schema.identity import encode_identity, kind_in
 from dcvx._store.schema.sums import decode_ensemble, decode_max_affine, encode_ensemble, encode_max_affine
 
 
 def encode_frontier(model: FrontierModel) -> Contents:
     specification, firms = model.specification, model.firms
-    identity = model.last_step.identity | {
+    identity = encode_identity(model.last_step.identity) | {
         "kind": "frontier",
         "frontier": specification.kind,
         "error": specification.error,

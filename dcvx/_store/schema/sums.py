@@ -16,11 +16,13 @@ from dcvx._model.sums.ensemble import Ensemble, Intervals, Spread
 from dcvx._model.sums.model import MaxAffine, SumModel
 from dcvx._problem.points import Sample
 from dcvx._store.schema.contents import Contents
+from dcvx._store.schema.identity import NOTES, decode_identity, decode_notes, encode_identity
 from dcvx._store.schema.observations import facts_of_scaling, read_scaling
 
 
 def encode_common(model: SumModel) -> Contents:
-    attributes = {"identity": model.identity, **facts_of_scaling(model.scaling), "seconds": model.seconds}
+    attributes: dict[str, Any] = {"identity": encode_identity(model.identity), "notes": NOTES.encode(model.notes)}
+    attributes |= {**facts_of_scaling(model.scaling), "seconds": model.seconds}
     arrays = {"sample/X": model.sample.X, "sample/y": model.sample.y, "sample/weight": model.sample.weight}
     return Contents(attributes, arrays).including("function", _encode_function(model.function))
 
@@ -29,7 +31,8 @@ def decode_common(contents: Contents) -> dict[str, Any]:
     """The fields of a `SumModel`."""
     attributes, arrays = contents
     return {
-        "identity": dict(attributes["identity"]),
+        "identity": decode_identity(attributes["identity"]),
+        "notes": decode_notes(attributes),
         "scaling": read_scaling(attributes),
         "function": _decode_function(contents.included("function")),
         "sample": Sample(arrays["sample/X"], arrays["sample/y"], arrays["sample/weight"]),

@@ -48,7 +48,7 @@ class Cluster(Runner):
 
 
 def fitted_on(runner, data, monkeypatch, **options):
-    monkeypatch.setattr(fit._Run, "_runner", lambda _: nullcontext(runner))
+    monkeypatch.setattr(fit._Job, "_runner", lambda *_: nullcontext(runner))
     monkeypatch.setattr(commits, "_WORK_PER_COMMIT", np.inf)
     with warnings.catch_warnings(action="ignore"):
         return ConvexRegressor(method="papg", **options).fit(*data)
