@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     )
     from dcvx._store.models import read_multipliers
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ClusterError",
     "ConvexEnsemble",
@@ -58,8 +58,8 @@ _HOMES = {
     "read_multipliers": "_store.models",
 }
 
-# Pickles from dcvx 0.1.0 look for Report, Progress and StoreError in these.
-sys.modules["dcvx._report"] = sys.modules["dcvx._errors"] = sys.modules[__name__]
+# Pickles of the store formats 1 and 2 look for Report, Progress, StoreError and FitWarning in these modules.
+sys.modules.update(dict.fromkeys(["dcvx._report", "dcvx._errors", "dcvx._common.hints"], sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:

@@ -80,6 +80,8 @@ class ClusterError(OSError):
     ...     print("Start the cluster again, and run this again to resume.")
     """
 
+    __module__ = "dcvx"  # Pickles name it by its public path.
+
 
 def without_cause(error: Exception) -> Exception:
     """Put a note in place of an error's cause. If a cause cannot be unpickled, Dask sends a bare `Exception`."""
@@ -138,6 +140,8 @@ class FitWarning(UserWarning):
     >>> import dcvx
     >>> warnings.filterwarnings("ignore", category=dcvx.FitWarning)
     """
+
+    __module__ = "dcvx"  # Pickles name it by its public path.
 
 
 class Hint(NamedTuple):

@@ -1,7 +1,7 @@
 """The models in the fixtures. Each release writes them in its own format."""
 
 import warnings
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from unittest import mock
 
 import dask.array as da
@@ -40,6 +40,16 @@ STOPPED = {
     **{method: {"method": method, **_BLOCKS} for method in ("papg", "alcc", "ipm")},
     **{method: {"method": method, **_BLOCKS, "tol": 0.03} for method in ("dual-ascent", "subgradient")},
 }
+# These are in the fixtures from format 2 on. Each was stopped in its third iteration, with momentum under way.
+STOPPED_LATER = {
+    "columns": {"method": "papg", **_BLOCKS},
+    "columns-linear-term": {"method": "papg", "linear_features": [1], **_BLOCKS, "block_size": 2},
+    "columns-expectile": {"method": "papg", "loss": "expectile", "tau": 0.3, **_BLOCKS},
+    "columns-gamma-zero": {"method": "papg", **_BLOCKS, "gamma": 0, "tol": 1e-2},
+    "papers-split": {"method": "papg", "block_solver": "ipm", **_BLOCKS, "tol": 0.03},
+    "cross-validated": {"gammas": [0.3, 0.1], "cv": 2, "tol": 1e-7},
+    "shards": {**_BLOCKS, "tol": 1e-7},
+}
 
 
 def estimator(options, **more):
@@ -67,14 +77,25 @@ def later_models():
     }
 
 
-def stop(name, store):
-    """Leave in the store a fit that was interrupted after its first iteration."""
+def stop(name, store, iteration=1):
+    """Leave in the store a fit that was interrupted after an iteration."""
 
-    def interrupt(_):
-        raise InterruptedError
+    def interrupt(progress):
+        if progress.iteration == iteration:
+            raise InterruptedError
 
-    with suppress(InterruptedError):
-        estimator(STOPPED[name], store=store, callback=interrupt).fit(*data_of_stopped(name))
+    options = (STOPPED if iteration == 1 else STOPPED_LATER)[name]
+    with suppress(InterruptedError), _outgrowing_a_worker() if name == "shards" else nullcontext():
+        estimator(options, store=store, callback=interrupt).fit(*data_of_stopped(name))
+
+
+def hurried_ensemble(store):
+    """An ensemble that ran out of time after its first member, and that its store can complete."""
+    return dcvx.ConvexEnsemble(cv=2, max_time=1e-9, store=store).fit(X, Y)
+
+
+def _outgrowing_a_worker():
+    return mock.patch.object(METHODS["alcc-newton"], "_outgrows_a_worker", return_value=True)
 
 
 def by_point():
@@ -84,7 +105,7 @@ def by_point():
 
 
 def in_shards(store):
-    with mock.patch.object(METHODS["alcc-newton"], "_outgrows_a_worker", return_value=True):
+    with _outgrowing_a_worker():
         return dcvx.ConvexRegressor(**_BLOCKS, store=store).fit(X, Y)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tests.released import cases
 
-LAST_RELEASED_FORMAT = 1
+LAST_RELEASED_FORMAT = 2
 PICKLED_STORES = "memory://dcvx-fixtures"  # a pickle may name its store, so that has the same URL on every machine
 
 

@@ -1,4 +1,4 @@
-"""The public interface as plain facts. `interface.json` holds those of the first release, which wrote it."""
+"""The public interface as plain facts. `interface-N.json` holds those of the release that wrote store format N."""
 
 import argparse
 import dataclasses

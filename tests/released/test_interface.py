@@ -1,4 +1,4 @@
-"""Whatever the first release offered works on. Additions are free."""
+"""Whatever an earlier release offered works on. Additions are free."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,7 @@ from dcvx._cli import main
 from tests.released import cases
 from tests.released.surface import REQUIRED, breaks, interface
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+RELEASES = sorted(Path(__file__).parent.glob("interface-*.json"))
 JSON_FIELDS = {
     **dict.fromkeys(["status", "method"], str),
     **dict.fromkeys(["objective", "lower_bound", "gap", "gamma", "seconds"], float),
@@ -19,8 +19,9 @@ JSON_FIELDS = {
 }
 
 
-def test_names_arguments_defaults_and_flags_are_kept():
-    assert list(breaks(RELEASED, interface())) == []
+@pytest.mark.parametrize("release", RELEASES, ids=lambda file: file.stem)
+def test_names_arguments_defaults_and_flags_are_kept(release):
+    assert list(breaks(json.loads(release.read_text()), interface())) == []
     assert issubclass(dcvx.StoreError, ValueError)
 
 

@@ -66,6 +66,16 @@ def test_the_other_public_objects_load(written, answers):
     assert (type(error), str(error)) == (dcvx.StoreError, "It is damaged.")
 
 
+@pytest.mark.parametrize("name", ["frontier", "value-limits", "ensemble", "max-affine"])
+def test_a_pickle_of_a_later_kind_gives_its_answers(written_later, answers, name):
+    assert_answers(through_a_new_pickle(unpickled(written_later, name)), answers["pickles"][name])
+
+
+@pytest.mark.parametrize(("name", "kind"), [("cluster-error", dcvx.ClusterError), ("warning", dcvx.FitWarning)])
+def test_the_later_errors_and_warnings_load(written_later, name, kind):
+    assert type(through_a_new_pickle(unpickled(written_later, name))) is kind
+
+
 def test_a_pickle_that_lacks_a_later_parameter_gets_its_default():
     model = dcvx.ConvexRegressor()
     del model.tau

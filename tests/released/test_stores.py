@@ -49,3 +49,23 @@ def test_a_stopped_fit_resumes(written, tmp_path, name):
     if not is_slow:
         assert model.report_.status == "optimal"
         assert model.report_.objective == pytest.approx(fresh.objective, rel=2 * model.tol)
+
+
+@pytest.mark.usefixtures("one_thread")
+@pytest.mark.parametrize("name", cases.STOPPED_LATER)
+def test_a_fit_that_was_stopped_later_resumes_to_the_optimum(written_later, tmp_path, name):
+    store, events = shutil.copytree(written_later / "stopped-later" / name, tmp_path / name), []
+    options = cases.STOPPED_LATER[name]
+    with cases.ignoring_warnings():
+        report = cases.estimator(options, store=store, callback=events.append).fit(cases.X, cases.Y).report_
+        fresh = cases.estimator(options, method="auto", block_solver="alcc-newton").fit(cases.X, cases.Y).report_
+    assert (events[0].iteration, report.status) == (4, "optimal")
+    assert report.objective == pytest.approx(fresh.objective, rel=2 * options["tol"])
+
+
+def test_an_ensemble_that_ran_out_of_time_is_completed(written_later, tmp_path):
+    store = shutil.copytree(written_later / "stopped-later" / "ensemble", tmp_path / "ensemble")
+    assert list(dcvx.load(store).weights_.index) == ["line"]
+    with cases.ignoring_warnings():
+        dcvx.ConvexEnsemble(cv=2, store=store).fit(cases.X, cases.Y)
+    assert len(dcvx.load(store).weights_) > 1

@@ -37,12 +37,15 @@ def write_pickles(folder):
     models["stored-sparse"] = dcvx.load(f"{PICKLED_STORES}/sparse")
     models["stored-dense"] = cases.fit("papg", store=f"{PICKLED_STORES}/dense")
     models["stored-shards"] = cases.in_shards(f"{PICKLED_STORES}/shards")
+    models |= cases.later_models()
     answers = {name: cases.answers(model) for name, model in models.items()}
     others = {
         "unfitted": dcvx.ConvexRegressor(shape="concave"),
         "report": models["plain"].report_,
         "progress": events[0],
         "error": dcvx.StoreError("It is damaged."),
+        "cluster-error": dcvx.ClusterError("It is lost."),
+        "warning": dcvx.FitWarning("It is flat."),
     }
     fsspec.filesystem("memory").get(PICKLED_STORES, str(folder), recursive=True)
     for name, value in (models | others).items():
@@ -63,6 +66,9 @@ def main():
         answers = {"stores": write_stores(folder / "stores"), "pickles": write_pickles(folder / "pickles")}
         for case in cases.STOPPED:
             cases.stop(case, folder / "stopped" / case)
+        for case in cases.STOPPED_LATER:
+            cases.stop(case, folder / "stopped-later" / case, iteration=3)
+        cases.hurried_ensemble(folder / "stopped-later" / "ensemble")
         (folder / "answers.json").write_text(json.dumps(answers))
         with tarfile.open(target, "w:xz") as archive:
             archive.add(folder, ".", filter=anonymous)
