@@ -17,7 +17,7 @@ from dcvx._estimators import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV,
 from dcvx._estimators.base import Regressor
 from dcvx._files.input_files import Records
 from dcvx._files.output import NamedColumns, write_table
-from dcvx._fitting.scores import scores_of
+from dcvx._ingest.score import scores_of
 from dcvx._kernels.jit import Floats
 
 _ROWS_AT_ONCE = 50_000  # A large batch is cut up, so that there is progress to tell of within it.
@@ -50,14 +50,15 @@ def score(arguments: Namespace) -> int:
     weight = [] if arguments.weight is None else [files.first.find(arguments.weight)]
     rows = files.rows(columns_in(files.first, model.columns, [target, *weight]), target, weight)
     with current_runner(remote=rows.is_lazy) as runner:
-        scores, dropped = scores_of(rows, model.surface, runner)
+        scores = scores_of(rows, model.surface, runner)
     if arguments.drop_missing:
-        say(f"Dropped {dropped:,} row(s) with missing values.")
+        say(f"Dropped {scores.dropped:,} row(s) with missing values.")
+    measures = scores.measures()
     if arguments.json:
-        print(json.dumps(scores._asdict()))
+        print(json.dumps(measures))
     else:
-        print(f"Rows       {scores.n_rows:,}\nR-squared  {scores.r2:.4f}")
-        print(f"RMSE       {scores.rmse:.6g}\nMAE        {scores.mae:.6g}")
+        print(f"Rows       {scores.rows:,}\nR-squared  {scores.r_squared:.4f}")
+        print(f"RMSE       {measures['rmse']:.6g}\nMAE        {measures['mae']:.6g}")
     return DONE
 
 

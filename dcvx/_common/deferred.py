@@ -18,10 +18,10 @@ class _Deferred:
         self._name = name
 
     def __getattr__(self, attribute: str) -> Any:
-        if attribute.startswith("_"):  # as pickle and doctest ask for
+        if attribute.startswith("_"):  # pickle and doctest ask for these, which is no use of the library.
             raise AttributeError(attribute)
         if self._name not in sys.modules:
-            with interrupt_deferred():  # some libraries take Ctrl-C for a failed import
+            with interrupt_deferred():  # Some libraries take Ctrl-C for a failed import.
                 import_module(self._name)
         return getattr(import_module(self._name), attribute)
 

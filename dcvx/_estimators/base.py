@@ -20,7 +20,7 @@ from dcvx._dataflow.runners import current_runner, local_runner
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._diagnostics.summary import Summary
 from dcvx._ingest.rows import Rows
-from dcvx._ingest.score import r_squared_of
+from dcvx._ingest.score import scores_of
 from dcvx._io.in_memory import checked_features, matched_columns
 from dcvx._model.interface import FittedModel
 from dcvx._problem.options import Columns
@@ -244,7 +244,7 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
             return float(super().score(X, y, sample_weight))
         rows = lazy.rows_of(X, y, sample_weight, None, model.columns)
         with current_runner() as runner:
-            return r_squared_of(rows, model.surface, runner)
+            return scores_of(rows, model.surface, runner).r_squared
 
     def summary(self) -> Summary:
         """Describe the fit in a few lines, as `dcvx info` does. A notebook shows a fitted estimator this way too.

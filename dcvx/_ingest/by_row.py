@@ -1,4 +1,7 @@
-"""The fit at each of the user's rows, a sample of them if they were merged, and for cells its score on them."""
+"""The last pass over the rows, which gives the fit at each of them. A fit to cells is also scored on them.
+
+A task gives two numbers for each row: its fitted value, and the number of its plane. The slopes follow from that.
+"""
 
 import uuid
 from collections.abc import Iterator, Sequence
@@ -17,16 +20,16 @@ from dcvx._dataflow.resources import free_memory
 from dcvx._ingest.distinct import Digest
 from dcvx._ingest.reduce import EXACT_POINTS, Ingested
 from dcvx._ingest.rows import BATCH_BYTES, Read, Rows, Work, samples_of, shared_work
-from dcvx._ingest.score import error_and_variance, sums_of_batch, sums_of_squares
+from dcvx._ingest.score import Scores, scores_of
 from dcvx._kernels.jit import Floats
 from dcvx._model.facts import RowScore
 from dcvx._model.model import Model
 from dcvx._model.surface import Surface
 from dcvx._problem.points import Finder, Sample, row_hashes
 
-_CHUNK_BYTES = 4 * BATCH_BYTES  # of a lazy result
-_MOST_SCORED = 5_000_000
-_ROW_BYTES = 16  # a task gives a row's value and the number of its plane, however many slopes that has
+_CHUNK_BYTES = 4 * BATCH_BYTES  # A chunk of a lazy result has at most this size.
+_MOST_SCORED = 5_000_000  # A sample of this many rows gives R² to about three digits.
+_ROW_BYTES = 16  # These hold a row's value and the number of its plane.
 _CHANGED = (
     "The rows came in another order, or with other values, when they were read again, so fitted_ and slopes_ may not "
     "line up with them. If X and y are computed apart, the fit itself may have paired them wrongly. Call persist() on "
@@ -35,19 +38,21 @@ _CHANGED = (
 
 
 class _Part(NamedTuple):
+    """The result for one piece. The table has each row's value and plane, and the digest is that of y."""
+
     table: Floats
-    digest: Digest  # of y
-    sums: Floats  # of squares
+    digest: Digest
+    scores: Scores
 
 
 def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, announce: Announce) -> Model:
-    """The model with its values and slopes by row. They are Dask arrays if the rows are lazy and too many to hold."""
+    """Give the model its values and slopes by row. They are Dask arrays if the rows are lazy and too many to hold."""
     if model.merges_targets:
         model = replace(model, row_sample=ingested.row_sample)
     surface, X = model.surface, model.data.X
     work, slopes = partial(_at_rows, Finder(X), surface), surface.scaling.user_slopes(surface.fit.slopes)
     count, result_bytes = sum(ingested.lengths), _ROW_BYTES * max(ingested.lengths)
-    needed = 2 * count * (_ROW_BYTES + slopes[0].nbytes)  # a store makes a copy
+    needed = 2 * count * (_ROW_BYTES + slopes[0].nbytes)  # A store makes a copy.
     if rows.is_lazy and (
         count > EXACT_POINTS or needed > free_memory(needed) or rows.shortfall(runner, result_bytes, surface.nbytes)
     ):
@@ -56,36 +61,37 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
         fitted, slopes = _lazily(rows, ingested.lengths, work, slopes)
         return replace(model, fitted=fitted, slopes=slopes)
     parts: list[_Part] = []
-    for wave in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface.nbytes):
-        parts += wave
+    for group in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface.nbytes):
+        parts += group
         if rows.is_lazy:
             announce("fitting rows", f"{sum(len(part.table) for part in parts) / count:.0%}")
     if Digest.joined([part.digest for part in parts]).value != ingested.digests[1]:
         warn(_CHANGED, UserWarning)
     table = np.concatenate([part.table for part in parts])
     if model.report.reduced:
-        sums = np.sum([part.sums for part in parts], axis=0)
-        model = replace(model, row_score=RowScore(*error_and_variance(sums), ingested.noise))
+        scores = Scores.joined(part.scores for part in parts)
+        model = replace(model, row_score=RowScore(scores.mean_squared_error, scores.variance, ingested.noise))
     return replace(model, fitted=table[:, 0].copy(), slopes=_slopes_at(table, slopes))
 
 
 def _row_score(rows: Rows, ingested: Ingested, surface: Surface, runner: Runner, announce: Announce) -> RowScore:
-    """Finding a row's plane takes far longer than reading the row, so of very many only a sample is scored."""
+    """Score the fit on the rows, or on a sample of very many, since finding a row's plane is slower than reading it."""
     if (share := _MOST_SCORED / sum(ingested.lengths)) < 1:
-        sums = sums_of_squares(rows.mapped(partial(_drawn, share)), surface, runner, announce)
-        if sums[0]:  # else the few rows that have weight were missed
-            return RowScore(*error_and_variance(sums), ingested.noise, _MOST_SCORED)
-    return RowScore(*error_and_variance(sums_of_squares(rows, surface, runner, announce)), ingested.noise)
+        scores = scores_of(rows.mapped(partial(_drawn, share)), surface, runner, announce)
+        if scores.weight:  # Else the few rows that have weight were missed.
+            return RowScore(scores.mean_squared_error, scores.variance, ingested.noise, _MOST_SCORED)
+    scores = scores_of(rows, surface, runner, announce)
+    return RowScore(scores.mean_squared_error, scores.variance, ingested.noise)
 
 
 def _drawn(share: float, sample: Sample) -> Sample:
-    """By a hash of the row, so that its chunk does not matter."""
+    """Draw a share of the rows by their hashes, so that it does not matter how they are chunked."""
     return sample.take(np.flatnonzero(row_hashes(np.column_stack([sample.y, sample.X])) < share * 2.0**64))
 
 
 def _lazily(rows: Rows, lengths: list[int], work: Work[_Part], slopes: Floats) -> tuple[Any, Any]:
-    """A long piece gives several chunks, each of which reads up to its own rows."""
-    import dask.array as da  # slow, and most commands do without it
+    """Return the values and the slopes as Dask arrays. A long piece gives several chunks, which each read it again."""
+    import dask.array as da  # It is slow to import, and most commands do without it.
 
     graph, name, chunks = Graph(), f"fit-by-row-{uuid.uuid4().hex}", list[int]()
     shared, tasks = shared_work(graph, work), rows.upstream.whole()
@@ -108,6 +114,7 @@ def _chunk(work: Work[_Part], start: int, stop: int, read: Read, *arguments: Seq
 
 
 def _between(start: int, stop: int, samples: Iterator[Sample]) -> Iterator[Sample]:
+    """Yield only the rows from `start` to `stop`, which are counted over all the samples."""
     for sample in samples:
         if start < len(sample.y):
             yield sample.take(slice(max(start, 0), stop))
@@ -121,7 +128,8 @@ def _slopes_at(table: Floats, slopes: Floats) -> Floats:
 
 
 def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> _Part:
-    scaling, tables, digests, sums = surface.scaling, [np.zeros((0, 2))], [], np.zeros(4)
+    """Evaluate the fit at the rows of one piece."""
+    scaling, tables, digests, scores = surface.scaling, [np.zeros((0, 2))], [], []
     for sample in samples:
         # A point has a plane of its own, whose slopes are the ones that the certificate is for.
         plane = finder.find(sample.X[:, : scaling.n_features])
@@ -130,5 +138,5 @@ def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> _Pa
             plane[elsewhere] = surface.highest(scaling.points(sample.X[elsewhere]))
         tables.append(np.column_stack([surface.values_on(plane, sample.X), plane]))
         digests.append(Digest.of(row_hashes(sample.y[:, None])))
-        sums += sums_of_batch(sample, tables[-1][:, 0], scaling.y_centre)
-    return _Part(np.concatenate(tables), Digest.joined(digests), sums)
+        scores.append(Scores.of(sample, tables[-1][:, 0]))
+    return _Part(np.concatenate(tables), Digest.joined(digests), Scores.joined(scores))

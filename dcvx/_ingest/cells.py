@@ -3,8 +3,6 @@
 The mean of a cell's y lies above a convex function at the mean of its X. So a quadratic q is fitted to a sample, and
 a cell's target at a place p is q(p) plus the mean of y − q over its rows. The place is the mean of its X while cells
 are small. The means of large cells huddle inside the data, so there the place moves out to one of the cell's rows.
-
-A quadratic fitted to a sample of the rows, which tells how y varies inside a cell.
 """
 
 from collections.abc import Iterator
@@ -17,17 +15,20 @@ from dcvx._kernels.order import Cells, find_cells, grow_cells
 from dcvx._problem.points import Points, Sample, row_hashes
 from dcvx._problem.scaling import mean_and_spread
 
-_POINTS_PER_TERM = 10
-_DESIGN_CELLS = 1 << 22
-_MOST_CROSSED = 24  # features, beyond which the products of two different ones are left out
+_POINTS_PER_TERM = 10  # With fewer, the quadratic would add more noise than it removes bias.
+_DESIGN_NUMBERS = 1 << 22  # Its design matrix is kept to 32 MiB.
+_MOST_CROSSED = 24  # With more features than this, the products of two different ones are left out.
+_CELLS_PER_FEATURE = 4  # With fewer the fit cannot bend, and plain means serve it best.
+# A cell's place begins to move when this share of the features' variance lies within cells, and has moved at this one.
+_SMALL, _LARGE = 0.03, 0.12
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Of the convex features, which come first in a row. The linear terms after them have only a slope."""
+    """The quadratic q. It bends in the convex features, which come first in a row, and not in the linear terms."""
 
     slopes: Floats
-    curvature: Floats  # a matrix, or only its diagonal
+    curvature: Floats  # It is a matrix, or only its diagonal.
 
     @classmethod
     def zero(cls, width: int) -> "Quadratic":
@@ -35,14 +36,14 @@ class Quadratic:
 
     @classmethod
     def fitted(cls, X: Floats, y: Floats, weight: Floats, n: int) -> "Quadratic | None":
-        """By least squares on the first of these points, or None if they are too few."""
+        """Fit it by least squares to the first of these points, or return None if they are too few."""
         width = X.shape[1]
         is_crossed = n <= _MOST_CROSSED and len(X) >= _POINTS_PER_TERM * (1 + width + n * (n + 1) // 2)
         i, j = np.triu_indices(n) if is_crossed else (np.arange(n), np.arange(n))
         terms = 1 + width + len(i)
-        X, y, weight = (part[: _DESIGN_CELLS // terms] for part in (X, y, weight))
+        X, y, weight = (part[: _DESIGN_NUMBERS // terms] for part in (X, y, weight))
         weight = weight / weight.max()
-        if weight.sum() ** 2 / (weight @ weight) < _POINTS_PER_TERM * terms:  # a few heavy points count as few
+        if weight.sum() ** 2 / (weight @ weight) < _POINTS_PER_TERM * terms:  # A few heavy points count as few.
             return None
         root = np.sqrt(weight)
         design = root[:, None] * np.column_stack([np.ones(len(X)), X, X[:, i] * X[:, j]])
@@ -59,20 +60,18 @@ class Quadratic:
         return X @ self.slopes + np.einsum("ij,ij->i", bent, x)
 
 
-_CELLS_PER_FEATURE = 4  # with fewer the fit cannot bend, and plain means serve it best
-_SMALL, _LARGE = 0.03, 0.12  # cells, by the share of the features' variance that lies within them
-
-
 @dataclass(frozen=True)
 class Partition:
+    """The cells and the quadratic, both in standard units. `centre` and `scale` are of the features and then of y."""
+
     cells: Cells
-    centre: Floats  # of the features, then of y
+    centre: Floats
     scale: Floats
-    quadratic: Quadratic  # in those units
+    quadratic: Quadratic
 
     @classmethod
     def adapted_to(cls, points: Points, grown_on: int, count: int, n: int) -> "Partition":
-        """The tree is grown on the first of the sampled `points`, whose first `n` columns are the convex features."""
+        """Grow `count` cells on the first of the sampled `points`, whose first `n` columns are the convex features."""
         first = points.take(slice(grown_on))
         even = np.ones(first.size)
         centre, spread = np.array([mean_and_spread(column, even) for column in (*first.X.T, first.y)]).T
@@ -82,7 +81,11 @@ class Partition:
         return cls(grow_cells(X[:grown_on], count), centre, scale, quadratic or Quadratic.zero(X.shape[1]))
 
     def sums(self, samples: Iterator[Sample]) -> Floats:
-        """For each cell, the weighted sums of the features and y − q, and the weight. Last, their sums of squares."""
+        """Sum a piece's rows by cell, with their weights.
+
+        The result has a row for each feature, one for y − q and one for the constant 1. It has a column for each
+        cell, and a last one with the sums of squares over all cells.
+        """
         count = len(self.cells.left) + 1
         sums = np.zeros((len(self.centre) + 1, count + 1))
         for sample in samples:
@@ -95,15 +98,15 @@ class Partition:
         return sums
 
     def spread(self, sums: Floats) -> Floats:
-        """The rows' standard deviations. In a feature that was never cut, the cells' own would be mere noise."""
+        """Return the rows' standard deviations. In a feature that was never cut, the cells' own would be noise."""
         return self.scale[:-1] * np.sqrt(_variances(sums)[:-1])
 
     def noise(self, sums: Floats) -> float:
-        """The variance of y that neither the cells nor the quadratic explain."""
+        """Return the variance of y that neither the cells nor the quadratic explain."""
         return float(self.scale[-1] ** 2 * _within_cells(sums)[-1])
 
     def points(self, sums: Floats, sampled: Floats) -> Points:
-        """The reduced problem has the cells for its rows, so the scatter within them is no part of it."""
+        """Make a point of each filled cell. The scatter within cells is no part of the reduced problem."""
         filled, n = np.flatnonzero(sums[-1, :-1]), len(self.quadratic.curvature)
         means = (sums[:-1, filled] / sums[-1, filled]).T
         places, variances = means[:, :-1], _variances(sums)[:n]
@@ -118,17 +121,20 @@ class Partition:
         return Points.of(sample, row_hashes(sample.X))
 
     def _located(self, X: Floats) -> tuple[Floats, Ints]:
+        """Return the rows in standard units, and the cell of each."""
         points, cell = np.ascontiguousarray((X - self.centre[:-1]) / self.scale[:-1]), np.empty(len(X), np.int64)
         find_cells(self.cells, points, cell)
         return points, cell
 
 
 def _variances(sums: Floats) -> Floats:
+    """Return the variance over all rows of each feature, and of y − q."""
     mean, mean_square = sums[:-1, :-1].sum(axis=1) / sums[-1, -1], sums[:-1, -1] / sums[-1, -1]
     return np.maximum(mean_square - mean**2, 0.0)
 
 
 def _within_cells(sums: Floats) -> Floats:
+    """Return the part of each of those variances that lies within the cells."""
     filled = sums[:, np.flatnonzero(sums[-1, :-1])]
     between = (filled[:-1] * (filled[:-1] / filled[-1])).sum(axis=1)
     return np.maximum(sums[:-1, -1] - between, 0.0) / sums[-1, -1]

@@ -1,11 +1,9 @@
-"""The census of all the rows, in as many passes as the workers' memory makes necessary.
+"""The pass that checks the rows, digests them, and merges their ties into distinct points.
 
-A bounded sample of the rows, which pictures show where the fit has merged them.
-
-The pass that checks the rows, digests them, and merges their ties.
-
-It keeps the distinct points with the lowest hashes, up to a number. Those are all of them, or else a uniform
-sample. Neither they nor the digests depend on how the rows are cut into pieces.
+Every point has a hash. The pass keeps the points with the lowest hashes, up to a number. Those are either all of them
+or a uniform sample, and neither they nor the digests depend on how the rows are cut into pieces. Once that number is
+reached, the highest hash among them is a *ceiling*, and later rows above it are skipped. If a task has no room for
+them all, a further pass goes on from that hash, as its *floor*.
 """
 
 import math
@@ -22,12 +20,16 @@ from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._problem.points import Hashes, Points, Sample, row_hashes
 
-_MOST_ROWS, _MOST_BYTES = 5000, 1 << 20
-_ODD = 0x9E3779B97F4A7C15  # so that a row's two hashes do not cancel where y equals x
+# Hashes have 64 bits. The multipliers are odd, so that no bit of a hash is lost.
+_MODULUS, _BASE, _ODD = 1 << 64, 0xD1342543DE82EF95, 0x9E3779B97F4A7C15
+_MOST_ROWS, _MOST_BYTES = 5000, 1 << 20  # A picture can show no more of the rows, and every store keeps them.
+_STANDARD_ERRORS = 8  # An estimated count is lowered by this many, so that it is too high less than once in 1e15.
+_COPIES = 6  # A task has this many copies of the points that it keeps, while it merges more into them.
+_DRIVER_COPIES = 3  # The driver has the points so far, a group's points, and their join.
 
 
 class RowSample(NamedTuple):
-    """The rows with the lowest hashes: a uniform sample that depends on neither their order nor their chunks.
+    """A bounded, uniform sample of the rows, which pictures show where the fit has merged them.
 
     Rows that are equal in both X and y are one, with the sum of their weights.
     """
@@ -36,13 +38,14 @@ class RowSample(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sample, hashes_of_x: Hashes, hashes_of_y: Hashes, ceiling: int | None) -> "RowSample":
+        # The multiplier keeps a row's two hashes from cancelling where y equals x.
         hashes, most = hashes_of_x * _ODD + hashes_of_y, _most_rows(rows.X.shape[1])
         if ceiling is not None:
             low = np.flatnonzero(hashes <= ceiling)
             rows, hashes = rows.take(low), hashes[low]
         ordered = np.sort(hashes[rows.weight > 0])
-        ends = np.flatnonzero(ordered[1:] != ordered[:-1])
-        return cls(Points.of(rows, hashes, int(ordered[ends[most - 1]]) if len(ends) >= most else None))
+        last_of_each = ordered[:-1][ordered[1:] != ordered[:-1]]  # These are the distinct hashes, but for the highest.
+        return cls(Points.of(rows, hashes, int(last_of_each[most - 1]) if len(last_of_each) >= most else None))
 
     @classmethod
     def joined(cls, parts: Sequence["RowSample"]) -> "RowSample":
@@ -60,12 +63,12 @@ class RowSample(NamedTuple):
 
 
 def _most_rows(width: int) -> int:
-    return min(_MOST_ROWS, max(1, _MOST_BYTES // (8 * (width + 5))))
+    return min(_MOST_ROWS, max(1, _MOST_BYTES // _point_bytes(width)))
 
 
-_MODULUS = 1 << 64
-_BASE = 0xD1342543DE82EF95
-_STANDARD_ERRORS = 8  # by which an estimated count is lowered, so that it is too high less than once in 1e15
+def _point_bytes(width: int) -> int:
+    """Return the size of a point: its features, hash, target, weight, sum of squares and first row."""
+    return 8 * (width + 5)
 
 
 class Digest(NamedTuple):
@@ -86,18 +89,20 @@ class Digest(NamedTuple):
         return cls(rows, value)
 
 
-class Census(NamedTuple):
+class MergedRows(NamedTuple):
+    """All that the pass keeps of a run of rows."""
+
     points: Points
-    digests: tuple[Digest, ...]  # of X, y and the weights
+    digests: tuple[Digest, ...]  # These are of X, y and the weights.
     dropped: int
     row_sample: RowSample
 
     @classmethod
-    def empty(cls, n_features: int) -> "Census":
+    def empty(cls, n_features: int) -> "MergedRows":
         return cls.of(Sample(np.zeros((0, n_features)), np.zeros(0), np.zeros(0)), None, None)
 
     @classmethod
-    def of(cls, sample: Sample, floor: int | None, ceiling: int | None, row_ceiling: int | None = None) -> "Census":
+    def of(cls, sample: Sample, floor: int | None, ceiling: int | None, row_ceiling: int | None = None) -> "MergedRows":
         hashes = [row_hashes(sample.X), row_hashes(sample.y[:, None]), row_hashes(sample.weight[:, None])]
         if floor is not None:
             sample = sample._replace(weight=sample.weight * (hashes[0] > floor))
@@ -105,15 +110,16 @@ class Census(NamedTuple):
         return cls(Points.of(sample, hashes[0], ceiling), tuple(map(Digest.of, hashes)), sample.dropped, row_sample)
 
     @classmethod
-    def joined(cls, parts: Sequence["Census"], keep: int) -> "Census":
-        """Of consecutive runs of rows."""
+    def joined(cls, parts: Sequence["MergedRows"], keep: int) -> "MergedRows":
+        """Join consecutive runs of rows, and keep the `keep` points with the lowest hashes."""
         rows, runs = 0, []
         for part in parts:
-            runs += [part.points._replace(first_row=part.points.first_row + rows)] if part.points.size else []
+            if part.points.size:
+                runs.append(part.points._replace(first_row=part.points.first_row + rows))
             rows += part.rows
         points = Points.joined(runs or [parts[0].points])
         return cls(
-            points.take(np.arange(keep)) if points.size > keep else points,  # a slice would hold on to the rest
+            points.take(np.arange(keep)) if points.size > keep else points,  # A slice would hold on to the rest.
             tuple(map(Digest.joined, zip(*(part.digests for part in parts), strict=True))),
             sum(part.dropped for part in parts),
             RowSample.joined([part.row_sample for part in parts]),
@@ -128,89 +134,86 @@ class Census(NamedTuple):
         return self.points.size + self.row_sample.points.size
 
     def ceiling(self, keep: int) -> int | None:
-        """The highest hash that can still be among those kept."""
+        """Return the highest hash that can still be among the `keep` lowest, or None if any can."""
         return int(self.points.hashes[-1]) if self.points.size == keep else None
 
     def least_points(self, keep: int) -> int:
-        """How many distinct points there are at least. The more there are, the lower the lowest `keep` hashes lie."""
+        """Return how many distinct points there are at least. The more there are, the lower the ceiling lies."""
         if (ceiling := self.ceiling(keep)) is None:
             return self.points.size
         return max(keep, int(keep * _MODULUS / (ceiling + 1) * (1 - _STANDARD_ERRORS / math.sqrt(keep))))
 
 
 class Wanted(NamedTuple):
-    """The `keep` points with the lowest hashes above a `floor`."""
+    """What a pass asks of a piece, which is the `keep` points with the lowest hashes above the `floor`."""
 
     keep: int
     floor: int | None = None
-    ceiling: int | None = None  # above which earlier pieces have left no place
-    too_many: float = math.inf  # points, at which the rest of the rows are not read
-    row_ceiling: int | None = None  # as `ceiling`, for the sample of rows
+    ceiling: int | None = None  # Earlier pieces have left no place above this.
+    too_many: float = math.inf  # With this many points, the rest of the rows are not read.
+    row_ceiling: int | None = None  # This is the ceiling of the `RowSample`.
 
 
-def take_census(n_features: int, wanted: Wanted, samples: Iterator[Sample]) -> Census:
-    """Of one piece."""
+def merge_piece(n_features: int, wanted: Wanted, samples: Iterator[Sample]) -> MergedRows:
+    """Merge the batches of one piece."""
     keep, floor, ceiling, too_many, row_ceiling = wanted
-    parts = [Census.empty(n_features)]
+    parts = [MergedRows.empty(n_features)]
     for sample in samples:
-        parts.append(Census.of(sample, floor, ceiling, row_ceiling))
+        parts.append(MergedRows.of(sample, floor, ceiling, row_ceiling))
         # Merging only as the points grow by half keeps the work linear.
         if 2 * sum(part.size for part in parts[1:]) >= parts[0].size:
-            parts = [Census.joined(parts, keep)]
+            parts = [MergedRows.joined(parts, keep)]
             ceiling = parts[0].ceiling(keep) or ceiling
             row_ceiling = parts[0].row_sample.ceiling or row_ceiling
             if parts[0].least_points(keep) >= too_many:
                 break
-    return Census.joined(parts, keep)
-
-
-_COPIES = 6  # of the points that it keeps, which a task has while it merges more into them
-_DRIVER_COPIES = 3
+    return MergedRows.joined(parts, keep)
 
 
 def distinct_points(
     rows: Rows, width: int, keep: int, check: Callable[[int], None], too_many: float, runner: Runner, announce: Announce
-) -> tuple[Census, list[int]]:
-    """The census with up to `keep` points, and the pieces' lengths.
+) -> tuple[MergedRows, list[int]]:
+    """Merge all the rows into at most `keep` points. Also return the number of rows in each piece.
 
-    Each pass takes as many points as a task has room for, and the next goes on from the last one's highest hash.
     `check` is told how many points there are at least, and may refuse them. It must refuse `too_many`.
     """
-    point_bytes = 8 * (width + 5)
+    point_bytes = _point_bytes(width)
+    # Two more copies are for the result, as it is pickled.
     budget = max(min(rows.memory_budget(runner), free_memory(0)) / (_COPIES + 2), BATCH_BYTES / 2)
     step = min(keep, max(1, int(budget / point_bytes)))
 
-    def one_pass(wanted: Wanted, check: Callable[[int], None]) -> tuple[Census, list[int]]:
-        census, lengths, size = Census.empty(width), list[int](), wanted.keep * point_bytes
+    def one_pass(wanted: Wanted, check: Callable[[int], None]) -> tuple[MergedRows, list[int]]:
+        merged, lengths, size = MergedRows.empty(width), list[int](), wanted.keep * point_bytes
 
-        def work() -> partial[Census]:
-            left = wanted._replace(ceiling=census.ceiling(wanted.keep), row_ceiling=census.row_sample.ceiling)
-            return partial(take_census, width, left)
+        def work() -> partial[MergedRows]:
+            left = wanted._replace(ceiling=merged.ceiling(wanted.keep), row_ceiling=merged.row_sample.ceiling)
+            return partial(merge_piece, width, left)
 
-        for wave in rows.each("merge-ties", work, runner, size, (_COPIES - 1) * size):
-            census, lengths = Census.joined([census, *wave], wanted.keep), lengths + [part.rows for part in wave]
-            check(census.least_points(wanted.keep))
+        for group in rows.each("merge-ties", work, runner, size, (_COPIES - 1) * size):
+            merged, lengths = MergedRows.joined([merged, *group], wanted.keep), lengths + [part.rows for part in group]
+            check(merged.least_points(wanted.keep))
             if rows.is_lazy:
-                announce("reading rows" if wanted.floor is None else "reading rows again", f"{census.rows:,} so far")
-        return census, lengths
+                announce("reading rows" if wanted.floor is None else "reading rows again", f"{merged.rows:,} so far")
+        return merged, lengths
 
     def check_all(count: int) -> None:
         check(count)
-        _check_driver_holds(min(count, keep), width, point_bytes, runner)
+        _check_driver_holds(min(count, keep), width, runner)
 
-    census, lengths = one_pass(Wanted(step, too_many=too_many), check_all)
-    found = [census.points]
+    merged, lengths = one_pass(Wanted(step, too_many=too_many), check_all)
+    found = [merged.points]
     while found[-1].size == step and (left := keep - sum(points.size for points in found)):
         step = min(step, left)
         found.append(one_pass(Wanted(step, floor=int(found[-1].hashes[-1])), lambda _: None)[0].points)
     if len(found) > 1:
-        census = census._replace(points=Points._make(map(np.concatenate, zip(*found, strict=True))))
-        check(census.points.size)
-    return census, lengths
+        merged = merged._replace(points=Points._make(map(np.concatenate, zip(*found, strict=True))))
+        check(merged.points.size)
+    return merged, lengths
 
 
-def _check_driver_holds(count: int, width: int, point_bytes: int, runner: Runner) -> None:
-    if shortfall := memory_shortfall(Footprint(0, 0, _DRIVER_COPIES * count * point_bytes, 0), runner.resources()):
+def _check_driver_holds(count: int, width: int, runner: Runner) -> None:
+    needed = _DRIVER_COPIES * count * _point_bytes(width)
+    if shortfall := memory_shortfall(Footprint(0, 0, needed, 0), runner.resources()):
         raise InputError(
             f"Gathering {count:,} distinct points of {width:,} columns needs {shortfall}. "
             "Use fewer columns, or fewer points through max_points."

@@ -17,19 +17,22 @@ from dcvx._problem.losses import Loss
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample
 
-EXACT_POINTS = 2_000_000  # the most that are fitted unasked
-_SAMPLED_PER_CELL, _LARGEST_SAMPLE = 8, 1_000_000  # on which the cells are grown
-_LEAST_SAMPLE = 20_000  # for the quadratic, unless the rows are very wide
+EXACT_POINTS = 2_000_000  # No more points than this are fitted, unless `max_points` asks for it.
+# The cells are grown on this many points for each cell, up to a number that the driver can easily hold.
+_SAMPLED_PER_CELL, _LARGEST_SAMPLE = 8, 1_000_000
+_LEAST_SAMPLE = 20_000  # The quadratic is fitted to at least this many points, unless the rows are very wide.
 
 
 class Ingested(NamedTuple):
+    """The points of a fit, and what else the first passes learnt about the rows."""
+
     points: Points
-    spread: Floats | None  # of the rows' features, where the points are cells
-    lengths: list[int]  # of the pieces
+    spread: Floats | None  # If the points are cells, these are the standard deviations of the rows' features.
+    lengths: list[int]  # Each piece has this many rows.
     digests: tuple[int, ...]
     dropped: int
-    noise: float = 0.0  # the variance of y within cells that their features do not explain
-    row_sample: Sample | None = None  # where points can be the means of rows
+    noise: float = 0.0  # This is the variance of y within cells that their features do not explain.
+    row_sample: Sample | None = None  # It is kept only where a point can be the mean of several rows.
 
     @property
     def is_reduced(self) -> bool:
@@ -39,39 +42,41 @@ class Ingested(NamedTuple):
 def ingest(
     rows: Rows, options: Options, runner: Runner, announce: Announce, check: Callable[[int], None] = lambda _: None
 ) -> Ingested:
-    """`check` learns early how many points the fit will have at least, and may refuse them."""
-    most = options.max_points or EXACT_POINTS
+    """Reduce rows to points. `check` learns early how many the fit will have at least, and may refuse them."""
+    most, width = options.max_points or EXACT_POINTS, rows.columns.width
     can_reduce = options.max_points is not None and options.loss_function.needs_only_means
-    width = rows.columns.width
-    grown_on = 1 + (max(most, min(_SAMPLED_PER_CELL * most, _LARGEST_SAMPLE)) if can_reduce else most)
-    keep = max(grown_on, min(_LEAST_SAMPLE, BATCH_BYTES // (4 * width))) if can_reduce else grown_on
+    keep = grown_on = most + 1  # One point more than is allowed shows that there are too many.
+    if can_reduce:
+        grown_on = 1 + max(most, min(_SAMPLED_PER_CELL * most, _LARGEST_SAMPLE))
+        keep = max(grown_on, min(_LEAST_SAMPLE, BATCH_BYTES // (4 * width)))
 
     def check_count(count: int) -> None:
         if count > most and not can_reduce:
             raise InputError(_too_many(most, options.loss_function))
-        if not options.keeps_rows_apart:  # else many of them may be one point
+        if not options.keeps_rows_apart:  # Else many of them may be one point.
             check(min(count, most))
 
     # The other losses need more of a tie than its mean, so only rows with equal targets merge.
     is_keyed = not options.loss_function.needs_only_means
-    keyed, too_many = rows.mapped(_keyed_by_target) if is_keyed else rows, math.inf if can_reduce else most + 1
-    census, lengths = distinct_points(keyed, width + is_keyed, keep, check_count, too_many, runner, announce)
-    points = census.points._replace(X=census.points.X[:, :width])
-    exact = Ingested(points, None, lengths, tuple(digest.value for digest in census.digests), census.dropped)
+    keyed = rows.mapped(_keyed_by_target) if is_keyed else rows
+    too_many = math.inf if can_reduce else most + 1
+    merged, lengths = distinct_points(keyed, width + is_keyed, keep, check_count, too_many, runner, announce)
+    points = merged.points._replace(X=merged.points.X[:, :width])
+    exact = Ingested(points, None, lengths, tuple(digest.value for digest in merged.digests), merged.dropped)
     if not is_keyed:
-        exact = exact._replace(row_sample=census.row_sample.rows)
+        exact = exact._replace(row_sample=merged.row_sample.rows)
     if points.size <= most:
         return exact
 
     partition, tie_squares = Partition.adapted_to(points, grown_on, most, len(rows.columns.convex)), 0.0
-    if points.size < keep:  # they are all the points, so the rows need no second reading
+    if points.size < keep:  # They are all the points, so the rows need no second reading.
         sums, tie_squares = partition.sums(iter([Sample(points.X, points.y, points.weight)])), points.squares.sum()
     else:
         # A row without weight has the kernel compiled here, which a small worker has no room for.
         sums, done = partition.sums(iter([Sample(points.X[:1], points.y[:1], np.zeros(1))])), 0
-        for wave in rows.each("sum-cells", lambda: partition.sums, runner, sums.nbytes):
-            sums, done = sums + np.sum(wave, axis=0), done + len(wave)
-            announce("summing cells", f"{sum(lengths[:done]) / census.rows:.0%}")
+        for group in rows.each("sum-cells", lambda: partition.sums, runner, sums.nbytes):
+            sums, done = sums + np.sum(group, axis=0), done + len(group)
+            announce("summing cells", f"{sum(lengths[:done]) / merged.rows:.0%}")
     return exact._replace(
         points=partition.points(sums, points.X[:grown_on]),
         spread=partition.spread(sums),
@@ -80,6 +85,7 @@ def ingest(
 
 
 def _keyed_by_target(sample: Sample) -> Sample:
+    """Make y a further column of X, so that rows are ties only if their targets are equal too."""
     return sample._replace(X=np.column_stack([sample.X, sample.y]))
 
 

@@ -19,10 +19,6 @@ class Function(Protocol):
     """
 
     @property
-    def level(self) -> float:
-        """A typical value, about which sums of squares lose no digits."""
-
-    @property
     def nbytes(self) -> int:
         """The memory that a worker needs to receive and evaluate it."""
 

@@ -39,10 +39,6 @@ class Surface:
     value_range: tuple[float, float]  # the bounds on the values at the points, in the user's units
 
     @property
-    def level(self) -> float:
-        return self.scaling.y_centre
-
-    @property
     def nbytes(self) -> int:
         return _COPIES * self.fit.slopes.nbytes
 

@@ -15,7 +15,7 @@ from dcvx._files import parquet
 from dcvx._files import parquet as row_groups
 from dcvx._fitting import fit
 from dcvx._ingest import by_row, distinct, reduce
-from dcvx._ingest.distinct import Census
+from dcvx._ingest.distinct import MergedRows
 from dcvx._ingest.rows import Rows
 from dcvx._io.lazy import rows_of
 from dcvx._problem.options import Columns
@@ -54,7 +54,7 @@ def test_several_small_passes_find_what_one_does(max_points, monkeypatch):
 def test_the_least_number_of_points_is_close_to_their_number():
     for count in (500, 20_000, 100_000):
         sample = Sample(np.arange(count, dtype=float)[:, None], np.zeros(count), np.ones(count))
-        assert 0.8 * count < Census.joined([Census.of(sample, None, None)], 4000).least_points(4000) <= count
+        assert 0.8 * count < MergedRows.joined([MergedRows.of(sample, None, None)], 4000).least_points(4000) <= count
 
 
 def test_one_endless_piece_is_refused_within_a_small_worker():

@@ -172,10 +172,6 @@ class SumSurface:
     function: ConvexSum
 
     @property
-    def level(self) -> float:
-        return self.scaling.y_centre
-
-    @property
     def nbytes(self) -> int:
         return 2 * sum(term.slopes.nbytes for term in self.function.terms)
 
