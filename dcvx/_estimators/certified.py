@@ -130,7 +130,7 @@ class CertifiedRegressor(Regressor[Model]):
 
     @property
     def slopes_(self) -> Any:
-        return self._by_row().slopes
+        return self._by_row().row_slopes
 
     @property
     def multipliers_(self) -> scipy.sparse.sparray:

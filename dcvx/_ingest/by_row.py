@@ -29,6 +29,8 @@ from dcvx._problem.points import Finder, Sample, row_hashes
 
 _CHUNK_BYTES = 4 * BATCH_BYTES  # A chunk of a lazy result has at most this size.
 _MOST_SCORED = 5_000_000  # A sample of this many rows gives R² to about three digits.
+# Beyond this, which is 2,000,000 rows of four features, the model keeps each row's plane in place of its slopes.
+_MOST_SLOPE_BYTES = 1 << 26
 _ROW_BYTES = 16  # These hold a row's value and the number of its plane.
 _CHANGED = (
     "The rows came in another order, or with other values, when they were read again, so fitted_ and slopes_ may not "
@@ -52,7 +54,8 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
     surface, X = model.surface, model.data.X
     work, slopes = partial(_at_rows, Finder(X), surface), surface.scaling.user_slopes(surface.fit.slopes)
     count, result_bytes = sum(ingested.lengths), _ROW_BYTES * max(ingested.lengths)
-    needed = 2 * count * (_ROW_BYTES + slopes[0].nbytes)  # A store makes a copy.
+    keeps_slopes = count * slopes[0].nbytes <= _MOST_SLOPE_BYTES
+    needed = 2 * count * (_ROW_BYTES + keeps_slopes * slopes[0].nbytes)  # A store makes a copy.
     if rows.is_lazy and (
         count > EXACT_POINTS or needed > free_memory(needed) or rows.shortfall(runner, result_bytes, surface.nbytes)
     ):
@@ -71,7 +74,9 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
     if model.report.reduced:
         scores = Scores.joined(part.scores for part in parts)
         model = replace(model, row_score=RowScore(scores.mean_squared_error, scores.variance, ingested.noise))
-    return replace(model, fitted=table[:, 0].copy(), slopes=_slopes_at(table, slopes))
+    if keeps_slopes:
+        return replace(model, fitted=table[:, 0].copy(), slopes=_slopes_at(table, slopes))
+    return replace(model, fitted=table[:, 0].copy(), plane_of_row=table[:, 1].astype(np.int64))
 
 
 def _row_score(rows: Rows, ingested: Ingested, surface: Surface, runner: Runner, announce: Announce) -> RowScore:

@@ -48,6 +48,7 @@ class Model(FittedModel):
     gamma_choice: GammaChoice | None = None
     fitted: Any = None  # by row, in the user's units: a NumPy array, a Dask array, or None if it was not kept
     slopes: Any = None
+    plane_of_row: Ints | None = None  # It stands in for `slopes` where those would be very large.
     kept: Ints | None = None  # the points whose planes make the function, if not all do
     smoothing: float | None = None  # the error that a soft maximum may have
     row_score: RowScore | None = None  # the score of a fit to cells, once the rows have been read for it
@@ -209,12 +210,19 @@ class Model(FittedModel):
     def multipliers(self) -> "scipy.sparse.sparray":
         return user_multipliers(self.theta, self.data.first_row, self.report, self.data.scaling.units.theta)
 
+    @cached_property
+    def row_slopes(self) -> Any:
+        """The slopes at each row. If only the rows' planes were kept, the slopes are looked up at their first use."""
+        if self.plane_of_row is None:
+            return self.slopes
+        return self.data.scaling.user_slopes(self.fit.slopes)[self.plane_of_row]
+
     def to_xarray(self) -> "xr.Dataset":
         problem, scaling = self.data.problem, self.data.scaling
         variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}
         labels = {"feature": self.columns.convex_labels, "iteration": np.arange(1, self.report.n_iter + 1)}
         if self.fitted is not None:
-            variables |= {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.slopes)}
+            variables |= {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.row_slopes)}
         if self.report.reduced or not self.holds_rows:
             variables |= {
                 "point_x": (("point", "feature"), self.data.X),

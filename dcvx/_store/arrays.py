@@ -10,6 +10,7 @@ import numpy as np
 
 from dcvx._common.deferred import zarr
 from dcvx._common.errors import InputError, StoreError
+from dcvx._common.events import count_bytes
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._store.files import network_errors, zarr_store
 
@@ -43,6 +44,7 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
         )
         if data.size:
             array[...] = data
+    count_bytes(written=data.nbytes)
 
 
 def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
@@ -53,6 +55,7 @@ def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
         if missing.any():
             chunk = ((rows.start or 0) + int(np.argwhere(missing)[0, 0])) // array.chunks[0]
             raise InputError(f"chunk {chunk} is missing")
+    count_bytes(read=data.nbytes)
     return data
 
 
@@ -81,6 +84,7 @@ def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
             dimension_names=["byte"],
             attributes={"contents": contents},
         )
+    count_bytes(written=data.nbytes)
     return zlib.crc32(data.data)
 
 
@@ -96,6 +100,7 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
             shape = [int(size) for size in sizes.split(",") if size]
             arrays[key] = np.frombuffer(data, dtype, int(np.prod(shape)), at).reshape(shape).copy()
             at += arrays[key].nbytes
+    count_bytes(read=data.nbytes)
     return arrays
 
 

@@ -135,7 +135,7 @@ class Store:
             self._root.commit(result=result | {"packed": pack(self.url, arrays)})
             for path in certified.AT_ROOT:  # xarray must never find parts of two models.
                 remove(self.url, path)
-        shown = (model if model.holds_rows else replace(model, fitted=None, slopes=None)).to_xarray()
+        shown = (model if "slopes" in arrays else replace(model, fitted=None)).to_xarray()
         for name, variable in shown.variables.items():
             if name not in arrays:
                 write_array(self.url, str(name), variable.to_numpy(), [str(dimension) for dimension in variable.dims])

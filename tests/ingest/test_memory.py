@@ -1,5 +1,6 @@
 """The passes over the rows keep within the memory that there is."""
 
+import pickle
 import tracemalloc
 
 import dask.array as da
@@ -82,6 +83,19 @@ def test_results_that_do_not_fit_are_lazy_and_in_chunks_of_bounded_size(monkeypa
     assert model.slopes_.chunksize == (100, 2)
     np.testing.assert_allclose(model.fitted_, plain.fitted_, atol=1e-6)
     np.testing.assert_allclose(model.slopes_, plain.slopes_, atol=1e-6)
+
+
+@pytest.mark.parametrize("max_points", [None, 20])
+def test_very_large_slopes_are_made_and_read_only_when_they_are_asked_for(max_points, monkeypatch, tmp_path):
+    wide, y = np.tile(RNG.normal(size=(30, 40)), (1000, 1)), np.tile(RNG.normal(size=30), 1000)
+    plain = ConvexRegressor(max_points=max_points).fit(wide, y)
+    monkeypatch.setattr(by_row, "_MOST_SLOPE_BYTES", wide.nbytes - 1)
+    model = ConvexRegressor(max_points=max_points, store=tmp_path).fit(wide, y)
+    assert len(pickle.dumps(model)) < wide.nbytes / 4
+    assert not (tmp_path / "slopes").exists()
+    for same in (model, dcvx.load(tmp_path), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_array_equal(same.slopes_, plain.slopes_)
+        np.testing.assert_array_equal(same.to_xarray().slopes, plain.slopes_)
 
 
 def test_a_solve_is_stored_before_the_last_pass(monkeypatch, tmp_path):

@@ -68,6 +68,7 @@ DIMENSIONS = {
     "planes/slopes": ["point", "varying_feature"],
     "planes/coef": ["direction"],
     "planes/kept": ["plane"],
+    "planes/of_row": ["row"],
     "sample/x": ["sampled_row", "column"],
     "sample/y": ["sampled_row"],
     "sample/weight": ["sampled_row"],
@@ -115,7 +116,8 @@ def encode_result(model: Model) -> Contents:
     if model.kept is not None:
         arrays["planes/kept"] = model.kept
     if model.holds_rows:
-        arrays |= {"fitted": model.fitted, "slopes": model.slopes}
+        arrays["fitted"] = model.fitted
+        arrays |= {"slopes": model.slopes} if model.plane_of_row is None else {"planes/of_row": model.plane_of_row}
     if sample := model.row_sample:
         arrays |= {"sample/x": sample.X, "sample/y": sample.y, "sample/weight": sample.weight}
     attributes = {
@@ -125,6 +127,7 @@ def encode_result(model: Model) -> Contents:
         "options": OPTIONS.encode(model.options),
         "history": list(history),
         "holds_rows": model.holds_rows,
+        "holds_plane_of_row": "planes/of_row" in arrays,
         "holds_sample": model.row_sample is not None,
     }
     if score := model.row_score:
@@ -157,7 +160,8 @@ def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model
         smoothing=result["smoothing"],
         theta=theta,
         fitted=arrays["fitted"] if result["holds_rows"] else None,
-        slopes=arrays["slopes"] if result["holds_rows"] else None,
+        slopes=arrays["slopes"] if result["holds_rows"] and not result.get("holds_plane_of_row") else None,
+        plane_of_row=arrays["planes/of_row"] if result.get("holds_plane_of_row") else None,
         report=REPORT.decode(result["report"]),
         history={name: arrays[name] for name in result["history"]},
     )
