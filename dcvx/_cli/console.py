@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dcvx import __version__
-from dcvx._common.errors import ClusterError, InputError, MissingValueError, OtherFitError
+from dcvx._common.errors import ClusterError, DamagedStoreError, InputError, MissingValueError, OtherFitError
 
 DONE, FAILED, BAD_INPUT, STOPPED_EARLY, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 3, 130, 141
 
@@ -72,6 +72,6 @@ def explain(error: BaseException, arguments: Namespace) -> int:
 def _remedy(error: BaseException, arguments: Namespace) -> str:
     if isinstance(error, MissingValueError):
         return " --drop-missing leaves such rows out."
-    if isinstance(error, OtherFitError) and hasattr(arguments, "overwrite"):
+    if isinstance(error, OtherFitError | DamagedStoreError) and hasattr(arguments, "overwrite"):
         return " --overwrite replaces it."
     return ""

@@ -17,7 +17,8 @@ from dcvx._ingest.rows import Rows
 from dcvx._model.interface import FittedModel
 from dcvx._parameters.certified_options import DEFAULTS, checked_options
 from dcvx._problem.options import Columns
-from dcvx._store.root import Replaceable, check_usable
+from dcvx._store.models import replaceable
+from dcvx._store.root import check_usable
 
 # The flags of these parameters have the same names, and are passed on as they are if they are given.
 _SAME_NAMES = (
@@ -38,10 +39,11 @@ def fit(arguments: Namespace) -> int:
     with roles.advice_on_cells(), warnings_said():
         # Everything that can be refused is refused before a cluster is started.
         columns = roles.columns(files)
-        fit_rows = _prepared_fit(arguments, _parameters(arguments, files.first, roles), columns)
+        parameters = _parameters(arguments, files.first, roles)
+        fit_rows = _prepared_fit(arguments, parameters, columns)
         rows = files.rows(columns, roles.target, roles.weight, on_trust=True)
         if arguments.out is not None:
-            check_usable(arguments.out)
+            check_usable(parameters["store"])
         with chosen_cluster(arguments):
             try:
                 model = fit_rows(rows)
@@ -117,7 +119,7 @@ def _plain_fit(given: dict[str, Any], columns: Columns) -> Callable[[Rows], Fitt
 def store_of(arguments: Namespace) -> str | None:
     if arguments.overwrite and arguments.out is None:
         raise InputError("--overwrite replaces the store that --out names, so give --out too.")
-    return Replaceable(arguments.out) if arguments.overwrite else arguments.out
+    return replaceable(arguments.out) if arguments.overwrite else arguments.out
 
 
 def _slope_bounds(table: Table, convex: list[str], given: list[tuple[str, Any, Any]]) -> tuple[dict[str, Any], ...]:

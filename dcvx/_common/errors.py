@@ -44,6 +44,10 @@ class CellError(InputError):
         self.label = label
 
 
+class DamagedStoreError(StoreError):
+    """A part of a store is missing or corrupt."""
+
+
 class MissingValueError(CellError):
     """A cell that the fit needs is empty."""
 

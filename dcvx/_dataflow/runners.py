@@ -36,13 +36,13 @@ def current_runner(parallel: bool = True, remote: bool = True) -> Iterator[Runne
 
 def local_runner() -> Runner:
     """Return a runner on this process's threads. Inside a worker's task, the other threads are not ours to use."""
-    return Runner(1 if _is_inside_task() else dask.config.get("num_workers", None) or CPU_COUNT)
+    return Runner(1 if this_worker() else dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def current_client() -> Any:
     """Return the `distributed` client that work should go to, or None."""
     # A task that sent work to its own cluster would wait for the thread that it occupies.
-    if "distributed" in sys.modules and not _is_inside_task():
+    if "distributed" in sys.modules and not this_worker():
         with suppress(ValueError):
             client = import_module("distributed").Client.current()
             # A forked process inherits its parent's client, which never answers there.
@@ -50,11 +50,12 @@ def current_client() -> Any:
     return None
 
 
-def _is_inside_task() -> bool:
+def this_worker() -> str | None:
+    """Return the address of the Dask worker whose task this thread is running, if there is one."""
     if "distributed" in sys.modules:  # There is no worker or client unless it has been imported.
         with suppress(ValueError):
-            return import_module("distributed").get_worker() is not None
-    return False
+            return str(import_module("distributed").get_worker().address)
+    return None
 
 
 @contextmanager

@@ -181,7 +181,9 @@ class _Job:
             data = store.begin(data, self._notes, self._gamma_choice)
             with solving(data.problem, runner, plan, store) as loop:
                 if loop.history:
-                    self._observers.announce("resuming", f"{store.url} has the first {len(loop.history):,} iterations")
+                    self._observers.announce(
+                        "resuming", f"{store.url} has the first {len(loop.history):,} iteration(s)"
+                    )
                 solved = self._run(loop, data)
             if self._rows.is_lazy:  # Reading the rows again can fail, and the solution must not be lost then.
                 store.write_model(solved)
@@ -207,6 +209,7 @@ class _Job:
                 raise
             commits.obey_held_signal()
 
+        self._observers.method = options.method
         self._observers.announce("fitting")
         with commits.holding_signals():
             status = loop.run(self._limits, after_iteration)

@@ -80,5 +80,6 @@ def _least_squares(firms: Points, specification: Specification, limits: Limits, 
         plan = plan_fit(firms.size, len(options.monotonic_cst), options, None, runner.resources(), has_store=False)
         steps = GaussNewton(firms, specification, plan.block_size)
         with solving(steps.data.problem, runner, plan) as first_loop:
+            observers.method = options.method
             observers.announce("fitting")
             return steps.run(solve, limits)

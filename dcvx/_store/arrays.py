@@ -1,4 +1,4 @@
-"""Reading and writing single zarr arrays, so that damage is an error and never a different number."""
+"""Reading and writing single zarr arrays, in such a way that damage gives an error and never a different number."""
 
 import uuid
 import zlib
@@ -9,25 +9,27 @@ from typing import Any
 import numpy as np
 
 from dcvx._common.deferred import zarr
-from dcvx._common.errors import InputError, StoreError
+from dcvx._common.errors import DamagedStoreError, StoreError
 from dcvx._common.events import count_bytes
 from dcvx._common.interrupts import interrupt_deferred
+from dcvx._dataflow.runners import this_worker
 from dcvx._store.files import network_errors, zarr_store
 
 PACKED = "packed"  # This is the folder of the packed arrays that are not checkpoints.
-_CHUNK_BYTES = 1 << 23
-_PACKED_CHUNK_BYTES = 1 << 25
 COMPRESSOR: dict[str, Any] = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
 
+# A chunk costs milliseconds however small it is. A packed array is always read whole, so its chunks can be larger.
+_CHUNK_BYTES, _PACKED_CHUNK_BYTES = 8 << 20, 32 << 20
 # No stored number equals its array's fill value, so that value marks a missing chunk.
 _MISSING = {"f": np.nan, "i": np.iinfo(np.int64).min}
 
 
 def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows: int | None = None) -> None:
-    """Write an array of numbers or text, chunked along its first axis."""
+    """Write an array of numbers or text, in chunks of so many `rows`."""
     data = np.asarray(data)
     is_text = data.dtype.kind in "OUT"
-    data = data.astype(object if is_text else np.float64 if data.dtype.kind == "f" else np.int64, copy=False)
+    number = np.float64 if data.dtype.kind == "f" else np.int64
+    data = data.astype(object if is_text else number, copy=False)
     rest = [max(1, size) for size in data.shape[1:]]
     rows = rows or max(1, min(len(data), _CHUNK_BYTES // (8 * int(np.prod(rest)))))
     with writing(url, path):
@@ -54,7 +56,7 @@ def read_array(url: str, path: str, rows: slice = slice(None)) -> np.ndarray:
         missing = np.isnan(data) if data.dtype.kind == "f" else data == array.fill_value
         if missing.any():
             chunk = ((rows.start or 0) + int(np.argwhere(missing)[0, 0])) // array.chunks[0]
-            raise InputError(f"chunk {chunk} is missing")
+            raise ValueError(f"chunk {chunk} is missing")
     count_bytes(read=data.nbytes)
     return data
 
@@ -70,7 +72,7 @@ class StoredArrays(dict[str, np.ndarray]):
 
 
 def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
-    """Write arrays as one of bytes with a table of contents, since each costs milliseconds. Return its checksum."""
+    """Write several arrays as one array of bytes, which is quicker than writing each. Return its checksum."""
     arrays = {key: np.asarray(value) for key, value in arrays.items()}
     data = np.concatenate([np.zeros(0, np.uint8), *(array.ravel().view(np.uint8) for array in arrays.values())])
     contents = " ".join(f"{key}:{a.dtype.str}:{','.join(map(str, a.shape))}" for key, a in arrays.items())
@@ -94,7 +96,7 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
         array = zarr.open_array(zarr_store(url), path=path, mode="r")
         data, at = np.asarray(array[:]), 0
         if zlib.crc32(data.data) != checksum:
-            raise InputError("a chunk is missing or corrupt")
+            raise ValueError("a chunk is missing or corrupt")
         for entry in str(array.attrs["contents"]).split():
             key, dtype, sizes = entry.split(":")
             shape = [int(size) for size in sizes.split(",") if size]
@@ -127,11 +129,15 @@ def writing(url: str, what: str) -> Iterator[None]:
 
 @contextmanager
 def reading(url: str, what: str) -> Iterator[None]:
-    """Name the damaged part in whatever zarr or a codec raises. A lost connection is not damage."""
+    """Name the part that could not be read, and tell damage from a lost connection or a lack of permission."""
     try:
         with interrupt_deferred(), network_errors(url):
             yield
     except (StoreError, ConnectionError, TimeoutError):
         raise
     except (OSError, ValueError, RuntimeError, KeyError) as error:
-        raise StoreError(f"Cannot read {what} in the store {url}: {error}") from error
+        failure = f"read {what} in the store {url}: {str(error).rstrip('.')}."
+        if worker := this_worker():  # It may just not see the store, so only the driver can find damage.
+            raise StoreError(f"The worker {worker} cannot {failure}") from error
+        is_damage = isinstance(error, FileNotFoundError) or not isinstance(error, OSError)
+        raise (DamagedStoreError if is_damage else StoreError)(f"Cannot {failure}") from error

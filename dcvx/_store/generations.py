@@ -1,4 +1,9 @@
-"""Generations of θ in a store. Each has a name that is never used again, and is read a block pair at a time."""
+"""Generations of θ in a store. Each has a name that is never used again, and is read a block pair at a time.
+
+The driver makes a generation's group, tasks write into it, and the driver seals it. zarr makes missing folders as it
+writes, so a worker with another disk at the store's path would write there without an error. Two guards prevent that.
+A task writes only if it sees the driver's group, and the driver seals only if it sees all that the tasks wrote.
+"""
 
 import secrets
 import uuid
@@ -9,7 +14,8 @@ from typing import Any, Self
 import numpy as np
 
 from dcvx._common.deferred import zarr
-from dcvx._common.errors import InputError
+from dcvx._common.errors import StoreError
+from dcvx._dataflow.runners import this_worker
 from dcvx._problem.stored_lists import Receipt, StoredLists
 from dcvx._problem.theta import EMPTY_TILE, Generation, ListedTheta, Pair, Theta, Tile
 from dcvx._problem.working_set import WorkingSet
@@ -24,11 +30,12 @@ from dcvx._store.arrays import (
     write_packed,
     writing,
 )
-from dcvx._store.files import current_files, remove, zarr_store
+from dcvx._store.files import current_files, is_remote, remove, zarr_store
 from dcvx._store.schema import theta as schema
 from dcvx._store.schema.theta import COLUMNS, DENSE, DIMENSIONS, FOLDER, PAIRS, RUNS, STATE
 
 _ENTRIES_PER_CHUNK = 1 << 16
+_SHARE_THE_STORE = "The last commit stands. Use a shared folder or a URL that every worker can reach."
 
 
 class DenseGeneration(Generation):
@@ -68,7 +75,7 @@ class DenseGeneration(Generation):
         with reading(self.url, f"block pair {pair} of {self._path}"):
             tile = Tile.of(np.asarray(self._readable[pair]), self.block_size)
             if len(tile.value) != self.receipts[pair]:
-                raise InputError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
+                raise ValueError(f"its chunk has {len(tile.value)} of the {self.receipts[pair]} multipliers written")
         return tile
 
     def count(self) -> int:
@@ -90,6 +97,7 @@ class DenseGeneration(Generation):
 
     @cached_property
     def _writable(self) -> "zarr.Array":
+        _require_group(self.url, self.name)
         return zarr.open_array(zarr_store(self.url), path=self._path, mode="r+")
 
 
@@ -132,6 +140,7 @@ class ListGeneration(StoredLists):
         return type(self)(self.url, self.name, self.block_size, receipts)
 
     def write(self, lists: WorkingSet) -> Receipt:
+        _require_group(self.url, self.name)
         run, start = secrets.randbits(62), int(lists.owner[0])
         checksum = write_packed(self.url, f"{FOLDER}/{self.name}/{run}", schema.LISTS.encode(lists))
         return Receipt(start, start + len(lists.owner), len(lists), run, checksum)
@@ -158,6 +167,7 @@ class ColumnGeneration(WrittenColumns):
         return type(self)(self.url, self.name, self.block_size, receipts)
 
     def write(self, column: Column) -> tuple[int, int]:
+        _require_group(self.url, self.name)
         group = secrets.randbits(62)
         tiles = ListedTheta(column.global_lists(), self.block_size).tiles()
         _completed(self.url, f"{self.name}/{group}", schema.encode_tiles(tiles))
@@ -196,12 +206,49 @@ Stored = DenseGeneration | SparseGeneration | ListGeneration | ColumnGeneration 
 
 
 def is_gone(theta: Theta) -> bool:
-    """Whether its store has been moved, or a later fit there has replaced it."""
+    """Tell whether θ was in a store that has since been moved, or in which a later fit has replaced it."""
     if not isinstance(theta, Stored):
         return False
     with reading(theta.url, f"{FOLDER}/{theta.name}"):
-        files, root = current_files(theta.url)
-        return not files.exists(f"{root}/{FOLDER}/{theta.name}")
+        return not _sees_group(theta.url, theta.name)
+
+
+def read_whole(theta: Theta) -> None:
+    """Read all of a generation and keep none of it, so that any damage raises an error."""
+    for _ in theta.tiles():
+        pass
+    if isinstance(theta, ColumnGeneration):
+        for receipt in theta.receipts:
+            theta.read_column(receipt)
+
+
+def _sees_group(url: str, name: str) -> bool:
+    files, root = current_files(url)
+    try:
+        files.cat_file(f"{root}/{FOLDER}/{name}/zarr.json")  # A web server need not answer for a folder.
+    except (FileNotFoundError, NotADirectoryError, KeyError):  # An archive raises the last of these.
+        return False
+    return True
+
+
+def _require_group(url: str, name: str) -> None:
+    """Refuse to write unless this process sees the group that the driver made. No other store has that name."""
+    with writing(url, f"{FOLDER}/{name}"):
+        if not _sees_group(url, name):
+            who = f"The worker {worker}" if (worker := this_worker()) else "This process"
+            raise StoreError(f"{who} cannot see the store {url}. {_SHARE_THE_STORE}")
+
+
+def _require_written(url: str, name: str, paths: Iterable[str]) -> None:
+    """Refuse to commit a generation unless the driver sees these files of it, which tasks have written."""
+    files, root = current_files(url)
+    folder = f"{root}/{FOLDER}/{name}"
+    with writing(url, f"{FOLDER}/{name}"):
+        # One listing is quickest at a URL. On a network file system a listing can be stale, and a new name cannot.
+        is_there = set(files.find(folder)).__contains__ if is_remote(url) else files.exists
+        for path in paths:
+            if not is_there(f"{folder}/{path}"):
+                raise StoreError(f"A task wrote {FOLDER}/{name}/{path}, but it is not in {url}. {_SHARE_THE_STORE}")
 
 
 def seal(url: str, theta: Theta, n_blocks: int) -> str:
@@ -214,8 +261,10 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
             if any(index in group for index in (PAIRS, RUNS, COLUMNS)):
                 return theta.name
         if isinstance(theta, ListGeneration):
+            _require_written(url, theta.name, [f"{receipt.name}/zarr.json" for receipt in theta.receipts])
             return _completed(url, theta.name, {RUNS: schema.encode_runs(theta.receipts)})
         if isinstance(theta, ColumnGeneration):
+            _require_written(url, theta.name, [f"{group}/{STATE}/zarr.json" for group, _ in theta.receipts])
             return _completed(url, theta.name, {COLUMNS: np.array(theta.receipts, np.int64)})
     if not isinstance(theta, DenseGeneration):
         return _completed(url, uuid.uuid4().hex, schema.encode_tiles(theta.tiles()))
@@ -224,6 +273,7 @@ def seal(url: str, theta: Theta, n_blocks: int) -> str:
         dense = DenseGeneration.create(url, n_blocks, theta.block_size)
         for pair, tile in theta.tiles():
             dense.write(pair, tile)
+    _require_written(url, dense.name, [f"{DENSE}/c/{i}/{j}/0/0" for i, j in theta.receipts])
     return _completed(url, dense.name, {PAIRS: schema.encode_pairs(theta.receipts)})
 
 

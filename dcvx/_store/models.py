@@ -1,19 +1,17 @@
-"""Saving and loading a model of any kind.
-
-Looking into a store without loading its fit.
-"""
+"""Saving, loading and looking into the store of a model of any kind."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from dcvx._common.errors import InputError, StoreError
+from dcvx._common.errors import DamagedStoreError, InputError, StoreError
+from dcvx._model.identity import CERTIFIED
 from dcvx._model.model import Model, user_multipliers
 from dcvx._store.arrays import read_array
 from dcvx._store.files import Location
 from dcvx._store.packed import PackedStore
-from dcvx._store.root import Root
+from dcvx._store.root import Replaceable, Root
 from dcvx._store.schema import kinds
 from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.identity import decode_identity, kind_in
@@ -22,7 +20,7 @@ from dcvx._store.store import Store
 
 
 def save_model(model: Any, location: Location) -> None:
-    if isinstance(model, Model):  # its arrays are laid out for workers and for xarray to read
+    if isinstance(model, Model):  # Its arrays are laid out for workers and for xarray to read.
         with Root.claim(location, model.identity) as root:
             Store(root).save(model)
     else:
@@ -33,9 +31,21 @@ def save_model(model: Any, location: Location) -> None:
 
 def load_model(location: Location) -> Any:
     root = Root.open(location)
-    if kind_in(root.attributes["identity"]) == "certified":
+    if kind_in(root.attributes["identity"]) == CERTIFIED:
         return Store(root).read_model()
     return kinds.decode(PackedStore(root).result())
+
+
+def replaceable(path: str) -> Replaceable:
+    """Mark a store as one that a new fit may replace. The same fit still resumes from it, unless it is damaged."""
+    location = Replaceable(path)
+    try:
+        if root := Root.find(path):
+            is_certified = kind_in(root.attributes["identity"]) == CERTIFIED
+            (Store if is_certified else PackedStore)(root).read_whole()
+    except DamagedStoreError:
+        location.is_damaged = True
+    return location
 
 
 def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
@@ -68,7 +78,7 @@ def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
     (5, 5)
     """
     root = Root.open(path)
-    if kind_in(root.attributes["identity"]) != "certified":
+    if kind_in(root.attributes["identity"]) != CERTIFIED:
         raise StoreError(f"The model in {root.url} is not a certified fit, so it has no multipliers.")
     store, result = Store(root), root.finished_result()
     report = REPORT.decode(result["report"])

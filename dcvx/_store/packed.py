@@ -1,5 +1,3 @@
-"""The store of a model that is not a certified fit. Its result, and each part to resume from, is one packed array."""
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,25 +8,34 @@ from dcvx._store.schema.contents import Contents
 
 
 class PackedStore:
-    """To write, give it a root from `Root.claim`."""
+    """The store of a model that is not a certified fit. Its result, and each part to resume from, is a packed array.
+
+    It reads through any root, and writes only through one from `Root.claim`.
+    """
 
     def __init__(self, root: Root) -> None:
         self._root = root
 
     def parts(self) -> dict[str, Contents]:
-        """What an unfinished fit has committed."""
+        """Return what an unfinished fit has committed, by name."""
         return {name: self._read(entry) for name, entry in self._parts.items()}
 
     def commit_part(self, name: str, part: Contents) -> None:
-        """Add it, or replace the one of that name."""
+        """Add a part, or replace the one of that name."""
         self._commit(parts=self._parts | {name: self._write(part)})
 
     def result(self) -> Contents:
         return self._read(self._root.finished_result())
 
     def commit_result(self, result: Contents, keep_parts: bool = False) -> None:
-        """Keep the parts if the fit was cut short, so that it can carry on."""
+        """Write the model. A fit that was cut short keeps its parts, so that it can carry on."""
         self._commit(result=self._write(result), parts=self._parts if keep_parts else {})
+
+    def read_whole(self) -> None:
+        """Read all that is committed, so that any damage raises an error."""
+        self.parts()
+        if self._root.attributes.get("result"):
+            self.result()
 
     @property
     def _parts(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""The root of a store. Its one metadata file says whose store it is and points to all that is committed.
+"""The root of a store, whose one metadata file says whose store it is and points to all that is committed.
 
-Leave to replace a store that holds another fit.
+Anyone can open a root to read. To write, a fit claims it, which takes the store's lock and compares identities.
 """
 
 import json
@@ -20,7 +20,7 @@ from dcvx._store.schema import FORMAT_VERSION
 from dcvx._store.schema.certified import AT_ROOT
 from dcvx._store.schema.identity import differences, encode_identity
 
-# All that a fit writes, but for the root's metadata and the lock. A user may have put other things beside them.
+# A fit writes these, besides the root's metadata and the lock. A user may have put other things beside them.
 _PARTS = {
     *AT_ROOT,
     *("feature", "term", "candidate_gamma", "cv_error"),
@@ -29,18 +29,13 @@ _PARTS = {
 
 
 class Replaceable(str):
-    """The path of a store that may be emptied, which happens only when the new fit claims it to write."""
+    """The path of a store that a new fit may empty. That happens only once the fit claims the store to write."""
 
-
-def remove_fit(url: str) -> None:
-    for name in _PARTS.intersection(names_in(url)):
-        remove(url, name)
-    if left := _PARTS.intersection(names_in(url)):
-        raise StoreError(f"Cannot replace the store {url}, because its part {min(left)!r} could not be removed.")
+    is_damaged = False  # A damaged store is replaced even by the same fit.
 
 
 class Root:
-    _ownership: Ownership  # only a claimed root has it, and only that can commit
+    _ownership: Ownership  # Only a claimed root has this, so no other can commit.
 
     def __init__(self, url: str, attributes: dict[str, Any]) -> None:
         self.url, self.attributes = url, attributes
@@ -60,6 +55,8 @@ class Root:
         Return None where there is nothing that has to stay. Anything else that is there is refused.
         """
         url = url_of(location)
+        if isinstance(location, Replaceable) and location.is_damaged:
+            return None
         attributes = _read_attributes(url)
         if attributes is None:
             return None
@@ -75,16 +72,16 @@ class Root:
     @classmethod
     @contextmanager
     def claim(cls, location: Location, identity: Identity) -> Iterator[Self]:
-        """Be the one writer to the store of this fit, which is started if there is nothing yet."""
+        """Be the one writer to the store of this fit, and start that store if there is none yet."""
         url = url_of(location)
-        cls.find(location, identity)  # what is refused gets not even a lock file
+        cls.find(location, identity)  # A place that is refused does not even get a lock file.
         with ExitStack() as stack:
             try:
                 with interrupt_deferred(), network_errors(url):
                     ownership = take_ownership(url)
                     stack.callback(ownership.release)
                     # The last owner may have written since.
-                    root = cls.find(location, identity) or cls._start(url, identity)
+                    root = cls.find(location, identity) or cls._start(location, identity)
                     zarr.open_group(zarr_store(url), mode="r+").require_group(OWNER_GROUP)
             except (StoreError, ConnectionError, TimeoutError):
                 raise
@@ -95,20 +92,27 @@ class Root:
             yield root
 
     @classmethod
-    def _start(cls, url: str, identity: Identity) -> Self:
-        root = cls(url, {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": encode_identity(identity)})
+    def _start(cls, location: Location, identity: Identity) -> Self:
+        """Make an empty store for this fit, in the place of any other."""
+        url = url_of(location)
+        attributes = {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": encode_identity(identity)}
+        half_replaced = attributes | {"identity": {"kind": "half replaced"}}  # No fit resumes from such a store.
+        if isinstance(location, Replaceable) and location.is_damaged:
+            remove(url, "zarr.json")
+            zarr.create_group(zarr_store(url), attributes=half_replaced, zarr_format=3)
+            location.is_damaged = False
         if _read_attributes(url) is None:
-            zarr.create_group(zarr_store(url), attributes=root.attributes, zarr_format=3)
-        else:  # no fit may resume from what is half removed
+            zarr.create_group(zarr_store(url), attributes=attributes, zarr_format=3)
+        else:
             group = zarr.open_group(zarr_store(url), mode="r+")
-            group.attrs.put(root.attributes | {"identity": {"kind": "half replaced"}})
-            remove_fit(url)
-            group.attrs.put(root.attributes)
-        return root
+            group.attrs.put(half_replaced)
+            _remove_fit(url)
+            group.attrs.put(attributes)
+        return cls(url, attributes)
 
     def commit(self, **pointers: Any) -> None:
-        """Change pointers in one atomic write. An older dcvx could misread what they point to."""
-        pointers |= {"format_version": FORMAT_VERSION}
+        """Change the root's attributes in one atomic write."""
+        pointers |= {"format_version": FORMAT_VERSION}  # An older dcvx could misread what they point to.
         with writing(self.url, "zarr.json"):
             self._ownership.confirm()
             zarr.open_group(zarr_store(self.url), mode="r+").update_attributes(self.attributes | pointers)
@@ -122,11 +126,11 @@ class Root:
 
 def check_usable(location: Location) -> None:
     """Refuse a place that holds something other than a store."""
-    _read_attributes(url_of(location))
+    Root.find(location)
 
 
 def trouble_reading(url: str, token: str) -> str | None:
-    """Why this process does not see the store that the driver has just marked with `token`, if it does not."""
+    """Say why this process does not see the store that the driver has marked with `token`, or return None."""
     try:
         return None if Root.open(url).attributes.get("run") == token else "It finds another store there."
     except (StoreError, OSError) as error:
@@ -134,19 +138,22 @@ def trouble_reading(url: str, token: str) -> str | None:
 
 
 def _read_attributes(url: str) -> dict[str, Any] | None:
-    """None where there is nothing. Anything other than a dcvx store that this version can read is refused."""
+    """Return the root's attributes, or None if nothing is there. Refuse all but a store that this version can read."""
     try:
         files, path = current_files(url)
     except (ImportError, ValueError) as error:
         raise StoreError(f"Cannot open the store {url}: {error}") from error
     foreign = StoreError(f"{url} exists and is not a dcvx store. It was left as it is.")
     with network_errors(url):
-        if not files.exists(f"{path}/zarr.json"):
-            if files.exists(path) and not _is_vacant(url):
-                raise foreign
+        if not files.exists(f"{path}/zarr.json") and (not files.exists(path) or _is_vacant(url)):
             return None
-    with reading(url, "zarr.json"):
-        metadata = json.loads(files.cat_file(f"{path}/zarr.json"))
+    try:
+        with reading(url, "zarr.json"):
+            metadata = json.loads(files.cat_file(f"{path}/zarr.json"))
+    except StoreError:
+        if _has_parts_of_a_fit(url):
+            raise
+        raise foreign from None
     attributes = metadata.get("attributes") if isinstance(metadata, dict) else None
     if not isinstance(attributes, dict) or attributes.get("format") != "dcvx":
         raise foreign
@@ -158,8 +165,24 @@ def _read_attributes(url: str) -> dict[str, Any] | None:
     return attributes
 
 
+def _remove_fit(url: str) -> None:
+    for name in _PARTS.intersection(names_in(url)):
+        remove(url, name)
+    if left := _PARTS.intersection(names_in(url)):
+        raise StoreError(f"Cannot replace the store {url}, because its part {min(left)!r} could not be removed.")
+
+
+def _has_parts_of_a_fit(url: str) -> bool:
+    """Tell a store whose root is damaged from a user's own folder, by the groups that dcvx makes."""
+    files, path = current_files(url)
+    owner, observations, packed = (
+        files.exists(f"{path}/{group}/zarr.json") for group in (OWNER_GROUP, "observations", "packed")
+    )
+    return bool(owner and (observations or packed))
+
+
 def _is_vacant(url: str) -> bool:
-    """Whether it is a folder with no more than a fit that was killed before its first write can have left."""
+    """Tell whether this is a folder with no more than a fit that was killed before its first write leaves."""
     files, path = current_files(url)
     names = {name for name in names_in(url) if not fnmatch(name, "zarr.*.partial")}
     if names == {OWNER_GROUP} and files.isdir(f"{path}/{OWNER_GROUP}"):

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -59,11 +60,12 @@ class Store:
         return stored_kind(pointer, self.identity.settings["method"]) if pointer else None
 
     def check_visible(self, runner: Runner) -> None:
-        """Refuse to start unless every worker sees this very store. One that joins later is checked as it writes."""
+        """Refuse to start unless every worker sees this very store. One that joins later and does not gets no tasks."""
         if not runner.is_remote:
             return
         token = uuid.uuid4().hex
         self._root.commit(run=token)
+        runner.check_late_workers(partial(trouble_reading, self.url, token))
         for worker, trouble in runner.on_every_worker(trouble_reading, self.url, token).items():
             if trouble:
                 raise StoreError(
@@ -149,6 +151,16 @@ class Store:
         arrays = unpack(self.url, result["packed"]) if "packed" in result else StoredArrays(self.url)
         data, theta = read_observations(self.url, self.facts), self.open_theta(result["theta"])
         return certified.decode_result(Contents(self._root.attributes, arrays), data, theta)
+
+    def read_whole(self) -> None:
+        """Read all that is committed, so that any damage raises an error."""
+        if self._result:
+            self.read_model()
+        elif self._root.attributes.get("observations"):
+            read_observations(self.url, self.facts)
+        self.last_checkpoint()
+        for name in self._committed_thetas():
+            generations.read_whole(self.open_theta(name))
 
     def open_theta(self, name: str | None) -> Theta:
         if name is None:

@@ -1,6 +1,7 @@
 """The storage of a fit that has no store: memory, and a temporary folder for what would not fit there."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -16,7 +17,8 @@ from dcvx._store import generations
 from dcvx._store.files import remove_all_but
 from dcvx._store.schema.checkpoint import encode_checkpoint
 
-_KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22  # multipliers that the driver takes over at the end
+# At the end the driver takes over so many multipliers for each point, or so many in all if that is more.
+_KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22
 
 
 def temporary_parent() -> str:
@@ -24,6 +26,8 @@ def temporary_parent() -> str:
 
 
 class Temporary:
+    """It makes its folder when that is first needed, and removes it on `close`."""
+
     def __init__(self, problem: Problem, runner: Runner, on_disk: bool) -> None:
         self._problem, self._runner, self._on_disk = problem, runner, on_disk
         self._folder: tempfile.TemporaryDirectory[str] | None = None
@@ -51,7 +55,7 @@ class Temporary:
             remove_all_but(self._url(), generations.FOLDER, names)
 
     def lasting(self, theta: Theta) -> Theta:
-        """θ in a form that outlives the folder."""
+        """Bring θ into memory before the folder is removed, or give it up if it is too large for that."""
         if not isinstance(theta, generations.Stored | MemoryColumns):
             return theta
         most = max(_KEPT_PER_POINT * self._problem.size, _KEPT_ANYWAY)
@@ -70,8 +74,14 @@ class Temporary:
                 raise StoreError(refusal.format(f"the workers' {hosts} hosts share no temporary folder"))
             Path(temporary_parent()).mkdir(parents=True, exist_ok=True)
             folder = tempfile.TemporaryDirectory(prefix="dcvx-", dir=temporary_parent(), ignore_cleanup_errors=True)
-            if not all(self._runner.on_every_worker(Path(folder.name).resolve().exists).values()):
+            check = partial(_trouble_seeing, Path(folder.name).resolve())
+            if any(self._runner.on_every_worker(check).values()):
                 folder.cleanup()
                 raise StoreError(refusal.format("the workers cannot see a temporary folder of this process"))
+            self._runner.check_late_workers(check)
             self._folder = folder
         return str(Path(self._folder.name).resolve())
+
+
+def _trouble_seeing(folder: Path) -> str | None:
+    return None if folder.exists() else f"It cannot see the temporary folder {folder}."

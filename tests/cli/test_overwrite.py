@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dcvx
-from dcvx._store import root as replaceable
+from dcvx._store.models import replaceable
 from dcvx._store.root import Root
 from dcvx._store.schema.identity import differences
 from dcvx._store.store import Store
@@ -55,11 +55,35 @@ def test_nothing_but_a_store_is_replaced(run, tmp_path, contents, file, out):
 
 def test_a_replacement_that_fails_halfway_is_no_model_and_can_be_finished(run, store, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(replaceable, "remove", lambda *_: None)
+        patch.setattr("dcvx._store.root.remove", lambda *_: None)
         assert "could not be removed" in run(*FIT, store)[2]
     with pytest.raises(dcvx.StoreError, match="has not finished"):
         dcvx.load(store)
     assert run(*FIT, store)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("more", "part", "left"),
+    [
+        ([], "observations/x/c/0/0", None),
+        ([], "theta/*/value/c/0", b"?"),
+        ([], "zarr.json", b'{"attri'),
+        (["--method=papg", "--tol=0.1", "--block-size=45"], "theta/*/*/state/c/0", None),
+        (["--planes=2"], "zarr.json", None),
+        (["--planes=2"], "packed/*/c/0", None),
+    ],
+)
+def test_a_damaged_store_is_replaced_even_by_the_same_fit(run, tmp_path, more, part, left):
+    assert run(*FIT, tmp_path, *more)[0] == 0
+    expected = dcvx.load(tmp_path).planes()[0]
+    for file in list(tmp_path.glob(part)):
+        file.unlink() if left is None else file.write_bytes(left)
+    assert replaceable(str(tmp_path)).is_damaged
+    if not part.startswith("theta"):  # A finished fit answers without its multipliers.
+        assert "--overwrite replaces it" in run(*FIT[:-2], "--out", tmp_path, *more)[2]
+    assert run(*FIT, tmp_path, *more)[0] == 0
+    assert not replaceable(str(tmp_path)).is_damaged
+    np.testing.assert_array_equal(dcvx.load(tmp_path).planes()[0], expected)
 
 
 def test_one_kind_of_model_replaces_another(run, store):

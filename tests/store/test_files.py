@@ -2,7 +2,10 @@
 
 import errno
 import os
+import threading
 import uuid
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import numpy as np
@@ -51,3 +54,26 @@ def test_a_store_needs_no_hard_links(method, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "link", refuse)
     ConvexRegressor(gamma=0.5, tol=1e-1, block_size=8, method=method, store=tmp_path).fit(X, Y)
     assert_certified(dcvx.load(tmp_path), X, Y)
+
+
+class FilesOnly(SimpleHTTPRequestHandler):
+    """As most web servers do, it does not list folders."""
+
+    def list_directory(self, _):
+        self.send_error(404)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_model_from_a_web_server_is_saved_with_its_multipliers(method, tmp_path):
+    pytest.importorskip("aiohttp")
+    fitted = ConvexRegressor(gamma=0.5, tol=1e-1, block_size=8, method=method, store=tmp_path / "fit").fit(X, Y)
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(FilesOnly, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            dcvx.load(f"http://127.0.0.1:{server.server_port}/fit").save(tmp_path / "copy")
+        finally:
+            server.shutdown()
+    np.testing.assert_array_equal(dcvx.load(tmp_path / "copy").multipliers_.toarray(), fitted.multipliers_.toarray())

@@ -43,7 +43,7 @@ def test_a_folder_marker_is_empty_and_a_pattern_is_literal(bucket):
     files = fsspec.filesystem("s3")
     files.call_s3("put_object", Bucket=bucket, Key="fit[1].zarr/", Body=b"")
     files.pipe_file(f"{bucket}/fit1.zarr/fitted/c/0", b"a neighbour's")
-    ConvexRegressor(**OPTIONS, store=f"s3://{bucket}/fit[1].zarr").fit(X, Y)
+    ConvexRegressor(**OPTIONS, method="papg", store=f"s3://{bucket}/fit[1].zarr").fit(X, Y)
     assert_certified(dcvx.load(f"s3://{bucket}/fit[1].zarr"), X, Y)
     assert files.cat_file(f"{bucket}/fit1.zarr/fitted/c/0") == b"a neighbour's"
     for other in ("fit1.zarr", "fit1.zarr/fitted/c/0"):
