@@ -23,7 +23,7 @@ from dcvx._solvers.newton.sweep import index_fit, violators
 
 
 def start_compiling_ahead(lifetime: ExitStack) -> None:
-    """The process ends with `lifetime`, at the latest."""
+    """Start the second process, which ends with `lifetime` at the latest."""
     # A pool's processes keep the cores busy as it is, and a program that embeds Python would start itself again.
     if multiprocessing.current_process().name != "MainProcess" or "python" not in Path(sys.executable or "").name:
         return
@@ -40,13 +40,14 @@ def start_compiling_ahead(lifetime: ExitStack) -> None:
 
 
 def tiny_problem() -> Problem:
+    """Make a problem of two small blocks, which calls the kernels with the same types as a large one."""
     rng = np.random.default_rng(0)
     x, weight, free = pad_columns(rng.normal(size=(12, 2))), np.ones(12), np.full(2, np.inf)
     return Problem(x, 2, weight, PointSquares(rng.normal(size=12), weight), slope_set_of(-free, free), 0.1, 6)
 
 
 def compile_later_kernels() -> None:
-    """Those after the slopes' kernel, which takes the fit about as long as all of these."""
+    """Compile the kernels that a fit needs after that of the slopes, which alone takes about as long as they do."""
     problem = tiny_problem()
     start = cold_start(problem)
     (values, slopes), lists = start.fit, start.lists

@@ -1,7 +1,7 @@
-"""What method="auto" picks: the one that is projected to be quicker, if it fits in memory.
+"""The choice that method="auto" makes: the method that is projected to be quicker, if it fits in memory.
 
-The costs are rough estimates in seconds on one core, chosen to resemble the timings in docs/performance.md and the
-projection in docs/clusters.md.
+The costs are rough, and are in seconds on one core. Those of the computations were chosen to match the timings in
+docs/performance.md, and those of a cluster to match the projection in docs/clusters.md.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,29 @@ from dcvx._dataflow.resources import Resources, Size, memory_shortfall
 from dcvx._problem.options import Options
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.papg.papg import Papg
-from dcvx._solvers.solver import Tuning
+from dcvx._solvers.solver import Solver, Tuning
 
-_CLEAR_GAIN = 0.8  # the projections are rough, so P-APG has to promise this much
-_UNEVENNESS = 1.7  # of the slowest block against the mean, which counts in full once all blocks run at once
+_CLEAR_GAIN = 0.8  # The projections are rough, so P-APG is chosen only if it promises this share of the time or less.
+
+# A pass over the pairs sets up each plane, and then compares it with the points that the search tree cannot rule out.
+_PLANE_SECONDS, _SECONDS_PER_COORDINATE_OF_A_PAIR = 1.5e-6, 2.3e-11
+_LEAST_SEARCHED, _FEATURES_WITHOUT_PRUNING = 100, 10  # A plane meets 100·N^(n/10) points, or all N.
+
+# These are ALCC-Newton's costs for a whole fit.
+_NEWTON_PASSES = 20
+_NEWTON_POINT_SECONDS, _NEWTON_SLOPE_SECONDS = 3e-5, 7e-6
+_NEWTON_CLUSTER_SECONDS = 1.0  # Its graphs take this long to schedule.
+_NEWTON_RELAY_SECONDS, _NEWTON_BROADCAST_SECONDS = 4e-5, 1e-5  # They are for a point, and the second grows as √workers.
+
+# With a reference number of points and blocks, P-APG takes so many iterations, divided by the root of the features.
+_ITERATIONS, _REFERENCE_POINTS, _REFERENCE_BLOCKS, _LEAST_ITERATIONS = 76, 20_000, 8, 25
+_GROWTH_WITH_POINTS, _GROWTH_WITH_BLOCKS = 0.2, 0.15  # The iterations grow as these powers.
+_ITERATIONS_PER_SWEEP, _OTHER_PASSES = 3, 15  # The other passes are the first sweeps and the certificates.
+_UNEVENNESS = 1.7  # The slowest block takes so many times the mean, which counts in full once all blocks run at once.
+# These are P-APG's costs for one iteration.
+_SOLVE_POINT_SECONDS, _SOLVE_SLOPE_SECONDS, _SOLVE_BLOCK_SECONDS = 2e-6, 5e-7, 0.002
+_DRIVER_SECONDS, _DRIVER_NUMBER_SECONDS = 0.02, 4e-8
+_SCHEDULER_SECONDS, _SCHEDULER_WORKER_SECONDS, _NETWORK_NUMBER_SECONDS = 0.03, 0.015, 6e-8
 
 
 class Choice(NamedTuple):
@@ -26,48 +45,55 @@ def chosen_method(points: int, n: int, options: Options, resources: Resources) -
         return Choice("alcc-newton", f"papg cannot fit this {refused[0]}")
     if n == 1 and not options.models:
         return Choice("alcc-newton", "it solves one feature exactly")
-    tuning, slots = Tuning.of(options), resources.slots
-    newton, columns = (
-        Size(
-            points,
-            n,
-            min(options.block_size or method.block_size_on(resources, points, tuning), points),
-            not options.models,
-        )
-        for method in (AlccNewton, Papg)
-    )
-    if memory_shortfall(Papg.footprint(columns, resources, tuning, on_disk=True), resources):
+    tuning = Tuning.of(options)
+
+    def size_for(method: type[Solver]) -> Size:
+        block_size = options.block_size or method.block_size_on(resources, points, tuning)
+        return Size(points, n, min(block_size, points), is_plain=not options.models)
+
+    newton, papg = size_for(AlccNewton), size_for(Papg)
+    if memory_shortfall(Papg.footprint(papg, resources, tuning, on_disk=True), resources):
         return Choice("alcc-newton", "papg would not fit in memory")
-    if resources.is_remote and memory_shortfall(
-        AlccNewton.footprint(newton, resources, tuning, on_disk=False), resources
-    ):
+    in_one_task = AlccNewton.footprint(newton, resources, tuning, on_disk=False)
+    if resources.is_remote and memory_shortfall(in_one_task, resources):
         return Choice("papg", "the working set outgrows a worker")
-    by_newton, by_columns = newton_seconds(newton, resources), papg_seconds(columns, resources)
-    reason = f"on {slots} core(s), alcc-newton is projected to take {by_newton:,.1f} s and papg {by_columns:,.1f} s"
-    return Choice("papg" if by_columns < _CLEAR_GAIN * by_newton else "alcc-newton", reason)
+    by_newton, by_papg = _newton_seconds(newton, resources), _papg_seconds(papg, resources)
+    times = f"alcc-newton is projected to take {by_newton:,.1f} s and papg {by_papg:,.1f} s"
+    method = "papg" if by_papg < _CLEAR_GAIN * by_newton else "alcc-newton"
+    return Choice(method, f"on {resources.slots} core(s), {times}")
 
 
-def newton_seconds(size: Size, resources: Resources) -> float:
-    """Its passes over the pairs spread over all cores, but its Newton steps do not."""
+def _newton_seconds(size: Size, resources: Resources) -> float:
+    """Project ALCC-Newton's time. Its passes over the pairs spread over all cores, but its Newton steps do not."""
     cores = min(resources.slots, size.points / size.block_size)
-    through_driver = 1.0 + size.points * (4e-5 + 1e-5 * resources.workers**0.5) if resources.is_remote else 0.0
-    return 20 * _pass_seconds(size) / cores + size.points * (3e-5 + 7e-6 * size.n) + through_driver
+    seconds = _NEWTON_PASSES * _pass_seconds(size) / cores
+    seconds += size.points * (_NEWTON_POINT_SECONDS + _NEWTON_SLOPE_SECONDS * size.n)
+    if resources.is_remote:
+        sending = _NEWTON_RELAY_SECONDS + _NEWTON_BROADCAST_SECONDS * resources.workers**0.5
+        seconds += _NEWTON_CLUSTER_SECONDS + size.points * sending
+    return float(seconds)
 
 
-def papg_seconds(size: Size, resources: Resources) -> float:
-    """Its sweeps spread over the threads of the workers that have blocks, and its Newton steps over the blocks."""
-    blocks = size.points / size.block_size
-    iterations = max(76 / size.n**0.5 * (size.points / 20_000) ** 0.2, 25.0) * max(blocks / 8, 1.0) ** 0.15
+def _papg_seconds(size: Size, resources: Resources) -> float:
+    """Project P-APG's time. Its sweeps spread over all threads of the busy workers, and its solves over the blocks."""
+    blocks, numbers = size.points / size.block_size, size.points * (size.n + 1)
     workers = min(resources.workers, blocks)
-    passes = (iterations / 3 + 15) * _pass_seconds(size) / (workers * resources.threads)
-    solves = size.points * (2e-6 + 5e-7 * size.n) / min(resources.slots, blocks) + 0.002 * blocks / workers
-    driver = 0.02 + size.points * 4e-8 * (size.n + 1)
-    if resources.is_remote:  # the scheduler's work on the tasks, and the vectors' way through it and the network
-        driver += 0.03 + 0.015 * workers + size.points * 6e-8 * (size.n + 1)
-    return _UNEVENNESS ** min(resources.slots / blocks, 1.0) * (passes + iterations * solves) + iterations * driver
+
+    iterations = _ITERATIONS / size.n**0.5 * (size.points / _REFERENCE_POINTS) ** _GROWTH_WITH_POINTS
+    iterations = max(iterations, _LEAST_ITERATIONS) * max(blocks / _REFERENCE_BLOCKS, 1.0) ** _GROWTH_WITH_BLOCKS
+    passes = iterations / _ITERATIONS_PER_SWEEP + _OTHER_PASSES
+    sweeping = passes * _pass_seconds(size) / (workers * resources.threads)
+
+    solving = size.points * (_SOLVE_POINT_SECONDS + _SOLVE_SLOPE_SECONDS * size.n) / min(resources.slots, blocks)
+    solving += _SOLVE_BLOCK_SECONDS * blocks / workers
+    steering = _DRIVER_SECONDS + _DRIVER_NUMBER_SECONDS * numbers
+    if resources.is_remote:
+        steering += _SCHEDULER_SECONDS + _SCHEDULER_WORKER_SECONDS * workers + _NETWORK_NUMBER_SECONDS * numbers
+    unevenness = _UNEVENNESS ** min(resources.slots / blocks, 1.0)
+    return float(unevenness * (sweeping + iterations * solving) + iterations * steering)
 
 
 def _pass_seconds(size: Size) -> float:
-    """With few features, the search tree rules out most pairs."""
-    searched = min(size.points, 100 * size.points ** min(size.n / 10, 1.0))
-    return size.points * (1.5e-6 + searched * 2.3e-11 * (size.n + 1))
+    """Project the time of one pass over the pairs. With few features, the search tree rules out most of them."""
+    searched = min(size.points, _LEAST_SEARCHED * size.points ** min(size.n / _FEATURES_WITHOUT_PRUNING, 1.0))
+    return float(size.points * (_PLANE_SECONDS + searched * (size.n + 1) * _SECONDS_PER_COORDINATE_OF_A_PAIR))

@@ -20,6 +20,6 @@ DEFAULT_METHOD = "alcc-newton"
 
 
 def solver_for(options: Options) -> type[Solver]:
-    """P-APG splits by columns, unless the options ask for something that only the paper's split has."""
+    """Return the options' solver. P-APG splits by columns, unless they ask for what only the paper's split has."""
     needs_papers_split = options.method_options.get("as_printed") or options.block_solver != DEFAULT_METHOD
     return DensePapg if options.method == "papg" and needs_papers_split else METHODS[options.method]

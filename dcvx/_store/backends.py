@@ -8,13 +8,15 @@ from zarr.storage import FsspecStore, LocalStore
 
 
 class Folder(LocalStore):
+    """A local store that needs no hard links, which many network file systems refuse."""
+
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        """zarr's makes a hard link. This writes only empty groups, so it is harmless if two tasks both do."""
+        """Check and then write. Only empty groups are written in this way, so it is harmless if two tasks both do."""
         await Store.set_if_not_exists(self, key, value)
 
 
 class Remote(FsspecStore):
-    """zarr's removes with `rm`, for which `fit[1].zarr` means `fit1.zarr`."""
+    """A store at a URL that removes files by their literal names. For zarr's own, `fit[1]` would mean `fit1`."""
 
     async def delete(self, key: str) -> None:
         self._check_writable()

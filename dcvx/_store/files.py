@@ -32,8 +32,8 @@ def is_remote(url: str) -> bool:
 
 
 def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system and the path in it, without cached listings, as other processes write there too."""
-    if not is_remote(url):  # fsspec would take "::" in a folder's name for a chain of URLs
+    """Return the file system and the path in it, without cached listings, as other processes write there too."""
+    if not is_remote(url):  # fsspec would take "::" in a folder's name for a chain of URLs.
         return fsspec.filesystem("file"), url
     files, path = fsspec.url_to_fs(url)
     files.invalidate_cache()
@@ -41,13 +41,13 @@ def current_files(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
 
 
 def zarr_store(url: str) -> "Store":
-    from dcvx._store.backends import Folder, Remote  # they extend zarr's classes, and a fit without a store needs none
+    from dcvx._store.backends import Folder, Remote  # They import zarr, which a fit without a store does not need.
 
     return Remote.from_url(url) if is_remote(url) else Folder(url)
 
 
 def names_in(url: str, folder: str = "") -> list[str]:
-    """What a folder holds. The empty object that marks a folder on S3 is not among that."""
+    """List what a folder holds, without the empty object that marks a folder on S3."""
     files, root = current_files(url)
     path = f"{root}/{folder}" if folder else root
     entries = (entry.strip("/") for entry in files.ls(path, detail=False))
@@ -55,10 +55,10 @@ def names_in(url: str, folder: str = "") -> list[str]:
 
 
 def remove(url: str, path: str) -> None:
+    """Remove what can be removed. A repeated task may still be writing there, and the next commit tries again."""
     files, root = current_files(url)
-    # A repeated task may still be writing there. The next commit removes what it leaves.
     with suppress(OSError), network_errors(url):
-        if is_remote(url) and glob.has_magic(f"{root}/{path}"):  # rm would remove the neighbours that match
+        if is_remote(url) and glob.has_magic(f"{root}/{path}"):  # rm would remove the neighbours that match.
             for file in files.find(f"{root}/{path}"):
                 files.rm_file(file)
         else:
@@ -73,7 +73,7 @@ def remove_all_but(url: str, folder: str, names: set[str]) -> None:
 
 @contextmanager
 def network_errors(url: str) -> Iterator[None]:
-    """The clients of object stores have errors of their own, which callers should not have to know."""
+    """Turn the errors that the clients of object stores raise into a ConnectionError."""
     try:
         yield
     except Exception as error:

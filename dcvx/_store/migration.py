@@ -1,6 +1,7 @@
-"""Pickles from dcvx 0.1.0, which held its private objects. Stand-ins take their state, and that is put in the schema.
+"""Loading the pickles of store format 1, which hold the private objects of their release.
 
-Every name here is that release's own, and has nothing to do with today's classes.
+Those classes are gone. Empty stand-ins take their state while the pickle loads, and `migrated` then puts that state
+into today's schema. Every name here is that release's own, and has nothing to do with today's classes.
 """
 
 import sys
@@ -31,7 +32,7 @@ _TUPLES = {
 
 
 def accept_old_pickles() -> None:
-    """Such a pickle names `dcvx._model.Model` before any other private class. Until one does, nothing else changes."""
+    """Arrange for the stand-ins to appear once `dcvx._model.Model` is looked up, as such a pickle does first."""
 
     def first_name(name: str) -> type:
         if name == "Model":
@@ -44,7 +45,7 @@ def accept_old_pickles() -> None:
 
 
 def migrated(model: Any) -> Contents:
-    """Results by row that are Dask arrays are left out, as a store leaves them out."""
+    """Put an old model into the schema. Results by row that are Dask arrays are left out, as a store leaves them."""
     problem, frame, X, first_row = model.data
     rows, holds_rows = problem.row_loss, isinstance(model.fitted, np.ndarray)
     arrays = {
@@ -83,18 +84,19 @@ def migrated(model: Any) -> Contents:
 
 
 def _migrated_theta(state: dict[str, Any]) -> Contents:
+    """Encode an old θ, which was in a store, in lists, in tiles, or absent."""
     if "url" in state:
         return Contents({"store": state["url"], "name": state["name"]}, {})
     if "_lists" in state:
         return Contents({}, encode_tiles(ListedTheta(LISTS.decode(vars(state["_lists"])), state["block_size"]).tiles()))
     if "receipts" in state:
-        return Contents(
-            {}, encode_tiles((at, ENTRIES.decode(tile._asdict())) for at, tile in state["receipts"].items())
-        )
+        tiles = ((pair, ENTRIES.decode(tile._asdict())) for pair, tile in state["receipts"].items())
+        return Contents({}, encode_tiles(tiles))
     return Contents({}, {})
 
 
 def _module(name: str) -> ModuleType:
+    """Import a module, or make an empty one if it no longer exists."""
     try:
         return import_module(name)
     except ModuleNotFoundError:
@@ -102,6 +104,7 @@ def _module(name: str) -> ModuleType:
 
 
 def _stand_in(name: str) -> type:
-    if name.islower() and (name.startswith("__") or not name.startswith("_")):  # neither a class nor a helper
+    """Make an empty class in the place of any class or private function that an old pickle names."""
+    if name.islower() and (name.startswith("__") or not name.startswith("_")):
         raise AttributeError(name)
     return namedtuple(name, _TUPLES[name]) if name in _TUPLES else type(name, (), {})

@@ -1,4 +1,8 @@
-"""One writer to a store at a time. Two would remove each other's generations."""
+"""Keeping to one writer of a store at a time, since two would remove each other's generations.
+
+In a folder the writer holds a file lock. Object stores and some file systems have no locks, so there it holds a lease:
+a small note that names its process, that it keeps renewing, and that lapses if it dies.
+"""
 
 import json
 import socket
@@ -19,10 +23,11 @@ from fsspec import AbstractFileSystem
 from dcvx._common.errors import StoreError
 from dcvx._store.files import current_files, is_remote, network_errors
 
-OWNER_GROUP = "owner"  # xarray would warn of a stray file in the root
-OWNER_FILES = _LOCK, _FOLDER_LEASE = "lock", "lease"  # at a URL, the first is the lease
+OWNER_GROUP = "owner"  # The lock has a group of its own, since xarray would warn of a stray file in the root.
+OWNER_FILES = _LOCK, _FOLDER_LEASE = "lock", "lease"  # At a URL, the lease has the first name.
 _NOTE: dict[str, Any] = {"token": str, "host": str, "pid": int, "started": int | float, "renewed": int | float}
-_RENEWAL_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0
+_RENEWAL_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0  # A lease outlasts several renewals that fail.
+_CLOCK_SLACK_SECONDS = 2  # The start of one process can be reported with this much difference.
 
 
 class Ownership(ABC):
@@ -49,7 +54,7 @@ def _in_use(url: str, detail: str) -> StoreError:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Where there are none, filelock falls back on a file that outlives a killed owner."""
+    """Tell whether the file system has locks. Without them, filelock would use a file that outlives a killed owner."""
     if sys.platform != "win32":
         import fcntl
 
@@ -62,7 +67,7 @@ def _has_locks(folder: Path) -> bool:
 
 
 class _FileLock(Ownership):
-    """The operating system releases it however its process ends."""
+    """A lock that the operating system releases, however its process ends."""
 
     def __init__(self, url: str) -> None:
         self._lock = filelock.FileLock(Path(url, OWNER_GROUP, _LOCK), thread_local=False)
@@ -79,7 +84,7 @@ class _FileLock(Ownership):
 
 
 class _Lease(Ownership):
-    """Object stores and some file systems have no locks. The owner keeps renewing a note, which lapses if it dies."""
+    """A note in the store, which a thread renews until it is released."""
 
     def __init__(self, url: str) -> None:
         self._url = url
@@ -103,18 +108,18 @@ class _Lease(Ownership):
     def release(self) -> None:
         self._released.set()
         self._renewer.join()
-        with suppress(OSError), network_errors(self._url):  # it lapses anyway
+        with suppress(OSError), network_errors(self._url):  # If it cannot be removed, it lapses.
             if self._is_ours():
                 self._files.rm_file(self._path)
 
     def _renew(self) -> None:
         while not self._released.wait(_RENEWAL_SECONDS):
-            with suppress(OSError), network_errors(self._url):  # the next renewal may get through
+            with suppress(OSError), network_errors(self._url):  # The next renewal may get through.
                 if self._is_ours():
                     self._write()
 
     def _is_ours(self) -> bool:
-        """A damaged note names nobody else. A missing one was removed by another owner, when that had finished."""
+        """Tell whether the lease is still ours. A damaged note is, but a missing one was removed by a later owner."""
         note = _read_note(self._url)
         return note is not None and note.get("token") in (None, self._note["token"])
 
@@ -122,7 +127,7 @@ class _Lease(Ownership):
         note = json.dumps(self._note | {"renewed": time.time()}).encode()
         if is_remote(self._url):
             self._files.pipe_file(self._path, note)
-        else:  # nobody must see half of it
+        else:  # Nobody must see half of the note.
             partial = Path(f"{self._path}.{self._note['token']}.partial")
             partial.write_bytes(note)
             partial.replace(self._path)
@@ -134,7 +139,7 @@ def _lease_of(url: str) -> tuple[AbstractFileSystem, str]:
 
 
 def _read_note(url: str) -> dict[str, Any] | None:
-    """None if there is no lease, and empty if it is damaged."""
+    """Return the lease's note. It is None if there is no lease, and empty if it is damaged."""
     files, path = _lease_of(url)
     try:
         note = json.loads(files.cat_file(path))
@@ -153,7 +158,7 @@ def _is_alive(owner: dict[str, Any]) -> bool:
         return True
     try:
         process = psutil.Process(owner["pid"])
-        # A process id can be used again.
-        return bool(abs(process.create_time() - owner["started"]) < 2 and process.status() != psutil.STATUS_ZOMBIE)
+        is_same = abs(process.create_time() - owner["started"]) < _CLOCK_SLACK_SECONDS  # An id can be used again.
+        return bool(is_same and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.NoSuchProcess:
         return False

@@ -1,8 +1,14 @@
-"""Algorithm ALCC as the paper prints it: an augmented Lagrangian over all pairs, minimised by MAPG within balls.
+"""The algorithms ALCC, MAPG and APG, as Aybat and Wang print them (arXiv 1407.7220).
+
+ALCC is an augmented Lagrangian method over all pairs. With f the objective, its iteration k minimises
+
+    P_k(y, ξ) = f(y, ξ)/μ_k + ½ ‖(A₁y + A₂ξ − θ_k)₋‖²
+
+over two balls Q_y and Q_ξ that hold the solution, and then sets μ_{k+1}·θ_{k+1} = μ_k·(A₁y + A₂ξ − θ_k)₋. The penalty
+μ grows by a factor c each time. MAPG does the minimising. It is the accelerated projected gradient method APG, with one
+step length for y and another for ξ.
 
 The products with A₁ and A₂ use the points alone. Only θ, of N² entries, is stored.
-
-Algorithms APG and MAPG of the paper, which minimise a smooth function of (y, ξ) over Q_y × Q_ξ.
 """
 
 import math
@@ -24,15 +30,23 @@ from dcvx._solvers.paper.spectrum import squared_norm_of_a1, squared_norm_of_a2
 from dcvx._solvers.paper.whole import WholeSolver
 from dcvx._solvers.solver import Tuning
 
+_FIRST_ERROR = 0.03  # The first subproblem may leave an error in y of this share of the radius of Q_y.
+_FINEST_ALPHA = 1e-14  # A step below this share of a ball's radius is lost in rounding.
+_BLOCK_ITERATIONS, _BLOCK_RESTARTS = 2, 10  # A block solve starts ALCC afresh after so many iterations, so many times.
+_BISECTIONS = 50  # They narrow an interval down to rounding.
+# A task's peak is a few dense arrays with a number for each pair, and MAPG's copies of the slopes.
+_PAIR_BYTES, _ROWS_PER_POINT = 60, 20
+
 
 class ByBlock(NamedTuple):
-    """A constant for y, and one for ξ."""
+    """One constant for y and another for ξ, which are the two blocks of variables in MAPG."""
 
     y: float
     xi: float
 
 
 def next_t(t: float) -> float:
+    """Return the next of the numbers t_k that set an accelerated method's momentum. They grow like k/2."""
     return (1 + math.sqrt(1 + 4 * t * t)) / 2
 
 
@@ -44,7 +58,7 @@ def mapg(
     alpha: ByBlock,
     is_last: Callable[[int], bool],
 ) -> Fit:
-    """Step by 1/L in each block, until both steps are within α or `is_last` accepts the iteration's number."""
+    """Minimise by steps of 1/L in y and in ξ, until both are within α or `is_last` accepts the iteration's number."""
     previous, ahead, t, iteration = start, start, 1.0, 0
     while True:
         iteration += 1
@@ -58,31 +72,16 @@ def mapg(
         previous = current
 
 
-def apg(
-    gradient: Callable[[Fit], Fit],
-    project: Callable[[Fit], Fit],
-    lipschitz: float,
-    start: Fit,
-    alpha: ByBlock,
-    is_last: Callable[[int], bool],
-) -> Fit:
-    """The same with one step for both blocks."""
-    return mapg(gradient, project, ByBlock(lipschitz, lipschitz), start, alpha, is_last)
+class _AlccParameters(NamedTuple):
+    """The penalty μ_k, the accuracy τ_k and the least steps α_k of one iteration."""
 
-
-_FIRST_ERROR = 0.03  # of B̄: what the first subproblem may leave
-_FINEST_ALPHA = 1e-14  # of a ball's radius; a finer step is lost in rounding
-_BLOCK_ITERATIONS, _BLOCK_RESTARTS = 2, 10
-
-
-class Schedule(NamedTuple):
     mu: float
     tau: float
     alpha: ByBlock
 
 
 class Subproblems:
-    """The P_k of one problem with slope_cost·ξ added to its objective, and the balls Q_y and Q_ξ round its solution."""
+    """ALCC's subproblems P_k and its balls Q_y and Q_ξ, for a problem with slope_cost·ξ added to its objective."""
 
     def __init__(
         self, problem: Problem, slope_cost: Floats | None, tuning: Tuning, accuracy: float | None = None
@@ -95,19 +94,18 @@ class Subproblems:
         )
         feasible = problem.flattest_fit()
         spare = problem.weight @ (feasible.values - problem.target) ** 2
-        b_bar = math.sqrt(
-            (spare + np.sum(self._ridge * (feasible.slopes - self._centre.slopes) ** 2)) / problem.weight.min()
-        )
+        spare += np.sum(self._ridge * (feasible.slopes - self._centre.slopes) ** 2)
+        b_bar = math.sqrt(spare / problem.weight.min())  # The solution is no further from the centre than this.
         self.radius = ByBlock(b_bar, b_bar / math.sqrt(problem.gamma))
         self._norms = ByBlock(squared_norm_of_a1(problem), squared_norm_of_a2(problem))
 
     def lipschitz(self, mu: float) -> ByBlock:
-        """Step 1."""
+        """Return the Lipschitz constants of P_k's gradient in y and in ξ. This is the paper's step 1."""
         heaviest = self._problem.weight.max() / mu
         return ByBlock(heaviest + self._norms.y, self._problem.gamma * heaviest + self._norms.xi)
 
-    def schedule(self, k: int) -> Schedule:
-        """Steps 5 and 6, taken k − 1 times. The paper leaves the first values open."""
+    def schedule(self, k: int) -> _AlccParameters:
+        """Return iteration k's parameters, by the paper's steps 5 and 6. The first values are our own choice."""
         tuning, problem = self._tuning, self._problem
         weight = float(problem.weight.mean())
         mu = tuning.mu or weight * min(100 * problem.gamma / max(problem.n, 1), 1.0)
@@ -118,15 +116,15 @@ class Subproblems:
         shrink = math.exp(-2 * ((k - 1) * math.log(tuning.c) + (1 + tuning.kappa) * math.lgamma(k)))
         finest = ByBlock._make(_FINEST_ALPHA * radius for radius in self.radius)
         alpha = ByBlock(max(alpha_y * shrink, finest.y), max(alpha_xi * shrink, finest.xi))
-        return Schedule(mu * tuning.c ** (k - 1), (tuning.tau or error / mu) * shrink, alpha)
+        return _AlccParameters(mu * tuning.c ** (k - 1), (tuning.tau or error / mu) * shrink, alpha)
 
-    def most_iterations(self, schedule: Schedule) -> float:
-        """Step 2: ℓ_max."""
+    def most_iterations(self, schedule: _AlccParameters) -> float:
+        """Return ℓ_max, after which MAPG is sure to be within τ of the minimum. This is the paper's step 2."""
         reach = sum(L * radius**2 for L, radius in zip(self.lipschitz(schedule.mu), self.radius, strict=True))
         return 4 * math.sqrt(reach / schedule.tau) if schedule.tau > 0 else math.inf
 
     def solve(self, fit: Fit, multipliers: Floats, k: int, deadline: float) -> tuple[Fit, Floats]:
-        """Steps 3 and 4. The multipliers are μ_k·θ_k, which is how they carry over from one μ to the next."""
+        """Minimise P_k and update the multipliers, as in steps 3 and 4. They are passed as μ·θ, which suits any μ."""
         mu, _, alpha = schedule = self.schedule(k)
         theta, most = multipliers / mu, min(self.most_iterations(schedule), self._tuning.max_inner)
         lipschitz = ByBlock._make(L / self._tuning.inner_step for L in self.lipschitz(mu))
@@ -136,13 +134,12 @@ class Subproblems:
             return iteration >= most or time.time() >= deadline
 
         if self._tuning.inner == "apg":
-            fit = apg(gradient, self._project, max(lipschitz), self._project(fit), alpha, is_last)
-        else:
-            fit = mapg(gradient, self._project, lipschitz, self._project(fit), alpha, is_last)
+            lipschitz = ByBlock(max(lipschitz), max(lipschitz))
+        fit = mapg(gradient, self._project, lipschitz, self._project(fit), alpha, is_last)
         return fit, mu * self._shifted_violations(theta, fit)
 
     def _shifted_violations(self, theta: Floats, fit: Fit) -> Floats:
-        """(A₁y + A₂ξ − θ)₋, with a row for each plane."""
+        """Return (A₁y + A₂ξ − θ)₋, with a row for each plane."""
         shifted = fit.slopes @ self._problem.x.T
         shifted += (fit.values - shifted.diagonal())[:, None]
         shifted -= fit.values
@@ -160,25 +157,18 @@ class Subproblems:
         )
 
     def _project(self, fit: Fit) -> Fit:
-        return Fit(
-            _into_ball(fit.values, self._centre.values, self.radius.y, -np.inf, np.inf),
-            _into_ball(
-                fit.slopes,
-                self._centre.slopes,
-                self.radius.xi,
-                self._problem.slope_set.low,
-                self._problem.slope_set.high,
-            ),
-        )
+        box = self._problem.slope_set
+        values = _into_ball(fit.values, self._centre.values, self.radius.y, -np.inf, np.inf)
+        return Fit(values, _into_ball(fit.slopes, self._centre.slopes, self.radius.xi, box.low, box.high))
 
 
 def _into_ball(point: Floats, centre: Floats, radius: float, low: Floats | float, high: Floats | float) -> Floats:
-    """The projection on a ball within a box is the box's projection of a point on the way to the centre."""
+    """Project a point on the part of a ball within a box, by moving it towards the centre and clipping it."""
     nearest = np.minimum(np.maximum(point, low), high)
     if np.linalg.norm(nearest - centre) <= radius:
         return nearest
     inside, outside = 0.0, 1.0
-    for _ in range(50):
+    for _ in range(_BISECTIONS):
         middle = 0.5 * (inside + outside)
         fits = np.linalg.norm(np.clip(centre + middle * (point - centre), low, high) - centre) <= radius
         inside, outside = (middle, outside) if fits else (inside, middle)
@@ -186,6 +176,8 @@ def _into_ball(point: Floats, centre: Floats, radius: float, low: Floats | float
 
 
 class Alcc(WholeSolver):
+    """ALCC on the whole problem."""
+
     patience = 7
     has_long_iterations = True
 
@@ -196,13 +188,13 @@ class Alcc(WholeSolver):
 
     @staticmethod
     def task_bytes(size: Size) -> float:
-        return 60 * size.points**2 + 20 * size.points * size.row
+        return _PAIR_BYTES * size.points**2 + _ROWS_PER_POINT * size.points * size.row
 
 
 def solve_block(
     problem: Problem, slope_cost: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
 ) -> State:
-    """From the last solve's point and multipliers, until these change by less than `accuracy` in the objective.
+    """Solve a block of P-APG from its last state, until the multipliers change the objective by under `accuracy`.
 
     The schedule starts over every few iterations, since α would soon be far finer than P-APG needs.
     """

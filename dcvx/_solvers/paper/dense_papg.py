@@ -1,9 +1,13 @@
-"""P-APG with the paper's split: accelerated projected gradient ascent on the dual of the constraints between blocks.
+"""P-APG with the split that Aybat and Wang print (arXiv 1407.7220).
 
-An iteration is one task graph: K block solves at the extrapolated θ, the step on every block pair, and the
-sums that make Cᵀθ. The driver holds Cᵀθ and never θ. `step_rules` decide how long a step is.
+The points are cut into K blocks. The constraints within a block stay, and those between blocks, Cη ≥ 0 for η = (y, ξ),
+get multipliers θ. The dual function is then smooth, and evaluating it takes K independent block solves:
 
-Step 1 of P-APG for one block: minimise the partial Lagrangian under the block's own constraints.
+    g(θ) = the minimum of f(η) − θᵀCη over the η that are feasible within each block,    ∇g(θ) = −Cη(θ)
+
+P-APG maximises g over θ ≥ 0 by accelerated projected gradient ascent. An iteration is one task graph: the block solves
+at the extrapolated θ, the step on every block pair, and the sums that make Cᵀθ. The driver holds Cᵀθ and never θ.
+`dual_step.py` has the step, and the rules for its length.
 """
 
 import math
@@ -24,19 +28,30 @@ from dcvx._problem.variables import Fit, Gradient
 from dcvx._solvers.measures import duality_gap, squared_infeasibility
 from dcvx._solvers.newton.descent import State, cold_start, descend
 from dcvx._solvers.newton.sweep import index_fit, sweep
-from dcvx._solvers.paper import alcc, dual_step
-from dcvx._solvers.paper import whole as ipm
+from dcvx._solvers.paper import alcc, dual_step, whole
 from dcvx._solvers.paper.alcc import next_t
-from dcvx._solvers.paper.dual_step import AdaptiveRule, DualPoint, PrintedRule
+from dcvx._solvers.paper.dual_step import AdaptiveRule, DenseDualPoint, PrintedRule
 from dcvx._solvers.solver import Solver, Storage, Tuning
 
-_MAX_ROUNDS = 30
-_MAX_PENALTY = 10.0  # the next solve starts warm, and a stiffer one would need more Newton steps
+_MAX_ROUNDS = 30  # A block solve by ALCC-Newton ends after so many rounds, however accurate it is.
+_MAX_PENALTY = 10.0  # The next solve starts warm, and with a larger penalty it would need more Newton steps.
+_SMALLEST_BLOCK = 128  # Smaller blocks would only add iterations.
+_FIRST_GAIN = 1e-3  # Before the first step, its gain in the dual value is taken as this share of the objective.
+
+# These are the terms of the memory estimate.
+_GENERATIONS = 4  # θ is kept for the last two iterations, the next one and the best one.
+_DENSITY = 0.6  # This share of θ is nonzero on data of the wrong shape. On other data θ is far sparser.
+_NONZERO_BYTES, _STORED_NONZERO_BYTES = 16, 8  # In memory a nonzero has a position beside its value.
+_TILE_BYTES = 80  # A step holds about ten dense tiles, with 8 bytes for each pair of points.
+_STATE_POINT_BYTES, _STATE_ROWS = 110, 6  # Besides its lists, a block's state has vectors and copies of its slopes.
+_NEWTON_ENTRIES = 30  # ALCC-Newton lists about so many points for a plane. The other solvers list the whole block.
+_NEWTON_POINT_BYTES, _NEWTON_ROWS = 2500, 30  # Its solve holds those lists, with a row of the Hessian for each entry.
+_SENT_STATES, _SENT_THETAS, _WORKER_THETAS = 4, 3, 2  # Messages make so many copies in the driver and in the workers.
 
 
 class BlockSolution(NamedTuple):
     state: State
-    gradient: Gradient  # of the block's own multipliers
+    gradient: Gradient  # It is that of the block's own multipliers.
     squared_infeasibility: float
 
     @property
@@ -47,13 +62,13 @@ class BlockSolution(NamedTuple):
 class BlockSolver(NamedTuple):
     solve: Callable[[Problem, Floats, State, float, Tuning, float], State]
     task_bytes: Callable[[Size], float]
-    largest_block: int  # that is chosen unasked
+    largest_block: int  # No automatic block size is larger.
 
 
 def solve_block(
     problem: Problem, block: int, outside: Gradient, state: State, accuracy: float, tuning: Tuning, deadline: float
 ) -> BlockSolution:
-    """Solve to about `accuracy` in the objective, given the gradient of the other blocks' constraints."""
+    """Solve one block to about `accuracy` in the objective, given the gradient of the constraints between blocks."""
     own = problem.block(block, outside.grad_y)
     state = BLOCK_SOLVERS[tuning.block_solver].solve(own, outside.grad_xi, state, accuracy, tuning, deadline)
     return BlockSolution(state, own.gradient(state.lists), squared_infeasibility(own, state.fit))
@@ -68,6 +83,7 @@ def write_multipliers(block: int, solution: BlockSolution, generation: Generatio
 def _by_newton_steps(
     problem: Problem, slope_cost: Floats, state: State, accuracy: float, _: Tuning, __: float
 ) -> State:
+    """Solve a block by rounds of ALCC-Newton, each of which is Newton steps and then a sweep for violated pairs."""
     for _round in range(_MAX_ROUNDS):
         state = descend(problem, state, slope_cost=slope_cost, max_sigma=_MAX_PENALTY)
         lists, _slopes, worst = sweep(problem, state, index_fit(problem, state.fit), slope_cost)
@@ -77,26 +93,25 @@ def _by_newton_steps(
     return state
 
 
+def _newton_bytes(size: Size) -> float:
+    return size.points * (_NEWTON_POINT_BYTES + _NEWTON_ROWS * size.row)
+
+
 BLOCK_SOLVERS = {
-    "alcc-newton": BlockSolver(_by_newton_steps, lambda size: size.points * (2500 + 30 * size.row), 1024),
+    "alcc-newton": BlockSolver(_by_newton_steps, _newton_bytes, 1024),
     "alcc": BlockSolver(alcc.solve_block, alcc.Alcc.task_bytes, 128),
-    "ipm": BlockSolver(ipm.solve_block, ipm.Ipm.task_bytes, 64),
+    "ipm": BlockSolver(whole.solve_block, whole.Ipm.task_bytes, 64),
 }
-
-
-_SMALLEST_BLOCK = 128
-_GENERATIONS = 4  # the last two, the one being written, and the best so far
-_DENSITY = 0.6  # over these, on data of the wrong shape; on other data θ is far sparser
 
 
 class DenseSnapshot(NamedTuple):
     gamma: float
-    current: DualPoint
-    previous: DualPoint
+    current: DenseDualPoint
+    previous: DenseDualPoint
     blocks: list[State]
     t: float
     lipschitz: float
-    gain: float
+    gain: float  # It is the last step's rise of the dual value, which sets the accuracy of the block solves.
 
 
 class _Attempt(NamedTuple):
@@ -114,45 +129,48 @@ class DensePapg(Solver):
     def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: DenseSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
         problem = flow.problem
-        self._rule = (
-            PrintedRule(problem, tuning.b_theta)
-            if tuning.as_printed
-            else AdaptiveRule(problem, start and start.lipschitz)
-        )
+        self._rule: AdaptiveRule | PrintedRule
+        if tuning.as_printed:
+            self._rule = PrintedRule(problem, tuning.b_theta)
+        else:
+            self._rule = AdaptiveRule(problem, start.lipschitz if start else None)
         if start is None:
-            origin = DualPoint(storage.new_generation(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
+            origin = DenseDualPoint(storage.new_generation(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
             self._current = self._previous = origin
             self._blocks = [cold_start(problem.block(k)) for k in range(problem.n_blocks)]
             # `_t` is the last iteration's, and t₁ = 1 follows from zero.
-            self._t, self._gain = 0.0, 1e-3 * problem.objective(problem.flattest_fit())
+            self._t, self._gain = 0.0, _FIRST_GAIN * problem.objective(problem.flattest_fit())
             return
         self._current, self._previous, self._blocks = start.current, start.previous, start.blocks
-        self._t, self._gain = start.t if start.gamma == problem.gamma else 0.0, start.gain
+        self._t = start.t if start.gamma == problem.gamma else 0.0  # At another γ the momentum starts again.
+        self._gain = start.gain
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
         largest = BLOCK_SOLVERS[tuning.block_solver].largest_block
-        return max(min(_SMALLEST_BLOCK, largest), math.ceil(points / max(2, math.ceil(points / largest))))
+        blocks = max(2, math.ceil(points / largest))
+        return max(min(_SMALLEST_BLOCK, largest), math.ceil(points / blocks))
 
     @classmethod
     def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
-        multipliers = _GENERATIONS * _DENSITY * size.points**2 if size.points > size.block_size else 0
-        solve = BLOCK_SOLVERS[tuning.block_solver].task_bytes(size._replace(points=size.block_size))
-        task = solve + (80 * size.block_size**2 if multipliers else 0)  # a few tiles
-        entries = 30 if tuning.block_solver == "alcc-newton" else size.block_size
-        states = size.points * (110 + 13 * entries + 6 * size.row)
+        nonzeros = _GENERATIONS * _DENSITY * size.points**2 if size.points > size.block_size else 0
+        task = BLOCK_SOLVERS[tuning.block_solver].task_bytes(size._replace(points=size.block_size))
+        if nonzeros:
+            task += _TILE_BYTES * size.block_size**2
+        tasks, theta = resources.threads * task, _NONZERO_BYTES * nonzeros
+        entries = _NEWTON_ENTRIES if tuning.block_solver == "alcc-newton" else size.block_size
+        states = size.points * (_STATE_POINT_BYTES + whole.LISTED_ENTRY_BYTES * entries + _STATE_ROWS * size.row)
         if on_disk:
-            return Footprint(task, resources.threads * task + states, 4 * states, 8 * multipliers)
-        # Each is a position and a value, and on a cluster they all pass through the driver and the scheduler.
-        held = 16 * multipliers
+            return Footprint(task, tasks + states, _SENT_STATES * states, _STORED_NONZERO_BYTES * nonzeros)
         if not resources.is_remote:
-            return Footprint(task, resources.threads * task, states + held, 0)
-        return Footprint(
-            task, resources.threads * task + states + 2 * held / resources.workers, 4 * states + 3 * held, 0
-        )
+            return Footprint(task, tasks, states + theta, 0)
+        # On a cluster without a store, all of θ passes through the driver and the scheduler.
+        worker = tasks + states + _WORKER_THETAS * theta / resources.workers
+        return Footprint(task, worker, _SENT_STATES * states + _SENT_THETAS * theta, 0)
 
     def step(self, deadline: float) -> Iterate:
-        rule, momentum = self._rule, max(self._t - 1, 0.0) / next_t(self._t) if self.is_accelerated else 0.0
+        rule = self._rule
+        momentum = max(self._t - 1, 0.0) / next_t(self._t) if self.is_accelerated else 0.0
         ahead = self._current.extrapolated(self._previous, momentum)
 
         attempt = self._attempt(ahead, momentum, deadline, solved=None)
@@ -162,20 +180,21 @@ class DensePapg(Solver):
 
         blocks, theta, outcome = attempt
         fit = Fit.joined([block.fit for block in blocks])
-        energy, alignment, between_blocks, _ = outcome.sums
+        squared_step, alignment, between_blocks, _ = outcome.sums
         self._blocks = [block.state for block in blocks]
         self._t = 1.0 if rule.restarts and alignment < 0 else next_t(self._t)
-        self._gain = rule.lipschitz * energy if energy > 0 else self._gain / 10
+        self._gain = rule.lipschitz * squared_step if squared_step > 0 else self._gain / 10
         self._previous, self._current = self._current, rule.next_point(theta, outcome, ahead, fit)
 
+        within_blocks = Gradient.joined([block.gradient for block in blocks])
         return Iterate(
             fit,
             theta,
-            self._flow.problem.dual_value(outcome.gradient.plus(Gradient.joined([block.gradient for block in blocks]))),
-            math.sqrt(between_blocks + sum(state.residual / state.sigma for state in self._blocks)),
-            duality_gap(self._current.gradient, fit) + rule.shift * float(self._current.floor.sum()),
-            math.sqrt(between_blocks + sum(block.squared_infeasibility for block in blocks)),
-            theta.count(),
+            lower_bound=self._flow.problem.dual_value(outcome.gradient.plus(within_blocks)),
+            violation=math.sqrt(between_blocks + sum(state.residual / state.sigma for state in self._blocks)),
+            duality_gap=duality_gap(self._current.gradient, fit) + rule.shift * float(self._current.floor.sum()),
+            infeasibility=math.sqrt(between_blocks + sum(block.squared_infeasibility for block in blocks)),
+            working_set=theta.count(),
         )
 
     def snapshot(self) -> DenseSnapshot:
@@ -183,9 +202,9 @@ class DensePapg(Solver):
         return DenseSnapshot(self._flow.problem.gamma, *points, self._blocks, *steps)
 
     def _attempt(
-        self, ahead: DualPoint, momentum: float, deadline: float, solved: list[BlockSolution] | None
+        self, ahead: DenseDualPoint, momentum: float, deadline: float, solved: list[BlockSolution] | None
     ) -> _Attempt:
-        """Run one graph into a generation of its own. After a rejected step, the blocks are already `solved`."""
+        """Try a step, writing θ to a new generation. After a rejected step, the blocks are already `solved`."""
         problem, shared, runner = self._flow.problem, self._flow.shared, self._flow.runner
         generation, graph, outside = self._storage.new_generation(), Graph(), ahead.gradient
         limits = self._rule.block_accuracy * self._gain / problem.n_blocks, self._tuning, deadline
@@ -215,6 +234,6 @@ class DensePapg(Solver):
 
 
 class DualAscent(DensePapg):
-    """The same without momentum."""
+    """Projected gradient ascent on the same dual, without momentum."""
 
     is_accelerated = False

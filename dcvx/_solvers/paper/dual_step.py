@@ -1,6 +1,12 @@
-"""The blockwise Cη and Cᵀθ of a P-APG iteration: a pass over every block pair, then a sum for each block.
+"""The step on θ of P-APG with the paper's split, and two rules for its length.
 
-Step 2 of P-APG: as the paper prints it, and in the form that is the default.
+With v the violations of the constraints between blocks at the blocks' solutions, the step is
+
+    θ_next = (θ + momentum·(θ − θ_previous) + v/(L·m))₊
+
+The printed rule has m = 1 and the Lipschitz constant L = σ²max(C)/γ. The default rule scales each pair by its own m, as
+`step_tile` describes, and finds L by backtracking. One pass over the block pairs takes the step and gives each pair's
+part of Cᵀθ_next. A sum for each block then adds up those parts.
 """
 
 import math
@@ -19,16 +25,18 @@ from dcvx._problem.theta import Generation, Pair, Tile
 from dcvx._problem.variables import Fit, Gradient, squared_norms
 from dcvx._solvers.paper.spectrum import squared_norm_of_c
 
-_PAIRS_PER_TASK = 8_000_000  # about 100 ms
+_PAIRS_PER_TASK = 8_000_000  # They take about 100 ms.
+_SHRINK = 0.9  # After each step L falls by this factor, so that the steps can grow again.
+_SQUARED_ROUNDING = 1e-26  # Cᵀθ is a sum of many terms, which keeps about thirteen digits.
 
 
 class Step(NamedTuple):
-    """θ_next = (θ + momentum·(θ − θ_previous) + v/(L·m))₊, with m as in `step_tile`."""
+    """All that the tasks of one step need, apart from the blocks' solutions."""
 
     current: Generation
     previous: Generation
     next: Generation
-    scales: tuple[float, float]  # by which `current` and `previous` are to be multiplied
+    scales: tuple[float, float]  # `current` and `previous` are to be multiplied by these.
     momentum: float
     lipschitz: float
     is_uniform: bool
@@ -41,11 +49,13 @@ class Outcome(NamedTuple):
     """What a step did, over some block pairs or all of them."""
 
     gradient: Gradient
-    sums: Floats  # the four that `step_tile` returns
+    sums: Floats  # They are the four fields of `StepSums`.
     receipts: dict[Pair, Any]
 
 
 class _Share(NamedTuple):
+    """What one task found, for its blocks of points and for its blocks of planes."""
+
     point_grad_y: Floats
     as_planes: Outcome
 
@@ -53,29 +63,21 @@ class _Share(NamedTuple):
 def add_dual_step(
     graph: Graph, problem: Problem, shared: Any, blocks: Sequence[Any], step: Step, slots: int
 ) -> list[TaskRef]:
-    """Add the tasks of a step from `blocks`, whose results have a `fit`. `joined` reads the returned tasks."""
+    """Add the tasks of a step from the blocks' solutions. Return the last tasks, whose results `joined` takes."""
     tasks = max(slots, problem.size**2 / _PAIRS_PER_TASK)
     runs = split_evenly(problem.n_blocks, math.ceil(math.sqrt(tasks)))
     shares = {}
     for points, planes in product(runs, runs):
-        inputs = (
-            [blocks[i] for i in points],
-            [blocks[j] for j in planes],
-            step.part(list(product(points, planes))),
-        )
+        inputs = [blocks[i] for i in points], [blocks[j] for j in planes], step.part(list(product(points, planes)))
         shares[points, planes] = graph.add("step-block-pairs", _step_pairs, shared, points, planes, *inputs)
     return [
-        graph.add(
-            "reduce-block",
-            _reduce,
-            [shares[run, other] for other in runs],
-            [shares[other, run] for other in runs],
-        )
+        graph.add("reduce-block", _reduce, [shares[run, j] for j in runs], [shares[i, run] for i in runs])
         for run in runs
     ]
 
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """Join the outcomes of consecutive blocks of planes into one."""
     gradient = Gradient.joined([outcome.gradient for outcome in outcomes])
     return _with_totals(gradient, outcomes)
 
@@ -83,6 +85,7 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
 def _step_pairs(
     problem: Problem, points: range, planes: range, of_points: list[Any], of_planes: list[Any], step: Step
 ) -> _Share:
+    """Take the step on all block pairs of some blocks of points with some blocks of planes."""
     point_grad_y = {i: np.zeros(len(block.fit.values)) for i, block in zip(points, of_points, strict=True)}
     by_block = []
     for j, plane_block in zip(planes, of_planes, strict=True):
@@ -91,7 +94,7 @@ def _step_pairs(
         plane_side = _side(problem, j, outcome.gradient.grad_y)
         intercepts = fit.values - np.einsum("ij,ij->i", fit.slopes, plane_side.x)
         for i, point_block in zip(points, of_points, strict=True):
-            if i != j:  # the block solves enforce these
+            if i != j:  # The block solves enforce the constraints within a block.
                 point_side = _side(problem, i, point_grad_y[i])
                 violations = point_side.x @ fit.slopes.T
                 violations += intercepts
@@ -109,6 +112,7 @@ def _side(problem: Problem, block: int, grad_y: Floats) -> Side:
 def _step_pair(
     problem: Problem, pair: Pair, points: Side, planes: Side, violations: Floats, step: Step, outcome: Outcome
 ) -> None:
+    """Write one block pair of the next θ, and add its sums to `outcome`. This overwrites `violations`."""
     tiles = zip((step.current.read(pair), step.previous.read(pair)), step.scales, strict=True)
     current, previous = (tile.scaled(scale).dense(problem.block_size) for tile, scale in tiles)
     rule = step.momentum, step.lipschitz, problem.gamma, step.is_uniform
@@ -122,11 +126,11 @@ def _step_pair(
 
 
 def _reduce(as_points: list[_Share], as_planes: list[_Share]) -> Outcome:
+    """Add up Cᵀθ for some blocks, from the tasks that had them as points and those that had them as planes."""
     outcomes = [share.as_planes for share in as_planes]
-    grad_y = np.sum(
-        [share.point_grad_y for share in as_points] + [outcome.gradient.grad_y for outcome in outcomes], axis=0
-    )
-    return _with_totals(Gradient(grad_y, np.sum([outcome.gradient.grad_xi for outcome in outcomes], axis=0)), outcomes)
+    in_y = [share.point_grad_y for share in as_points] + [outcome.gradient.grad_y for outcome in outcomes]
+    in_xi = [outcome.gradient.grad_xi for outcome in outcomes]
+    return _with_totals(Gradient(np.sum(in_y, axis=0), np.sum(in_xi, axis=0)), outcomes)
 
 
 def _with_totals(gradient: Gradient, outcomes: Sequence[Outcome]) -> Outcome:
@@ -134,22 +138,21 @@ def _with_totals(gradient: Gradient, outcomes: Sequence[Outcome]) -> Outcome:
     return Outcome(gradient, np.sum([outcome.sums for outcome in outcomes], axis=0), receipts)
 
 
-_SHRINK = 0.9
+class DenseDualPoint(NamedTuple):
+    """A value of the multipliers between blocks, with the gradient in y and ξ that they give the Lagrangian."""
 
-
-class DualPoint(NamedTuple):
     theta: Generation
-    scale: float  # the point is this multiple of `theta`, whose norm is known only once it is written
-    grad_y: Floats  # the gradient of the point's pairs between blocks
+    scale: float  # The multipliers are this multiple of `theta`, whose norm is known only once it is written.
+    grad_y: Floats
     grad_xi: Floats
-    floor: Floats  # the multipliers of the rows y ≥ 0
+    floor: Floats  # They are the multipliers of the paper's rows y ≥ 0.
 
     @property
     def gradient(self) -> Gradient:
         return Gradient(self.grad_y - self.floor, self.grad_xi)
 
-    def extrapolated(self, previous: "DualPoint", momentum: float) -> "DualPoint":
-        """Cᵀθ is linear, so this needs no pass over θ. The tasks extrapolate θ itself as they read it."""
+    def extrapolated(self, previous: "DenseDualPoint", momentum: float) -> "DenseDualPoint":
+        """Extrapolate the gradient, which is linear in θ. The tasks extrapolate θ itself as they read it."""
         grad_y, grad_xi, floor = (
             now + momentum * (now - before) for now, before in zip(self[2:], previous[2:], strict=True)
         )
@@ -160,36 +163,36 @@ class AdaptiveRule:
     """Each pair has its own step, L is found by backtracking, and momentum restarts when it opposes the gradient."""
 
     is_uniform, restarts, shift = False, True, 0.0
-    block_accuracy = 1.0  # as a share of the last step's gain
+    block_accuracy = 1.0  # The block solves may miss by this share of the last step's gain.
 
     def __init__(self, problem: Problem, lipschitz: float | None) -> None:
         self._problem = problem
         self.lipschitz = lipschitz or problem.size / 4
 
-    def accepts(self, outcome: Outcome, ahead: DualPoint) -> bool:
-        """Whether ‖CᵀΔ‖² in the objective's inverse metric is within L‖Δ‖² in the steps'. If not, L is raised."""
-        problem, energy = self._problem, outcome.sums[0]
-        # Cᵀθ is a sum of many terms, so a change near its rounding error says nothing about curvature.
+    def accepts(self, outcome: Outcome, ahead: DenseDualPoint) -> bool:
+        """Tell whether the dual curves by no more than L along the step. If it curves more, raise L."""
+        problem, squared_step = self._problem, outcome.sums[0]
+        # A change of Cᵀθ that is near its rounding error says nothing about curvature.
         size, noise = (
             ((gradient.grad_y**2 + squared_norms(gradient.grad_xi) / problem.gamma) / problem.weight).sum()
             for gradient in (outcome.gradient.plus(ahead.gradient, -1.0), ahead.gradient)
         )
-        needed = float((size - 1e-26 * noise) / energy) if energy > 0 else 0.0
+        needed = float((size - _SQUARED_ROUNDING * noise) / squared_step) if squared_step > 0 else 0.0
         if needed <= self.lipschitz:
             return True
         self.lipschitz = max(2 * self.lipschitz, needed)
         return False
 
-    def next_point(self, theta: Generation, outcome: Outcome, ahead: DualPoint, fit: Fit) -> DualPoint:
+    def next_point(self, theta: Generation, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
         self.lipschitz = max(1.0, _SHRINK * self.lipschitz)
-        return DualPoint(theta, 1.0, *outcome.gradient, ahead.floor)
+        return DenseDualPoint(theta, 1.0, *outcome.gradient, ahead.floor)
 
 
 class PrintedRule:
-    """The one step 1/L_g, the rows y ≥ 0 on shifted values, and the projection on Q₂."""
+    """Every step is 1/L_g. The values are shifted so that the rows y ≥ 0 hold, and θ is projected on the ball Q₂."""
 
     is_uniform, restarts = True, False
-    block_accuracy = 0.02  # without restarts, the blocks' errors add up
+    block_accuracy = 0.02  # Without restarts, the blocks' errors add up.
 
     def __init__(self, problem: Problem, b_theta: float | None) -> None:
         self.lipschitz = squared_norm_of_c(problem) / problem.strong_convexity()
@@ -198,12 +201,14 @@ class PrintedRule:
         self.shift = reach - float(problem.target.min())
         self._radius = math.inf if b_theta is None else b_theta / problem.units.theta
 
-    def accepts(self, outcome: Outcome, ahead: DualPoint) -> bool:
+    def accepts(self, outcome: Outcome, ahead: DenseDualPoint) -> bool:
         return True
 
-    def next_point(self, theta: Generation, outcome: Outcome, ahead: DualPoint, fit: Fit) -> DualPoint:
-        """On a ball within the orthant, the projection is to clip and then to scale."""
+    def next_point(self, theta: Generation, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
+        """Step the multipliers of y ≥ 0 too, and scale all of them into Q₂. After clipping, that is the projection."""
         floor = np.maximum(ahead.floor - (fit.values + self.shift) / self.lipschitz, 0.0)
         norm = math.sqrt(outcome.sums[3] + floor @ floor)
         scale = self._radius / norm if norm > self._radius else 1.0
-        return DualPoint(theta, scale, scale * outcome.gradient.grad_y, scale * outcome.gradient.grad_xi, scale * floor)
+        return DenseDualPoint(
+            theta, scale, scale * outcome.gradient.grad_y, scale * outcome.gradient.grad_xi, scale * floor
+        )

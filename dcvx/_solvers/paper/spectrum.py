@@ -6,16 +6,16 @@ import scipy
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
 
-_ACCURACY = 1e-9
+_ACCURACY = 1e-9  # The norms are found to this relative accuracy, and are rounded up.
 
 
 def squared_norm_of_a1(problem: Problem) -> float:
-    """A₁ᵀA₁ is twice the Laplacian of the complete graph."""
+    """Return σ²max(A₁). A₁ᵀA₁ is twice the Laplacian of the complete graph."""
     return 2.0 * problem.size
 
 
 def squared_norm_of_a2(problem: Problem) -> float:
-    """A₂ᵀA₂ has a block S + N·d_j·d_jᵀ for each plane, where S is the scatter and d_j is x_j less the mean."""
+    """Return σ²max(A₂). With d_j = x_j − x̄, the matrix A₂ᵀA₂ has a block Σ_i d_i·d_iᵀ + N·d_j·d_jᵀ for plane j."""
     offsets = problem.x - problem.x.mean(axis=0)
     spectrum, axes = np.linalg.eigh(offsets.T @ offsets)
     squares = problem.size * (offsets @ axes) ** 2
@@ -28,7 +28,7 @@ def squared_norm_of_a2(problem: Problem) -> float:
 
 
 def squared_norm_of_c(problem: Problem) -> float:
-    """Of C = [A₃ A₄; I 0], which has the pairs between blocks, with x in the units of the user's problem."""
+    """Return σ²max(C) for C = [A₃ A₄; I 0], which has the pairs between blocks. Here x is in the penalty's units."""
     x = problem.units.x * (problem.x - problem.x.mean(axis=0))[:, : problem.n]
     blocks = [problem.block_rows(block) for block in range(problem.n_blocks)]
 
@@ -50,9 +50,9 @@ def squared_norm_of_c(problem: Problem) -> float:
 
 
 def _all_pairs(x: Floats, eta: Floats) -> Floats:
-    """AᵀAη over all pairs of these points. A row of η is y_j and then ξ_j."""
+    """Return AᵀAη over all pairs of these points. A row of η is y_j and then ξ_j."""
     y, slopes, lifted = eta[:, 0], eta[:, 1:], np.column_stack([np.ones(len(x)), x])
     planes = np.column_stack([y - np.einsum("ij,ij->i", slopes, x), slopes])
-    moments = planes @ (lifted.T @ lifted) - y @ lifted  # Σ_i v_ij·(1, x_i)
-    as_point = lifted @ planes.sum(axis=0) - len(x) * y  # Σ_j v_ij
+    moments = planes @ (lifted.T @ lifted) - y @ lifted  # Row j is Σ_i v_ij·(1, x_i), where v is the violation.
+    as_point = lifted @ planes.sum(axis=0) - len(x) * y  # Entry i is Σ_j v_ij.
     return np.column_stack([moments[:, 0] - as_point, moments[:, 1:] - moments[:, :1] * x])

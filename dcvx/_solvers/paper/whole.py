@@ -1,12 +1,12 @@
-"""A method that keeps every pair's multiplier in one task, and whose iteration is one call.
+"""The methods that the paper compares with, which keep the multiplier of every pair in one task.
 
-An interior-point method on the explicit constraint matrix: PIQP, where the paper has Mosek and SeDuMi.
+The interior-point method solves the quadratic program with its explicit constraint matrix. It is PIQP here, where the
+paper has Mosek and SeDuMi.
 
-The projected subgradient method on the dual of the problem without the penalty on the slopes.
-
-That dual is finite only where each plane's multipliers have no gradient in its slope: Σ_i θ_ij (x_i − x_j) = 0. The
-projection on that set is (θ + ξ·(x_i − x_j))₊ for the ξ that makes it shortest, which is the problem that
-ALCC-Newton solves for each plane. So the same kernel serves, and its ξ are the iterate's slopes.
+The projected subgradient method ascends the dual of the problem without the penalty on the slopes. That dual is finite
+only where each plane's multipliers have no gradient in its slope: Σ_i θ_ij (x_i − x_j) = 0. The projection on that set
+is (θ + ξ·(x_i − x_j))₊ for the ξ that makes it shortest, which is the problem that ALCC-Newton solves for each plane.
+So the same kernel serves, and its ξ are the iterate's slopes.
 """
 
 import math
@@ -34,14 +34,25 @@ from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.newton.descent import State, cold_start
 from dcvx._solvers.solver import Solver, Storage, Tuning
 
+_FIRST_ACCURACY, _FINEST_ACCURACY = 1e-9, 1e-13  # PIQP's tolerance falls a hundredfold with each solve, between these.
+_VANISHING_GAMMA = 1e-10  # It picks the shortest of the slopes that give the projection.
+
+# These are the terms of the memory estimates, for each pair of points.
+LISTED_ENTRY_BYTES = 13  # A list holds a point of 4 bytes, a multiplier of 8 and an age of 1.
+_COPIES_IN_DRIVER, _COPIES_WITH_MESSAGES, _COPIES_ON_DISK = 2, 6, 4  # They count the copies of those lists.
+_IPM_PAIR_BYTES, _IPM_NONZERO_BYTES = 400, 160  # PIQP keeps many vectors, copies of the matrix, and its factor.
+_SUBGRADIENT_PAIR_BYTES = 90  # It has the dense θ, and the lists of all pairs in the kernels' layout.
+
 
 class WholeSnapshot(NamedTuple):
     gamma: float
     state: State
-    done: int  # iterations at this γ
+    done: int  # It counts the iterations at this γ.
 
 
 class WholeSolver(Solver):
+    """A method whose iteration is one call of `advance`, in one task."""
+
     def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: WholeSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
         self._state = cold_start(flow.problem) if start is None else start.state
@@ -50,21 +61,23 @@ class WholeSolver(Solver):
     @staticmethod
     @abstractmethod
     def advance(problem: Problem, state: State, iteration: int, tuning: Tuning, deadline: float) -> State:
-        """Iteration number `iteration`, counted from 1 at each γ."""
+        """Take one iteration. They are numbered from 1 at each γ."""
 
     @staticmethod
     @abstractmethod
-    def task_bytes(size: Size) -> float: ...
+    def task_bytes(size: Size) -> float:
+        """Project the peak memory of `advance`."""
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
-        """The blocks serve only the certificate and the store."""
+        """Use ALCC-Newton's blocks, since they serve only the certificate and the store."""
         return AlccNewton.block_size_for(points, tuning)
 
     @classmethod
     def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
-        task, lists = cls.task_bytes(size), 13 * size.points**2
-        return Footprint(task, task, lists * (6 if resources.is_remote else 2), 4 * lists * on_disk)
+        task, lists = cls.task_bytes(size), LISTED_ENTRY_BYTES * size.points**2
+        copies = _COPIES_WITH_MESSAGES if resources.is_remote else _COPIES_IN_DRIVER
+        return Footprint(task, task, copies * lists, _COPIES_ON_DISK * lists if on_disk else 0)
 
     def step(self, deadline: float) -> Iterate:
         graph, given = Graph(), (self._state, self._done + 1, self._tuning, deadline)
@@ -72,26 +85,17 @@ class WholeSolver(Solver):
         self._state, gradient, violation = self._flow.runner.run(graph, [task])[0]
         self._done += 1
         fit, theta = self._state.fit, ListedTheta(self._state.lists, self._flow.problem.block_size)
-        return Iterate(
-            fit,
-            theta,
-            self._flow.problem.dual_value(gradient),
-            violation,
-            duality_gap(gradient, fit),
-            violation,
-            len(self._state.lists),
-        )
+        lower_bound, entries = self._flow.problem.dual_value(gradient), len(self._state.lists)
+        return Iterate(fit, theta, lower_bound, violation, duality_gap(gradient, fit), violation, entries)
 
     def snapshot(self) -> WholeSnapshot:
         return WholeSnapshot(self._flow.problem.gamma, self._state, self._done)
 
 
 def _measured(advance: Any, problem: Problem, *given: Any) -> tuple[State, Gradient, float]:
+    """Take an iteration, and return its state with the gradient of its multipliers and its infeasibility."""
     state: State = advance(problem, *given)
     return state, problem.gradient(state.lists), math.sqrt(squared_infeasibility(problem, state.fit))
-
-
-_FIRST_ACCURACY, _FINEST_ACCURACY = 1e-9, 1e-13
 
 
 def piqp() -> Any:
@@ -99,33 +103,34 @@ def piqp() -> Any:
 
 
 class Ipm(WholeSolver):
-    """An iteration is a whole solve. A second one is needed only for a very small `tol`."""
+    """The interior-point method. An iteration is a whole solve. Only a very small `tol` needs a second."""
 
     patience = 2
     has_long_iterations = True
 
     @staticmethod
     def advance(problem: Problem, state: State, iteration: int, tuning: Tuning, deadline: float) -> State:
-        return _solve(
-            problem, np.zeros(problem.x.shape), state, max(_FIRST_ACCURACY / 100 ** (iteration - 1), _FINEST_ACCURACY)
-        )
+        accuracy = max(_FIRST_ACCURACY / 100 ** (iteration - 1), _FINEST_ACCURACY)
+        return _solve(problem, np.zeros(problem.x.shape), state, accuracy)
 
     @staticmethod
     def task_bytes(size: Size) -> float:
-        """The matrix has n + 2 entries for each pair. PIQP keeps several copies, and a factor of about its size."""
-        return size.points**2 * (400 + 160 * (size.n + 2))
+        nonzeros = size.n + 2  # A pair's constraint has two values and n slopes.
+        return size.points**2 * (_IPM_PAIR_BYTES + _IPM_NONZERO_BYTES * nonzeros)
 
 
 def solve_block(
     problem: Problem, slope_cost: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
 ) -> State:
+    """Solve a block of P-APG by the interior-point method, which is always far more accurate than is asked."""
     return _solve(problem, slope_cost, state, _FIRST_ACCURACY)
 
 
 def _solve(problem: Problem, slope_cost: Floats, state: State, accuracy: float) -> State:
+    """Solve the problem with slope_cost·ξ added to its objective. If PIQP breaks down, return the state as it was."""
     size, n = problem.size, problem.n
     plane, point = np.nonzero(~np.eye(size, dtype=bool))
-    # In units of √γ·ξ the objective is round, and the solver's tolerances mean the same for y and ξ.
+    # In units of √γ·ξ the objective curves alike in all directions, so the solver's tolerances suit both y and ξ.
     root = np.sqrt(problem.gamma)
     solver = piqp().SparseSolver()
     for setting in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
@@ -139,7 +144,7 @@ def _solve(problem: Problem, slope_cost: Floats, state: State, accuracy: float) 
         x_l=np.r_[np.full(size, -np.inf), np.tile(root * problem.slope_set.low[:n], size)],
         x_u=np.r_[np.full(size, np.inf), np.tile(root * problem.slope_set.high[:n], size)],
     )
-    solver.solve()  # whatever its status, the certificate judges the answer
+    solver.solve()  # Whatever its status is, the certificate judges the answer.
     eta, multipliers = solver.result.x, np.maximum(solver.result.z_u, 0.0)
     if not (np.isfinite(eta).all() and np.isfinite(multipliers).all()):
         return state
@@ -149,7 +154,7 @@ def _solve(problem: Problem, slope_cost: Floats, state: State, accuracy: float) 
 
 
 def _constraints(x: Floats, plane: Ints, point: Ints) -> "scipy.sparse.csc_matrix":
-    """−[A₁ A₂]"""
+    """Build the matrix −[A₁ A₂], with a row for each pair of a plane and a point."""
     size, n = x.shape
     entries = np.column_stack([np.ones(len(plane)), -np.ones(len(plane)), x[point] - x[plane]])
     columns = np.column_stack([plane, point, size + n * plane[:, None] + np.arange(n)])
@@ -157,25 +162,18 @@ def _constraints(x: Floats, plane: Ints, point: Ints) -> "scipy.sparse.csc_matri
     return scipy.sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(plane), size * (n + 1))).tocsc()
 
 
-_VANISHING_GAMMA = 1e-10  # picks the shortest of the slopes that give the projection
-
-
 class Subgradient(WholeSolver):
     patience = 500
     first_gamma = _VANISHING_GAMMA
-    most_iterations = 10_000  # its error falls like 1/√k, so it would neither finish nor stall
+    most_iterations = 10_000  # Its error falls like 1/√k, so it would neither finish nor stall.
 
     @staticmethod
     def advance(problem: Problem, state: State, iteration: int, tuning: Tuning, deadline: float) -> State:
         values = problem.target - problem.gradient(state.lists).grad_y / problem.weight
         step = tuning.step * problem.weight.min() / problem.size / math.sqrt(iteration)
         pairs = WorkingSet.of_dense(state.lists.dense(), every_pair=True)
-        ridge, slope_cost, sigma = (
-            _VANISHING_GAMMA * problem.weight,
-            np.zeros(problem.x.shape),
-            np.full(len(pairs), step),
-        )
-        seen = problem.kernel_lists(pairs)
+        ridge, sigma = _VANISHING_GAMMA * problem.weight, np.full(len(pairs), step)
+        seen, slope_cost = problem.kernel_lists(pairs), np.zeros(problem.x.shape)
         group = PlaneGroup(problem.slope_set, seen, problem.n, ridge, slope_cost, sigma, state.fit.slopes)
         group.evaluate(values)
         lists = WorkingSet.of_dense(replace(pairs, lam=group.multipliers()).dense())
@@ -183,4 +181,4 @@ class Subgradient(WholeSolver):
 
     @staticmethod
     def task_bytes(size: Size) -> float:
-        return 90 * size.points**2
+        return _SUBGRADIENT_PAIR_BYTES * size.points**2

@@ -1,7 +1,4 @@
-"""A certified fit: its points, its planes, its results by row, its history and θ.
-
-The report of a certified fit.
-"""
+"""The stored form of a certified fit: its points, its planes, its results by row, its report, its history and θ."""
 
 from collections.abc import Mapping
 
@@ -49,6 +46,10 @@ REPORT = Fields(
 )
 
 
+_ROW_SCORE = Fields(
+    RowScore, [Field("mean_squared_error", "error"), Field("variance"), Field("noise"), Field("sampled")]
+)
+
 # These are public too, as variables of `to_xarray()`. A stored result lists those that it has.
 HISTORY = (
     "seconds",
@@ -76,7 +77,7 @@ DIMENSIONS = {
     "slopes": ["row", "feature"],
     **{name: ["iteration"] for name in HISTORY},
 }
-# What xarray shows that can differ between two results of one fit.
+# xarray shows these, and they can differ between two results of one fit.
 AT_ROOT = (
     "fitted",
     "slopes",
@@ -106,7 +107,7 @@ def decode(contents: Contents) -> Model:
 
 
 def encode_result(model: Model) -> Contents:
-    """All but the observations and θ, which a store holds from early in the fit."""
+    """Encode all but the observations and θ, which a store holds from early in the fit."""
     arrays: dict[str, np.ndarray] = {
         "planes/values": model.fit.values,
         "planes/slopes": model.fit.slopes[:, : model.data.problem.n],
@@ -130,24 +131,16 @@ def encode_result(model: Model) -> Contents:
         "holds_plane_of_row": "planes/of_row" in arrays,
         "holds_sample": model.row_sample is not None,
     }
-    if score := model.row_score:
-        attributes["row_score"] = {
-            "mean_squared_error": score.error,
-            "variance": score.variance,
-            "noise": score.noise,
-            "sampled": score.sampled,
-        }
+    if model.row_score:
+        attributes["row_score"] = _ROW_SCORE.encode(model.row_score)
     return Contents(attributes, arrays | history)
 
 
 def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model:
     attributes, arrays = contents
     result = attributes["result"]
-    score = result.get("row_score")
     return Model(
-        row_score=RowScore(score["mean_squared_error"], score["variance"], score["noise"], score["sampled"])
-        if score
-        else None,
+        row_score=_ROW_SCORE.decode(result["row_score"]) if result.get("row_score") else None,
         row_sample=_decode_sample(arrays) if result.get("holds_sample") else None,
         identity=decode_identity(attributes["identity"]),
         notes=decode_notes(attributes),
@@ -172,7 +165,7 @@ def _decode_sample(arrays: Mapping[str, np.ndarray]) -> Sample:
 
 
 def _encode_theta(theta: Theta) -> Contents:
-    """One that is in a store may be larger than memory, so it stays there."""
+    """Encode θ for a pickle. If it is in a store it may be larger than memory, so only its place there is kept."""
     if isinstance(theta, Stored):
         return Contents({"store": theta.url, "name": theta.name}, {})
     return Contents({}, {} if isinstance(theta, AbsentTheta) else encode_tiles(theta.tiles()))

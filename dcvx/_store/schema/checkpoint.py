@@ -17,7 +17,7 @@ from dcvx._solvers.loop import Checkpoint, Record
 from dcvx._solvers.newton.alcc_newton import NewtonSnapshot
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper.dense_papg import DenseSnapshot
-from dcvx._solvers.paper.dual_step import DualPoint
+from dcvx._solvers.paper.dual_step import DenseDualPoint
 from dcvx._solvers.paper.whole import WholeSnapshot
 from dcvx._solvers.papg import papg
 from dcvx._solvers.solver import Snapshot
@@ -191,7 +191,7 @@ def _fit_from(stored: Entries) -> Fit:
     return Fit(stored["values"], stored["slopes"])
 
 
-def _dual_point(point: DualPoint) -> Entries:
+def _dual_point(point: DenseDualPoint) -> Entries:
     return {
         "theta": point.theta,
         "scale": point.scale,
@@ -201,8 +201,8 @@ def _dual_point(point: DualPoint) -> Entries:
     }
 
 
-def _dual_point_from(stored: Entries) -> DualPoint:
-    return DualPoint(stored["theta"], float(stored["scale"]), stored["net"], stored["pull"], stored["floor"])
+def _dual_point_from(stored: Entries) -> DenseDualPoint:
+    return DenseDualPoint(stored["theta"], float(stored["scale"]), stored["net"], stored["pull"], stored["floor"])
 
 
 _FORMS = {

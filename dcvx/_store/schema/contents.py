@@ -1,4 +1,4 @@
-"""The plain form in which every model is saved, loaded and pickled."""
+"""The plain form in which every model is saved, loaded and pickled, and the mapping of a record's fields to it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING
@@ -10,27 +10,30 @@ T = TypeVar("T")
 
 
 class Contents(NamedTuple):
-    attributes: Mapping[str, Any]  # what JSON can hold
+    """A model as attributes that JSON can hold, and arrays by path."""
+
+    attributes: Mapping[str, Any]
     arrays: Mapping[str, np.ndarray]
 
     def including(self, name: str, inner: "Contents") -> "Contents":
-        """With another model inside."""
+        """Return these contents with another model's inside them, under a name."""
         arrays = {f"{name}/{path}": array for path, array in inner.arrays.items()}
         return Contents({**self.attributes, name: inner.attributes}, {**self.arrays, **arrays})
 
     def included(self, name: str) -> "Contents":
+        """Return the contents that `including` put under a name."""
         paths = [path for path in self.arrays if path.startswith(f"{name}/")]
         return Contents(self.attributes[name], {path.removeprefix(f"{name}/"): self.arrays[path] for path in paths})
 
 
 class Field(NamedTuple):
-    name: str  # as it is stored
-    attribute: str | None = None  # of the object, if that is not the same
-    default: Any = MISSING  # for a field that earlier formats lack
+    name: str  # The field is stored under this name.
+    attribute: str | None = None  # It is the name in the code, if that is another.
+    default: Any = MISSING  # It stands in where an earlier format lacks the field.
 
 
 class Fields(Generic[T]):
-    """How the objects of one class are stored."""
+    """It turns the records of one class into dictionaries by stored name, and back."""
 
     def __init__(self, make: Callable[..., T], fields: Sequence[Field]) -> None:
         self.make, self.fields = make, {field.attribute or field.name: field for field in fields}

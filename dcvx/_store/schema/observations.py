@@ -37,11 +37,11 @@ def arrays_of(data: Standardized) -> dict[str, np.ndarray]:
 
 
 def facts_of(data: Standardized) -> dict[str, Any]:
-    """What goes with the arrays, as JSON can hold it."""
+    """Return the rest of the problem, besides its arrays, as JSON can hold it."""
     problem, loss = data.problem, data.problem.datafit.loss
     return {
         **facts_of_scaling(data.scaling),
-        # As text, since JSON has no infinity.
+        # The limits are stored as text, since JSON has no infinity.
         "slope_set": [[repr(value) for value in part.tolist()] for part in problem.slope_set.stored(problem.n)],
         **{kind.name: None for kind in CONSTRAINTS},
         **{constraint.name: constraint.stored() for constraint in problem.constraints},

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._problem.variables import Fit
-from dcvx._solvers.paper.alcc import ByBlock, Subproblems, apg, mapg
+from dcvx._solvers.paper.alcc import ByBlock, Subproblems, mapg
 from dcvx._solvers.solver import Tuning
 from tests.problems import random_problem
 from tests.reference import Statement, assert_certified, bowl, constraint_matrix
@@ -86,12 +86,10 @@ def test_apg_and_mapg_solve_a_badly_scaled_problem_and_mapg_is_quicker():
         return Fit(*np.split(A.T @ (A @ np.r_[fit] - b), 2))
 
     blocks = ByBlock(*(2 * np.linalg.norm(part, 2) ** 2 for part in np.split(A, 2, axis=1)))
-    for minimise, lipschitz in ((mapg, blocks), (apg, np.linalg.norm(A, 2) ** 2)):
+    for lipschitz in (blocks, ByBlock(*[np.linalg.norm(A, 2) ** 2] * 2)):
         calls.append(0)
         start, alpha = Fit(np.zeros(3), np.zeros(3)), ByBlock(1e-11, 1e-11)
-        found = minimise(
-            gradient, lambda fit: Fit(*np.clip(fit, -0.05, 0.05)), lipschitz, start, alpha, lambda _: False
-        )
+        found = mapg(gradient, lambda fit: Fit(*np.clip(fit, -0.05, 0.05)), lipschitz, start, alpha, lambda _: False)
         np.testing.assert_allclose(np.r_[found], expected, atol=1e-6)
     assert 5 * calls[0] < calls[1]
 
