@@ -7,7 +7,7 @@ import pytest
 from dcvx import ConvexRegressor
 from dcvx._fitting.compile_ahead import compile_later_kernels, start_compiling_ahead
 from dcvx._kernels import hessian, pairs, search, tree
-from tests.reference import bowl
+from tests.reference import ROOT, bowl
 
 
 @pytest.fixture
@@ -17,12 +17,21 @@ def started(monkeypatch):
     return processes
 
 
-def test_it_compiles_the_signatures_that_a_fit_calls():
-    ConvexRegressor().fit(*bowl(30, 2))
+def check_what_is_compiled():
     kernels = hessian.assemble, hessian._multiply, pairs.merge_lists, search._search, tree._fill_tree
-    before = [kernel.signatures for kernel in kernels]
+    assert not any(kernel.signatures for kernel in kernels)
     compile_later_kernels()
-    assert [kernel.signatures for kernel in kernels] == before
+    ahead = [kernel.signatures for kernel in kernels]
+    assert all(ahead)
+    ConvexRegressor().fit(*bowl(30, 2))
+    assert [kernel.signatures for kernel in kernels] == ahead
+
+
+@pytest.mark.slow
+def test_it_compiles_the_very_signatures_that_a_fit_calls():
+    """It needs a process in which no other test has called the kernels."""
+    code = f"from {__name__} import check_what_is_compiled; check_what_is_compiled()"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
 
 
 def test_the_process_does_not_outlive_the_fit(started):

@@ -41,9 +41,10 @@ def spilling(monkeypatch, tmp_path):
 
 
 def test_state_goes_to_disk_and_blocks_shrink_as_the_workers_do():
-    assert plan(2000, 2, 1000, method="dual-ascent")[:2] == (1000, False)
-    assert plan(20_000, 2, 300, method="dual-ascent")[:2] == (1000, True)
-    assert plan(20_000, 2, 40, method="dual-ascent")[:2] == (500, True)
+    plans = [
+        plan(points, 2, memory, method="dual-ascent") for points, memory in [(2000, 1000), (20_000, 300), (20_000, 40)]
+    ]
+    assert [(one.block_size, one.on_disk) for one in plans] == [(1000, False), (1000, True), (500, True)]
     with pytest.raises(ValueError, match=r"blocks of 1,000 needs .* MiB on each of 2 worker.*smaller block_size"):
         plan(20_000, 2, 40, method="dual-ascent", block_size=1000)
 

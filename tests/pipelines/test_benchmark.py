@@ -57,40 +57,61 @@ def test_the_work_the_critical_path_and_the_serial_part(made_up_trace):
     assert (trace.work, trace.critical_path, trace.serial) == (10 * 25.5 + 5, 10 * 10.5 + 5, 10 * 0.5 + 5)
 
 
-def test_the_projection_counts_the_pairs_the_slowest_block_and_every_task_and_byte(made_up_trace):
+@pytest.fixture
+def project(made_up_trace):
+    """Project a million points from the made-up traces, each of which is first passed through `changed`."""
     from benchmarks.projection import Layout, Traces, projected
 
-    small, large = made_up_trace(40), made_up_trace(160)
-    projection, larger = (
-        projected(Traces(small, small._replace(members=large.members), large), Layout(10**6, 31), 1e-3),
-        6.25,
+    def project(hosts=31, seconds_per_task=1e-3, changed=lambda trace: trace):
+        small, large = made_up_trace(40), made_up_trace(160)
+        traces = Traces._make(map(changed, (small, small._replace(members=large.members), large)))
+        return projected(traces, Layout(10**6, hosts), seconds_per_task)
+
+    return project
+
+
+@pytest.mark.parametrize("hosts", [1, 4, 31])
+def test_the_projection_is_near_the_true_work_shared_among_the_cores(project, made_up_trace, hosts):
+    """It is no quicker than perfect sharing, and loses little more than the factor of two of the slowest block."""
+    work = sum(task.seconds for task in made_up_trace(1000).named("alcc-block"))
+    assert 0.99 <= project(hosts).side_by_side / (work / (32 * hosts)) <= 2.1
+
+
+def test_each_measured_cost_moves_its_own_part_of_the_projection(project):
+    def moved(**changes):
+        before, after = project()._asdict(), project(**changes)._asdict()
+        return {part: pytest.approx(after[part] / before[part]) for part in before if after[part] != before[part]}
+
+    def with_double_bytes(trace):
+        return trace._replace(tasks=[task._replace(nbytes=2 * task.nbytes) for task in trace.tasks], relaying=1e-8)
+
+    assert moved(changed=with_double_bytes) == {"network": 2}
+    assert moved(changed=lambda trace: trace._replace(driver=9, driver_outside=3)) == {"driver": 3}
+    assert set(moved(seconds_per_task=2e-3)) == {"scheduler"}
+    assert project(hosts=4).scheduler < project(hosts=31).scheduler
+
+
+def test_the_projection_recovers_a_law_of_the_iterations(project):
+    def law(points, blocks):
+        return 3 * points**0.2 * blocks**0.4
+
+    found = project(
+        changed=lambda trace: trace._replace(report=SimpleNamespace(n_iter=law(trace.points, trace.blocks)))
     )
-    assert (projection.blocks, projection.iterations) == (124, 10)
-    assert projection.side_by_side == pytest.approx(10 * 2 * (1000 * 1001 / 8 + 1001) / 124, rel=0.02)
-    assert (projection.serial_tasks, projection.driver) == pytest.approx((5 * larger, 3 * larger))
-    # Four groups lie on 31 workers in 34 parts, and each sends out its values through two of them.
-    assert projection.scheduler == pytest.approx(10 * (34 + 34 + 4 * 3) * 1e-3 + 0.2 * larger)
-    assert projection.network == pytest.approx(1e7 * larger / 1.25e9)
+    assert found.iterations == pytest.approx(law(10**6, found.blocks))
 
 
-def test_iterations_grow_with_the_points_and_with_the_blocks(made_up_trace):
-    from benchmarks.projection import Layout, Traces, projected
-
-    small, large = made_up_trace(40), made_up_trace(160)._replace(report=SimpleNamespace(n_iter=80))
-    finer = small._replace(members=large.members, report=SimpleNamespace(n_iter=40))
-    projection = projected(Traces(small, finer, large), Layout(10**6, 31), 1e-3)
-    assert projection.iterations == pytest.approx(80 * 6.25**0.5 * 124 / 160)
-
-
-def test_the_newton_steps_gain_from_one_host_and_their_outcome_goes_to_all(made_up_trace):
+def test_no_number_of_hosts_makes_the_newton_steps_quicker_than_one_host_can(made_up_trace):
     from benchmarks.projection import Layout, projected_for_newton
     from benchmarks.trace import Task
 
     def trace(thousands):
         steps = Task("newton-steps", "a", 0, 32.0 * thousands, 10**8, ())
-        sweep = Task("sweep-block-pairs", "a", 0, 245e-6 * thousands**2, 0, ())
+        sweep = Task("sweep-block-pairs", "a", 0, 0.032 * thousands**2, 0, ())
         return made_up_trace(thousands)._replace(tasks=[steps, sweep])
 
-    projection = projected_for_newton(trace(50), trace(200), Layout(10**6, 31))
-    assert projection.blocks == 245
-    assert projection[2:] == pytest.approx((1 + 1000, 0, 5 * 3, 5 * 2, 5 * 1e8 * (1 + 4 + 6) / 1.25e9))
+    one, many = (projected_for_newton(trace(50), trace(200), Layout(10**6, hosts)) for hosts in (1, 31))
+    steps, sweep = (task.seconds / 32 for task in trace(1000).tasks)  # These are the true times on one host.
+    assert one.side_by_side == pytest.approx(steps + sweep)
+    assert steps + sweep / 31 <= many.side_by_side < steps + sweep / 4
+    assert many.network > 2 * one.network
