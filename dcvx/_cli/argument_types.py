@@ -81,6 +81,10 @@ def header_line(text: str) -> int:
     return 0 if text.lower() in ("none", "0") else count(text)
 
 
+def positions(text: str) -> list[int]:
+    return [-1 if word == "last" else count(word) for word in names(text)]
+
+
 def as_is_kinds(text: str) -> list[str]:
     kinds = list(_AS_IS_KINDS) if text == "all" else names(text)
     if not set(kinds) <= set(_AS_IS_KINDS):

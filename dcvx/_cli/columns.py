@@ -14,7 +14,8 @@ import pandas as pd
 from dcvx._cli.console import say
 from dcvx._common.errors import CellError, InputError, TextCellError, listing
 from dcvx._files.input_files import Files
-from dcvx._files.table import ReadOptions, Table, is_name_of_row_numbers
+from dcvx._files.table import ReadOptions, Request, Table, is_name_of_row_numbers
+from dcvx._ingest.rows import Rows
 from dcvx._problem.options import Columns, linear_positions
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 1000  # This many of a column's first rows tell whether it counts up.
@@ -31,7 +32,9 @@ def open_files(arguments: Namespace, expected: Iterable[str] = ()) -> Files:
         header=arguments.header,
         comment=arguments.comment,
         percent_as_fraction=arguments.percent_as_fraction,
+        trailing_minus=arguments.trailing_minus,
         drop_rows=tuple(arguments.drop_rows),
+        drop_rows_at=tuple(arguments.drop_rows_at),
         as_is=frozenset(arguments.as_is),
         expected=frozenset(filter(None, [*expected, arguments.target])),
     )
@@ -56,6 +59,10 @@ class Roles(NamedTuple):
     def columns(self, files: Files) -> Columns:
         linear = linear_positions(self.linear, len(self.features), self.features)
         return files.columns(self.features, linear, self.target, self.categorical)
+
+    def rows(self, files: Files, columns: Columns, on_trust: bool = False) -> Rows:
+        rows = files.rows(columns, self.target, self.weight, on_trust)
+        return replace(rows, left_out=rows.left_out | self.left_out)
 
     @contextmanager
     def advice_on_cells(self) -> Iterator[None]:
@@ -92,14 +99,14 @@ def _chosen_features(table: Table, taken: list[str], named: Collection[str]) -> 
     """Choose the columns of numbers that have no other role, tell the user, and count those that are left out."""
     numbers, reasons, left_out = [], [], Counter[str]()
     for at, name in enumerate(table.names):
-        kind = "numbers" if name in named else table.kind(at)
+        kind = "numbers" if name in named else table.kinds[at]
         if name in taken or (kind == "empty" and not name):
             continue
         if kind == "numbers":
             numbers.append(table.find(name))
         else:
             reasons.append(f"{name or f'column {at + 1}'} ({_REASONS[kind]})")
-            left_out[f"{kind} column"] += 1
+            left_out[f"{kind} columns"] += 1
     if not numbers:
         raise InputError("The file has no other column of numbers to use as a feature.")
     numbering = row_numbers(table, [name for name in numbers if name not in named])
@@ -112,7 +119,7 @@ def _chosen_features(table: Table, taken: list[str], named: Collection[str]) -> 
         say(f"Left out: {listing(reasons)}.")
     if numbering:
         say(f"Left out as row numbers: {listing(numbering)}. --features can name them.")
-        left_out["index column"] += len(numbering)
+        left_out["index columns"] += len(numbering)
     return features, left_out
 
 
@@ -143,7 +150,7 @@ def _counts_up(values: np.ndarray) -> bool:
 
 def _whole_numbers(table: Table, names: list[str]) -> dict[str, np.ndarray]:
     """Read the first values of these columns, and return those columns in which all are whole numbers."""
-    batches = (batch for piece in table.pieces(names, cut=False) for batch in piece())
+    batches = (batch for piece in table.pieces(Request(names, cut=False)) for batch in piece())
     if not names or (batch := next(batches, None)) is None:
         return {}
     found = {}
@@ -158,7 +165,7 @@ def columns_in(table: Table, columns: Columns, taken: list[str]) -> Columns:
     """Find a model's features in a table. If they have no names, they are its columns in order, less those `taken`."""
     if columns.names is not None:
         return columns
-    names = [name for at, name in enumerate(table.names) if name and name not in taken and table.kind(at) != "index"]
+    names = [name for at, name in enumerate(table.names) if name and name not in taken and table.kinds[at] != "index"]
     if len(names) != columns.count:
         besides = f" besides {listing(taken)}" if taken else ""
         raise InputError(
@@ -185,7 +192,7 @@ def kept_columns(table: Table, given: Sequence[str], results: Sequence[str]) -> 
         positions += range(len(table.names)) if means_all(table, word) else [table.position(word)]
     kept: dict[str, int] = {}
     for at in dict.fromkeys(positions):
-        if not table.names[at] and table.kind(at) == "empty":
+        if not table.names[at] and table.kinds[at] == "empty":
             continue
         name = wanted = table.names[at] or f"column_{at + 1}"
         if name in results or name in kept:

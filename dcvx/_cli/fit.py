@@ -8,9 +8,11 @@ from typing import Any
 import dcvx
 from dcvx._cli.columns import Roles, means_all, open_files, roles_of
 from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say, warnings_said
+from dcvx._cli.earlier_reading import adopt_earlier_reading
 from dcvx._cli.results import print_result
-from dcvx._common.errors import InputError, listing, warn
+from dcvx._common.errors import InputError, OtherFitError, listing, warn
 from dcvx._diagnostics.observers import observers_of_fit
+from dcvx._files.input_files import Files
 from dcvx._files.table import SurveyNeededError, Table
 from dcvx._fitting.fit import fit_model
 from dcvx._ingest.rows import Rows
@@ -36,12 +38,21 @@ _UNSET = {"homogeneous": False, "standardize": True}  # The other flags are None
 def fit(arguments: Namespace) -> int:
     files = open_files(arguments)
     roles = roles_of(arguments, files.first, _named_features(arguments, files.first))
+    try:
+        return _fit(arguments, files, roles)
+    except OtherFitError:
+        if (earlier := adopt_earlier_reading(arguments.out, files, roles)) is None:
+            raise
+    return _fit(arguments, files, earlier)
+
+
+def _fit(arguments: Namespace, files: Files, roles: Roles) -> int:
     with roles.advice_on_cells(), warnings_said():
         # Everything that can be refused is refused before a cluster is started.
         columns = roles.columns(files)
         parameters = _parameters(arguments, files.first, roles)
         fit_rows = _prepared_fit(arguments, parameters, columns)
-        rows = files.rows(columns, roles.target, roles.weight, on_trust=True)
+        rows = roles.rows(files, columns, on_trust=True)
         if arguments.out is not None:
             check_usable(parameters["store"])
         with chosen_cluster(arguments):
@@ -49,7 +60,7 @@ def fit(arguments: Namespace) -> int:
                 model = fit_rows(rows)
             except SurveyNeededError:
                 say("Some rows cannot be judged by themselves, so the whole table is surveyed and then read again.")
-                model = fit_rows(files.rows(columns, roles.target, roles.weight))
+                model = fit_rows(roles.rows(files, columns))
     if arguments.drop_missing:
         say(f"Dropped {model.n_dropped:,} row(s) with missing values.")
     if arguments.json:  # Otherwise the summary has the hints.

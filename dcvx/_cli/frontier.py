@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dcvx._cli.columns import kept_columns, means_all, open_files, roles_of
+from dcvx._cli.columns import Roles, kept_columns, means_all, open_files, roles_of
 from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say, warnings_said
 from dcvx._cli.fit import store_of
 from dcvx._cli.results import print_result
@@ -35,8 +35,8 @@ def frontier(arguments: Namespace) -> int:
     with roles.advice_on_cells():
         columns = roles.columns(files)
         fit_rows = prepared_fit(estimator, columns)
-        rows = files.rows(columns, roles.target, roles.weight)
-        firms = Firms.read(files, columns, roles.target, arguments.keep)
+        rows = roles.rows(files, columns)
+        firms = Firms.read(files, columns, roles, arguments.keep)
     if arguments.scores is not None:
         check_table_path(arguments.scores, files.paths)
     if store is not None:
@@ -86,17 +86,17 @@ class Firms(NamedTuple):
     copies: dict[str, Any]  # These are the kept columns, as Arrow arrays.
 
     @classmethod
-    def read(cls, files: Files, columns: Columns, target: str, keep: Sequence[str]) -> Self:
+    def read(cls, files: Files, columns: Columns, roles: Roles, keep: Sequence[str]) -> Self:
         table = files.first
         if not keep:  # The first column of text is taken for the firms' names.
-            others = [
-                name for name in table.names if name and name not in columns.labels and table.names.count(name) == 1
-            ]
-            keep = [name for name in others if table.kind(table.position(name)) == "text"][:1]
+            texts = [name for name, kind in zip(table.names, table.kinds, strict=True) if name and kind == "text"]
+            keep = [name for name in texts if name not in columns.labels and table.names.count(name) == 1][:1]
         kept = kept_columns(table, keep, _RESULTS)
         is_firm, parts = [], []
-        for _, is_kept, y, copies in files.records(columns, target, list(kept.values())):
-            is_firm.append(is_kept & ~pd.isna(y))
+        for _, is_kept, _, copies in files.records(
+            columns, roles.target, [*kept.values()], roles.weight, as_fitted=True
+        ):
+            is_firm.append(is_kept)
             parts.append(pa.table(dict(zip(kept, copies, strict=True))))
         places = np.flatnonzero(np.concatenate(is_firm))
         whole = pa.concat_tables(parts, promote_options="permissive")

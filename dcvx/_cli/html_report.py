@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dcvx import __version__, plot
-from dcvx._diagnostics.summary import html_tables
+from dcvx._diagnostics.summary import fact_lines, html_tables
 from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 
@@ -32,7 +32,7 @@ def html_report(estimator: Regressor) -> str:
     parts = [
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head><body><h1>{title}</h1>',
-        html_tables(list(model.facts().items()), model),
+        html_tables(fact_lines(model), model),
         *(f'<p class="hint">{escape(hint.worded(for_command=True))}</p>' for hint in model.hints()),
         *(f"<h2>{heading}</h2><p>{escape(text)}</p>" for heading, text in model.explanations().items()),
         *(

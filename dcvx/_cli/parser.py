@@ -232,12 +232,20 @@ def _add_table_arguments(parser: ArgumentParser) -> None:
     )
     table.add_argument("--comment", metavar="TEXT", help="leave out every line that starts with this")
     table.add_argument("--percent-as-fraction", action="store_true", help="read 12%% as 0.12, not as 12")
+    table.add_argument("--trailing-minus", action="store_true", help="read 50- as -50, even if it may be a band")
     table.add_argument(
         "--drop-rows",
         action="append",
         default=[],
         metavar="LABEL",
         help="leave out the rows labelled so, such as World",
+    )
+    table.add_argument(
+        "--drop-rows-at",
+        type=types.positions,
+        default=[],
+        metavar="N,N",
+        help="leave out these rows of each file: 1 to last",
     )
     table.add_argument(
         "--as-is",

@@ -66,7 +66,7 @@ class Results(NamedTuple):
     """What is computed for each row."""
 
     functions: list[Callable[[Floats, Runner], Floats]]
-    names: list[str]  # of the functions' columns, and then of the residual if there is one
+    names: list[str]  # These name the functions' columns, and then the residual if there is one.
 
     @classmethod
     def asked_of(cls, estimator: Regressor, arguments: Namespace, convex_names: Sequence[str]) -> "Results":
@@ -90,7 +90,7 @@ class Results(NamedTuple):
 
 
 def predictions(results: Results, batches: Iterator[Records], kept: list[str], quiet: bool) -> Iterator[NamedColumns]:
-    """A row that gets no prediction keeps its place, so that the output lines up with the input."""
+    """Make the output a batch at a time. A row that gets no prediction keeps its place, to line up with the input."""
     total, left_out, count = 0, 0, row_counter("predicting")
     for X, is_kept, y, copies in batches:
         table, places = np.full((len(is_kept), len(results.names)), np.nan), np.flatnonzero(is_kept)

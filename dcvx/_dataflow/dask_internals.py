@@ -26,11 +26,15 @@ OWNER, KEEPS_COPIES = "dcvx_owner", "dcvx_keeps_copies"
 _config_lock = threading.Lock()
 
 
-def frames_as_one_graph(frames: Sequence[Any]) -> tuple[dict[Any, Any], list[list[Any]]]:
-    """Optimise Dask frames together, and return their tasks and the keys of each one's partitions."""
+def frames_as_one_graph(frames: Sequence[Any], keep_partitions: bool) -> tuple[dict[Any, Any], list[list[Any]]]:
+    """Optimise Dask frames together, and return their tasks and the keys of each one's partitions.
+
+    Dask may join the partitions of a Parquet frame, and then they no longer line up with those that the user sees.
+    """
     from dask.base import collections_to_expr
 
-    together = collections_to_expr(list(frames)).optimize()
+    together = collections_to_expr(list(frames))
+    together = together.simplify().lower_completely() if keep_partitions else together.optimize()
     keys = together.__dask_keys__()
     return dict(together.__dask_graph__()), keys if isinstance(keys[0], list) else [keys]
 

@@ -17,7 +17,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, model: FittedModel, location: str | None = None, for_command: bool = False) -> Self:
-        lines = list(model.facts().items())
+        lines = fact_lines(model)
         if location or for_command:
             lines.append(("Store", location or "none; --out keeps the model"))
         lines += [("Hint", hint.worded(for_command)) for hint in model.hints()]
@@ -30,6 +30,16 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.html
+
+
+def fact_lines(model: FittedModel) -> list[tuple[str, str]]:
+    """List a model's facts with their labels, and below its data what was left out of the files."""
+    lines = []
+    for label, text in model.facts().items():
+        lines.append((label, text))
+        if label == "Data" and (left_out := model.input_notes.left_out):
+            lines.append(("Left out", ", ".join(f"{kind} ({count:,})" for kind, count in left_out.items())))
+    return lines
 
 
 def html_tables(lines: list[tuple[str, str]], model: FittedModel, most_terms: int | None = None) -> str:

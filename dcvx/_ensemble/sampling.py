@@ -121,7 +121,7 @@ def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announ
     digests = tuple(digest.value for digest in census.digests)
     identity = Identity(settings.kind, rows.columns, census.rows, digests, settings.identity)
     identity = identity.including(is_sampled=census.points.size > most)
-    notes = InputNotes(rows.columns.target, census.dropped)
+    notes = InputNotes(rows.columns.target, census.dropped, rows.left_out)
     return Sampled(sample, points.hashes, points.first_row, _scaling_of(sample, settings), identity, notes, lengths)
 
 

@@ -1,11 +1,9 @@
-"""zarr and NetCDF, through xarray. Variables on a grid are read as a row for each of its cells.
-
-numpy's .npy files: a two-dimensional array, or one of records.
-"""
+"""Arrays as tables: zarr and NetCDF through xarray, where a grid gives a row for each cell, and numpy's .npy files."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -19,11 +17,22 @@ from numpy.lib import format as npy_format
 from dcvx._common.deferred import xarray as xr
 from dcvx._common.deferred import zarr
 from dcvx._common.errors import InputError, cannot_read, optional_module
-from dcvx._files.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
-from dcvx._files.text import opened
+from dcvx._files.paths import opened
+from dcvx._files.table import (
+    PIECE_BYTES,
+    Batch,
+    Kind,
+    Piece,
+    Request,
+    Table,
+    check_column_count,
+    is_name_of_row_numbers,
+    row_of,
+)
 from dcvx._ingest.rows import rows_per_batch
 
-Opener = Callable[[str], Any]  # of a path, a context with a lazy Dataset
+Opener = Callable[[str], Any]  # It takes a path, and gives a context with a lazy Dataset.
+_DIMENSION_OF_ROWS = re.compile(r"samples?|observations?|points?|rows|i|dim_\d")
 
 
 class LabelledTable(Table):
@@ -40,23 +49,20 @@ class LabelledTable(Table):
             self._sizes = {name: dataset.sizes[name] for name in max(counts, key=lambda dims: (counts[dims], dims))}
             # A store lists its arrays in no fixed order, and the same command has to find the same features.
             self._keys = sorted(str(name) for name in dataset.variables if self._is_column(dataset, name))
-            self._kinds = [self._kind(dataset, name) for name in self._keys]
+            self.kinds = [self._kind(dataset, name) for name in self._keys]
             first = next(iter(self._sizes))
             self._chunk = max(dataset[key].encoding.get("preferred_chunks", {}).get(first, 1) for key in self._keys)
         self.names = [key.strip() for key in self._keys]
         self.is_large = 8 * math.prod(self._sizes.values()) * len(self.names) > PIECE_BYTES
 
-    def kind(self, position: int) -> Kind:
-        return self._kinds[position]
-
-    def pieces(
-        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
-    ) -> list[Piece]:
-        keys, (length, *others) = [self._keys[self.position(name)] for name in names], self._sizes.values()
+    def pieces(self, request: Request) -> list[Piece]:
+        keys, (length, *others) = [self._keys[self.position(name)] for name in request.names], self._sizes.values()
+        # A slab is what the columns have at one place along the first dimension. A piece has whole chunks of slabs.
         slab = 8 * len(keys) * max(math.prod(others), 1)
         step = self._chunk * max(1, PIECE_BYTES // (slab * self._chunk))
         self.piece_bytes = slab * min(step, length)
-        read = partial(_read, self.path, self._opener, keys + [self._keys[at] for at in copied], len(keys), self._sizes)
+        copied = [self._keys[at] for at in request.copied]
+        read = partial(_read, self.path, self._opener, keys + copied, len(keys), self._sizes)
         return [partial(read, start, min(start + step, length)) for start in range(0, length, step)]
 
     def _is_column(self, dataset: "xr.Dataset", name: Any) -> bool:
@@ -64,25 +70,23 @@ class LabelledTable(Table):
         return dimensions == set(self._sizes) or (name in dataset.coords and set() < dimensions < set(self._sizes))
 
     def _kind(self, dataset: "xr.Dataset", name: str) -> Kind:
-        if list(self._sizes) == [name]:
-            head = dataset[name][:1000].to_numpy()
-            if head.dtype.kind in "iu" and (name in ("index", "row") or np.array_equal(head, np.arange(len(head)))):
-                return "index"
+        if list(self._sizes) == [name] and (is_name_of_row_numbers(name) or _DIMENSION_OF_ROWS.fullmatch(name)):
+            return "index"
         return "numbers" if dataset[name].dtype.kind in "biuf" else "text"
 
 
 @contextmanager
 def open_zarr(path: str) -> "Iterator[xr.Dataset]":
-    import dask.array as da  # slow, and most commands do without it
+    import dask.array as da  # It is slow to import, and most commands do without it.
 
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
         table = da.from_zarr(node) if node.ndim == 2 else np.zeros((0, 0))
         yield xr.Dataset({f"x{at}": _along_rows(table[:, at]) for at in range(table.shape[1])})
         return
-    try:  # xarray applies the scales and fill values that it stored
+    try:  # xarray applies the scales and fill values that it stored.
         dataset = xr.open_zarr(path, chunks=None, consolidated=False)
-    except (KeyError, ValueError):  # the arrays have no names for their dimensions
+    except (KeyError, ValueError):  # The arrays have no names for their dimensions.
         dataset = xr.Dataset(
             {name: _along_rows(da.from_zarr(array)) for name, array in node.arrays() if array.ndim == 1}
         )
@@ -120,39 +124,39 @@ def _read(
     for at in range(0, len(columns[0]), step):
         cells = [column[at : at + step] for column in columns]
         copies = list(map(pa.array, cells[n_used:]))
-        yield Batch(len(cells[0]), cells[:n_used], partial(row_of, path, before + at), copies)
+        yield Batch(np.zeros(len(cells[0]), np.int8), cells[:n_used], partial(row_of, path, before + at), copies)
 
 
 class NpyTable(Table):
-    """It is read by ranges of bytes, since a memory map is only for local files and counts as a worker's memory."""
+    """A two-dimensional array or one of records, which is read by ranges of bytes.
+
+    A memory map would work only for a local file, and would count as a worker's memory.
+    """
 
     is_array = True
 
     def __init__(self, path: str) -> None:
-        with cannot_read(path, ValueError), opened(path) as file:
+        with opened(path) as file:
             is_old = npy_format.read_magic(file) == (1, 0)
             read_header = npy_format.read_array_header_1_0 if is_old else npy_format.read_array_header_2_0
             shape, self._is_by_column, self._type = read_header(file)
             self.path, self._start = path, file.tell()
             if self._type.hasobject or len(shape) not in ((1,) if self._type.names else (1, 2)):
-                raise InputError(f"it holds {self._type} values in the shape {shape}, which is not a table")
+                raise OSError(f"it holds {self._type} values in the shape {shape}, which is not a table")
         self._length, self._width = (*shape, 1)[:2]
         check_column_count(path, self._width)
         self.names = list(self._type.names or (f"x{at}" for at in range(self._width)))
+        types = [self._type[name] if self._type.names else self._type for name in self.names]
+        self.kinds = ["numbers" if one.kind in "biuf" else "text" for one in types]
         self.is_large = self._length * self._width * self._type.itemsize > PIECE_BYTES
 
-    def kind(self, position: int) -> Kind:
-        return "numbers" if (self._type[position] if self._type.names else self._type).kind in "biuf" else "text"
-
-    def pieces(
-        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
-    ) -> list[Piece]:
-        step, used = 4 * rows_per_batch(len(self.names)), [self.position(name) for name in names]
+    def pieces(self, request: Request) -> list[Piece]:
+        step, used = 4 * rows_per_batch(len(self.names)), [self.position(name) for name in request.names]
         starts = range(0, self._length, step)
-        return [partial(self._read, used, copied, start, min(step, self._length - start)) for start in starts]
+        return [partial(self._read, used, request.copied, start, min(step, self._length - start)) for start in starts]
 
     def _read(self, used: list[int], copied: Sequence[int], start: int, count: int) -> Iterator[Batch]:
-        with cannot_read(self.path), opened(self.path) as file:
+        with opened(self.path) as file:
 
             def values(first: int, count: int) -> np.ndarray:
                 file.seek(self._start + first * self._type.itemsize)
@@ -167,4 +171,4 @@ class NpyTable(Table):
                     at: rows[self.names[at]] if rows.dtype.names else rows[at :: self._width] for at in (*used, *copied)
                 }
         copies = [pa.array(columns[at].copy()) for at in copied]
-        yield Batch(count, [columns[at] for at in used], partial(row_of, self.path, start), copies)
+        yield Batch(np.zeros(count, np.int8), [columns[at] for at in used], partial(row_of, self.path, start), copies)

@@ -1,9 +1,9 @@
-"""What the formats whose columns have types share, once their rows are in Arrow's arrays.
+"""Files whose columns have types, and which reach dcvx as Arrow's arrays.
 
-Files that a library reads from start to end, some rows at a time: Feather, JSON Lines, Stata, SAS and SPSS.
+Feather, JSON Lines, Stata, SAS and SPSS files are read by a library from start to end, some rows at a time.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,9 +13,12 @@ import pandas as pd
 import pyarrow as pa
 
 from dcvx._common.errors import cannot_read, optional_module
-from dcvx._files.table import PIECE_BYTES, Batch, Kind, NoRowsError, Piece, Table, check_column_count, row_of
-from dcvx._files.text import Text, opened
+from dcvx._files.paths import opened
+from dcvx._files.table import Batch, Kind, NoRowsError, Piece, Request, Table, check_column_count, row_of
+from dcvx._files.text import Text
 from dcvx._io.cells import RowLabel
+
+_CHUNK_ROWS = 20_000
 
 
 class Fields(NamedTuple):
@@ -27,8 +30,8 @@ class Fields(NamedTuple):
     labels: list[str]
 
     @classmethod
-    def of(cls, table: Table, fields: list[str], names: Sequence[str], copied: Sequence[int]) -> "Fields":
-        parts = ([table.position(name) for name in names], copied, *table.clues)
+    def of(cls, table: Table, fields: list[str], request: Request) -> "Fields":
+        parts = ([table.position(name) for name in request.names], request.copied, *table.clues)
         return cls(*([fields[at] for at in positions] for positions in parts))
 
     @property
@@ -36,18 +39,27 @@ class Fields(NamedTuple):
         return list(dict.fromkeys(field for part in self for field in part))
 
     def batch(self, columns: Mapping[str, Any], length: int, where: RowLabel) -> Batch:
+        columns = {field: plain(column) for field, column in columns.items()}
         return Batch(
-            length,
+            np.zeros(length, np.int8),
             [columns[field].to_numpy(zero_copy_only=False) for field in self.used],
             where,
             [columns[field] for field in self.copied],
             [_amounts(columns[field]) for field in self.amounts],
-            [columns[field].cast(pa.string()) for field in self.labels if _is_text(columns[field].type)],
+            [columns[field] for field in self.labels if pa.types.is_string(columns[field].type)],
         )
 
 
+def plain(column: pa.Array) -> pa.Array:
+    """Decode categories, and give all text one type. Few of Arrow's functions take the views that polars writes."""
+    if pa.types.is_dictionary(column.type):
+        return plain(column.dictionary).take(column.indices)
+    is_text = pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type)
+    return column.cast(pa.string()) if is_text else column
+
+
 def kinds_of(schema: pa.Schema) -> list[Kind]:
-    """pandas says beside the schema which columns are its index, and which numbers are categories."""
+    """Give each column its kind. pandas notes beside the schema which are its index, and which are categories."""
     facts = schema.pandas_metadata or {}
     special: dict[Any, Kind] = {
         column.get("field_name"): "text"
@@ -60,12 +72,9 @@ def kinds_of(schema: pa.Schema) -> list[Kind]:
 
 def _kind(arrow_type: pa.DataType) -> Kind:
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
-    return "empty" if pa.types.is_null(arrow_type) else "numbers" if any(test(arrow_type) for test in tests) else "text"
-
-
-def _is_text(arrow_type: pa.DataType) -> bool:
-    values = arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
-    return bool(pa.types.is_string(values) or pa.types.is_large_string(values))
+    if pa.types.is_null(arrow_type):
+        return "empty"
+    return "numbers" if any(test(arrow_type) for test in tests) else "text"
 
 
 def _amounts(column: pa.Array) -> np.ndarray:
@@ -74,16 +83,15 @@ def _amounts(column: pa.Array) -> np.ndarray:
     return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-_CHUNK_ROWS = 20_000
-
-
 class Chunk(NamedTuple):
+    """Some rows of a file, with the labels that a statistics package gives to the codes of its columns."""
+
     rows: pa.Table
-    value_labels: Mapping[str, Mapping[Any, str]] = {}  # the names that a statistics package gives a column's codes
+    value_labels: Mapping[str, Mapping[Any, str]] = {}
 
     def named(self, field: str) -> pa.Array:
-        labels = self.value_labels[field]
-        codes = self.rows[field].to_pylist()
+        """Replace a column's codes by their labels."""
+        labels, codes = self.value_labels[field], self.rows[field].to_pylist()
         return pa.array([None if code is None else labels.get(code, f"{code:g}") for code in codes], pa.string())
 
 
@@ -91,66 +99,44 @@ Chunks = Callable[[str], Iterator[Chunk]]
 
 
 class StreamedTable(Table):
-    """A column whose codes all have labels is text. Its codes are used all the same if it is named as a number."""
+    """A file that is read as one piece. A column whose codes all have labels is text, unless it is used as numbers."""
 
-    def __init__(self, path: str, size: int, chunks: Chunks) -> None:
-        self.path, self._chunks, self.is_large = path, chunks, size > PIECE_BYTES
-        with cannot_read(path), closing(_filled(path, chunks)) as filled:
+    def __init__(self, path: str, is_large: bool, chunks: Chunks) -> None:
+        self.path, self._chunks, self.is_large = path, chunks, is_large
+        with cannot_read(path), closing(chunk for chunk in chunks(path) if len(chunk.rows)) as filled:
             if (first := next(filled, None)) is None:
                 raise NoRowsError(f"{path} has no rows.")
-        self._fields, self._kinds = first.rows.column_names, kinds_of(first.rows.schema)
+        self._fields, self.kinds = first.rows.column_names, kinds_of(first.rows.schema)
         check_column_count(path, len(self._fields))
         self.names = [field.strip() for field in self._fields]
-        for at, field in enumerate(self._fields):
-            if (labels := first.value_labels.get(field)) and set(first.rows[field].drop_null().to_pylist()) <= set(
-                labels
-            ):
-                self._kinds[at] = "text"
+        for field, labels in first.value_labels.items():
+            if labels and set(first.rows[field].drop_null().to_pylist()) <= set(labels):
+                self.kinds[self._fields.index(field)] = "text"
 
-    def kind(self, position: int) -> Kind:
-        return self._kinds[position]
-
-    def pieces(
-        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
-    ) -> list[Piece]:
-        fields = Fields.of(self, self._fields, names, copied)
-        as_numbers = {field for name, field in zip(names, fields.used, strict=True) if name not in as_text}
-        return [
-            partial(
-                _read,
-                self.path,
-                self._chunks,
-                fields,
-                set(fields.all) - as_numbers - {*fields.amounts}
-                | {self._fields[self.position(name)] for name in as_text},
-            )
-        ]
-
-
-def _filled(path: str, chunks: Chunks) -> Any:
-    return (chunk for chunk in chunks(path) if len(chunk.rows))
+    def pieces(self, request: Request) -> list[Piece]:
+        fields = Fields.of(self, self._fields, request)
+        categories = {self._fields[self.position(name)] for name in request.as_text}
+        as_numbers = {*fields.used, *fields.amounts} - categories
+        return [partial(_read, self.path, self._chunks, fields, set(fields.all) - as_numbers)]
 
 
 def _read(path: str, chunks: Chunks, fields: Fields, as_text: set[str]) -> Iterator[Batch]:
     start = 0
     with cannot_read(path):
-        for chunk in _filled(path, chunks):
-            rows, present = chunk.rows, set(chunk.rows.column_names)
-            columns = {
-                field: rows[field].combine_chunks() if field in present else pa.nulls(len(rows)) for field in fields.all
-            }
-            columns |= {
-                field: chunk.named(field)
-                for field in as_text
-                if field in chunk.value_labels and pa.types.is_primitive(rows[field].type)
-            }
+        for chunk in (chunk for chunk in chunks(path) if len(chunk.rows)):
+            # A chunk of JSON lacks the columns that none of its lines has.
+            rows, columns = chunk.rows, dict.fromkeys(fields.all, pa.nulls(len(chunk.rows)))
+            for field in set(fields.all) & set(rows.column_names):
+                has_labels = field in chunk.value_labels and pa.types.is_primitive(rows[field].type)
+                columns[field] = chunk.named(field) if has_labels and field in as_text else rows[field].combine_chunks()
             yield fields.batch(columns, len(rows), partial(row_of, path, start))
             start += len(rows)
 
 
 def feather_chunks(path: str) -> Iterator[Chunk]:
     with opened(path) as file:
-        is_stream, _ = file.read(6) != b"ARROW1", file.seek(0)
+        is_stream = file.read(6) != b"ARROW1"
+        file.seek(0)
         reader = pa.ipc.open_stream(file) if is_stream else pa.ipc.open_file(file)
         for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
             yield Chunk(pa.Table.from_batches([batch]))
@@ -193,5 +179,16 @@ def spss_chunks(path: str) -> Iterator[Chunk]:
 
 
 def _as_arrow(frame: pd.DataFrame) -> pa.Table:
-    """These packages have no missing text but the empty one."""
+    """Convert the rows of a statistics package, where empty text is a missing value."""
     return pa.Table.from_pandas(frame.mask(frame.eq("")), preserve_index=False, nthreads=1)
+
+
+# Each format is known by a pattern of its first bytes.
+FORMATS: dict[bytes, Chunks] = {
+    rb"ARROW1\0\0|\xff{4}": feather_chunks,
+    rb'(\xef\xbb\xbf)?\s*\{\s*"[^"\n]*"\s*:': json_chunks,
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": stata_chunks,
+    rb"\0{12}\xc2\xea\x81\x60": partial(sas_chunks, kind="sas7bdat"),
+    rb"HEADER RECORD\*{7}LIB": partial(sas_chunks, kind="xport"),
+    rb"\$FL[23]@": spss_chunks,
+}

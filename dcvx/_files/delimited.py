@@ -1,10 +1,11 @@
 """A delimited text file as a table. Its first lines settle how all of it is read.
 
-Cutting a block of lines into cells: by pyarrow, and by Python's csv where rows are uneven or one must be named.
+pyarrow cuts a block of lines into cells. Python's slower `csv` does so where rows are uneven, or one must be named.
 """
 
 import csv
 import io
+import math
 import re
 from bisect import bisect_left
 from collections import Counter
@@ -18,22 +19,24 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from dcvx._common.errors import InputError
-from dcvx._files import text
-from dcvx._files.numerals import MISSING_IN_PROGRAMS
-from dcvx._files.table import PIECE_BYTES, Batch, Note, Piece, ReadOptions, SurveyNeededError
-from dcvx._files.text import Dialect, declared_separator, likely_dialect, marked_encoding
+from dcvx._files.numerals import MISSING_IN_PROGRAMS, is_number
+from dcvx._files.paths import is_compressed, opened
+from dcvx._files.table import PIECE_BYTES, Batch, Note, Piece, ReadOptions, Request, SurveyNeededError
+from dcvx._files.text import Dialect, Text, declared_separator, likely_dialect, likely_encoding
 from dcvx._files.text_table import SAMPLE_ROWS, CellReader, Lines, TextTable
 
 _HEAD_BYTES = 1 << 20
-_HEAD_LINES = 500  # the rest of the head is parsed only if these leave something open
+_HEAD_LINES = 500  # The rest of the head is parsed only if these lines leave something open.
+_END = "-7351902"  # A last row of our own has this in every cell. If it is lost, an open quote has swallowed it.
+_MISSING = [*MISSING_IN_PROGRAMS, *map(str.upper, MISSING_IN_PROGRAMS), "NaN", "None", ".", "..", ":"]
 
 
 class DelimitedTable(TextTable):
-    def __init__(self, path: str, size: int, given: ReadOptions, note: Note) -> None:
-        self.is_large = size * (8 if text.is_compressed(path) else 1) > PIECE_BYTES
-        with text.opened(path) as file:
+    def __init__(self, path: str, size: int, is_large: bool, given: ReadOptions, note: Note) -> None:
+        self.is_large = is_large
+        with opened(path) as file:
             head = file.read(_HEAD_BYTES)
-        self._text = text.Text(path, given.encoding or _likely_encoding(path, head, note))
+        self._text = Text(path, given.encoding or likely_encoding(path, head, note))
         lines = next(self._text.blocks(size=_HEAD_BYTES), b"").decode().split("\n")
         if declared := declared_separator(lines[0]):
             lines[0] = ""
@@ -47,15 +50,13 @@ class DelimitedTable(TextTable):
         self._width = self._checked_width()
         self._size, self._start = size, _byte_of_line(path, head, self.first_line)
 
-    def pieces(
-        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
-    ) -> list[Piece]:
-        layout = _Layout(self._text, self._dialect, self._width, self.reader(names, as_text, copied))
+    def pieces(self, request: Request) -> list[Piece]:
+        reader = _BlockReader(self._text, self._dialect, self._width, self.reader(request))
         if self._start is None:
-            return [partial(layout.read_all, self.first_line)]
-        count = -(-(self._size - self._start) // PIECE_BYTES) if cut and self.is_large else 1
+            return [partial(reader.read_all, self.first_line)]
+        count = math.ceil((self._size - self._start) / PIECE_BYTES) if request.cut and self.is_large else 1
         edges = np.linspace(self._start, self._size, count + 1).astype(int).tolist()
-        return [partial(layout.read_range, start, stop, stop == self._size) for start, stop in pairwise(edges)]
+        return [partial(reader.read_range, start, stop, stop == self._size) for start, stop in pairwise(edges)]
 
     @cached_property
     def _long_head(self) -> Lines:
@@ -63,11 +64,11 @@ class DelimitedTable(TextTable):
         return Lines(numbers[(first := bisect_left(numbers, self.first_line)) :], rows[first:])
 
     def _parsed_head(self, count: int) -> Lines:
-        """The head may end inside a quoted cell, and then ends before that row."""
+        """Parse the first lines. If they end inside a quoted cell, that row is left off."""
         head = list(map(self._dialect.delimited, self._lines[:count]))
         closing = "" if self._is_whole and len(self._lines) <= count else '"'
         parse = partial(
-            parsed_lines, separator=self.separator, name_line=lambda at: f"line {at + 1} of {self._text.path}"
+            _parsed_lines, separator=self.separator, name_line=lambda at: f"line {at + 1} of {self._text.path}"
         )
         try:
             return parse("\n".join(head))
@@ -76,7 +77,7 @@ class DelimitedTable(TextTable):
             return Lines(numbers[:-1], rows[:-1])
 
     def _checked_width(self) -> int:
-        """Of most rows, which may all end with a separator."""
+        """Count the cells of most rows. These may be more than the names, if each row ends with a separator."""
         widths = [len(row) for row in self._head.rows[:SAMPLE_ROWS]]
         usual = Counter(widths).most_common(1)[0][0]
         if usual == len(self.names) + 1 and self._has_row_names():
@@ -88,15 +89,22 @@ class DelimitedTable(TextTable):
         return max(usual, len(self.names))
 
     def _has_row_names(self) -> bool:
-        """R and pandas print no name above the rows' numbers."""
+        """Tell whether the first column has the rows' names or numbers, above which R and pandas print nothing."""
         first = self._head.column(0)[:SAMPLE_ROWS]
+        if len(set(first)) < len(first) or not any(self._head.column(len(self.names))):
+            return False
+        if self._lines[self.first_line].startswith('"') and self._lines[self.first_line - 1].startswith('"'):
+            return True
+        # In a file with commas, the extra cell more likely comes from a decimal comma.
         counts = any(first == [str(at) for at in range(start, start + len(first))] for start in (0, 1))
-        return counts and self.separator != "," and any(self._head.column(len(self.names)))
+        return self.separator != "," and (counts or not any(map(is_number, first)))
 
 
 @dataclass(frozen=True)
-class _Layout:
-    source: text.Text
+class _BlockReader:
+    """All that a task needs to turn the file's lines into batches."""
+
+    source: Text
     dialect: Dialect
     width: int
     reader: CellReader
@@ -119,80 +127,66 @@ class _Layout:
         def name_line(block: int, line: int) -> str:
             return f"line {first_line(block) + line + 1} of {self.source.path}"
 
-        held, first = b"", 0
+        held, first = b"", 0  # A block that ends inside a quoted cell is held, and joined with the next.
         for at, block in enumerate(blocks()):
-            first, held = first if held else at, held + block
+            held += block
             try:
-                batch, held = self._batch(held, partial(name_line, first)), b""
+                batch = self._batch(held, partial(name_line, first))
             except OpenQuoteError:
                 continue
+            held, first = b"", at + 1
             yield batch
         if held and not is_last:
             raise SurveyNeededError("A quote is open where the file was cut into pieces.")
         if held:
-            self._batch(held, partial(name_line, first))
+            self._batch(held, partial(name_line, first))  # This raises the error that names the open quote.
 
     def _batch(self, block: bytes, name_line: Callable[[int], str]) -> Batch:
         if self.dialect.gap or self.dialect.cuts:
-            block = "".join(
-                self.dialect.delimited(line) + "\n"
-                for line in block.decode().replace("\r", "").removesuffix("\n").split("\n")
-            ).encode()
+            aligned = block.decode().replace("\r", "").removesuffix("\n").split("\n")
+            block = "".join(f"{self.dialect.delimited(line)}\n" for line in aligned).encode()
         separator, reader = self.dialect.separator, self.reader
-        lines = cache(lambda: parsed_lines(block.decode(), separator, name_line, self.width == 1))
+        lines = cache(lambda: _parsed_lines(block.decode(), separator, name_line, self.width == 1))
         unnamed = range(len(reader.asides.names), self.width)
-        cells = parsed_columns(block, separator, self.width, [*reader.positions, *unnamed], *self._plain_numbers(block))
+        cells = _parsed_columns(
+            block, separator, self.width, [*reader.positions, *unnamed], *self._plain_numbers(block)
+        )
         if cells and any(cells[at].unique().to_pylist() != [""] for at in unnamed):
             cells = None
         return reader.batch(cells, lines, name_line)
 
     def _plain_numbers(self, block: bytes) -> tuple[set[int], str]:
-        """The columns that pyarrow may turn into floats by itself, and the decimal mark with which."""
+        """Say which columns pyarrow may turn into floats by itself, and with which decimal mark."""
         reader = self.reader
         notations = [*reader.amounts.items(), *reader.numbers.items()]
         decimal = notations[0][1].decimal if notations else "."
-        careful = {
-            at
-            for at, notation in notations
-            if notation.sign
-            or notation.decimal != decimal
-            or (decimal in notation.doubted and decimal.encode() in block)
-        }
-        return {at for at, _ in notations} - careful - {*reader.words, *reader.copied, *reader.clues.labels}, decimal
+        as_text = {*reader.words, *reader.copied, *reader.clues.labels}
+        for at, notation in notations:
+            is_doubted = decimal in notation.doubted and decimal.encode() in block
+            if notation.sign or notation.decimal != decimal or is_doubted:
+                as_text.add(at)
+        return {at for at, _ in notations} - as_text, decimal
 
 
 def _byte_of_line(path: str, head: bytes, line: int) -> int | None:
-    """None if the file cannot be entered in the middle."""
-    if text.is_compressed(path) or b"\0" in head or re.search(rb"\r[^\n]", head):
+    """Find the byte at which a line of the head starts, or None if the file cannot be entered in the middle."""
+    if is_compressed(path) or b"\0" in head or re.search(rb"\r[^\n]", head):
         return None
     *above, rest = head.split(b"\n", line)
     return len(head) - len(rest) if len(above) == line and b"\n" in head else None
 
 
-def _likely_encoding(path: str, head: bytes, note: Note) -> str:
-    encoding = marked_encoding(head[:4096])
-    if encoding != "utf-8":
-        return encoding
-    try:
-        head.decode(encoding)
-    except UnicodeDecodeError as error:
-        if error.start < len(head) - 3:  # else the head ends inside a character
-            note(f"{path} is not UTF-8, so it is read as Windows-1252. --encoding sets another.")
-    return text.UTF8_OR_WINDOWS
-
-
-_END = "-7351902"  # in every cell of a last row of our own, which an open quote swallows
-_MISSING = [*MISSING_IN_PROGRAMS, *map(str.upper, MISSING_IN_PROGRAMS), "NaN", "None", ".", "..", ":"]
-
-
 class OpenQuoteError(InputError):
-    """At the end of a block, it may only mean that a quoted cell goes on in the next."""
+    """A quote is not closed. At the end of a block, this may only mean that a cell goes on in the next."""
 
 
-def parsed_columns(
+def _parsed_columns(
     block: bytes, separator: str, width: int, positions: Sequence[int], numbers: Collection[int], decimal: str
 ) -> dict[int, pa.Array] | None:
-    """Floats for `numbers` if all their cells are plain, and else text. None unless every row has the width."""
+    """Cut a block into columns, or give None if some row has another width.
+
+    The `numbers` are floats if all of their cells are plain, and otherwise they are text like the rest.
+    """
     if not separator.isascii():
         return None
     if has_quotes := b'"' in block:
@@ -223,8 +217,8 @@ def parsed_columns(
     return None
 
 
-def parsed_lines(text: str, separator: str, name_line: Callable[[int], str], keep_blank: bool = False) -> Lines:
-    """In a table of one column, a blank line is an empty cell, and is kept."""
+def _parsed_lines(text: str, separator: str, name_line: Callable[[int], str], keep_blank: bool = False) -> Lines:
+    """Cut text into rows of any width. `keep_blank` is for a table of one column, where a blank line is a cell."""
     texts = io.StringIO(text, newline=None).readlines()
     reader = csv.reader([*texts, _END], delimiter=separator, skipinitialspace=True)
     lines = Lines([], [])

@@ -1,6 +1,7 @@
-"""Where a table's names and its first row are, below any title.
+"""The lines of a text table that are not its rows.
 
-Telling comments, notes and repeated headers from rows, one line at a time.
+`find_header` looks at the first lines together, for the names below any title and above any units. `Asides` tells
+comments, notes and repeated headers from rows, one line at a time.
 """
 
 import re
@@ -19,23 +20,32 @@ _UNIT = re.compile(
     r"([kMGTcmµ]?(m|g|s|W|Wh|J|V|A|Hz|Pa|N|[lL])|t|h|K|ha|min|bar)(/\w+)?"
 )
 _MOST_UNIT_ROWS = 3
+# Laboratories and surveys write such things in place of a number: <0.5, about 3, 12*, 5-9, or "below the limit".
+_INEXACT = re.compile(
+    r"([<>≤≥~≈±]=?|about|approx\.?|ca?\.|under|over|(less|more) than) ?[-$€£]?[\d.,]*\d.*|"
+    r"-?[\d.,]*\d ?([*+†]+|[-–±] ?\d.*)|<? ?(bdl|bql|lod|loq|dl|nd|trace|tr)",
+    re.IGNORECASE,
+)
+_NOTE = re.compile(r"[^\W\d][\w .()/-]{0,30}(:(\s|$)|：)|[*†‡©¹²³※]|\(?\w\) |\[\w\] |\(\d+ rows?\)")
+_SENTENCE_WORDS = 4
 
 
 class Header(NamedTuple):
-    """Positions are among the rows that have something in them."""
+    """A table's names, with the positions of their row and of the first row of data. Empty rows are not counted."""
 
     names: list[str]
-    position: int | None  # None if the names are made up
+    position: int | None  # It is None if the names are made up.
     first_row: int
 
 
 def find_header(rows: Sequence[Row], given: ReadOptions, told: int | None) -> Header:
-    """`told` is the position that the user gave."""
+    """Find the header among a table's first rows. `told` is its position if the user gave that."""
     body = rows[len(rows) // 2 :]
     counts = Counter(at for row in body for at, cell in enumerate(row) if is_number(cell))
     filled = Counter(at for row in body if any(map(is_number, row)) for at, cell in enumerate(row) if cell)
     numeric = sorted(at for at, count in counts.items() if 2 * count > len(body))
-    numeric = numeric or sorted(at for at, count in counts.items() if 2 * count > filled[at])  # many notes or gaps
+    if not numeric:  # The table has many notes or gaps.
+        numeric = sorted(at for at, count in counts.items() if 2 * count > filled[at])
     first = next((at for at, row in enumerate(rows) if all(map(is_number, _cells(row, numeric)))), len(rows))
     position = told if given.header is not None else _likely_position(rows, numeric, first, given.expected)
     if position is None:
@@ -48,7 +58,7 @@ def find_header(rows: Sequence[Row], given: ReadOptions, told: int | None) -> He
 
 
 def _likely_position(rows: Sequence[Row], numeric: list[int], first: int, expected: frozenset[str]) -> int | None:
-    """Of the rows above the numbers, the one that names the most of their columns. A title names few."""
+    """Choose the row above the `first` row of numbers that names the most of their columns. A title names few."""
     above = [at for at in range(first) if _names(rows[at], numeric) and (at == 0 or not _is_data(rows[at], numeric))]
     best = max(above, key=lambda at: _fitness(rows[at], numeric, expected), default=None)
     if first == len(rows) or not numeric:
@@ -66,6 +76,7 @@ def _likely_position(rows: Sequence[Row], numeric: list[int], first: int, expect
 
 
 def _fitness(row: Row, numeric: list[int], expected: frozenset[str]) -> tuple[int, ...]:
+    """Rank a row as a header, by these tests in order of their weight."""
     is_expected, is_plain = bool(expected) and expected <= set(row), not row[0].startswith("#") or row[0] == "#"
     has_only_units = all(_UNIT.fullmatch(cell) or is_missing(cell) for cell in _cells(row, numeric))
     return is_expected, is_plain, len(_names(row, numeric)), not has_only_units, sum(map(bool, row))
@@ -76,7 +87,7 @@ def _names(row: Row, numeric: list[int]) -> list[str]:
 
 
 def _has_years(rows: Sequence[Row], numeric: list[int]) -> bool:
-    """Whether the first row has years in order, unlike the rows below it."""
+    """Tell whether the first row has years in order, unlike the rows below it."""
     cells, below = _cells(rows[0], numeric), [cell for row in rows[1:] for cell in _cells(row, numeric)]
     is_ordered = len(set(cells)) == len(cells) > 1 and cells in (sorted(cells), sorted(cells, reverse=True))
     is_unlike = 2 * sum(bool(_YEAR.fullmatch(cell)) for cell in below) < len(below)
@@ -84,16 +95,19 @@ def _has_years(rows: Sequence[Row], numeric: list[int]) -> bool:
 
 
 def _has_positions(rows: Sequence[Row]) -> bool:
-    """Whether the first row is pandas' 0, 1, 2 for columns without names, unlike the rows below it."""
+    """Tell whether the first row is pandas' 0, 1, 2 for columns without names, unlike the rows below it."""
     below = [cell for row in rows[1:] for cell in row]
     is_counting = len(rows[0]) > 2 and list(rows[0]) == [str(at) for at in range(len(rows[0]))]
     return is_counting and 2 * sum(not cell.isdigit() for cell in below) > len(below)
 
 
 def _has_units(row: Row, numeric: list[int]) -> bool:
+    """Tell whether a row has units, further headings or a rule where the numbers should be."""
     cells = _cells(row, numeric)
     if len(row) == 1 and re.fullmatch(r"[-=+| ]{3,}", row[0]):
         return True
+    if any(map(_INEXACT.fullmatch, cells)):
+        return False
     if not cells or any(is_number(cell) and cell not in ("1", "1000", "'000") for cell in cells):
         return False
     if words := [cell for cell in cells if not is_number(cell) and (not is_missing(cell) or "---" in cell)]:
@@ -103,24 +117,22 @@ def _has_units(row: Row, numeric: list[int]) -> bool:
 
 
 def _is_data(row: Row, numeric: list[int]) -> bool:
-    cells = _cells(row, numeric)
-    return any(map(is_number, cells)) and all(is_number(cell) or is_missing(cell) for cell in cells)
+    cells = [cell for cell in _cells(row, numeric) if not is_missing(cell)]
+    return any(map(is_number, cells)) and all(is_number(cell) or _INEXACT.fullmatch(cell) for cell in cells)
 
 
 def _cells(row: Row, positions: list[int]) -> list[str]:
     return [row[at] if at < len(row) else "" for at in positions]
 
 
-_NOTE = re.compile(r"[^\W\d][\w .()/-]{0,30}(:(\s|$)|：)|[*†‡©¹²³※]|\(?\w\) |\[\w\] |\(\d+ rows?\)")
-_SENTENCE_WORDS = 4
-
-
 class Asides(NamedTuple):
+    """What is known of a table that helps to tell its rows from the lines that people write among them."""
+
     names: list[str]
-    amounts: list[int]  # positions of columns of numbers
-    comments: tuple[str, ...]  # what a comment starts with
-    is_told: bool  # by the user, and so beyond doubt
-    first_words: frozenset[str]  # of the first column
+    amounts: list[int]  # These are the positions of columns of numbers.
+    comments: tuple[str, ...]  # A comment starts with one of these.
+    is_told: bool  # It is True if the user said how comments start.
+    first_words: frozenset[str]  # The cells of the first column start with these.
 
     @classmethod
     def of(cls, names: list[str], amounts: list[int], first_cells: Sequence[str], given: ReadOptions) -> "Asides":
@@ -132,7 +144,7 @@ class Asides(NamedTuple):
         return cls(names, amounts, (given.comment,) if given.comment else comments, bool(given.comment), words)
 
     def mark(self, row: Sequence[str], follows_gap: bool) -> Mark:
-        """`follows_gap` says that the line above is empty, or is itself a note."""
+        """Say what a row is. `follows_gap` means that the line above is empty, or is itself a note."""
         if not any(row):
             return Mark.EMPTY_CELL if len(row) == len(self.names) == 1 else Mark.EMPTY
         if list(row[: len(self.names)]) == self.names and not any(map(is_number, self.names)):
@@ -151,20 +163,19 @@ class Asides(NamedTuple):
         return Mark.NOTE if self.amounts and self._is_note(row, n_numbers, follows_gap) else Mark.DATA
 
     def fits(self, row: Sequence[str]) -> bool:
-        """Whether it has a cell for each name, and nothing more."""
+        """Tell whether a row has a cell for each name, and nothing more."""
         return not any(row[len(self.names) :]) and not any(self.names[len(row) :])
 
     def _is_note(self, row: Sequence[str], n_numbers: int, follows_gap: bool) -> bool:
         at, text = next((at, cell) for at, cell in enumerate(row) if cell)
         n_filled, is_flagged = sum(map(bool, row)), bool(_NOTE.match(text))
-        if is_missing(text) or is_number(text):  # a key such as ":,not available", or a numbered footnote
-            return (
-                follows_gap and n_filled == 2 < len(self.names) and any(" " in cell for cell in row) and n_numbers < 2
-            )
-        if n_numbers:  # a note may have a comma and a year in it
+        if is_missing(text) or is_number(text):  # It may be a key such as ":,not available", or a numbered footnote.
+            is_pair = n_filled == 2 < len(self.names) and n_numbers < 2
+            return follows_gap and is_pair and any(" " in cell for cell in row)
+        if n_numbers:  # A note may have a comma and a year in it.
             is_misplaced = at in self.amounts or not self.fits(row)
             return is_flagged and (is_misplaced or follows_gap) and 2 * n_numbers <= len(self.amounts)
-        if any(cell and is_missing(cell) for cell in row):
+        if any((cell and is_missing(cell)) or _INEXACT.fullmatch(cell) for cell in row):
             return False
         is_alone = n_filled == 1 < len(self.names) and len(row) == 1
         is_sentence = len(text.split()) >= _SENTENCE_WORDS and (n_filled == 1 or not self.fits(row))

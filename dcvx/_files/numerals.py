@@ -1,6 +1,7 @@
 """Numbers as people write them: a decimal point or comma, grouped digits, a currency sign, brackets for a minus.
 
-How a column writes its numbers: guessed from its first cells, and then held to in all of them.
+A `Numeral` is one cell. A `Notation` is how a whole column is written, which is guessed from its first cells and then
+held to in all of them.
 """
 
 import re
@@ -14,13 +15,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcvx._common.errors import CellError
-from dcvx._files.table import Note
+from dcvx._files.table import Note, ReadOptions
 from dcvx._io.cells import bad_cell
 from dcvx._kernels.jit import Flags, Floats
 
 _ASCII = str.maketrans(
-    {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
-    | {chr(zero + digit): str(digit) for zero in (0x660, 0x6F0, 0x966) for digit in range(10)}  # Arabic, Devanagari
+    {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # These are the full-width forms.
+    # Arabic, Persian and Devanagari have digits of their own.
+    | {chr(zero + digit): str(digit) for zero in (0x660, 0x6F0, 0x966) for digit in range(10)}
     | dict.fromkeys("\u2212\u2013\u2014", "-")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | {"\u2019": "'"}
@@ -41,7 +43,9 @@ _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
 def _pattern(decimal: str, other: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+" + r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (other == ",")  # lakhs
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+"
+    if other == ",":  # India groups digits in twos above the thousands.
+        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
     return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
@@ -50,8 +54,8 @@ _TO_PLAIN = {mark: str.maketrans({mark: "."} | dict.fromkeys(other + " '")) for 
 
 
 class Numeral(NamedTuple):
-    digits: str  # with any minus in front
-    sign: str = ""  # of a currency or of percent
+    digits: str  # Any minus stands in front.
+    sign: str = ""  # This is the sign of a currency or of percent.
 
     @classmethod
     def of(cls, cell: str) -> "Numeral":
@@ -60,9 +64,9 @@ class Numeral(NamedTuple):
         text, sign = cell.translate(_ASCII), ""
         if match := _SIGN.search(text):
             text, sign = text[: match.start()] + (match[1] or "") + text[match.end() :], match[2] or match[3]
-            if text == "-" and sign not in "%‰":  # the accountants' zero
+            if text == "-" and sign not in "%‰":  # Accountants write zero so.
                 return cls("0", sign)
-        if text.endswith((".-", ",-")):  # a price without cents
+        if text.endswith((".-", ",-")):  # This is a price without cents.
             text = text[:-2]
         elif text.endswith("-"):
             text = "-" + text[:-1]
@@ -71,7 +75,7 @@ class Numeral(NamedTuple):
         return cls(text, sign)
 
     def marks(self) -> list[str]:
-        """The decimal marks with which it is a number."""
+        """List the decimal marks with which it is a number."""
         return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(self.digits)]
 
     def value(self, decimal: str) -> float | None:
@@ -89,7 +93,7 @@ def is_missing_among_codes(cell: str) -> bool:
 
 
 def is_missing_among_words(cell: str) -> bool:
-    """The other marks can be names, as NA is Namibia's."""
+    """Tell whether a cell of text is missing. The other marks can be names, as NA is Namibia's."""
     return cell in _NEVER_A_NAME
 
 
@@ -98,12 +102,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_ambiguous(cell: str, mark: str) -> bool:
-    """Whether this mark in it may be the decimal one or may group thousands, as in 1.234."""
+    """Tell whether a mark in a cell may be the decimal one or may group thousands, as in 1.234."""
     return mark in (numeral := Numeral.of(cell)).digits and len(numeral.marks()) == 2
 
 
 def shown_decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark of the first cell that can be read only one way, such as 0.5, 1.234,5 or $1,234."""
+    """Find the decimal mark of the first cell that can be read only one way, such as 0.5, 1.234,5 or $1,234."""
     by_currency = None
     for cell in cells:
         if "." in cell or "," in cell:
@@ -116,17 +120,19 @@ def shown_decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 _PARTS = {"%": 100, "‰": 1000}
-_MANY = 5  # numbers with three decimals and none with fewer, which is no accident
+_MANY = 5  # So many numbers with three decimals, and none with fewer, are no accident.
+_OPEN_BAND = re.compile(r"\d{1,4}-")
 
 
 class Notation(NamedTuple):
     decimal: str = "."
-    doubted: str = ""  # the marks that make a cell such as 1,234 ambiguous
+    doubted: str = ""  # These marks make a cell such as 1,234 ambiguous.
     sign: str = ""
     divisor: int = 1
+    may_have_bands: bool = False  # If so, 50- is not taken for a negative number.
 
     def read(self, cells: pa.Array) -> tuple[Floats, Flags]:
-        """The numbers, with NaN for the other cells, and which of those are not merely missing."""
+        """Give the numbers, with NaN for the other cells, and tell which of those are not merely missing."""
         if pa.types.is_floating(cells.type):
             return cells.to_numpy(zero_copy_only=False), np.zeros(len(cells), bool)
         values, is_bad = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
@@ -148,6 +154,12 @@ class Notation(NamedTuple):
         if any(is_ambiguous(cell, mark) for mark in self.doubted):
             doubt = "which may have a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,"
             return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
+        if self.may_have_bands and _OPEN_BAND.fullmatch(cell):
+            doubt = (
+                "which may be a negative number or an open band. If it is negative, give --trailing-minus. "
+                "If it is a band, name the column in --categorical."
+            )
+            return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
         if self.decimal in numeral.marks():
             usual = f"are in {self.sign}" if self.sign else "have no such sign"
             doubt = f"but its other numbers {usual}. Write them all in one unit."
@@ -161,33 +173,44 @@ class Notation(NamedTuple):
             return np.nan if is_missing(cell) else None
         # Beside 5%, a bare 0.05 may be either 5% or 0.05%.
         has_other_unit = value and numeral.sign != self.sign and (numeral.sign or self.sign in _PARTS)
-        return (
-            None if has_other_unit or any(is_ambiguous(cell, mark) for mark in self.doubted) else value / self.divisor
-        )
+        is_band = self.may_have_bands and _OPEN_BAND.fullmatch(cell)
+        if has_other_unit or is_band or any(is_ambiguous(cell, mark) for mark in self.doubted):
+            return None
+        return value / self.divisor
 
 
 def sign_of(cells: Sequence[str]) -> str:
+    """Find the commonest sign of a currency or of percent."""
     signs = Counter(numeral.sign for numeral in map(Numeral.of, cells) if numeral.value(".") or numeral.value(","))
     sign = max(filter(None, signs), key=signs.__getitem__, default="")
     return "" if sign in _PARTS and signs[""] > signs[sign] else sign
 
 
-def column_notation(name: str, cells: Sequence[str], marks: Notation, as_fraction: bool, note: Note) -> Notation:
-    sign = sign_of(cells)
+def column_notation(name: str, cells: Sequence[str], marks: Notation, given: ReadOptions, note: Note) -> Notation:
+    """Complete the decimal `marks` with what a column's first cells show, and tell the user how these are read."""
+    sign, as_fraction = sign_of(cells), given.percent_as_fraction
     notation = marks._replace(sign=sign, divisor=_PARTS.get(sign, 1) if as_fraction else 1)
+    notation = notation._replace(may_have_bands=not given.trailing_minus and _may_be_bands(cells))
     signed = next((cell for cell in cells if sign and sign in cell), "")
     negative = next((cell for cell in cells if cell.endswith((")", "-")) and is_number(cell)), "")
     for cell in dict.fromkeys(filter(None, (signed, negative))):
         if (value := notation._value(cell)) is not None:
-            other = " --percent-as-fraction divides by 100." * (sign == "%" and not as_fraction)
+            other = " --percent-as-fraction divides by 100." if sign == "%" and not as_fraction else ""
             note(f"Column {name!r} is read as numbers, such as {value:.12g} for {cell!r}.{other}")
     if any(cell in ("-", "\u2013", "\u2014") for cell in cells):
         note(f"In column {name!r}, a dash is a missing value. If it means nil, write 0.")
     return notation
 
 
+def _may_be_bands(cells: Sequence[str]) -> bool:
+    """Tell whether cells such as 50- may mean "50 and over". They cannot if a larger number has no such dash."""
+    dashed = [int(cell[:-1]) for cell in cells if _OPEN_BAND.fullmatch(cell)]
+    others = [cell for cell in cells if is_number(cell) and not _OPEN_BAND.fullmatch(cell)]
+    return bool(dashed) and all(cell.isdecimal() and int(cell) < min(dashed) for cell in others)
+
+
 def decimal_marks(used: Mapping[str, Sequence[str]], elsewhere: str | None, separator: str, note: Note) -> Notation:
-    """From the first cells of the used columns. `elsewhere` is the mark that the table's other columns show."""
+    """Choose the decimal mark from the `used` columns' first cells. The table's other columns show `elsewhere`."""
     cells = [cell for column in used.values() for cell in column]
     if mark := shown_decimal_mark(cells):
         grouper = "." if mark == "," else ","

@@ -1,6 +1,4 @@
-"""Parquet files, in pieces of whole row groups.
-
-A row group of a Parquet file, a batch of rows at a time, in memory that does not grow with its columns.
+"""Parquet files, in pieces of whole row groups, and in memory that does not grow with their columns.
 
 pyarrow holds some megabytes for each column that it reads, however few rows are asked for, and it can start only at
 the top of a group. So a wide group is read a few columns at a time into a temporary file, and from there by rows.
@@ -8,27 +6,27 @@ the top of a group. So a wide group is read a few columns at a time into a tempo
 
 import pickle
 import tempfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 import dask
-import fsspec
 import pandas as pd
 import pyarrow as pa
 
-from dcvx._common.errors import cannot_read
 from dcvx._files.arrow import Fields, kinds_of
-from dcvx._files.table import PIECE_BYTES, Batch, Kind, Piece, Table, check_column_count, row_of
+from dcvx._files.paths import opened
+from dcvx._files.table import PIECE_BYTES, Batch, Piece, Request, Table, check_column_count, row_of
 from dcvx._ingest.rows import rows_per_batch
 
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_COLUMN_BYTES = 1 << 22  # pyarrow holds a buffer, a page before and after decompression, and a dictionary.
 
 
 class ParquetTable(Table):
-    """A folder `year=2020` above the file is a column, unless it is one of the `named` ones that hold all the files."""
+    """A Parquet file. A folder such as `year=2020` above it is a column too, unless the user `named` that folder."""
 
     def __init__(self, path: str, named: Collection[str]) -> None:
         with _parquet(path) as file:
@@ -37,20 +35,14 @@ class ParquetTable(Table):
         self._partition = {name: text for name, text in _partition(path, named) if name not in schema.names}
         self.path, self._fields = path, [*schema.names, *self._partition]
         self.names = [name.strip() for name in self._fields]
-        self._kinds = kinds_of(schema)
-        self._kinds += ["text" if isinstance(_typed(text), str) else "numbers" for text in self._partition.values()]
-        groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
-        self._lengths = [group.num_rows for group in groups]
+        self.kinds = kinds_of(schema)
+        self.kinds += ["text" if isinstance(_typed(text), str) else "numbers" for text in self._partition.values()]
+        self._lengths = [metadata.row_group(at).num_rows for at in range(metadata.num_row_groups)]
         self.is_large = 8 * metadata.num_rows * len(self.names) > PIECE_BYTES
 
-    def kind(self, position: int) -> Kind:
-        return self._kinds[position]
-
-    def pieces(
-        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
-    ) -> list[Piece]:
-        fields, pieces = Fields.of(self, self._fields, names, copied), list[Piece]()
-        kept_as_text = {self._fields[self.position(name)] for name in as_text}
+    def pieces(self, request: Request) -> list[Piece]:
+        fields, pieces = Fields.of(self, self._fields, request), list[Piece]()
+        kept_as_text = {self._fields[self.position(name)] for name in request.as_text}
         constants = {name: text if name in kept_as_text else _typed(text) for name, text in self._partition.items()}
         groups, start, rows = list[int](), 0, 0
         for group, length in enumerate(self._lengths):
@@ -63,13 +55,11 @@ class ParquetTable(Table):
 
 @contextmanager
 def _parquet(path: str) -> Iterator[Any]:
-    from pyarrow import parquet  # most commands do without it
+    from pyarrow import parquet  # Most commands do without it.
 
-    with cannot_read(path, ValueError):
-        files, inner = fsspec.url_to_fs(path)
-        with files.open(inner, "rb") as file:
-            # With a buffer, a large row group is not read whole.
-            yield parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+    with opened(path, decompress=False) as file:
+        # With a buffer, a large row group is not read whole.
+        yield parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
 
 
 def _partition(path: str, named: Collection[str]) -> Iterator[tuple[str, str | None]]:
@@ -93,21 +83,16 @@ def _read_groups(
         # Even where only folders' names are wanted, one column has to tell the number of rows.
         stored = [field for field in fields.all if field not in constants] or file.schema_arrow.names[:1]
         for group in groups:
-            for columns in batches_of(file, group, stored, rows_per_batch(len(fields.all))):
+            for columns in _batches_of(file, group, stored, rows_per_batch(len(fields.all))):
                 length = len(columns[stored[0]])
                 columns |= {field: pa.repeat(value, length) for field, value in constants.items()}
                 yield fields.batch(columns, length, partial(row_of, path, start))
                 start += length
 
 
-Arrays = dict[str, Any]  # of Arrow
-
-_COLUMN_BYTES = 1 << 22  # a buffer, a page before and after decompression, and a dictionary
-
-
-def batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[Arrays]:
+def _batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:
     column_bytes = min(_COLUMN_BYTES, 4 * 8 * max(1, file.metadata.row_group(group).num_rows))
-    step = PIECE_BYTES // column_bytes
+    step = max(1, PIECE_BYTES // column_bytes)
     if len(fields) <= step:
         yield from _read(file, group, fields, batch_rows)
         return
@@ -126,6 +111,6 @@ def batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Ite
             yield arrays
 
 
-def _read(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[Arrays]:
+def _read(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:
     for batch in file.iter_batches(batch_rows, [group], fields, use_threads=False):
         yield {field: batch[field] for field in fields}

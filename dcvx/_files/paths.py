@@ -1,56 +1,103 @@
-"""From what the user typed to the files that it names."""
+"""From what the user typed to the files that it names, and from a file's path to its bytes."""
 
 import atexit
+import io
 import re
 import shutil
 import sys
 import tempfile
 import zipfile
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from fnmatch import fnmatch
 from pathlib import Path
+from typing import IO, Any
 
 import dask
 import fsspec
 
-from dcvx._common.errors import cannot_read
+from dcvx._common.errors import cannot_read, listing
+from dcvx._files.table import Note
+from dcvx._store.files import without_file_scheme
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _COMPRESSED = {b"\x1f\x8b": ".gz", b"BZh9": ".bz2", b"\xfd7zXZ": ".xz"}
+_PARQUET_NAME = re.compile(r"\.(parquet|pq)$", re.IGNORECASE)
+_TEXT_NAME = re.compile(r"\.[ct]sv(\.(gz|bz2|xz|zip|zst))?$", re.IGNORECASE)
 
 
-def expanded(pattern: str) -> list[str]:
-    """Paths that a worker can open, whatever its working directory."""
+def expanded(patterns: Sequence[str], note: Note) -> list[str]:
+    """List the files that paths, folders and globs name, in a form that does not depend on the working directory."""
+    paths, pattern_of = [], dict[str, str]()
+    for pattern in patterns:
+        for path in _files_of(without_file_scheme(pattern), note):
+            if pattern_of.setdefault(path, pattern) == pattern:
+                paths.append(path)
+            else:  # A shell expands ** to a folder and to the files in it too.
+                note(f"{path} is named more than once, and is read once.")
+    return paths
+
+
+def _files_of(pattern: str, note: Note) -> list[str]:
     with cannot_read(pattern, ValueError):
-        if pattern == "-" or ("://" not in pattern and _is_pipe(pattern)):
+        if pattern in ("-", "/dev/stdin") or ("://" not in pattern and Path(pattern).is_fifo()):
             return [_saved(pattern)]
         files, path = fsspec.url_to_fs(pattern)
-        found = [path] if files.exists(path) else sorted(files.glob(path))
+        found = [path] if files.exists(path) else _matching(files, path, note)
         if not found:
             raise FileNotFoundError("No such file or directory")
-        paths = []
+        paths = set()
         for one in found:
-            if files.isdir(one) and not any(files.exists(f"{one}/{mark}") for mark in _ZARR_MARKS):
-                parts = [part for part in files.find(one) if part.endswith((".parquet", ".pq"))]
-                if not parts:
-                    raise IsADirectoryError("it is a folder, but neither a zarr store nor one of Parquet files")
-                paths += parts
-            else:
-                paths.append(one)
-    paths = sorted(paths, key=_naturally)
-    return [files.unstrip_protocol(path) for path in paths] if "://" in pattern else paths
+            is_folder = files.isdir(one) and not any(files.exists(f"{one}/{mark}") for mark in _ZARR_MARKS)
+            paths.update(_parts_in(files, one, note) if is_folder else [one])
+        if not paths:
+            raise IsADirectoryError(
+                f"it has no Parquet or CSV files. Name others by a pattern, such as '{pattern}/*.txt'"
+            )
+    return [files.unstrip_protocol(one) if "://" in pattern else one for one in sorted(paths, key=_naturally)]
+
+
+def _parts_in(files: Any, folder: str, note: Note) -> list[str]:
+    """List a folder's Parquet files, whatever their suffixes, or else its CSV files."""
+    sizes = {path: facts["size"] for path, facts in files.find(folder, detail=True).items()}
+    visible = _visible([path for path in sizes if sizes[path] or _PARQUET_NAME.search(path)], folder, "", note)
+    texts = set(filter(_TEXT_NAME.search, visible))
+    parts = {path for path in set(visible) - texts if _PARQUET_NAME.search(path) or files.head(path, 4) == b"PAR1"}
+    if (parts := parts or texts) and (others := sorted(set(visible) - parts)):
+        note(f"These files are of another kind than the rest of their folder, and are not read: {listing(others, 3)}.")
+    return list(parts)
+
+
+def _matching(files: Any, pattern: str, note: Note) -> list[str]:
+    folder = re.split(r"[*?[]", pattern)[0].rpartition("/")[0]
+    return _visible(files.glob(pattern), folder, pattern.removeprefix(folder), note)
+
+
+def _visible(paths: list[str], folder: str, pattern: str, note: Note) -> list[str]:
+    """Pass over the names below a folder that start with a dot or an underscore, unless the pattern asks for such.
+
+    pyarrow does so in a folder. Spark leaves unfinished parts in `_temporary`, and Jupyter keeps copies in
+    `.ipynb_checkpoints`. But a text file may be called `_extra.csv` for no such reason.
+    """
+    spelt_out = [name for name in pattern.split("/") if name.startswith((".", "_"))]
+
+    def is_hidden(name: str) -> bool:
+        is_marked = name.startswith(".") or (name.startswith("_") and not _TEXT_NAME.search(name))
+        return is_marked and not any(fnmatch(name, one) for one in spelt_out)
+
+    hidden = {path for path in paths if any(map(is_hidden, path.removeprefix(folder).split("/")))}
+    if tables := sorted(path for path in hidden if _PARQUET_NAME.search(path) or _TEXT_NAME.search(path)):
+        note(f"These files are hidden or temporary, and are not read: {listing(tables, 3)}.")
+    return [path for path in paths if path not in hidden]
 
 
 def _naturally(path: str) -> list[str]:
-    """part.2 comes before part.10."""
+    """Make a key for sorting by which part.2 comes before part.10."""
     return [word.zfill(30) if word.isdigit() else word for word in re.split(r"(\d+)", path)]
 
 
-def _is_pipe(pattern: str) -> bool:
-    return pattern == "/dev/stdin" or Path(pattern).is_fifo()
-
-
 def _saved(pipe: str) -> str:
-    """A table is read more than once, so a pipe is copied to a temporary file that is named for its content."""
+    """Copy a pipe to a temporary file with the suffix of its content, since a table is read more than once."""
     if pipe == "-" and sys.stdin.isatty():
         raise OSError("nothing is piped to standard input")
     folder = tempfile.mkdtemp(prefix="dcvx-", dir=dask.config.get("temporary-directory", None))
@@ -64,3 +111,30 @@ def _saved(pipe: str) -> str:
         with zipfile.ZipFile(path) as archive:
             suffix = ".zip" if len(archive.namelist()) == 1 else ".xlsx"
     return str(path.rename(f"{path}{suffix}"))
+
+
+def is_compressed(path: str) -> bool:
+    return fsspec.utils.infer_compression(path) is not None
+
+
+def size_of(path: str) -> int | None:
+    """Give the bytes of a file, 0 for a folder, and None for a path that is not there."""
+    with cannot_read(path), suppress(FileNotFoundError):
+        files, inner = fsspec.url_to_fs(path)
+        facts = files.info(inner)
+        return 0 if facts["type"] == "directory" else int(facts["size"] or 0)
+    return None
+
+
+@contextmanager
+def opened(path: str, decompress: bool = True) -> Iterator[IO[bytes]]:
+    """Open a file for its bytes, and decompress them if its suffix says so."""
+    compression = fsspec.utils.infer_compression(path) if decompress else None
+    with ExitStack() as stack, cannot_read(path):
+        files, inner = fsspec.url_to_fs(path)
+        file = stack.enter_context(files.open(inner, "rb"))
+        if compression == "zip" and (count := len(zipfile.ZipFile(file).namelist())) != 1:
+            raise OSError(f"it holds {count} files, not one table")
+        if decompress and isinstance(file, fsspec.spec.AbstractBufferedFile):  # Its own `readline` takes no limit.
+            file = io.BufferedReader(file)
+        yield fsspec.compression.compr[compression](file, mode="r")

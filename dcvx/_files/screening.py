@@ -1,15 +1,14 @@
-"""One look at a whole table, which settles what each of its rows is and tells the user.
-
-A table's rows, told apart from the totals, notes and hidden rows among them.
+"""Telling a table's observations from the totals, notes and hidden rows among them.
 
 Whether a row is a total depends on the whole table, but a task sees only a piece. So a table is first read on trust,
 with a glance at each batch. If anything is odd, one survey of the whole table settles every row, and it is read again.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,157 +18,171 @@ from dcvx._files.table import (
     LAST_PLACED,
     LAST_ROW,
     LAST_USED,
-    NOTES,
     Batch,
     Mark,
-    Note,
     Piece,
     ReadOptions,
+    Request,
     SurveyNeededError,
     Table,
 )
-from dcvx._files.totals import Ledger, is_central, labels_in, may_have_totals
-from dcvx._io.cells import RowLabel
-from dcvx._kernels.jit import Flags, Ints
+from dcvx._files.totals import Ledger, labels_in
+from dcvx._kernels.jit import Ints
 
-_EXAMPLES = 3
+_EXAMPLES = 3  # A note names this many rows.
+# In a piece, a row at an end of the table may be the sum of all the others if it has this share of the piece's sum.
+# The share is well below 1 because terms of both signs cancel, so that a piece can have more than the whole.
+_LEAST_SHARE = 0.1
+_NOTES = {
+    Mark.TOTAL: (
+        "Left out {count} row(s) of totals or averages of other rows: {places}. --as-is totals keeps them. "
+        "Subtotals without such a label may remain, and --drop-rows LABEL leaves those out."
+    ),
+    Mark.HIDDEN: "Left out {count} hidden or filtered row(s): {places}. --as-is hidden keeps them.",
+    Mark.COMMENTED: "Left out {count} row(s) that are commented out: {places}. --as-is comments keeps them.",
+    Mark.DROPPED: "Left out {count} row(s) on request: {places}.",
+    Mark.NOTE: "Skipped {count} line(s) of notes: {places}.",
+    Mark.COMMENT: "Skipped {count} comment line(s): {places}.",
+    Mark.HEADER: "Skipped {count} line(s) that repeat the header: {places}.",
+    Mark.LIKE_TOTAL: (
+        "{count} row(s) have the label of a total or an average, but the other rows do not bear that out, so they are "
+        "used as data: {places}. --drop-rows LABEL leaves them out."
+    ),
+    Mark.LIKE_SUM: (
+        "One row equals the sum of all the others, but has no label of a total, so it is used as data: {places}. "
+        "If it is a total, --drop-rows-at {position} leaves it out."
+    ),
+    Mark.LIKE_COMMENT: (
+        "{count} row(s) start with # and are used as data: {places}. If they are comments, give --comment '#'."
+    ),
+}
 
 
-class Survey(NamedTuple):
-    """Rows are numbered through the whole table."""
-
-    cut: bool  # whether the table can be read in pieces
-    starts: list[int]  # the first row of each piece, and the number of rows
-    totals: Ints
-    end: int  # from this row on, there are only notes and empty rows
+def trusted(pieces: list[Piece], given: ReadOptions) -> list[Piece]:
+    """Take all rows for data. A piece raises SurveyNeededError if a glance shows that some may not be."""
+    seeks_totals = "totals" not in given.as_is
+    return [partial(_trusted, piece, seeks_totals, at == 0, at == len(pieces) - 1) for at, piece in enumerate(pieces)]
 
 
-def survey_of(table: Table, given: ReadOptions, note: Note) -> Survey:
-    try:
-        return _survey(table, True, given, note)
-    except SurveyNeededError:  # a cut fell inside a quoted cell
-        return _survey(table, False, given, note)
+def _trusted(piece: Piece, seeks_totals: bool, is_first: bool, is_last: bool) -> Iterator[Batch]:
+    odd = SurveyNeededError("Some rows may be totals or notes, so the table has to be surveyed first.")
+    sums, ends = np.zeros(1), list[list[float]]()
+    for batch in piece():
+        is_searched = seeks_totals and batch.amounts and batch.length
+        if batch.marks.any() or (is_searched and labels_in(batch)[0].any()):
+            raise odd
+        if is_searched:
+            with np.errstate(all="ignore"):
+                sums = sums + [np.nansum(column) for column in batch.amounts]
+            first, last = ([column[at] for column in batch.amounts] for at in (0, -1))
+            ends = [ends[0] if ends else first, last]
+        batch.check(np.ones(batch.length, bool))
+        yield batch
+    for row, is_end_of_table in zip(np.nan_to_num(ends), (is_first, is_last), strict=False):
+        n_large = (np.abs(row) > _LEAST_SHARE * np.abs(sums)).sum()
+        if is_end_of_table and n_large and 2 * n_large >= np.count_nonzero(row):
+            raise odd
 
 
-def marks_of(batch: Batch, given: ReadOptions) -> np.ndarray:
-    marks = np.zeros(batch.length, np.int8) if batch.marks is None else batch.marks.copy()
+class Survey:
+    """One pass over a whole table, which settles what each of its rows is. Rows are numbered from 0 through it."""
+
+    def __init__(self, table: Table, given: ReadOptions, cut: bool) -> None:
+        self._path, self._pieces, self._given, self._cut = table.path, table.pieces(Request([], cut=cut)), given, cut
+        self._starts = [0]  # These are the first row of each piece, and then the number of rows.
+        self._end = 0  # From this row on, there are only notes and empty rows.
+        self._last_used, dropped = -1, list[int]()
+        self._skipped = np.zeros(0, int)  # These lines are no rows, and do not count for --drop-rows-at.
+        self.counts, self._examples = Counter[int](), defaultdict[int, list[int]](list)
+        # A spreadsheet's sum may or may not take in the rows that are hidden or dropped, so both are tried.
+        ledgers = defaultdict[Mark, Ledger](Ledger)
+        for piece in self._pieces:
+            self._starts.append(self._starts[-1])
+            for batch in piece():
+                rows = self._starts[-1] + np.arange(batch.length)
+                self._starts[-1] += batch.length
+                marks = _marks_of(batch, given)
+                self._skipped = np.append(self._skipped, rows[marks > LAST_ROW])
+                is_named = np.isin(self._positions(rows), given.drop_rows_at) & (marks <= LAST_ROW)
+                marks[is_named] = Mark.DROPPED
+                dropped += rows[is_named].tolist()
+                self._end = int(rows[marks <= LAST_PLACED].max(initial=self._end - 1)) + 1
+                self._last_used = int(rows[marks <= LAST_USED].max(initial=self._last_used))
+                for mark in np.unique(marks[marks > Mark.DATA]).tolist():
+                    self._count(mark, rows[marks == mark])
+                if batch.amounts and "totals" not in given.as_is:
+                    parts = np.column_stack(batch.amounts), rows, *labels_in(batch)
+                    for last in (LAST_USED, Mark.DROPPED):
+                        ledgers[last].add(*(part[marks <= last] for part in parts))
+
+        # These are the marks that no batch can give by itself.
+        last_row = [self._last_used] if -1 in given.drop_rows_at else []
+        self._settled = {Mark.DROPPED: np.array(last_row, int)}
+        if ledgers:
+            used, unused = ledgers[LAST_USED].totals(), ledgers[Mark.DROPPED].totals()
+            totals = np.union1d(used.found, np.intersect1d(unused.found, used.labelled_only))
+            self._settled[Mark.TOTAL] = np.setdiff1d(totals, last_row)
+            self._settled[Mark.LIKE_TOTAL] = np.setdiff1d(used.labelled_only, np.r_[totals, last_row])
+            self._settled[Mark.LIKE_SUM] = np.setdiff1d(used.unlabelled, last_row)
+        for mark, rows in self._settled.items():
+            self._count(mark, rows)
+        self._settled[Mark.DROPPED] = np.array(dropped + last_row, int)
+
+    def pieces(self, table: Table, request: Request) -> list[Piece]:
+        """Give readers of the surveyed table whose rows have their final marks. They skip lines that are no rows."""
+        pieces = zip(table.pieces(request._replace(cut=self._cut)), self._starts, strict=False)
+        return [partial(_as_surveyed, piece, self._given, start, self._settled, self._end) for piece, start in pieces]
+
+    def notes(self, unsaid: Collection[Mark]) -> Iterator[str]:
+        """Tell of the rows with each mark but the `unsaid`."""
+        path = self._path
+        if (self._given.drop_rows or self._given.drop_rows_at) and not self.counts[Mark.DROPPED]:
+            yield f"No row of {path} has a label or a position that --drop-rows or --drop-rows-at names."
+        for mark, message in _NOTES.items():
+            if (count := self.counts[mark]) and mark not in unsaid:
+                rows = sorted(self._examples[mark])
+                places = ", ".join(self._described(rows)).replace(f" of {path}", "")
+                places += f" and more of {path}" if count > _EXAMPLES else f" of {path}"
+                position = "last" if rows[0] == self._last_used else self._positions(rows[0])
+                yield message.format(count=f"{count:,}", places=places, position=position)
+
+    def _positions(self, rows: Any) -> Any:
+        return rows + 1 - np.searchsorted(self._skipped, rows)
+
+    def _count(self, mark: int, rows: Ints) -> None:
+        self.counts[mark] += len(rows)
+        self._examples[mark] = [*self._examples[mark], *rows[:_EXAMPLES]][:_EXAMPLES]
+
+    def _described(self, rows: list[int]) -> Iterator[str]:
+        """Give each row's place and label, for which its piece is read again."""
+        for piece, (start, stop) in zip(self._pieces, pairwise(self._starts), strict=True):
+            wanted, batches = [row for row in rows if start <= row < stop], piece()
+            while wanted:
+                batch = next(batches)
+                while wanted and wanted[0] < start + batch.length:
+                    row = wanted.pop(0) - start
+                    label = next(filter(None, ((column[row].as_py() or "").strip() for column in batch.labels)), "")
+                    yield f"{batch.where(row)} ({label[:40]!r})" if label else batch.where(row)
+                start += batch.length
+
+
+def _marks_of(batch: Batch, given: ReadOptions) -> np.ndarray:
+    """Add to a batch's own marks those of the rows that the user dropped by their labels."""
+    marks = batch.marks.copy()
     dropped = pa.array([label.strip().lower() for label in given.drop_rows], pa.string())
     for column in batch.labels if given.drop_rows else ():
         marks[np.asarray(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(column)), dropped))] = Mark.DROPPED
     return marks
 
 
-def _survey(table: Table, cut: bool, given: ReadOptions, note: Note) -> Survey:
-    pieces, starts, end = table.pieces([], cut), [0], 0
-    counts, examples = Counter[int](), defaultdict[int, list[int]](list)
-    is_sought = "totals" not in given.as_is and bool(table.clues.amounts)
-    has_clue = ends_in_mean = False
-    for piece in pieces:
-        starts.append(starts[-1])
-        for batch in piece():
-            marks, first = marks_of(batch, given), starts[-1]
-            starts[-1] += batch.length
-            has_clue = has_clue or (is_sought and may_have_totals(batch, not first))
-            if len(placed := np.flatnonzero(marks <= LAST_PLACED)):
-                end, ends_in_mean = first + int(placed[-1]) + 1, is_central(batch, placed[-1])
-            for mark in np.unique(marks[marks > Mark.DATA]).tolist():
-                rows = first + np.flatnonzero(marks == mark)
-                counts[mark] += len(rows)
-                examples[mark] = [*examples[mark], *rows[:_EXAMPLES]][:_EXAMPLES]
-    has_unused = any(counts[mark] for mark in (Mark.HIDDEN, Mark.COMMENTED, Mark.DROPPED))
-    totals = doubtful = np.zeros(0, int)
-    if is_sought and (has_clue or ends_in_mean or has_unused):
-        totals, doubtful = _totals(pieces, len(table.clues.amounts), given, LAST_USED)
-        if has_unused:  # a spreadsheet's sum may or may not take in the rows that are hidden
-            totals = np.union1d(totals, _totals(pieces, len(table.clues.amounts), given, Mark.DROPPED)[0])
-    for mark, rows in ((Mark.TOTAL, totals), (Mark.LIKE_TOTAL, np.setdiff1d(doubtful, totals))):
-        counts[mark], examples[mark] = len(rows), rows[:_EXAMPLES].tolist()
-    if given.drop_rows and not counts[Mark.DROPPED]:
-        note(f"No row of {table.path} has a label that --drop-rows names.")
-    for mark, message in NOTES.items():
-        if counts[mark]:
-            places = ", ".join(_described(pieces, starts, examples[mark])).replace(f" of {table.path}", "")
-            more = " and more" * (counts[mark] > _EXAMPLES)
-            note(message.format(count=f"{counts[mark]:,}", places=f"{places}{more} of {table.path}"))
-    return Survey(cut, starts, totals, end)
-
-
-def _totals(pieces: list[Piece], n_amounts: int, given: ReadOptions, last: Mark) -> tuple[Ints, Ints]:
-    """Among the rows with marks up to `last`."""
-    ledger, first = Ledger(n_amounts), 0
-    for batch in (batch for piece in pieces for batch in piece()):
-        rows = np.flatnonzero(marks_of(batch, given) <= last)
-        ledger.add(np.column_stack(batch.amounts)[rows], first + rows, labels_in(batch.labels, batch.length)[rows])
-        first += batch.length
-    return ledger.closed()
-
-
-def _described(pieces: list[Piece], starts: list[int], rows: list[int]) -> Iterator[str]:
-    """Each row's place and label, for which its piece is read again."""
-    for piece, start, stop in zip(pieces, starts, starts[1:], strict=False):
-        wanted = [row for row in rows if start <= row < stop]
-        for batch in piece() if wanted else ():
-            while wanted and (row := wanted[0] - start) < batch.length:
-                label = next(filter(None, ((column[row].as_py() or "").strip() for column in batch.labels)), "")
-                yield batch.where(row) + (f" ({label[:40]!r})" if label else "")
-                del wanted[0]
-            if not wanted:
-                break
-            start += batch.length
-
-
-_ODD = "Some rows may be totals or notes, so the table has to be surveyed first."
-
-
-class Screened(NamedTuple):
-    """Rows that have a place among the predictions."""
-
-    columns: Sequence[Any]
-    where: RowLabel
-    copies: Sequence[Any]
-    is_data: Flags
-    n_empty: int = 0  # rows of empty cells, with those below the table
-
-    def take(self, rows: Ints | slice) -> "Screened":
-        places = range(len(self.is_data))[rows] if isinstance(rows, slice) else rows
-        columns = [column[rows] for column in self.columns]
-        copies = [column[rows] if isinstance(rows, slice) else column.take(rows) for column in self.copies]
-        return Screened(columns, lambda row: self.where(int(places[row])), copies, self.is_data[rows])
-
-
-ScreenedPiece = Callable[[], Iterator[Screened]]
-
-
-def screened(pieces: list[Piece], given: ReadOptions, survey: Survey | None) -> list[ScreenedPiece]:
-    """Without a survey, a piece raises SurveyNeededError if a glance shows that it needs one."""
-    if survey is None:
-        return [partial(_on_trust, piece, given, at == 0, at == len(pieces) - 1) for at, piece in enumerate(pieces)]
-    totals = np.split(survey.totals, np.searchsorted(survey.totals, survey.starts[1:-1]))
-    parts = zip(pieces, survey.starts, totals, strict=False)
-    return [partial(_as_surveyed, piece, given, start, own, survey.end) for piece, start, own in parts]
-
-
-def _on_trust(piece: Piece, given: ReadOptions, is_first: bool, is_last: bool) -> Iterator[Screened]:
-    glance, last = "totals" not in given.as_is, None
+def _as_surveyed(piece: Piece, given: ReadOptions, start: int, settled: dict[Mark, Ints], end: int) -> Iterator[Batch]:
     for batch in piece():
-        is_marked = (batch.marks is not None and batch.marks.any()) or (given.drop_rows and batch.labels)
-        if is_marked or (glance and may_have_totals(batch, is_first and last is None)):
-            raise SurveyNeededError(_ODD)
-        is_data, last = np.ones(batch.length, bool), batch
-        if batch.check:
-            batch.check(is_data)
-        yield Screened(batch.columns, batch.where, batch.copies, is_data)
-    if glance and is_last and last and is_central(last, -1):
-        raise SurveyNeededError(_ODD)
-
-
-def _as_surveyed(piece: Piece, given: ReadOptions, start: int, totals: Ints, end: int) -> Iterator[Screened]:
-    for batch in piece():
-        rows, marks = np.arange(start, start := start + batch.length), marks_of(batch, given)
-        is_data = (marks <= LAST_USED) & ~np.isin(rows, totals)
-        if batch.check:
-            batch.check(is_data)
+        rows = start + np.arange(batch.length)
+        start += batch.length
+        marks = _marks_of(batch, given)
+        for mark, marked in settled.items():
+            marks[np.isin(rows, marked)] = mark
+        batch.check(marks <= LAST_USED)
         placed = np.flatnonzero((marks <= LAST_ROW) & (rows < end))
-        n_empty = int(((marks == Mark.EMPTY) | (marks == Mark.EMPTY_CELL)).sum())
-        whole = Screened(batch.columns, batch.where, batch.copies, is_data)
-        yield (whole if len(placed) == batch.length else whole.take(placed))._replace(n_empty=n_empty)
+        n_empty = int(np.isin(marks, (Mark.EMPTY, Mark.EMPTY_CELL)).sum())
+        yield batch._replace(marks=marks).take(placed)._replace(n_empty=n_empty)

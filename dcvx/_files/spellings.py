@@ -18,7 +18,7 @@ _QUANTITY = re.compile(r"\W*\d[\d.,]*\s*[^\d\s]{0,8}")
 
 
 def typed_levels(columns: Iterable[Any], name: str, merge: bool, note: Note) -> list[str]:
-    """Of a column in batches. The commonest spelling names a level."""
+    """Find the levels of a column that comes in batches. The commonest spelling of each is its name."""
     counts = Counter[str]()
 
     def counted(column: Any) -> Any:
@@ -46,7 +46,7 @@ def look_like_quantities(levels: list[str]) -> bool:
 
 
 def respelt(column: Any, levels: list[str]) -> tuple[Any, dict[str, str]]:
-    """The column with other spellings of the levels replaced, and the replacements."""
+    """Replace other spellings of the levels in a column, and say which were replaced by what."""
     if column.dtype.kind not in "OU" or pd.api.types.infer_dtype(column) != "string":
         return column, {}
     codes, values = pd.factorize(column)
@@ -61,5 +61,6 @@ def respelt(column: Any, levels: list[str]) -> tuple[Any, dict[str, str]]:
 
 
 def _folded(level: str) -> str:
+    """Drop what does not tell two levels apart: case, spacing, invisible letters and a final full stop."""
     visible = "".join(letter for letter in unicodedata.normalize("NFKC", level) if unicodedata.category(letter) != "Cf")
     return re.sub(r"(?<=[^\W\d])\.$", "", " ".join(visible.casefold().split()))

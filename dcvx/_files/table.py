@@ -1,10 +1,6 @@
-"""What the user said of how to read the files.
+"""What every kind of file offers: named columns, in pieces that a worker can read by itself, a batch at a time."""
 
-What a row of a file can be besides an observation, and what the user is told of it.
-
-What every kind of file offers: named columns, in pieces that a worker can read by itself.
-"""
-
+import math
 import re
 import unicodedata
 from abc import ABC, abstractmethod
@@ -17,75 +13,64 @@ import numpy as np
 
 from dcvx._common.errors import InputError, unknown
 from dcvx._io.cells import RowLabel
-from dcvx._kernels.jit import Flags, Floats
+from dcvx._kernels.jit import Flags, Floats, Ints
 
-
-class ReadOptions(NamedTuple):
-    """None is to be worked out."""
-
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    header: int | None = None  # its line, or 0 for none
-    comment: str | None = None
-    percent_as_fraction: bool = False
-    drop_rows: tuple[str, ...] = ()  # by their labels
-    as_is: frozenset[str] = frozenset()  # of "totals", "hidden", "comments" and "levels"
-    expected: frozenset[str] = frozenset()  # names of columns, which tell a header of numbers from a row
-
-
-class Mark(IntEnum):
-    DATA = 0
-    # These are used all the same.
-    LIKE_TOTAL = 1
-    LIKE_COMMENT = 2
-    # These are left out, but keep their place among the predictions.
-    TOTAL = 3
-    HIDDEN = 4
-    COMMENTED = 5
-    DROPPED = 6
-    EMPTY_CELL = 7  # of a table with one column
-    # So do these, unless they are below the table.
-    EMPTY = 8
-    NOTE = 9
-    # These are no rows at all.
-    COMMENT = 10
-    HEADER = 11
-
-
-LAST_USED, LAST_PLACED, LAST_ROW = Mark.LIKE_COMMENT, Mark.EMPTY_CELL, Mark.NOTE
-
-NOTES = {
-    Mark.TOTAL: "Left out {count} row(s) of totals or averages of other rows: {places}. --as-is totals keeps them.",
-    Mark.HIDDEN: "Left out {count} hidden or filtered row(s): {places}. --as-is hidden keeps them.",
-    Mark.COMMENTED: "Left out {count} row(s) that are commented out: {places}. --as-is comments keeps them.",
-    Mark.DROPPED: "Left out {count} row(s) for --drop-rows: {places}.",
-    Mark.NOTE: "Skipped {count} line(s) of notes: {places}.",
-    Mark.COMMENT: "Skipped {count} comment line(s): {places}.",
-    Mark.HEADER: "Skipped {count} line(s) that repeat the header: {places}.",
-    Mark.LIKE_TOTAL: (
-        "Some rows look like totals or averages, but the other rows do not bear that out, so they are used as data: "
-        "{places}. --drop-rows LABEL leaves them out."
-    ),
-    Mark.LIKE_COMMENT: (
-        "{count} row(s) start with # and are used as data: {places}. If they are comments, give --comment '#'."
-    ),
-}
-
-
-PIECE_BYTES = 1 << 25  # of a file, for one task
-MOST_COLUMNS = 20_000
+PIECE_BYTES = 1 << 25  # One task reads about this much of a file.
+_MOST_COLUMNS = 20_000
+# So many columns of numbers, and of text, are searched for totals. In a large table each of them costs time.
+_CLUES, _CLUES_IF_LARGE = (12, 12), (6, 2)
 _NUMBERING = re.compile(
     r"((.*[ _.-])?(#|№|n[°º]|no|nr|id|idx)|((row|obs|record|serial|case|line)[ _.-]?)?(num|number)|nummer|numéro|"
     r"número|index|row|rownames?|row\.names|rowid|obs|record|serial|case|s/n|sn|lp|zeile|ligne|fila|"
     r"序号|编号|番号|번호)\.?",
     re.IGNORECASE,
 )
-_CLUES, _CLUES_IF_LARGE = (12, 12), (6, 2)  # columns of numbers and of text
 
-Note = Callable[[str], object]  # told what was assumed in reading a file
+Note = Callable[[str], object]  # It is told of each thing that was assumed in reading a file.
 Kind = Literal["numbers", "text", "empty", "index"]
+
+
+class ReadOptions(NamedTuple):
+    """What the user said of how to read the files. Whatever is None is to be worked out."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header: int | None = None  # This is its line, or 0 if there is none.
+    comment: str | None = None
+    percent_as_fraction: bool = False
+    trailing_minus: bool = False
+    drop_rows: tuple[str, ...] = ()  # These are labels.
+    drop_rows_at: tuple[int, ...] = ()  # These count from 1 in each file, and -1 is its last row.
+    as_is: frozenset[str] = frozenset()  # It may have "totals", "hidden", "comments" and "levels".
+    expected: frozenset[str] = frozenset()  # These names of columns tell a header of numbers from a row.
+
+
+class Mark(IntEnum):
+    """What a row of a file is. The marks are in order, from an observation to a line that is no row at all."""
+
+    DATA = 0
+    # These are used all the same, with a note.
+    LIKE_TOTAL = 1
+    LIKE_SUM = 2
+    LIKE_COMMENT = 3
+    # These are left out of a fit, but get a prediction if they have the numbers for one.
+    TOTAL = 4
+    HIDDEN = 5
+    # These get no prediction, but keep their place among the predictions.
+    COMMENTED = 6
+    DROPPED = 7
+    EMPTY_CELL = 8  # This is an empty row of a table with one column.
+    # So do these, unless they are below the table.
+    EMPTY = 9
+    NOTE = 10
+    # These are no rows at all.
+    COMMENT = 11
+    HEADER = 12
+
+
+LAST_USED, LAST_PLACED, LAST_ROW = Mark.LIKE_COMMENT, Mark.EMPTY_CELL, Mark.NOTE
 
 
 class SurveyNeededError(InputError):
@@ -93,22 +78,44 @@ class SurveyNeededError(InputError):
 
 
 class NoRowsError(InputError):
-    """Among other files, such a one is only an empty part."""
+    """A file has no rows. Among other files, it is only an empty part."""
+
+
+class Request(NamedTuple):
+    """The columns that are wanted from a table."""
+
+    names: Sequence[str]
+    as_text: Collection[str] = ()  # These names are of categories, whose cells are not turned into numbers.
+    copied: Sequence[int] = ()  # The cells at these positions are wanted as the file has them.
+    cut: bool = True  # If it is False, a file that is hard to cut stays in one piece.
 
 
 class Batch(NamedTuple):
-    length: int
-    columns: Sequence[Any]  # not yet checked
+    """Consecutive rows of a table, whose numbers have not been checked yet."""
+
+    marks: np.ndarray  # Each row has its `Mark`.
+    columns: Sequence[Any]
     where: RowLabel
-    copies: Sequence[Any] = ()  # Arrow arrays of the cells as the file has them
-    amounts: Sequence[Floats] = ()  # the numbers of the table's `clues`, with NaN for any other cell
-    labels: Sequence[Any] = ()  # their text, as Arrow arrays
-    marks: np.ndarray | None = None  # each row's Mark, unless all are plain data
-    check: Callable[[Flags], None] | None = None  # refuses the first of the given rows that could not be read
+    copies: Sequence[Any] = ()  # These are Arrow arrays.
+    amounts: Sequence[Floats] = ()  # These are the table's `clues` that are numbers, with NaN for any other cell.
+    labels: Sequence[Any] = ()  # These are the `clues` that are text, as Arrow arrays.
+    check: Callable[[Flags], None] = lambda _: None  # It refuses the first of the given rows that could not be read.
+    n_empty: int = 0  # It counts the rows of empty cells, with those below the table.
+
+    @property
+    def length(self) -> int:
+        return len(self.marks)
+
+    def take(self, rows: Ints) -> "Batch":
+        """Keep these rows, which are in order. The clues may be dropped, as they have done their work by then."""
+        if len(rows) == self.length:
+            return self
+        columns, copies = [column[rows] for column in self.columns], [column.take(rows) for column in self.copies]
+        return Batch(self.marks[rows], columns, lambda row: self.where(int(rows[row])), copies)
 
 
 class Clues(NamedTuple):
-    """Positions of the columns that tell which rows are totals or notes. They do not depend on which are used."""
+    """The positions of the columns that tell which rows are totals or notes. They do not depend on the request."""
 
     amounts: list[int]
     labels: list[int]
@@ -118,40 +125,41 @@ Piece = Callable[[], Iterator[Batch]]
 
 
 class Table(ABC):
+    """One file, of which only the names and the first rows have been read."""
+
     path: str
     names: list[str]
-    is_large: bool  # whether it is worth more than one task
+    kinds: list[Kind]
+    is_large: bool  # It is True if the table is worth more than one task.
     piece_bytes: float = PIECE_BYTES
-    is_array = False  # then nobody has added totals or row numbers to it
+    is_array = False  # Nobody adds totals or notes to an array.
 
     @abstractmethod
-    def kind(self, position: int) -> Kind: ...
-
-    @abstractmethod
-    def pieces(
-        self, names: Sequence[str], cut: bool, as_text: Collection[str] = (), copied: Sequence[int] = ()
-    ) -> list[Piece]:
-        """Readers of these columns, in the rows' order. Unless `cut`, a file that is hard to cut stays whole."""
+    def pieces(self, request: Request) -> list[Piece]:
+        """Return readers of the requested columns, in the order of the rows."""
 
     @cached_property
     def clues(self) -> Clues:
-        kinds = [] if self.is_array else [self.kind(at) for at in range(len(self.names))]
+        kinds = [] if self.is_array else self.kinds
         amounts = [at for at, kind in enumerate(kinds) if kind == "numbers"]
         labels = [at for at, kind in enumerate(kinds) if kind != "numbers"]
+        labels.sort(key=lambda at: kinds[at] == "empty")
         n_amounts, n_labels = _CLUES_IF_LARGE if self.is_large else _CLUES
-        step = max(1, -(-len(amounts) // n_amounts))
-        return Clues(amounts[::-step][::-1], sorted(labels, key=lambda at: kinds[at] == "empty")[:n_labels])
+        # The amounts are spread evenly, and include the last column, which is often the target.
+        step = max(1, math.ceil(len(amounts) / n_amounts))
+        return Clues(sorted(amounts[::-step]), labels[:n_labels])
 
     def position(self, name: str) -> int:
-        """A name may differ from the header's in case, spaces, underscores or Unicode form."""
+        """Find a column. The name may differ from the header's in case, spaces, underscores or Unicode form."""
         wanted = name.strip()
         matches = self._positions.get(wanted, [])
         for key in (str.casefold, _loosely):
             matches = matches or [at for at, one in enumerate(self.names) if key(one) == key(wanted)]
         if not wanted or not matches:
-            is_part = any(wanted in map(str.strip, one.split(",")) for one in self.names if "," in one)
-            remedy = " In a list, put a name with a comma in double quotes: '\"a, b\",c'." * is_part
-            raise InputError(f"{self.path}: {unknown('column', name, filter(None, self.names))}{remedy}")
+            message = f"{self.path}: {unknown('column', name, filter(None, self.names))}"
+            if any(wanted in map(str.strip, one.split(",")) for one in self.names if "," in one):
+                message += " In a list, put a name with a comma in double quotes: '\"a, b\",c'."
+            raise InputError(message)
         if len(matches) > 1:
             raise InputError(f"{self.path}: {len(matches)} columns are named {wanted!r}. Rename all but one.")
         return matches[0]
@@ -164,11 +172,12 @@ class Table(ABC):
         return positions
 
     def find(self, name: str) -> str:
+        """Spell a column's name as the header does."""
         return self.names[self.position(name)]
 
 
 def _loosely(name: str) -> str:
-    """numpy starts a header with "# "."""
+    """Drop from a name its case, its inner spaces and underscores, and the "# " with which numpy starts a header."""
     return re.sub(r"^# ?(?=\w)|(?<=\w)[\s_]+(?=\w)", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -177,8 +186,8 @@ def row_of(path: str, before: int, row: int) -> str:
 
 
 def check_column_count(path: str, count: int) -> None:
-    if count > MOST_COLUMNS:
-        raise InputError(f"{path} has {count:,} columns, and the limit is {MOST_COLUMNS:,}.")
+    if count > _MOST_COLUMNS:
+        raise InputError(f"{path} has {count:,} columns, and the limit is {_MOST_COLUMNS:,}.")
 
 
 def is_name_of_row_numbers(name: str) -> bool:

@@ -1,52 +1,44 @@
-"""A text file as blocks of whole lines in UTF-8, whatever its compression, encoding and line ends.
-
-Work out how a text file was saved: its encoding, and what parts its cells.
-"""
+"""A text file as blocks of whole lines in UTF-8, and how it was saved: its encoding, and what parts its cells."""
 
 import codecs
 import csv
 import io
 import itertools
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import IO, Any, NamedTuple
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
-import fsspec
 import numpy as np
 
-from dcvx._common.errors import InputError, cannot_read
+from dcvx._common.errors import InputError
 from dcvx._files.numerals import is_number
+from dcvx._files.paths import opened
+from dcvx._files.table import Note
 
 LONGEST_LINE = 1_000_000
 BLOCK_BYTES = 1 << 22
 UTF8_OR_WINDOWS = "utf-8-or-cp1252"
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# These are in order of preference. A comma also appears inside numbers, a bar inside text, and a space inside names.
+_SEPARATORS = "\t;,|"
+_GAPS = (r"[ \t]*\t[ \t]*", r"[ \t]{2,}|\t", r"[ \t]+")
+_WIDEST = 1000  # A file with a longer line is not taken for a table of fixed widths.
 
 
 def _as_windows(error: Any) -> tuple[str, int]:
-    """Digits are the same in every code page, so a wrong guess can only misspell a name."""
+    """Decode bytes that are not UTF-8. All code pages share the digits, so a wrong guess only misspells a name."""
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
 codecs.register_error(UTF8_OR_WINDOWS, _as_windows)
-
-
-def is_compressed(path: str) -> bool:
-    return fsspec.utils.infer_compression(path) is not None
-
-
-@contextmanager
-def opened(path: str) -> Iterator[IO[bytes]]:
-    """The file's bytes, decompressed."""
-    compression = fsspec.utils.infer_compression(path)
-    with ExitStack() as stack, cannot_read(path):
-        files, inner = fsspec.url_to_fs(path)
-        file = stack.enter_context(files.open(inner, "rb"))
-        if compression == "zip" and (count := len(zipfile.ZipFile(file).namelist())) != 1:
-            raise OSError(f"it holds {count} files, not one table")
-        yield fsspec.compression.compr[compression](file, mode="r")
 
 
 class Text(NamedTuple):
@@ -54,7 +46,7 @@ class Text(NamedTuple):
     encoding: str
 
     def blocks(self, skip: int = 0, size: int | None = None) -> Iterator[bytes]:
-        """All the lines after the first `skip`."""
+        """Read all the lines after the first `skip`."""
         with opened(self.path) as file, self._decoding() as decoding:
             stream = io.TextIOWrapper(file, **decoding)
             for _ in range(skip):
@@ -63,39 +55,34 @@ class Text(NamedTuple):
                 yield self._checked((text + stream.readline(LONGEST_LINE + 1)).encode())
 
     def blocks_between(self, start: int, stop: int) -> Iterator[bytes]:
-        """The lines that begin in a range of bytes, if the encoding has ASCII's line ends."""
+        """Read the lines that begin in a range of bytes. The encoding must have ASCII's line ends."""
         with opened(self.path) as file, self._decoding() as decoding:
             if start:
                 file.seek(start - 1)
                 file.readline()
             while (left := stop - file.tell()) > 0:
-                # Blocks of equal size leave no short one at the end, of which a glance could tell nothing.
-                size = left // -(-left // BLOCK_BYTES)
-                if not (block := file.read(size - 1) + file.readline(LONGEST_LINE + 1)):
+                if not (block := file.read(min(left, BLOCK_BYTES) - 1) + file.readline(LONGEST_LINE + 1)):
                     break
                 is_ascii = block.isascii() and self.encoding == UTF8_OR_WINDOWS
                 yield self._checked(block if is_ascii else block.decode(**decoding).encode())
 
     def lines_before(self, start: int) -> int:
-        """Of the first line that begins at or after a byte. It takes a pass, so it is asked only for a message."""
+        """Count the lines that begin before a byte. This takes a pass, so it is done only for a message."""
         with opened(self.path) as file:
             blocks = (file.read(min(BLOCK_BYTES, start - 1 - at)) for at in range(0, start - 1, BLOCK_BYTES))
             return sum(block.count(b"\n") for block in blocks) + (start > 0)
 
     @contextmanager
     def _decoding(self) -> Iterator[dict[str, Any]]:
+        """Give the arguments for decoding the file, and name the file in any error that comes of it."""
+        encoding, errors = ("utf-8", self.encoding) if self.encoding == UTF8_OR_WINDOWS else (self.encoding, "strict")
         try:
-            codecs.lookup("utf-8" if self.encoding == UTF8_OR_WINDOWS else self.encoding)
+            codecs.lookup(encoding)
+            yield {"encoding": encoding, "errors": errors}
         except LookupError:
-            raise InputError(f"Unknown encoding {self.encoding!r}.") from None
-        try:
-            yield (
-                {"encoding": "utf-8", "errors": self.encoding}
-                if self.encoding == UTF8_OR_WINDOWS
-                else {"encoding": self.encoding}
-            )
+            raise InputError(f"Unknown encoding {encoding!r}.") from None
         except UnicodeError as error:
-            raise InputError(f"{self.path} is not {self.encoding} text: {error}. --encoding sets another.") from None
+            raise InputError(f"{self.path} is not {encoding} text: {error}. --encoding sets another.") from None
 
     def _checked(self, block: bytes) -> bytes:
         if b"\0" in block:
@@ -105,24 +92,12 @@ class Text(NamedTuple):
         return block.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
 
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SEPARATORS = "\t;,|"  # in order of preference: a comma also appears inside numbers, and a bar inside text
-_GAPS = (r"[ \t]*\t[ \t]*", r"[ \t]{2,}|\t", r"[ \t]+")  # likewise: a name may have spaces in it
-_WIDEST = 1000  # line of a table of fixed widths
-
-
 class Dialect(NamedTuple):
-    """A table that is aligned, by gaps or at fixed places, is turned into one with tabs before it is parsed."""
+    """What parts the cells of a line. A table that is aligned is turned into one with tabs before it is parsed."""
 
     separator: str
-    gap: str | None = None  # a pattern
-    cuts: tuple[int, ...] = ()  # places that are blank in every line
+    gap: str | None = None  # This pattern matches the blanks between two cells.
+    cuts: tuple[int, ...] = ()  # These places are blank in every line of a table of fixed widths.
 
     def delimited(self, line: str) -> str:
         if self.gap:
@@ -132,29 +107,35 @@ class Dialect(NamedTuple):
         return line
 
     def rows(self, lines: Iterable[str]) -> list[list[str]]:
+        """Cut lines into cells, and keep those that look like rows of a table."""
         reader = csv.reader(map(self.delimited, lines), delimiter=self.separator, skipinitialspace=True)
         return [row for row in reader if len(row) > 1 and (not self.cuts or 2 * sum(map(bool, row)) > len(row))]
 
 
-def marked_encoding(head: bytes) -> str:
-    """The encoding that the first bytes show, or else UTF-8."""
+def likely_encoding(path: str, head: bytes, note: Note) -> str:
+    """Tell a file's encoding from its first bytes. Text in UTF-16 has a zero in every other byte."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 4 > min(even, odd):
+    start = head[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4 > min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+    try:
+        codecs.utf_8_decode(head, "strict", False)  # The head may end inside a character.
+    except UnicodeDecodeError:
+        note(f"{path} is not UTF-8, so it is read as Windows-1252. --encoding sets another.")
+    return UTF8_OR_WINDOWS
 
 
 def declared_separator(line: str) -> str | None:
-    """The separator of a spreadsheet's `sep=;` line."""
+    """Read the separator from a spreadsheet's `sep=;` line."""
     text = line.rstrip("\r\n").strip('"')
     return text[4] if text.lower().startswith("sep=") and len(text) == 5 else None
 
 
 def likely_dialect(lines: Sequence[str], separator: str | None) -> Dialect:
-    """The one that cuts the most lines into the same number of cells."""
+    """Choose the dialect that cuts the most lines into the same number of cells."""
     if separator:
         return Dialect("\t", _GAPS[-1]) if separator == " " else Dialect(separator)
     plain = max(map(Dialect, _SEPARATORS), key=lambda dialect: _agreement(dialect, lines))
@@ -171,7 +152,7 @@ def likely_dialect(lines: Sequence[str], separator: str | None) -> Dialect:
 
 
 def _is_aligned(aligned: Dialect, plain: Dialect, lines: list[str]) -> bool:
-    """Spaces also stand after separators, inside names, and between thousands."""
+    """Tell whether spaces part the cells. They also stand after separators, inside names, and between thousands."""
     rows, n_aligned, n_plain = aligned.rows(lines), _agreement(aligned, lines), _agreement(plain, lines)
     share, is_padded = _share_of_numbers(rows), sum(f"{plain.separator} " in line for line in lines) > len(lines) / 2
     if not share or is_padded or n_aligned < n_plain or 2 * n_aligned <= len(lines):
@@ -183,6 +164,7 @@ def _is_aligned(aligned: Dialect, plain: Dialect, lines: list[str]) -> bool:
 
 
 def _agreement(dialect: Dialect, lines: Sequence[str]) -> int:
+    """Count the lines that a dialect cuts into the commonest number of cells."""
     return max(Counter(map(len, dialect.rows(lines))).values(), default=0)
 
 
@@ -192,7 +174,7 @@ def _share_of_numbers(rows: list[list[str]]) -> float:
 
 
 def _gutters(lines: Sequence[str]) -> tuple[int, ...]:
-    """Where to cut a table of fixed widths: at the widest gap between each two names."""
+    """Find where to cut a table of fixed widths, which is at the widest gap between each two names."""
     filled = [line for line in lines if line.strip() and not line.startswith("#")]
     if not filled or (width := max(map(len, filled))) > _WIDEST or any("\t" in line for line in filled):
         return ()

@@ -1,10 +1,11 @@
-"""From columns of text to a batch of numbers and categories, with the odd rows marked.
+"""A table whose cells are text, as in a delimited file or a sheet.
 
-A table whose cells are text, as in a delimited file or a sheet: what its first rows show.
+`TextTable` works out from the first rows what each column holds. It hands that to a `CellReader`, which goes to the
+workers, turns text into numbers and categories, and marks the odd rows.
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import filterfalse, islice
@@ -18,14 +19,27 @@ from dcvx._common.errors import InputError
 from dcvx._files import numerals
 from dcvx._files.layout import Asides, find_header
 from dcvx._files.numerals import Notation, column_notation, decimal_marks, sign_of
-from dcvx._files.table import Batch, Clues, Kind, Mark, NoRowsError, Note, ReadOptions, Table, check_column_count
+from dcvx._files.table import (
+    Batch,
+    Clues,
+    Kind,
+    Mark,
+    NoRowsError,
+    Note,
+    ReadOptions,
+    Request,
+    Table,
+    check_column_count,
+)
 from dcvx._kernels.jit import Flags
+
+SAMPLE_ROWS = 200  # So many rows show the layout of a table and the kinds of its columns.
 
 
 class Lines(NamedTuple):
     """Rows of cells without the spaces round them. A blank line is no row."""
 
-    numbers: list[int]  # of the line on which each row starts, from 0
+    numbers: list[int]  # These are the lines on which the rows start, counted from 0.
     rows: list[list[str]]
 
     def column(self, position: int) -> list[str]:
@@ -34,16 +48,16 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True)
 class CellReader:
-    """Columns go by their positions."""
+    """It turns cells of text into a batch. Columns go by their positions."""
 
     used: list[int]
-    numbers: Mapping[int, Notation]  # those of them that are numbers
-    words: Mapping[int, Callable[[str], bool]]  # those that stay text, and how to tell a missing cell
+    numbers: Mapping[int, Notation]  # These used columns are numbers.
+    words: Mapping[int, Callable[[str], bool]]  # These stay text, and each has its test for a missing cell.
     copied: Sequence[int]
     clues: Clues
     amounts: Mapping[int, Notation]
     asides: Asides
-    misfit: str  # the end of the message for a row of another width
+    misfit: str  # This ends the message for a row of another width.
 
     @property
     def positions(self) -> list[int]:
@@ -52,43 +66,44 @@ class CellReader:
     def batch(
         self, cells: Mapping[int, pa.Array] | None, lines: Callable[[], Lines], name_line: Callable[[int], str]
     ) -> Batch:
-        """`cells` are the columns, if a quick parser found them. `lines` is slow, and is asked only for odd rows."""
+        """Make a batch from the `cells` that a quick parser found, or else from the `lines`, which are slow to get."""
         misfits = []
         if cells is None:
             cells = {at: pa.array(lines().column(at), pa.string()) for at in self.positions}
             misfits = [at for at, row in enumerate(lines().rows) if not self.asides.fits(row)]
         read = cache(lambda at, notation: notation.read(cells[at]))
-        length, amounts = len(cells[0]), [read(at, notation) for at, notation in self.amounts.items()]
+        amounts = [read(at, notation) for at, notation in self.amounts.items()]
+        # A label such as Total may stand in a column of numbers.
         worded = [cells[at] for at, (_, is_bad) in zip(self.amounts, amounts, strict=True) if is_bad.any()]
 
         def where(row: int) -> str:
             return name_line(lines().numbers[row])
 
         def check(is_data: Flags) -> None:
-            for row in (row for row in misfits if is_data[row]):
-                raise InputError(f"L{where(row)[1:]} has {len(lines().rows[row])} cells, {self.misfit}")
+            if (row := next((row for row in misfits if is_data[row]), None)) is not None:
+                place = where(row).replace("line", "Line", 1)
+                raise InputError(f"{place} has {len(lines().rows[row])} cells, {self.misfit}")
             for at, notation in self.numbers.items():
-                for row in np.flatnonzero(read(at, notation)[1] & is_data)[:1].tolist():
+                if (is_bad := read(at, notation)[1] & is_data).any():
+                    row = int(is_bad.argmax())
                     raise notation.refusal(self.asides.names[at], cells[at][row].as_py().strip(), where(row))
 
         is_odd = self._odd_rows(cells, amounts)
         is_odd[misfits] = True
+        columns = {at: _words(cells[at], is_missing) for at, is_missing in self.words.items()}
+        columns |= {at: read(at, notation)[0] for at, notation in self.numbers.items()}
         return Batch(
-            length,
-            [
-                read(at, self.numbers[at])[0] if at in self.numbers else _words(cells[at], self.words[at])
-                for at in self.used
-            ],
+            self._marks(lines, is_odd),
+            [columns[at] for at in self.used],
             where,
             [pc.utf8_trim_whitespace(cells[at]) for at in self.copied],
             [values for values, _ in amounts],
             [*(cells[at] for at in self.clues.labels), *(_without_numbers(column) for column in worded)],
-            self._marks(lines(), is_odd) if is_odd.any() else None,
             check,
         )
 
     def _odd_rows(self, cells: Mapping[int, pa.Array], amounts: list[tuple[np.ndarray, Flags]]) -> Flags:
-        """Those that start like a comment, or have words for numbers, or no numbers."""
+        """Find the rows that start like a comment, or have words in place of numbers, or have no numbers."""
         first = cells[0]
         is_odd = np.isnan(amounts[0][0]) if amounts else np.asarray(pc.equal(pc.utf8_trim_whitespace(first), ""))
         for values, _ in amounts[1:] if is_odd.any() else ():
@@ -101,11 +116,12 @@ class CellReader:
                 is_odd |= np.asarray(pc.starts_with(trimmed, start))
         return is_odd
 
-    def _marks(self, lines: Lines, is_odd: Flags) -> np.ndarray:
+    def _marks(self, lines: Callable[[], Lines], is_odd: Flags) -> np.ndarray:
         marks = np.zeros(len(is_odd), np.int8)
         for at in np.flatnonzero(is_odd).tolist():
-            follows_gap = at > 0 and (marks[at - 1] >= Mark.EMPTY or lines.numbers[at] > lines.numbers[at - 1] + 1)
-            marks[at] = self.asides.mark(lines.rows[at], follows_gap)
+            numbers, rows = lines()
+            follows_gap = at > 0 and (marks[at - 1] >= Mark.EMPTY or numbers[at] > numbers[at - 1] + 1)
+            marks[at] = self.asides.mark(rows[at], follows_gap)
         return marks
 
 
@@ -118,12 +134,9 @@ def _words(cells: pa.Array, is_missing: Callable[[str], bool]) -> np.ndarray:
 _without_numbers = partial(pc.replace_substring_regex, pattern=r"^[\d[:punct:] ]*(e-?\d+)?$", replacement="")
 
 
-SAMPLE_ROWS = 200
-
-
 class TextTable(Table):
     separator: str
-    _may_show_more = False  # whether the long head has marks that may be decimal ones
+    _may_show_more = False  # It is True if the long head has marks that may be decimal ones.
 
     def __init__(self, path: str, head: Lines, given: ReadOptions, note: Note) -> None:
         self.path, self._given, self._note = path, given, note
@@ -152,15 +165,13 @@ class TextTable(Table):
             )
         for line in lines[position + 1 : first] if position is not None else ():
             note(f"Skipped line {line} of {path}, which has units or headings and no numbers.")
-        self._kinds: dict[int, Kind] = {}
 
-    def kind(self, position: int) -> Kind:
-        if position not in self._kinds:
-            self._kinds[position] = self._kind(position)
-        return self._kinds[position]
+    @cached_property
+    def kinds(self) -> list[Kind]:  # type: ignore[override]
+        return [self._kind(at) for at in range(len(self.names))]
 
     def _kind(self, position: int) -> Kind:
-        """A column with a few stray words is meant as numbers, and they will be reported."""
+        """Tell what a column holds. One with a few stray words is meant as numbers, and those will be reported."""
         filled = list(filter(None, self._head.column(position)))
         if all(map(numerals.is_missing, filled)):
             filled = list(filter(None, self._long_head.column(position)))
@@ -171,15 +182,15 @@ class TextTable(Table):
             return "text" if filled else "empty"
         return "numbers" if 2 * sum(map(numerals.is_number, cells)) >= len(cells) else "text"
 
-    def reader(self, names: Sequence[str], as_text: Collection[str], copied: Sequence[int]) -> CellReader:
-        used, given = [self.position(name) for name in names], self._given
-        if self._header_line is None and given.header is None and names:
+    def reader(self, request: Request) -> CellReader:
+        used, given = [self.position(name) for name in request.names], self._given
+        if self._header_line is None and given.header is None and used:
             self._note(
                 f"{self.path} has no header, so its columns are x0, x1 and so on. --header names a line for one."
             )
         words = {
-            at: numerals.is_missing_among_codes if self.kind(at) == "numbers" else numerals.is_missing_among_words
-            for at in map(self.position, as_text)
+            at: numerals.is_missing_among_codes if self.kinds[at] == "numbers" else numerals.is_missing_among_words
+            for at in map(self.position, request.as_text)
         }
         heads = self._telling_cells([at for at in used if at not in words])
         named = {self.names[at]: cells for at, cells in heads.items()}
@@ -187,11 +198,11 @@ class TextTable(Table):
             Notation(given.decimal) if given.decimal else decimal_marks(named, self._shown, self.separator, self._note)
         )
         numbers = {
-            at: column_notation(self.names[at], cells[:SAMPLE_ROWS], marks, given.percent_as_fraction, self._note)
+            at: column_notation(self.names[at], cells[:SAMPLE_ROWS], marks, given, self._note)
             for at, cells in heads.items()
         }
         asides = Asides.of(self.names, self.clues.amounts, self._head.column(0)[:SAMPLE_ROWS], given)
-        return CellReader(used, numbers, words, copied, self.clues, self._amounts, asides, self._misfit)
+        return CellReader(used, numbers, words, request.copied, self.clues, self._amounts, asides, self._misfit)
 
     @property
     def _misfit(self) -> str:
@@ -203,12 +214,13 @@ class TextTable(Table):
 
     @cached_property
     def _shown(self) -> str | None:
+        """The decimal mark that the table's numbers show, whichever columns are used."""
         return numerals.shown_decimal_mark(
             cell for cells in self._telling_cells(self.clues.amounts).values() for cell in cells
         )
 
     def _telling_cells(self, positions: list[int]) -> dict[int, list[str]]:
-        """Enough of these columns to show their decimal mark, if the head does."""
+        """Take enough cells of these columns to show their decimal mark, if the head shows it at all."""
         cells = {at: self._head.column(at) for at in positions}
         if not self._may_show_more or numerals.shown_decimal_mark(cell for column in cells.values() for cell in column):
             return cells

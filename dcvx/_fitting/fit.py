@@ -86,7 +86,7 @@ class _Job:
         if not self._ingested.points.size:
             raise InputError("All weights are zero, so there is nothing to fit.")
         self._grouped = Grouped.of(self._ingested.points, self._ingested.spread, options)
-        self._notes = InputNotes(rows.columns.target, self._ingested.dropped)
+        self._notes = InputNotes(rows.columns.target, self._ingested.dropped, rows.left_out)
 
     def choose_method(self) -> None:
         """Pick the method for method="auto". A fit that resumes keeps its own, whatever the cluster is now."""

@@ -34,7 +34,10 @@ def fit_frontier(rows: Rows, specification: Specification, observers: Observers)
         prepared = Rows.of(specification.for_least_squares(firms), rows.columns)
         ingested = ingest(prepared, options, runner, observers.announce)
     data, loop, status, n_steps, movement = _least_squares(ingested.points, specification, limits, observers)
-    identity, notes = identity_of(rows, ingested, options), InputNotes(rows.columns.target, firms.dropped)
+    identity, notes = (
+        identity_of(rows, ingested, options),
+        InputNotes(rows.columns.target, firms.dropped, rows.left_out),
+    )
     last_step = Model.of(loop, status, identity, notes, options, data, is_reduced=False)
     return FrontierModel(specification, replace(last_step, theta=AbsentTheta()), firms, n_steps, movement)
 

@@ -9,6 +9,7 @@ from dcvx._common.errors import Hint, listing
 from dcvx._frontier.hints import frontier_hints
 from dcvx._frontier.scores import FrontierScores
 from dcvx._model.facts import WAYS_ON
+from dcvx._model.identity import InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._solvers.loop import Status
 
@@ -48,8 +49,8 @@ class FrontierModel(FrontierScores, FittedModel):
         return f"{self.specification.kind.capitalize()} frontier"
 
     @property
-    def n_dropped(self) -> int:
-        return self.last_step.n_dropped
+    def input_notes(self) -> InputNotes:
+        return self.last_step.notes
 
     def observed(self) -> Observed:
         """Return each firm as it would be with z = 0."""

@@ -115,6 +115,7 @@ class Rows:
     sample: Sample | None = None  # It has all of the rows, if they are in memory.
     piece_bytes: float = 0  # A task holds this much of the source, where that is known.
     upstream: Upstream = field(default_factory=lambda: Upstream({}))
+    left_out: dict[str, int] = field(default_factory=dict)  # It counts what a file had besides these rows, by kind.
     _warned: set[str] = field(default_factory=set)
 
     @classmethod

@@ -1,1 +1,1 @@
-"""Users' tables and arrays in, predictions out."""
+"""The arrays and frames that the estimators take, in memory or lazy."""

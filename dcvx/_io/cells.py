@@ -1,10 +1,14 @@
-"""One column as numbers, or an error that names its first bad cell.
+"""Turning the cells of a table into checked numbers, or into an error that names the first bad one.
 
-A table's columns as rows of numbers: the convex features, then the linear terms, with categories as indicators.
+A row of numbers has the convex features and then the linear terms. A column of categories becomes an indicator for
+each level but its first.
 """
 
 import re
+import socket
+import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +18,12 @@ from dcvx._common.errors import CellError, InputError, MissingValueError, TextCe
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns
 
-RowLabel = Callable[[int], str]
+RowLabel = Callable[[int], str]  # It names a row in a message.
+
+_MOST_LEVELS = 500
+_WHOLE = re.compile(r"(-?\d+)[.,]00?")  # Three zeros may be thousands.
+_FRACTION = re.compile(r"-?\d+e-\d+")  # A workbook's cells are passed on in this form.
+_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00")
 
 
 class _CellTypeError(InputError, TypeError):
@@ -22,7 +31,7 @@ class _CellTypeError(InputError, TypeError):
 
 
 def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> Floats:
-    """A column as finite floats, or an error that names the first row which is not one."""
+    """Convert a column to finite floats, or raise an error that names the first row which has none."""
     series = pd.Series(column, copy=False)
     if series.dtype.kind in "cmM":
         kind = "Complex data" if series.dtype.kind == "c" else "Dates and times"
@@ -53,26 +62,28 @@ def bad_cell(label: str, cell: Any, where: str, more: str = "") -> CellError:
     return TextCellError(f"{label} has text that is not a number, {str(cell)[:40]!r}, in {where}.{more}", label)
 
 
+def missing_input(path: str) -> InputError:
+    """Make the error for an input that the driver saw, and that a task does not find as it was."""
+    reader = "This process"
+    with suppress(KeyError, ValueError):  # These mean that the task does not run on a cluster.
+        worker = sys.modules["distributed"].get_worker()
+        reader = f"The worker {worker.address} on {socket.gethostname()}"
+    return InputError(f"{reader} cannot see {path}, or sees another version. Every worker must see the same input.")
+
+
 def check_weights(weights: Floats, label: str, row_label: RowLabel) -> None:
     if (weights < 0).any():
         row = int(np.argmax(weights < 0))
         raise InputError(f"The weight in {row_label(row)} of {label} is negative: {weights[row]:g}.")
 
 
-MOST_LEVELS = 500
-_WHOLE = re.compile(r"(-?\d+)[.,]00?")  # three zeros may be thousands
-_FRACTION = re.compile(r"-?\d+e-\d+")  # as a workbook's cells are passed on
-_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00")
-
-
 def encoded(cells: Sequence[Any], columns: Columns, labels: Sequence[str], where: RowLabel) -> Floats:
-    """`cells` are the columns in the user's order, and `labels` name them in messages."""
+    """Make rows of numbers from the `cells` of the columns in the user's order. `labels` name them in messages."""
     rows, width = np.empty((len(cells[0]), columns.width)), 0
     for at in (*columns.convex, *columns.linear):
         if at in columns.levels:
-            block = _codes(cells[at], columns.levels[at], labels[at], where)[:, None] == range(
-                1, len(columns.levels[at])
-            )
+            codes = _codes(cells[at], columns.levels[at], labels[at], where)
+            block = codes[:, None] == np.arange(1, len(columns.levels[at]))
         else:
             block = numbers(cells[at], labels[at], where)[:, None]
         rows[:, width : width + block.shape[1]] = block
@@ -81,8 +92,8 @@ def encoded(cells: Sequence[Any], columns: Columns, labels: Sequence[str], where
 
 
 def is_categorical(column: Any, label: str) -> bool:
-    """Of a column, or of its first rows."""
-    if isinstance(dtype := getattr(column, "dtype", None), pd.ArrowDtype):  # pandas infers no kind for these
+    """Tell from a column, or from its first rows, whether it holds categories."""
+    if isinstance(dtype := getattr(column, "dtype", None), pd.ArrowDtype):  # pandas infers no kind for these.
         if str(dtype).startswith("dictionary"):
             return True
         column = column.dropna().to_numpy(object)
@@ -96,8 +107,8 @@ def levels_of(batches: Iterable[Any], label: str) -> list[str]:
     levels: set[str] = set()
     for batch in batches:
         levels.update(_factorized(batch, label)[1])
-        if len(levels) > MOST_LEVELS:
-            raise InputError(f"{label} is taken for categories, and has more than the {MOST_LEVELS} that are allowed.")
+        if len(levels) > _MOST_LEVELS:
+            raise InputError(f"{label} is taken for categories, and has more than the {_MOST_LEVELS} that are allowed.")
     return sorted(levels)
 
 
@@ -110,7 +121,7 @@ def _factorized(column: Any, label: str) -> tuple[np.ndarray, list[str]]:
 
 
 def spelling(value: Any) -> str:
-    """One name for a category, whichever program or format it has been through."""
+    """Give a category one name, whichever program or format it has been through."""
     text = str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
     if match := _WHOLE.fullmatch(text) or _MIDNIGHT.fullmatch(text):
         return match[1]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import scipy.sparse
 import xarray as xr
 
@@ -73,7 +74,7 @@ def check_table_shape(shape: Sequence[Any]) -> None:
 
 
 def column_names(X: Any) -> list[str] | None:
-    """The names of a table's columns, if they are all text."""
+    """List the names of a table's columns, if they are all text."""
     if isinstance(X, xr.Dataset):
         labels = list(X.data_vars)
     elif isinstance(X, xr.DataArray):
@@ -89,7 +90,7 @@ def column_names(X: Any) -> list[str] | None:
 
 
 def matched_columns(X: Any, wanted: list[str] | None) -> Any:
-    """The fit's columns in the fit's order, if both the fit and X have names."""
+    """Take the fit's columns from X, in the fit's order, if both have names."""
     names = column_names(X)
     if wanted is None or names is None or names == wanted:
         return X
@@ -102,35 +103,23 @@ def matched_columns(X: Any, wanted: list[str] | None) -> Any:
 
 
 def as_table(X: Any) -> Any:
-    """The array inside an xarray object, with a column for each variable of a Dataset, or a named table as a frame."""
-    if names := _field_names(X):
-        return _as_frame(X, names)
+    """Unwrap an xarray object, with a column for each variable of a Dataset, or make a frame of a named table."""
+    if (names := _field_names(X)) and isinstance(X, np.ndarray):
+        return pd.DataFrame({name: X[name].astype(str) if X[name].dtype.kind == "S" else X[name] for name in names})
+    if names:
+        return pa.table(X).to_pandas(ignore_metadata=True)
     if isinstance(X, xr.Dataset):
         X = X.to_dataarray().transpose(..., "variable")
     return X.data if isinstance(X, xr.DataArray) else X
 
 
 def _field_names(X: Any) -> list[str]:
-    """Of a structured array, or a table of Arrow or Polars. As one array, its columns would lose their types."""
+    """List the columns of a structured array, or of a table of Arrow or polars. One array would lose their types."""
     if isinstance(X, np.ndarray):
         return list(X.dtype.names or ()) if X.ndim == 1 else []
     if isinstance(X, pd.DataFrame | pd.Series) or not hasattr(type(X), "__arrow_c_stream__"):
         return []
     return list(getattr(X, "column_names", None) or getattr(X, "columns", ()))
-
-
-def _as_frame(X: Any, names: list[str]) -> pd.DataFrame:
-    columns = {}
-    for at, name in enumerate(names):
-        column = X.column(at) if hasattr(X, "column_names") else X[name]
-        if isinstance(column, np.ndarray):
-            columns[at] = pd.Series(column.astype(str) if column.dtype.kind == "S" else column)
-        elif hasattr(X, "column_names"):
-            columns[at] = column.to_pandas()
-        else:  # Polars would need pyarrow for that
-            is_category = str(column.dtype).startswith(("Categorical", "Enum"))
-            columns[at] = pd.Series(column.to_numpy(), dtype="category" if is_category else None)
-    return pd.DataFrame(columns).set_axis(names, axis=1)
 
 
 def _checked_vector(vector: Any, label: str, rows: int, row_label: RowLabel) -> Floats:
@@ -166,7 +155,7 @@ def warn_of_reordering(X: Any, y: Any, weight: Any) -> None:
 
 
 def reordered_index(X: Any, other: Any, label: str, is_whole: bool) -> Warning | None:
-    """A warning if `other` has X's labels in another order. Of a piece, the labels that both have are enough."""
+    """Make a warning if `other` has X's labels in another order. In a piece, only shared labels are compared."""
     ours, theirs = _index_of(X), _index_of(other)
     if ours is None or theirs is None or ours.nlevels != theirs.nlevels or ours.equals(theirs):
         return None

@@ -1,7 +1,8 @@
-"""Dask, zarr and chunked xarray input: as rows for a fit, and under a fitted function."""
+"""Dask, zarr and chunked xarray input, as the rows of a fit or as the argument of a fitted function."""
 
 import uuid
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -13,6 +14,7 @@ import pandas as pd
 import zarr
 from dask import delayed
 from dask.base import is_dask_collection
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 from sklearn.exceptions import DataConversionWarning
 
@@ -37,13 +39,17 @@ from dcvx._io.in_memory import (
     warn_of_reordering,
 )
 from dcvx._io.partitions import joint_blocks, partitions_of
+from dcvx._io.zarr_input import with_checked_stores
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns, linear_positions
 from dcvx._problem.points import Sample
 
 
 def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | None = None) -> Rows:
-    """Input in memory is checked now, and lazy input as it is read. A fit's columns may be `known`."""
+    """Turn an estimator's input into rows, whose columns may be `known` from a fit.
+
+    Input in memory is checked now, and lazy input as it is read.
+    """
     if y is None:
         raise InputError("This estimator requires y to be passed, but the target y is None.")
     given = [X, y] if weight is None else [X, y, weight]
@@ -69,7 +75,7 @@ def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | 
 
 
 def lazy_rows(X: Any, columns: Columns, fitted_by: str) -> da.Array | None:
-    """X as a Dask array of whole rows, or None if it is in memory."""
+    """Return X as a Dask array of whole rows, or None if it is in memory."""
     table = _as_dask(X)
     if not is_dask_collection(table):
         return None
@@ -82,7 +88,7 @@ def lazy_rows(X: Any, columns: Columns, fitted_by: str) -> da.Array | None:
 def map_rows(
     function: Callable[[Floats], Floats], rows: da.Array, columns: Columns, name: str, width: int | None
 ) -> da.Array:
-    """`function` gives `width` numbers for each row, or one if that is None."""
+    """Apply a function lazily to the checked rows. It gives `width` numbers for each, or one if that is None."""
     _check_chunks_fit(rows, width or 1)
     shaping: dict[str, Any] = {"drop_axis": 1} if width is None else {"chunks": (rows.chunks[0], (width,))}
     # Under a key of its own, each worker gets the planes once.
@@ -92,7 +98,7 @@ def map_rows(
 
 
 def _check_chunks_fit(rows: da.Array, width: int) -> None:
-    """The array may be computed elsewhere and later, so this is only a warning."""
+    """Warn if the chunks are too large for the workers. The array may be computed elsewhere, so it is not refused."""
     if not np.isfinite(longest := max(rows.chunks[0])) or not (client := current_client()) or not client.nthreads():
         return
     with current_runner() as runner:
@@ -127,7 +133,7 @@ def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Co
 
 
 def _head(column: Any) -> Any:
-    """Enough of a column to tell its kind. Only text has to be read for that."""
+    """Take enough of a column to tell its kind. Only text has to be read for that."""
     if not is_dask_collection(column):
         return column
     if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
@@ -137,14 +143,14 @@ def _head(column: Any) -> Any:
 
 
 def _name_of(column: Any) -> str | None:
-    """The name of a Dask or zarr array is its key, and means nothing to a reader."""
+    """Give a column's name. That of a Dask or zarr array is its key, and means nothing to a reader."""
     name = None if isinstance(column, da.Array | zarr.Array) else getattr(column, "name", None)
     return name if isinstance(name, str) else None
 
 
 def _frame_as_array(frame: Any) -> da.Array:
-    """Only in name: its blocks stay frames, which keep pandas' own column types, such as categories."""
-    upstream, (blocks,) = joint_blocks([frame])
+    """Wrap a frame as an array with a block for each partition. The blocks stay frames, and so keep their types."""
+    upstream, (blocks,) = joint_blocks([frame], keep_partitions=True)
     name, shape = f"partition-{uuid.uuid4().hex}", [len(frame.columns)] if frame.ndim == 2 else []
     keys: list[Any] = [(name, at, *[0] * len(shape)) for at in range(len(blocks))]
     tasks = upstream.whole() | {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
@@ -152,7 +158,7 @@ def _frame_as_array(frame: Any) -> da.Array:
 
 
 def _as_dask(data: Any) -> Any:
-    """A Dask collection whose chunks are whole rows, or else the data as they are."""
+    """Turn lazy input into a Dask collection whose chunks are whole rows. Other input stays in memory."""
     table = as_table(data)
     if isinstance(table, zarr.Array) and table.ndim:
         stored = table.chunks[0]
@@ -160,6 +166,11 @@ def _as_dask(data: Any) -> Any:
         table = da.from_zarr(table, chunks=(stored * per_chunk, *table.shape[1:]))
     if isinstance(table, da.Array) and table.ndim == 2 and table.numblocks[1] > 1:
         table = table.rechunk({1: -1})
+    if isinstance(table, da.Array):
+        graph, table = table.dask, copy(table)
+        table.dask = HighLevelGraph(
+            {name: with_checked_stores(one) for name, one in graph.layers.items()}, graph.dependencies
+        )
     return table
 
 

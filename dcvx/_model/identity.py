@@ -1,7 +1,7 @@
 """What a model knows of its origin: the key under which its fit resumes, and what stands beside that key."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from dcvx._problem.options import Columns
@@ -30,6 +30,7 @@ class InputNotes:
 
     target_name: str | None = None
     n_dropped: int = 0  # It counts the rows with missing values.
+    left_out: Mapping[str, int] = field(default_factory=dict)  # It counts other rows and columns of a file, by kind.
 
 
 @dataclass(frozen=True)

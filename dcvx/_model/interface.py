@@ -8,6 +8,7 @@ import numpy as np
 from dcvx._common.errors import Hint
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.identity import InputNotes
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 
@@ -107,9 +108,13 @@ class FittedModel(ABC):
         return {}
 
     @property
+    def input_notes(self) -> InputNotes:
+        return InputNotes()
+
+    @property
     def n_dropped(self) -> int:
         """The number of rows that were left out for a missing value."""
-        return 0
+        return self.input_notes.n_dropped
 
     def shortfall(self) -> str | None:
         """Say why the fit stopped before its goal, if it did."""

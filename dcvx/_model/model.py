@@ -107,8 +107,8 @@ class Model(FittedModel):
         return f"{self.options.shape.capitalize()} fit"
 
     @property
-    def n_dropped(self) -> int:
-        return self.notes.n_dropped
+    def input_notes(self) -> InputNotes:
+        return self.notes
 
     @cached_property
     def figures(self) -> Figures:

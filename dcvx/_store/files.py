@@ -3,9 +3,11 @@
 import errno
 import glob
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
 import fsspec
 
@@ -22,9 +24,17 @@ def url_of(location: Location) -> str:
     text = os.fspath(location)
     if not text:
         raise StoreError("The path of the store is empty.")
-    text = text.removeprefix("file://").removeprefix("local://")
+    text = without_file_scheme(text)
     # Workers need not share the driver's working directory, and one store should have one name.
     return text.rstrip("/") if is_remote(text) else os.path.realpath(fsspec.core.strip_protocol(text))
+
+
+def without_file_scheme(location: str) -> str:
+    """Turn a `file://` URL into a path. Its escapes, such as %20, stay only if a file has that very name."""
+    if not location.startswith(("file://", "local://")):
+        return location
+    path = re.sub(r"^\w+://(localhost(?=/))?", "", location)
+    return path if os.path.lexists(path) else unquote(path)
 
 
 def is_remote(url: str) -> bool:

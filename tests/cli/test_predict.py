@@ -49,13 +49,13 @@ def test_an_ensembles_interval_is_the_librarys(run, tmp_path):
     assert r2 == pytest.approx(ensemble.score(X[["OPEX"]], TABLE.Energy))
 
 
-def test_parquet_output_keeps_text_and_a_total_keeps_its_place(run, tmp_path, model):
+def test_parquet_output_keeps_text_and_a_total_is_predicted(run, tmp_path, model):
     table = TABLE[:8].assign(id=[f"00{at}" for at in range(8)])[["id", *TABLE]]
     pd.concat([table, pd.DataFrame([{"id": "Total", **TABLE[:8].sum()}])]).to_csv(tmp_path / "t.csv", index=False)
     assert run("predict", model.store, tmp_path / "t.csv", "--keep=id", "--out", tmp_path / "out.parquet")[0] == 0
     written = pd.read_parquet(tmp_path / "out.parquet")
     assert written["id"].tolist() == [*table["id"], "Total"]
-    np.testing.assert_allclose(written["prediction"], [*model.predict(X[:8]), np.nan])
+    np.testing.assert_allclose(written["prediction"], [*model.predict(X[:8]), *model.predict([X[:8].sum()])])
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,7 @@ import io
 import numpy as np
 import pytest
 
-from dcvx._files import delimited as reader
-from dcvx._files import text
+from dcvx._files import delimited, input_files, text
 from tests.io.reading import as_fitted, opened
 
 NAMES = ["größe", "cost", "net_load", "y", "Preis", "x 2", "a, b"]
@@ -58,7 +57,9 @@ def written(rng):
 def test_a_random_table_in_a_random_dialect_is_read_back(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
     for _ in range(8):
-        monkeypatch.setattr(reader, "PIECE_BYTES", rng.choice([400, 1 << 25]))
+        piece_bytes = rng.choice([400, 1 << 25])
+        for module in (delimited, input_files):
+            monkeypatch.setattr(module, "PIECE_BYTES", piece_bytes)
         monkeypatch.setattr(text, "BLOCK_BYTES", rng.choice([250, 1 << 22]))
         table, names, values, words = written(rng)
         content = table.replace("\n", rng.choice(["\n", "\r\n", "\r"])).encode(

@@ -2,7 +2,9 @@ import gzip
 import io
 import json
 import sys
+from pathlib import Path
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,8 @@ import zarr
 import dcvx
 from dcvx._cli import main
 from dcvx._files import arrays as labelled
-from dcvx._files import delimited, parquet
+from dcvx._files import delimited, input_files, parquet
+from dcvx._files.table import ReadOptions
 from tests.reference import assert_certified
 
 RNG = np.random.default_rng(0)
@@ -21,7 +24,7 @@ TABLE = pd.DataFrame({"a": RNG.integers(0, 5, 600) / 4, "b": RNG.integers(0, 5, 
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    for module in (delimited, labelled, parquet):
+    for module in (delimited, input_files, labelled, parquet):
         monkeypatch.setattr(module, "PIECE_BYTES", 2000)
     monkeypatch.setattr(delimited, "_HEAD_BYTES", 500)
 
@@ -129,10 +132,16 @@ def test_predict_writes_a_row_for_an_empty_cell(tmp_path, capsys):
 
 def test_a_total_in_a_late_piece_is_left_out_of_the_fit(tmp_path, capsys):
     table = TABLE.assign(y=TABLE.y + 5)
-    pd.concat([table, table.sum().to_frame().T]).to_csv(tmp_path / "t.csv", index=False)
+    pd.concat([table.assign(site="x"), table.sum().to_frame().T.assign(site="Total")]).to_csv(
+        tmp_path / "t.csv", index=False
+    )
     assert main(["fit", str(tmp_path / "t.csv"), "--target=y", "--out", str(tmp_path / "fit.zarr")]) == 0
     assert "totals or averages of other rows: line 602" in capsys.readouterr().err
     assert_certified(dcvx.load(tmp_path / "fit.zarr"), table[["a", "b"]], table.y)
+    assert main(["info", str(tmp_path / "fit.zarr")]) == 0
+    assert "\nLeft out   totals (1), text columns (1)\n" in capsys.readouterr().out
+    assert main(["report", str(tmp_path / "fit.zarr"), "--out", str(tmp_path / "fit.html")]) == 0
+    assert "totals (1), text columns (1)" in (tmp_path / "fit.html").read_text("utf-8")
 
 
 def test_a_name_with_a_comma_is_quoted_and_a_row_number_is_left_out(tmp_path, capsys):
@@ -230,3 +239,81 @@ def test_a_missing_extra_gives_its_install_command(tmp_path, capsys, monkeypatch
     monkeypatch.setitem(sys.modules, "h5netcdf", None)
     assert main(["fit", str(tmp_path / "t.nc"), "--target=y"]) == 2
     assert 'pip install "dcvx[netcdf]"' in capsys.readouterr().err
+
+
+def rows_in(*patterns):
+    files = input_files.Files([str(pattern) for pattern in patterns], ReadOptions(), print)
+    return sorted(value for records in files.records(files.columns(["y"], [])) for value in records.X[:, 0])
+
+
+def test_a_parquet_folder_has_the_rows_that_pyarrow_gives(tmp_path):
+    parts = [
+        "p.parquet",
+        "000001_0",
+        "2023.parquet/q.parquet",
+        "_temporary/0/r.parquet",
+        ".copies/p.parquet",
+        "_s.parquet",
+    ]
+    for at, name in enumerate(parts):
+        (path := tmp_path / "_data" / name).parent.mkdir(parents=True, exist_ok=True)
+        TABLE[10 * at : 10 * at + 10].to_parquet(path)
+    folder = tmp_path / "_data"
+    (folder / "_SUCCESS").touch()
+    assert rows_in(folder) == rows_in(folder / "**") == sorted(pd.read_parquet(folder).y) == sorted(TABLE.y[:30])
+    named = sorted([*TABLE.y[:10], *TABLE.y[20:30]])
+    assert (
+        rows_in(folder / "**/*.parquet")
+        == rows_in(folder / parts[0], folder / "2023.parquet", folder / parts[2])
+        == named
+    )
+    assert rows_in(folder / "_temporary") == rows_in(folder / "_temp*/*/*") == sorted(TABLE.y[30:40])
+
+
+def test_a_folder_of_csv_files_is_read_and_any_other_gets_a_pattern(tmp_path):
+    SAVERS["glob"](folder := tmp_path / "my rows")
+    (folder / "README.md").write_text("Returns")
+    assert rows_in(folder) == rows_in(folder.as_uri()) == pytest.approx(sorted(TABLE.y))
+    for file in folder.glob("*.csv"):
+        file.rename(file.with_suffix(".dat"))
+    with pytest.raises(ValueError, match=r"by a pattern, such as '.*my rows/\*"):
+        rows_in(folder)
+
+
+def test_a_store_at_a_file_url_loses_its_escapes(tmp_path):
+    dcvx.ConvexRegressor(store=(tmp_path / "my fit.zarr").as_uri()).fit(TABLE[["a"]], TABLE.y)
+    assert [path.name for path in tmp_path.iterdir()] == ["my fit.zarr"]
+
+
+class RangedFiles(fsspec.AbstractFileSystem):
+    """Local files that are read as those of an object store are."""
+
+    protocol, root_marker = "ranged", "/"
+
+    def info(self, path, **_):
+        return {"name": path, "size": Path(path).stat().st_size, "type": "file"}
+
+    def cat_file(self, path, start=None, end=None, **_):
+        return Path(path).read_bytes()[start:end]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.parquet"])
+def test_a_file_is_read_from_an_object_store(name, tmp_path):
+    fsspec.register_implementation("ranged", RangedFiles, clobber=True)
+    SAVERS[name](tmp_path / name)
+    assert rows_in(f"ranged://{tmp_path / name}") == pytest.approx(sorted(TABLE.y))
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.zarr"])
+def test_a_task_fails_if_it_does_not_see_the_drivers_file(name, tmp_path, monkeypatch):
+    SAVERS[name](tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    files = input_files.Files([name], ReadOptions(), print)
+    (piece,) = files.rows(files.columns(["a"], []), "y", [], on_trust=True).pieces[1]
+    monkeypatch.chdir(tmp_path.parent)
+    assert len(next(piece()).y)
+    (tmp_path / name).rename(tmp_path / "gone")
+    for _ in ("missing", "another version"):
+        with pytest.raises(ValueError, match=f"cannot see {tmp_path / name}"):
+            next(piece())
+        (tmp_path / name).write_text("a,y\n1,2\n")

@@ -8,6 +8,8 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
 import pyreadstat
 import pytest
 
@@ -133,10 +135,23 @@ def test_hidden_rows_are_left_out_whether_or_not_the_total_has_them(name, save, 
     read = as_fitted(tmp_path / name, ["a", "y"])
     assert read.rows == VALUES
     assert "1 hidden or filtered row(s)" in read.notes
-    assert as_predicted(tmp_path / name, ["a", "y"]).rows == [*VALUES[:2], None, *VALUES[2:], None]
+    assert as_predicted(tmp_path / name, ["a", "y"]).rows[:-1] == [*VALUES[:2], [70.5, 900], *VALUES[2:]]
     assert [70.5, 900] in as_fitted(tmp_path / name, ["a", "y"], as_is=["hidden"]).rows
 
 
 def test_an_empty_cell_in_a_sheet_of_one_column_keeps_its_place(tmp_path):
     excel_with_hidden_rows(tmp_path / "t.xlsx", [["a"], [1], [], [2]], ())
     assert as_predicted(tmp_path / "t.xlsx", ["a"]).rows == [[1], None, [2]]
+
+
+@pytest.mark.parametrize("is_category", [False, True])
+def test_the_text_that_polars_writes_is_read(is_category, tmp_path):
+    site = pa.array(list("uvuvw"), pa.string_view())
+    if is_category:
+        site = pa.DictionaryArray.from_arrays(pa.array([0, 1, 0, 1, 4], pa.uint32()), site)
+    pyarrow.feather.write_feather(pa.table({"site": site, "a": TABLE.a, "y": TABLE.y}), tmp_path / "t.arrow")
+    assert as_fitted(tmp_path / "t.arrow", ["a", "y"], drop_rows=("u",)).rows == [VALUES[1], *VALUES[3:]]
+    files, _ = opened(tmp_path / "t.arrow")
+    (records,) = files.records(files.columns(["a", "site"], [1]), keep=[0])
+    assert records.X[:, 1:].tolist() == [[0, 0], [1, 0], [0, 0], [1, 0], [0, 1]]
+    assert records.copies[0].to_pylist() == list("uvuvw")

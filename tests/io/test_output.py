@@ -1,3 +1,6 @@
+import gzip
+
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -54,3 +57,11 @@ def test_typed_columns_keep_their_type_or_are_refused_if_it_changes(tmp_path):
     assert pd.read_parquet(tmp_path / "t.parquet", dtype_backend="pyarrow").n[0] == 2**60 + 1
     with pytest.raises(ValueError, match="'n' holds int64 in one input file and string in another"):
         write_table([batch, batch | {"n": pa.array(["1", "2"])}], str(tmp_path / "t.parquet"))
+
+
+def test_a_table_is_never_left_uncompressed_for_want_of_a_codec(tmp_path, monkeypatch):
+    monkeypatch.delitem(fsspec.utils.compressions, "zst", raising=False)
+    with pytest.raises(ValueError, match=r"no codec for \.zst"):
+        write_table([{"x": np.ones(3)}], str(tmp_path / "t.csv.zst"))
+    write_table([{"x": np.ones(1)}], str(tmp_path / "t.csv.GZ"))
+    assert [gzip.decompress(file.read_bytes()) for file in tmp_path.iterdir()] == [b"x\n1.0\n"]

@@ -1,15 +1,14 @@
-"""Totals are left out wherever they stand and whatever they are called, and no ordinary row is taken for one."""
+"""A row is left out as a total only if its label and the arithmetic agree."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from dcvx._files import delimited as reader
-from dcvx._files import parquet, text
-from dcvx._files import totals as glance
-from dcvx._files import totals as ledger
+from dcvx._cli.argument_types import positions
+from dcvx._files import delimited, input_files, parquet, text
 from tests.io.reading import as_fitted, as_predicted
 
 NAMES = ["load", "hours", "cost"]
@@ -62,13 +61,30 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("label", ["Total", "Heildarfjöldi"])
+@pytest.mark.parametrize("label", ["Total", "Summe Nord"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_totals_are_left_out_with_a_note(layout, label, tmp_path):
     table = LAYOUTS[layout](firms(), label)
     read = as_fitted(tmp_path / "t.csv", NAMES, as_csv(table))
     assert read.rows == amounts(firms())
     assert f"Left out {len(table) - 24} row(s) of totals" in read.notes
+    assert "Subtotals without such a label may remain" in read.notes
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_without_a_label_every_row_is_used_and_a_sum_at_either_end_is_pointed_out(layout, tmp_path):
+    table = LAYOUTS[layout](firms(), "")
+    read = as_fitted(tmp_path / "t.csv", NAMES, as_csv(table).replace("Plant 0", "# checked\nPlant 0"))
+    assert read.rows == amounts(table)
+    position = {"top": "1", "bottom": "last", "a ratio among the sums": "last"}.get(layout)
+    assert re.findall(r"--drop-rows-at (\w+)", read.notes) == ([position] if position else [])
+    if position:
+        assert as_fitted(tmp_path / "t.csv", NAMES, drop_rows_at=positions(position)).rows == amounts(firms())
+
+
+def test_rows_are_dropped_by_their_positions_among_the_predictions(tmp_path):
+    read = as_predicted(tmp_path / "t.csv", ["a"], "a,b\n1,1\n# checked\n2,5\n\n3,2\n4,9\n", drop_rows_at=(2, 3))
+    assert read.rows == [[1], None, None, [4]]
 
 
 @pytest.mark.parametrize("label", ["Mittelwert Nord", "平均", "Среднее", "MOYENNE :", "Media"])
@@ -78,9 +94,11 @@ def test_means_of_groups_are_known_by_their_labels(label, tmp_path):
     )
 
 
-def test_a_block_of_statistics_goes_with_its_total(tmp_path):
+def test_of_a_block_of_statistics_only_what_can_be_checked_is_left_out(tmp_path):
     block = [total(label, firms(), one) for label, one in (("Sum", np.sum), ("Max", np.max), ("Median", np.median))]
-    assert as_fitted(tmp_path / "t.csv", NAMES, as_csv(firms() + block)).rows == amounts(firms())
+    read = as_fitted(tmp_path / "t.csv", NAMES, as_csv(firms() + block))
+    assert read.rows == amounts(firms() + block[1:])
+    assert "used as data: line 27 ('Max'), line 28 ('Median')" in read.notes
 
 
 def test_a_statistic_that_cannot_be_checked_is_pointed_out(tmp_path):
@@ -104,14 +122,12 @@ def test_a_firm_called_total_is_kept_and_pointed_out(tmp_path):
     assert as_fitted(tmp_path / "t.csv", NAMES, drop_rows=("total",)).rows == amounts(firms())
 
 
-def test_a_total_keeps_its_place_among_predictions_and_can_be_asked_for(tmp_path):
+def test_a_total_is_predicted_if_it_has_the_numbers_and_is_fitted_on_request(tmp_path):
     table = LAYOUTS["middle"](firms(), "Total")
-    assert as_predicted(tmp_path / "t.csv", NAMES, as_csv(table)).rows == [
-        *amounts(firms()[:9]),
-        None,
-        *amounts(firms()[9:]),
-    ]
+    assert as_predicted(tmp_path / "t.csv", NAMES, as_csv(table)) == (amounts(table), "")
     assert as_fitted(tmp_path / "t.csv", NAMES, as_is=["totals"]) == (amounts(table), "")
+    table[9][2] = None
+    assert as_predicted(tmp_path / "t.csv", NAMES, as_csv(table)).rows[8:11] == [table[8][1:], None, table[10][1:]]
 
 
 def ordinary_tables(rng, size):
@@ -123,6 +139,8 @@ def ordinary_tables(rng, size):
         "sparse": rng.integers(1, 9000, (size, 3)) * (rng.random((size, 1)) < 0.4),
         "repeated": np.repeat(rng.normal(size=(size, 3)), 2, axis=0),
         "heavy tails": (np.exp(2 * rng.normal(size=(size, 1)) + rng.normal(size=(size, 3)) / 9) * 9).round(),
+        "a price list": np.array([100, 150, 250, 500, 1000, 1500, 2500, 4000, 5000, 9000])[:, None] * [1, 0.25],
+        "amounts and rates": np.r_[np.exp(rng.normal(27, 2.5, (size, 2))), rng.normal(2, 3, (size, 2))],
         "a line": np.column_stack([x, 2 * x, x**2]),
         "doubling": np.column_stack([2.0 ** x[:25], 3 * 2.0 ** x[:25] + 1]),
         "symmetric": np.column_stack([x - x.mean(), (x - x.mean()) ** 3]),
@@ -144,18 +162,20 @@ def test_no_ordinary_row_is_left_out(size, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
-@pytest.mark.parametrize("layout", ["bottom", "top", "middle", "long groups", "short groups", "none"])
+@pytest.mark.parametrize("layout", ["bottom", "top", "middle", "long groups", "short groups", "unlabelled", "none"])
 def test_totals_are_found_in_a_table_that_is_read_in_pieces(layout, suffix, tmp_path, monkeypatch):
-    for module, name, value in (
-        *((reader, "PIECE_BYTES", 30_000), (parquet, "PIECE_BYTES", 30_000), (text, "BLOCK_BYTES", 12_000)),
-        *((ledger, "WINDOW", 700), (ledger, "RECENT", 100), (ledger, "_NOTABLE", 20), (glance, "FIRST_ROWS", 200)),
-    ):
-        monkeypatch.setattr(module, name, value)
+    for module in (delimited, input_files, parquet):
+        monkeypatch.setattr(module, "PIECE_BYTES", 30_000)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 12_000)
     rows = firms(3000)
-    others = {"long groups": below("", groups(rows, 900, 1200)), "short groups": above("", groups(rows, *[10] * 299))}
-    table = LAYOUTS[layout](rows, "") if layout in LAYOUTS else others.get(layout, rows)
+    others = {
+        "long groups": below("Sum", groups(rows, 900, 1200)),
+        "short groups": above("All", groups(rows, *[10] * 299)),
+        "unlabelled": [*rows, total("", rows)],
+    }
+    table = LAYOUTS[layout](rows, "Total") if layout in LAYOUTS else others.get(layout, rows)
     frame, path = pd.DataFrame(table, columns=["name", *NAMES]), tmp_path / f"t.{suffix}"
     frame.to_csv(path, index=False) if suffix == "csv" else frame.to_parquet(path, row_group_size=500)
     read = as_fitted(path, NAMES)
-    assert read.rows == amounts(rows)
+    assert read.rows == amounts(table if layout == "unlabelled" else rows)
     assert bool(read.notes) == (layout != "none")

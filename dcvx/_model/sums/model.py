@@ -36,8 +36,8 @@ class SumModel(FittedModel):
         return SumSurface(self.scaling, self.function)
 
     @property
-    def n_dropped(self) -> int:
-        return self.notes.n_dropped
+    def input_notes(self) -> InputNotes:
+        return self.notes
 
     def coefficients(self) -> dict[str, float]:
         coef = self.scaling.user_coef(self.function.coef[self.function.n :])

@@ -36,7 +36,9 @@ OPTIONS = Fields(
         Field("max_points"),
     ],
 )
-NOTES = Fields(InputNotes, [Field("target_name", default=None), Field("n_dropped", default=0)])
+NOTES = Fields(
+    InputNotes, [Field("target_name", default=None), Field("n_dropped", default=0), Field("left_out", default={})]
+)
 GAMMA_CHOICE = Fields(
     GammaChoice, [Field("gamma"), Field("gammas"), Field("cv_errors", "errors"), Field("cv_cut_short", "is_cut_short")]
 )
