@@ -110,7 +110,7 @@ class Ledger:
         rows, labels, texts, amounts, before = map(np.concatenate, zip(*self._labelled, strict=True))
         if self._n_labelled > _MOST_LABELLED:
             return Totals(rows[:0], rows[labels >= Label.MEAN], rows[:0])
-        agrees, is_copy = _agreeing(amounts, labels != Label.MEAN, before, self._whole)
+        agrees, is_copy = _agreeing(amounts, labels, before, self._whole)
         # The subtotal of a group of one row is a copy of it, which proves nothing unless the table has other totals.
         agrees |= is_copy & (labels >= Label.MEAN) & agrees.any()
         # Where "Average" is only a grade, a few of its many rows agree by chance. So most rows of a label have to.
@@ -126,15 +126,15 @@ class Ledger:
         return Totals(rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int)))
 
 
-def _agreeing(amounts: Floats, may_be_sum: Flags, before: Floats, whole: Floats) -> tuple[Flags, Flags]:
+def _agreeing(amounts: Floats, labels: np.ndarray, before: Floats, whole: Floats) -> tuple[Flags, Flags]:
     """Tell which labelled rows sum or average a run beside them, and which are a copy of a run of one row.
 
     `before` has the tally of the unlabelled rows above each, and `whole` that of all unlabelled rows.
     """
     agrees, is_copy, nowhere = (np.zeros(len(amounts), bool) for _ in range(3))
 
-    def compare(is_end: Flags, is_counted: Flags) -> None:
-        """Let the runs end at the labelled rows `is_end`, and take in those that are `is_counted`."""
+    def compare(is_end: Flags, is_counted: Flags, least: Label = Label.COMMON_WORD) -> None:
+        """End the runs at the rows `is_end`, and take in those `is_counted`. Weaker labels than `least` fail."""
         own = _tallies(amounts) * is_counted[:, None, None]
         through = before + np.cumsum(own, axis=0)
         bottom = whole + own.sum(axis=0)
@@ -142,7 +142,7 @@ def _agreeing(amounts: Floats, may_be_sum: Flags, before: Floats, whole: Floats)
         above = through - own - at_ends[np.cumsum(is_end) - is_end]
         below = at_ends[np.cumsum(is_end) + 1] - through
         for run in (above, below, above + below):
-            agrees[_summarises(amounts, may_be_sum, run)] = True
+            agrees[_summarises(amounts, labels != Label.MEAN, run) & (labels >= least)] = True
             is_same = np.isclose(amounts, run[:, 0]) | np.isnan(amounts)
             is_copy[is_same.all(axis=1) & (run[:, 1].max(axis=1) == 1)] = True
 
@@ -152,8 +152,8 @@ def _agreeing(amounts: Floats, may_be_sum: Flags, before: Floats, whole: Floats)
     compare(is_end=nowhere, is_counted=nowhere)
     # The labelled rows that are left may be ordinary ones, which the real totals then take in.
     is_ordinary = ~agrees & ~is_copy
-    compare(is_end=~is_ordinary, is_counted=is_ordinary)
-    compare(is_end=nowhere, is_counted=is_ordinary)
+    compare(is_end=~is_ordinary, is_counted=is_ordinary, least=Label.TOTAL)
+    compare(is_end=nowhere, is_counted=is_ordinary, least=Label.TOTAL)
     return agrees, is_copy
 
 
