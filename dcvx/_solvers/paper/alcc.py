@@ -34,7 +34,8 @@ _FIRST_ERROR = 0.03  # The first subproblem may leave an error in y of this shar
 _FINEST_ALPHA = 1e-14  # A step below this share of a ball's radius is lost in rounding.
 _BLOCK_ITERATIONS, _BLOCK_RESTARTS = 2, 10  # A block solve starts ALCC afresh after so many iterations, so many times.
 _BISECTIONS = 50  # They narrow an interval down to rounding.
-# A task's peak is a few dense arrays with a number for each pair, and MAPG's copies of the slopes.
+# A task holds a few dense arrays with a number for each pair, and MAPG's copies of the slopes. The first term is about
+# twice the peak that was measured in the first iterations.
 _PAIR_BYTES, _ROWS_PER_POINT = 60, 20
 
 

@@ -38,7 +38,7 @@ _MAX_PENALTY = 10.0  # The next solve starts warm, and with a larger penalty it 
 _SMALLEST_BLOCK = 128  # Smaller blocks would only add iterations.
 _FIRST_GAIN = 1e-3  # Before the first step, its gain in the dual value is taken as this share of the objective.
 
-# These are the terms of the memory estimate.
+# These are the terms of the memory estimate. tests/fitting/test_plan.py compares their sum with a measured peak.
 _GENERATIONS = 4  # θ is kept for the last two iterations, the next one and the best one.
 _DENSITY = 0.6  # This share of θ is nonzero on data of the wrong shape. On other data θ is far sparser.
 _NONZERO_BYTES, _STORED_NONZERO_BYTES = 16, 8  # In memory a nonzero has a position beside its value.

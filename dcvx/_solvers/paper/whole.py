@@ -37,7 +37,8 @@ from dcvx._solvers.solver import Solver, Storage, Tuning
 _FIRST_ACCURACY, _FINEST_ACCURACY = 1e-9, 1e-13  # PIQP's tolerance falls a hundredfold with each solve, between these.
 _VANISHING_GAMMA = 1e-10  # It picks the shortest of the slopes that give the projection.
 
-# These are the terms of the memory estimates, for each pair of points.
+# These are the terms of the memory estimates, for each pair of points. Those of a task leave room above the peaks that
+# were measured with four features: 850 bytes a pair for PIQP, and 74 for the subgradient method.
 LISTED_ENTRY_BYTES = 13  # A list holds a point of 4 bytes, a multiplier of 8 and an age of 1.
 _COPIES_IN_DRIVER, _COPIES_WITH_MESSAGES, _COPIES_ON_DISK = 2, 6, 4  # They count the copies of those lists.
 _IPM_PAIR_BYTES, _IPM_NONZERO_BYTES = 400, 160  # PIQP keeps many vectors, copies of the matrix, and its factor.
