@@ -14,12 +14,13 @@ html_theme = "furo"
 html_title = "dcvx"
 myst_heading_anchors = 3
 default_role = "code"
-smartquotes = False  # a quoted option must stay as it is typed
+smartquotes = False  # A quoted option must stay as it is typed.
 
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+strip_signature_backslash = True  # Only with this does napoleon escape the underscore that ends `coef_`.
 
 
 def add_contents(app, name, source):

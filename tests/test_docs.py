@@ -122,3 +122,12 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+def test_the_files_and_names_that_the_pages_point_to_are_there():
+    text = "".join(PAGES.values())
+    files = re.findall(r"`((?:_\w+|dcvx|tests|pipelines)/[\w/]*(?:\.py)?)`", text)
+    assert len(files) > 30
+    assert [file for file in files if not ((ROOT / file).exists() or (ROOT / "dcvx" / file).exists())] == []
+    for name, file in re.findall(r"`(?:\w+\.)?(\w+)` in `(_[\w/]+\.py)`", text):
+        assert re.search(rf"(def |class |\n){name}\b", (ROOT / "dcvx" / file).read_text("utf-8")), (name, file)

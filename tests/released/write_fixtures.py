@@ -1,6 +1,6 @@
 """Write tests/fixtures/format-N.tar.xz with the dcvx that is imported: python -m tests.released.write_fixtures
 
-Run it before a release that has a new format. The file of a format that has been released is never written again.
+It also records the public interface. The files of a format that has been released are never written again.
 """
 
 import json
@@ -15,6 +15,7 @@ import dcvx
 from dcvx._store.schema import FORMAT_VERSION
 from tests.released import cases
 from tests.released.fixtures import LAST_RELEASED_FORMAT, PICKLED_STORES, archive_of
+from tests.released.surface import interface
 
 
 def write_stores(folder):
@@ -72,6 +73,8 @@ def main():
         (folder / "answers.json").write_text(json.dumps(answers))
         with tarfile.open(target, "w:xz") as archive:
             archive.add(folder, ".", filter=anonymous)
+    lines = [f" {json.dumps(name)}: {json.dumps(arguments)}" for name, arguments in interface().items()]
+    Path(__file__).with_name(f"interface-{FORMAT_VERSION}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
