@@ -32,13 +32,14 @@ def open_files(arguments: Namespace, expected: Iterable[str] = ()) -> Files:
         header=arguments.header,
         comment=arguments.comment,
         percent_as_fraction=arguments.percent_as_fraction,
+        drop_missing=arguments.drop_missing,
         trailing_minus=arguments.trailing_minus,
         drop_rows=tuple(arguments.drop_rows),
         drop_rows_at=tuple(arguments.drop_rows_at),
         as_is=frozenset(arguments.as_is),
         expected=frozenset(filter(None, [*expected, arguments.target])),
     )
-    return Files(arguments.files, given, say, arguments.drop_missing)
+    return Files(arguments.files, given, say)
 
 
 class Roles(NamedTuple):

@@ -52,7 +52,7 @@ def adopt_earlier_reading(store: str, files: Files, roles: Roles) -> Roles | Non
 
 def _lacking_rows(root: Root, files: Files, roles: Roles) -> list[int]:
     """Find the positions of the rows that the store lacks, unless one of them cannot have been taken for a total."""
-    records = list(files.records(roles.columns(files), roles.target, weight=roles.weight, as_fitted=True))
+    records = list(files.records(roles.columns(files), [*roles.weight, roles.target], as_fitted=True))
     is_used, y = np.concatenate([one.is_kept for one in records]), np.concatenate([one.y for one in records])
     x = np.concatenate([one.X[:, : len(roles.convex)] for one in records])
     values = np.column_stack([x, y[is_used]])

@@ -93,9 +93,8 @@ class Firms(NamedTuple):
             keep = [name for name in texts if name not in columns.labels and table.names.count(name) == 1][:1]
         kept = kept_columns(table, keep, _RESULTS)
         is_firm, parts = [], []
-        for _, is_kept, _, copies in files.records(
-            columns, roles.target, [*kept.values()], roles.weight, as_fitted=True
-        ):
+        others = [*roles.weight, roles.target]
+        for _, is_kept, _, copies in files.records(columns, others, list(kept.values()), as_fitted=True):
             is_firm.append(is_kept)
             parts.append(pa.table(dict(zip(kept, copies, strict=True))))
         places = np.flatnonzero(np.concatenate(is_firm))

@@ -33,8 +33,8 @@ def predict(arguments: Namespace) -> int:
         estimator = estimator.smooth(arguments.smooth)
     fitted = model_of(estimator).columns
     files = open_files(arguments, fitted.names or ())
-    target = target_in(files.first, fitted, arguments.target) if arguments.residual else None
-    columns = columns_in(files.first, fitted, [target] if target else [])
+    target = [target_in(files.first, fitted, arguments.target)] if arguments.residual else []
+    columns = columns_in(files.first, fitted, target)
     with warnings_said():
         results = Results.asked_of(estimator, arguments, columns.convex_labels)
     kept = kept_columns(files.first, arguments.keep, results.names)

@@ -20,7 +20,6 @@ from dcvx._files.paths import expanded, is_compressed, opened, size_of
 from dcvx._files.screening import Survey, trusted
 from dcvx._files.spellings import look_like_quantities, respelt, typed_levels
 from dcvx._files.table import (
-    LAST_USED,
     PIECE_BYTES,
     Batch,
     Mark,
@@ -61,8 +60,8 @@ class Records(NamedTuple):
 class Files:
     """Several files as one table. Their rows follow in the order given, and by name within a glob or a folder."""
 
-    def __init__(self, patterns: Sequence[str], given: ReadOptions, note: Note, drop_missing: bool = False) -> None:
-        self._given, self._drop_missing = given, drop_missing
+    def __init__(self, patterns: Sequence[str], given: ReadOptions, note: Note) -> None:
+        self._given = given
         self._note: Note = cache(note)  # Each thing is said once.
         self._surveys: dict[str, Survey] = {}
         self.paths = expanded(patterns, self._note)
@@ -78,7 +77,7 @@ class Files:
         for at in linear:
             if (name := features[at]) in categorical or self.first.kinds[self.first.position(name)] == "text":
                 batches = self._batches(Request([name], as_text=[name]))
-                cells = (batch.columns[0][batch.marks <= LAST_USED] for batch in batches)
+                cells = (batch.columns[0][batch.marks <= Mark.LAST_USED] for batch in batches)
                 levels[at] = typed_levels(cells, name, "levels" not in self._given.as_is, self._note)
                 if name not in categorical and look_like_quantities(levels[at]):
                     self._note(f"Column {name!r} is text such as {levels[at][0]!r}, so it is taken for categories.")
@@ -91,7 +90,7 @@ class Files:
         """
         request, pieces = Request([*columns.labels, target, *weight], _categorical(columns)), []
         is_large, piece_bytes = len(self.paths) > _FEW_FILES, 0.0
-        read = partial(_samples, request.names, columns, self._given, self._drop_missing)
+        read = partial(_samples, request, columns, self._given)
         for table in self._tables():
             size = size_of(table.path)
             pieces += [partial(read, table.path, size, piece) for piece in self._pieces(table, request, on_trust)]
@@ -109,35 +108,31 @@ class Files:
         if not samples:
             raise InputError(f"{self.first.path} has no rows.")
         sample = Sample.joined(samples)
-        if sample.dropped and not self._drop_missing:
+        if sample.dropped and not self._given.drop_missing:
             self._note(_SKIPPED.format(sample.dropped))
         return replace(Rows.of(sample, columns), left_out=left_out)
 
     def records(
-        self,
-        columns: Columns,
-        target: str | None = None,
-        keep: Sequence[int] = (),
-        weight: Sequence[str] = (),
-        as_fitted: bool = False,
+        self, columns: Columns, others: Sequence[str] = (), keep: Sequence[int] = (), as_fitted: bool = False
     ) -> Iterator[Records]:
         """Give every row of the files, in order and a batch at a time. `keep` has positions in `first.names`.
 
-        A row is kept if it can be predicted, or with `as_fitted` if it is among those that `rows` gives.
+        The `others` are columns besides the features, of which the last is the target. A row is kept if it can be
+        predicted, or with `as_fitted` if it is among those that `rows` gives.
         """
-        names, n_empty = [*columns.labels, *weight, *([target] if target else [])], 0
+        names, n_empty = [*columns.labels, *others], 0
         batches = self._batches(Request(names, _categorical(columns), keep), () if as_fitted else _ONLY_FOR_FITS)
         for batch in _by_bytes(batches, columns):
             needed, y = batch.columns if as_fitted else batch.columns[: columns.count], None
-            is_kept = _is_usable(batch, needed, self._drop_missing)
+            is_kept = _is_usable(batch, needed, self._given.drop_missing)
             for row in () if as_fitted else np.flatnonzero(np.isin(batch.marks, (Mark.TOTAL, Mark.HIDDEN))):
                 has_levels = all(spelling(needed[at][row]) in levels for at, levels in columns.levels.items())
                 is_kept[row] = has_levels and not any(pd.isna(column[row]) for column in needed)
-            if target:
-                is_known = _is_usable(batch, batch.columns[-1:], self._drop_missing)
+            if others:
+                is_known = _is_usable(batch, batch.columns[-1:], self._given.drop_missing)
                 is_known |= is_kept & pd.notna(batch.columns[-1])
                 known, y = batch.take(np.flatnonzero(is_known)), np.full(batch.length, np.nan)
-                y[is_known] = numbers(known.columns[-1], f"Column {target!r}", known.where)
+                y[is_known] = numbers(known.columns[-1], f"Column {others[-1]!r}", known.where)
             X = _encoded(batch.take(np.flatnonzero(is_kept)), columns, self._given, self._note)
             n_empty += batch.n_empty
             yield Records(X, is_kept, y, batch.copies)
@@ -159,7 +154,8 @@ class Files:
         given, pieces = self._given, table.pieces(request)  # A wrong name is refused here, before any pass.
         if table.path not in self._surveys:
             if (on_trust or table.is_array) and not (given.drop_rows or given.drop_rows_at):
-                return trusted(pieces, given)
+                seeks, last = "totals" not in given.as_is, len(pieces) - 1
+                return [partial(trusted, piece, seeks, at == 0, at == last) for at, piece in enumerate(pieces)]
             try:
                 survey = Survey(table, given, cut=True)
             except SurveyNeededError:  # A cut fell inside a quoted cell.
@@ -220,14 +216,13 @@ def _by_bytes(batches: Iterator[Batch], columns: Columns) -> Iterator[Batch]:
     step = rows_per_batch(columns.width)
     for batch in batches:
         for first in range(0, batch.length or 1, step):
-            yield batch.take(np.arange(first, min(first + step, batch.length)))._replace(
-                n_empty=0 if first else batch.n_empty
-            )
+            part = batch.take(np.arange(first, min(first + step, batch.length)))
+            yield part._replace(n_empty=0 if first else batch.n_empty)
 
 
 def _is_usable(batch: Batch, cells: Sequence[Any], drop_missing: bool) -> Flags:
     """Tell which rows are data. Unless missing values are dropped, they stay for the check that names the first."""
-    is_usable = batch.marks <= LAST_USED
+    is_usable = batch.marks <= Mark.LAST_USED
     return is_usable & ~np.any([pd.isna(column) for column in cells], axis=0) if drop_missing else is_usable
 
 
@@ -245,23 +240,16 @@ def _encoded(batch: Batch, columns: Columns, given: ReadOptions, note: Note = la
 
 
 def _samples(
-    names: Sequence[str],
-    columns: Columns,
-    given: ReadOptions,
-    drop_missing: bool,
-    path: str,
-    size: int | None,
-    piece: Piece,
+    request: Request, columns: Columns, given: ReadOptions, path: str, size: int | None, piece: Piece
 ) -> Iterator[Sample]:
     """Read a piece as checked rows. This may run on a worker, which has to see the same file as the driver."""
     if size_of(path) != size:
         raise missing_input(path)
     for whole in _by_bytes(piece(), columns):
-        batch = whole.take(np.flatnonzero(_is_usable(whole, whole.columns, drop_missing)))
+        batch = whole.take(np.flatnonzero(_is_usable(whole, whole.columns, given.drop_missing)))
         X = _encoded(batch, columns, given)
-        y, *weights = (
-            numbers(batch.columns[at], f"Column {names[at]!r}", batch.where) for at in range(columns.count, len(names))
-        )
+        others = list(zip(request.names, batch.columns, strict=True))[columns.count :]
+        y, *weights = (numbers(cells, f"Column {name!r}", batch.where) for name, cells in others)
         weight = weights[0] if weights else np.ones(len(y))
-        check_weights(weight, f"column {names[-1]!r}", batch.where)
-        yield Sample(X, y, weight, int((whole.marks <= LAST_USED).sum()) - len(y) + whole.n_empty)
+        check_weights(weight, f"column {request.names[-1]!r}", batch.where)
+        yield Sample(X, y, weight, int((whole.marks <= Mark.LAST_USED).sum()) - len(y) + whole.n_empty)

@@ -94,13 +94,13 @@ def _batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> It
     column_bytes = min(_COLUMN_BYTES, 4 * 8 * max(1, file.metadata.row_group(group).num_rows))
     step = max(1, PIECE_BYTES // column_bytes)
     if len(fields) <= step:
-        yield from _read(file, group, fields, batch_rows)
+        yield from _read_fields(file, group, fields, batch_rows)
         return
     with tempfile.SpooledTemporaryFile(PIECE_BYTES // 2, dir=dask.config.get("temporary-directory", None)) as spool:
         offsets: list[list[int]] = []
         for first in range(0, len(fields), step):
             offsets.append([])
-            for arrays in _read(file, group, fields[first : first + step], batch_rows):
+            for arrays in _read_fields(file, group, fields[first : first + step], batch_rows):
                 offsets[-1].append(spool.tell())
                 pickle.dump(arrays, spool)
         for batch in zip(*offsets, strict=True):
@@ -111,6 +111,6 @@ def _batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> It
             yield arrays
 
 
-def _read(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:
+def _read_fields(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:
     for batch in file.iter_batches(batch_rows, [group], fields, use_threads=False):
         yield {field: batch[field] for field in fields}

@@ -6,6 +6,7 @@ with a glance at each batch. If anything is odd, one survey of the whole table s
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
+from copy import deepcopy
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,18 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcvx._files.table import (
-    LAST_PLACED,
-    LAST_ROW,
-    LAST_USED,
-    Batch,
-    Mark,
-    Piece,
-    ReadOptions,
-    Request,
-    SurveyNeededError,
-    Table,
-)
+from dcvx._files.table import Batch, Mark, Piece, ReadOptions, Request, SurveyNeededError, Table
 from dcvx._files.totals import Ledger, labels_in
 from dcvx._kernels.jit import Ints
 
@@ -58,13 +48,8 @@ _NOTES = {
 }
 
 
-def trusted(pieces: list[Piece], given: ReadOptions) -> list[Piece]:
-    """Take all rows for data. A piece raises SurveyNeededError if a glance shows that some may not be."""
-    seeks_totals = "totals" not in given.as_is
-    return [partial(_trusted, piece, seeks_totals, at == 0, at == len(pieces) - 1) for at, piece in enumerate(pieces)]
-
-
-def _trusted(piece: Piece, seeks_totals: bool, is_first: bool, is_last: bool) -> Iterator[Batch]:
+def trusted(piece: Piece, seeks_totals: bool, is_first: bool, is_last: bool) -> Iterator[Batch]:
+    """Take all rows of a piece for data, and raise SurveyNeededError if a glance shows that some may not be."""
     odd = SurveyNeededError("Some rows may be totals or notes, so the table has to be surveyed first.")
     sums, ends = np.zeros(1), list[list[float]]()
     for batch in piece():
@@ -89,44 +74,43 @@ class Survey:
 
     def __init__(self, table: Table, given: ReadOptions, cut: bool) -> None:
         self._path, self._pieces, self._given, self._cut = table.path, table.pieces(Request([], cut=cut)), given, cut
-        self._starts = [0]  # These are the first row of each piece, and then the number of rows.
-        self._end = 0  # From this row on, there are only notes and empty rows.
-        self._last_used, dropped = -1, list[int]()
-        self._skipped = np.zeros(0, int)  # These lines are no rows, and do not count for --drop-rows-at.
         self.counts, self._examples = Counter[int](), defaultdict[int, list[int]](list)
-        # A spreadsheet's sum may or may not take in the rows that are hidden or dropped, so both are tried.
-        ledgers = defaultdict[Mark, Ledger](Ledger)
+        self._starts = [0]  # These are the first row of each piece, and then the number of rows.
+        self._end, self._last_used = 0, -1  # From the end on, there are only notes and empty rows.
+        self._skipped = np.zeros(0, int)  # These lines are no rows, and do not count for --drop-rows-at.
+        self._settled = dict[Mark, Ints]()  # These are the marks that no batch can give by itself.
+        self._ledgers: dict[Mark, Ledger] = {}  # Each takes the rows up to its mark.
         for piece in self._pieces:
             self._starts.append(self._starts[-1])
             for batch in piece():
-                rows = self._starts[-1] + np.arange(batch.length)
+                self._add(batch, self._starts[-1] + np.arange(batch.length))
                 self._starts[-1] += batch.length
-                marks = _marks_of(batch, given)
-                self._skipped = np.append(self._skipped, rows[marks > LAST_ROW])
-                is_named = np.isin(self._positions(rows), given.drop_rows_at) & (marks <= LAST_ROW)
-                marks[is_named] = Mark.DROPPED
-                dropped += rows[is_named].tolist()
-                self._end = int(rows[marks <= LAST_PLACED].max(initial=self._end - 1)) + 1
-                self._last_used = int(rows[marks <= LAST_USED].max(initial=self._last_used))
-                for mark in np.unique(marks[marks > Mark.DATA]).tolist():
-                    self._count(mark, rows[marks == mark])
-                if batch.amounts and "totals" not in given.as_is:
-                    parts = np.column_stack(batch.amounts), rows, *labels_in(batch)
-                    for last in (LAST_USED, Mark.DROPPED):
-                        ledgers[last].add(*(part[marks <= last] for part in parts))
+        last_row = np.array([self._last_used] if -1 in given.drop_rows_at else [], int)
+        self._settle(Mark.DROPPED, last_row)
+        if found := [ledger.totals() for ledger in self._ledgers.values()]:
+            totals = np.union1d(found[0].found, np.intersect1d(found[-1].found, found[0].labelled_only))
+            self._settle(Mark.TOTAL, np.setdiff1d(totals, last_row))
+            self._settle(Mark.LIKE_TOTAL, np.setdiff1d(found[0].labelled_only, np.r_[totals, last_row]))
+            self._settle(Mark.LIKE_SUM, np.setdiff1d(found[0].unlabelled, last_row))
 
-        # These are the marks that no batch can give by itself.
-        last_row = [self._last_used] if -1 in given.drop_rows_at else []
-        self._settled = {Mark.DROPPED: np.array(last_row, int)}
-        if ledgers:
-            used, unused = ledgers[LAST_USED].totals(), ledgers[Mark.DROPPED].totals()
-            totals = np.union1d(used.found, np.intersect1d(unused.found, used.labelled_only))
-            self._settled[Mark.TOTAL] = np.setdiff1d(totals, last_row)
-            self._settled[Mark.LIKE_TOTAL] = np.setdiff1d(used.labelled_only, np.r_[totals, last_row])
-            self._settled[Mark.LIKE_SUM] = np.setdiff1d(used.unlabelled, last_row)
-        for mark, rows in self._settled.items():
-            self._count(mark, rows)
-        self._settled[Mark.DROPPED] = np.array(dropped + last_row, int)
+    def _add(self, batch: Batch, rows: Ints) -> None:
+        marks = _marks_of(batch, self._given)
+        self._skipped = np.append(self._skipped, rows[marks > Mark.LAST_ROW])
+        is_named = np.isin(self._positions(rows), self._given.drop_rows_at) & (marks <= Mark.LAST_ROW)
+        self._settle(Mark.DROPPED, rows[is_named])
+        for mark in np.unique(marks[(marks > Mark.DATA) & ~is_named]).tolist():
+            self._count(mark, rows[(marks == mark) & ~is_named])
+        marks[is_named] = Mark.DROPPED
+        self._end = int(rows[marks <= Mark.LAST_PLACED].max(initial=self._end - 1)) + 1
+        self._last_used = int(rows[marks <= Mark.LAST_USED].max(initial=self._last_used))
+        if batch.amounts and "totals" not in self._given.as_is:
+            used = self._ledgers.setdefault(Mark.LAST_USED, Ledger())
+            # A spreadsheet's sum may or may not take in the rows that are hidden or dropped, so both are tried.
+            if Mark.DROPPED not in self._ledgers and ((marks > Mark.LAST_USED) & (marks <= Mark.DROPPED)).any():
+                self._ledgers[Mark.DROPPED] = deepcopy(used)
+            parts = np.column_stack(batch.amounts), rows, *labels_in(batch)
+            for last, ledger in self._ledgers.items():
+                ledger.add(*(part[marks <= last] for part in parts))
 
     def pieces(self, table: Table, request: Request) -> list[Piece]:
         """Give readers of the surveyed table whose rows have their final marks. They skip lines that are no rows."""
@@ -147,7 +131,12 @@ class Survey:
                 yield message.format(count=f"{count:,}", places=places, position=position)
 
     def _positions(self, rows: Any) -> Any:
+        """Count rows from 1, as --drop-rows-at does."""
         return rows + 1 - np.searchsorted(self._skipped, rows)
+
+    def _settle(self, mark: Mark, rows: Ints) -> None:
+        self._settled[mark] = np.append(self._settled.get(mark, rows[:0]), rows)
+        self._count(mark, rows)
 
     def _count(self, mark: int, rows: Ints) -> None:
         self.counts[mark] += len(rows)
@@ -182,7 +171,7 @@ def _as_surveyed(piece: Piece, given: ReadOptions, start: int, settled: dict[Mar
         marks = _marks_of(batch, given)
         for mark, marked in settled.items():
             marks[np.isin(rows, marked)] = mark
-        batch.check(marks <= LAST_USED)
-        placed = np.flatnonzero((marks <= LAST_ROW) & (rows < end))
+        batch.check(marks <= Mark.LAST_USED)
+        placed = np.flatnonzero((marks <= Mark.LAST_ROW) & (rows < end))
         n_empty = int(np.isin(marks, (Mark.EMPTY, Mark.EMPTY_CELL)).sum())
         yield batch._replace(marks=marks).take(placed)._replace(n_empty=n_empty)

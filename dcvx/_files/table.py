@@ -40,6 +40,7 @@ class ReadOptions(NamedTuple):
     header: int | None = None  # This is its line, or 0 if there is none.
     comment: str | None = None
     percent_as_fraction: bool = False
+    drop_missing: bool = False
     trailing_minus: bool = False
     drop_rows: tuple[str, ...] = ()  # These are labels.
     drop_rows_at: tuple[int, ...] = ()  # These count from 1 in each file, and -1 is its last row.
@@ -68,9 +69,7 @@ class Mark(IntEnum):
     # These are no rows at all.
     COMMENT = 11
     HEADER = 12
-
-
-LAST_USED, LAST_PLACED, LAST_ROW = Mark.LIKE_COMMENT, Mark.EMPTY_CELL, Mark.NOTE
+    LAST_USED, LAST_PLACED, LAST_ROW = LIKE_COMMENT, EMPTY_CELL, NOTE
 
 
 class SurveyNeededError(InputError):

@@ -52,6 +52,7 @@ _PATTERNS = {
     Label.MEAN: f"{_AT_AN_END.replace('WORDS', _MEANS)}|{_UNSPACED_MEANS}",
     Label.TOTAL: f"{_AT_AN_END.replace('WORDS', _SUMS)}|{_UNSPACED_SUMS}",
 }
+_ANY_WORD = f"{_SUMS}|{_MEANS}|{_UNSPACED_SUMS}|{_UNSPACED_MEANS}|(?m){_PATTERNS[Label.COMMON_WORD]}"
 
 
 class Totals(NamedTuple):
@@ -66,10 +67,12 @@ def labels_in(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Give each row's `Label`, and the cell that has it."""
     labels, texts = np.zeros(batch.length, np.int8), np.full(batch.length, "", object)
     for column in batch.labels:
+        # One search of a column's joined text is much quicker than one for each cell, and mostly finds nothing.
+        joined = pc.binary_join(pa.ListArray.from_arrays([0, len(column)], column.fill_null("")), "\n")
+        if not _matches(joined, _ANY_WORD)[0]:
+            continue
         coded = column.fill_null("").dictionary_encode()
         cells, codes = coded.dictionary, coded.indices.to_numpy()
-        if not _matches(cells, "|".join(_PATTERNS.values())).any():
-            continue
         found = np.max([label * _matches(cells, pattern) for label, pattern in _PATTERNS.items()], axis=0)
         found = np.where(np.asarray(pc.utf8_length(cells)) <= _LONGEST_LABEL, found, Label.NONE)[codes]
         rows = np.flatnonzero(found > labels)
@@ -96,14 +99,17 @@ class Ledger:
 
     @np.errstate(all="ignore")  # Numbers near the largest float overflow, and then agree with nothing.
     def add(self, amounts: Floats, rows: Ints, labels: np.ndarray, texts: np.ndarray) -> None:
-        is_labelled, tallies = labels > Label.NONE, _tallies(amounts)
-        running = self._whole + np.cumsum(tallies * ~is_labelled[:, None, None], axis=0)
-        self._n_labelled += int(is_labelled.sum())
-        if self._n_labelled <= _MOST_LABELLED or not self._labelled:
-            self._labelled.append(tuple(part[is_labelled] for part in (rows, labels, texts, amounts, running)))
-        if len(plain := np.flatnonzero(~is_labelled)):
-            first, last = ((int(rows[at]), amounts[at].copy()) for at in plain[[0, -1]])
-            self._whole, self._ends = running[-1].copy(), [self._ends[0] if self._ends else first, last]
+        labelled, plain = np.flatnonzero(labels), np.flatnonzero(labels == Label.NONE)
+        self._n_labelled += len(labelled)
+        if self._n_labelled > _MOST_LABELLED and self._labelled:
+            return
+        runs = np.split(amounts[plain], np.searchsorted(plain, labelled))
+        running = self._whole + np.cumsum([_tally(run) for run in runs], axis=0)
+        self._labelled.append((rows[labelled], labels[labelled], texts[labelled], amounts[labelled], running[:-1]))
+        self._whole = running[-1]
+        if len(plain):
+            first, last = ((int(rows[at]), amounts[[at]]) for at in plain[[0, -1]])
+            self._ends = [self._ends[0] if self._ends else first, last]
 
     @np.errstate(all="ignore")
     def totals(self) -> Totals:
@@ -118,11 +124,12 @@ class Ledger:
         share = (np.bincount(text_of_row, agrees) / n_rows)[text_of_row]
         is_total = agrees & (share >= np.where(labels == Label.TOTAL, 0.5, 0.75))
 
-        # A common word is worth a note only once in a table, and above or below all of its other rows.
+        # A weaker label is worth a note only if it is rare, and a common word only above or below all other rows.
         is_outside = ~before.any(axis=(1, 2)) | (before == self._whole).all(axis=(1, 2))
-        is_doubtful = (labels >= Label.MEAN) | (is_outside & (n_rows[text_of_row] == 1))
-        used = self._whole + _tallies(amounts[~is_total]).sum(axis=0)
-        unlabelled = [row for row, own in self._ends if _is_sum(own, used - _tallies(own))]
+        is_rare = n_rows[text_of_row] <= max(1, self._whole[1].max() / 20)
+        is_doubtful = (labels == Label.TOTAL) | (is_rare & (is_outside | (labels == Label.MEAN)))
+        used = self._whole + _tally(amounts[~is_total])
+        unlabelled = [row for row, own in self._ends if _is_sum(own[0], used - _tally(own))]
         return Totals(rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int)))
 
 
@@ -135,7 +142,7 @@ def _agreeing(amounts: Floats, labels: np.ndarray, before: Floats, whole: Floats
 
     def compare(is_end: Flags, is_counted: Flags, least: Label = Label.COMMON_WORD) -> None:
         """End the runs at the rows `is_end`, and take in those `is_counted`. Weaker labels than `least` fail."""
-        own = _tallies(amounts) * is_counted[:, None, None]
+        own = _tally(amounts[:, None]) * is_counted[:, None, None]
         through = before + np.cumsum(own, axis=0)
         bottom = whole + own.sum(axis=0)
         at_ends = np.concatenate([[np.zeros_like(bottom)], through[is_end], [bottom]])
@@ -180,11 +187,11 @@ def _is_sum(amounts: Floats, run: Floats) -> bool:
     return bool(n_equal > 0 and 2 * n_equal >= np.count_nonzero(np.nan_to_num(amounts)))
 
 
-def _tallies(amounts: Floats) -> Floats:
-    """Make a tally of each row by itself."""
+def _tally(amounts: Floats) -> Floats:
+    """Make a tally of the rows, which are along the last axis but one."""
     is_filled = np.isfinite(amounts)
     values = np.where(is_filled, amounts, 0)
-    return np.stack([values, is_filled, values != 0, values**2], axis=-2)
+    return np.stack([part.sum(axis=-2) for part in (values, is_filled, values != 0, values**2)], axis=-2)
 
 
 def _rounding(values: Floats) -> Floats:

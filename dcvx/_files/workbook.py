@@ -19,7 +19,7 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 from dcvx._common.errors import InputError, listing, unknown
 from dcvx._files.numerals import is_number
 from dcvx._files.paths import opened
-from dcvx._files.table import LAST_PLACED, Batch, Mark, Note, Piece, ReadOptions, Request
+from dcvx._files.table import Batch, Mark, Note, Piece, ReadOptions, Request
 from dcvx._files.text_table import SAMPLE_ROWS, CellReader, Lines, TextTable
 
 SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")
@@ -55,7 +55,7 @@ class SheetTable(TextTable):
 
 def _read(path: str, reader: CellReader, lines: Lines, is_hidden: np.ndarray, copies: list[Any]) -> Iterator[Batch]:
     batch = reader.batch(None, lambda: lines, lambda line: f"line {line + 1} of {path}")
-    batch.marks[is_hidden & (batch.marks <= LAST_PLACED)] = Mark.HIDDEN
+    batch.marks[is_hidden & (batch.marks <= Mark.LAST_PLACED)] = Mark.HIDDEN
     yield batch._replace(copies=copies)
 
 

@@ -14,12 +14,12 @@ class Read(NamedTuple):
     notes: str
 
 
-def opened(path, content=None, drop_missing=False, **given):
+def opened(path, content=None, **given):
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
     notes = []
     given["as_is"] = frozenset(given.get("as_is", ()))
-    return Files([str(path)], ReadOptions(**given), notes.append, drop_missing), notes
+    return Files([str(path)], ReadOptions(**given), notes.append), notes
 
 
 def as_fitted(path, names, content=None, **given):

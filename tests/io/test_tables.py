@@ -102,8 +102,8 @@ def test_a_broken_or_crowded_archive_is_refused(tmp_path):
 
 def test_records_copy_the_text_of_every_row(tmp_path):
     (tmp_path / "t.csv").write_text("id,a,y\n007,1,2\n008,,3\n1.50,4,\n")
-    files = Files([str(tmp_path / "t.csv")], ReadOptions(), print, drop_missing=True)
-    (records,) = files.records(files.columns(["a"], []), "y", keep=[0, 1])
+    files = Files([str(tmp_path / "t.csv")], ReadOptions(drop_missing=True), print)
+    (records,) = files.records(files.columns(["a"], []), ["y"], keep=[0, 1])
     assert records.X.tolist() == [[1], [4]]
     assert records.is_kept.tolist() == [True, False, True]
     assert records.y == pytest.approx([2, 3, float("nan")], nan_ok=True)
