@@ -5,6 +5,7 @@ inside the functions, because `distributed` and bokeh are slow to import and mos
 """
 
 import os
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -44,6 +45,12 @@ def as_task_objects(tasks: Mapping[Any, Any]) -> dict[Any, Any]:
     from dask._task_spec import convert_legacy_graph
 
     return dict(convert_legacy_graph(tasks))
+
+
+def workers_in_this_process() -> list[str]:
+    """List the addresses of this process's workers. Unlike `get_worker`, this works in any thread, such as zarr's."""
+    workers = sys.modules["distributed"].Worker._instances if "distributed" in sys.modules else ()
+    return [worker.address for worker in workers if worker.status.name in ("running", "paused")]
 
 
 def was_made_in_this_process(client: Any) -> bool:

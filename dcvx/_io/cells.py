@@ -5,16 +5,14 @@ each level but its first.
 """
 
 import re
-import socket
-import sys
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dcvx._common.errors import CellError, InputError, MissingValueError, TextCellError, unknown
+from dcvx._dataflow.dask_internals import workers_in_this_process
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns
 
@@ -64,10 +62,7 @@ def bad_cell(label: str, cell: Any, where: str, more: str = "") -> CellError:
 
 def missing_input(path: str) -> InputError:
     """Make the error for an input that the driver saw, and that a task does not find as it was."""
-    reader = "This process"
-    with suppress(KeyError, ValueError):  # These mean that the task does not run on a cluster.
-        worker = sys.modules["distributed"].get_worker()
-        reader = f"The worker {worker.address} on {socket.gethostname()}"
+    reader = f"The worker {' or '.join(found)}" if (found := workers_in_this_process()) else "This process"
     return InputError(f"{reader} cannot see {path}, or sees another version. Every worker must see the same input.")
 
 

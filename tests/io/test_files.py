@@ -14,7 +14,7 @@ import zarr
 import dcvx
 from dcvx._cli import main
 from dcvx._files import arrays as labelled
-from dcvx._files import delimited, input_files, parquet
+from dcvx._files import arrow, delimited, input_files
 from dcvx._files.table import ReadOptions
 from tests.reference import assert_certified
 
@@ -24,7 +24,7 @@ TABLE = pd.DataFrame({"a": RNG.integers(0, 5, 600) / 4, "b": RNG.integers(0, 5, 
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    for module in (delimited, input_files, labelled, parquet):
+    for module in (delimited, input_files, labelled, arrow):
         monkeypatch.setattr(module, "PIECE_BYTES", 2000)
     monkeypatch.setattr(delimited, "_HEAD_BYTES", 500)
 
