@@ -12,8 +12,8 @@ import dcvx
 from dcvx import ConvexRegressor
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Resources
-from dcvx._files import parquet
-from dcvx._files import parquet as row_groups
+from dcvx._files import arrow as parquet
+from dcvx._files import arrow as row_groups
 from dcvx._fitting import fit
 from dcvx._ingest import by_row, distinct, reduce
 from dcvx._ingest.distinct import MergedRows
