@@ -26,7 +26,7 @@ class Display(NamedTuple):
 def progress_display() -> Iterator[Display]:
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     if not (console.is_terminal or console.is_jupyter):
-        lines = _Lines(console)
+        lines = _PlainDisplay(console)
         yield Display(lines.update, lines.announce)
         return
     phase, detail = (bars.TextColumn(f"{{task.fields[{name}]}}", markup=False) for name in ("phase", "detail"))
@@ -59,7 +59,7 @@ def row_counter(phase: str) -> Callable[[int], None]:
     return count
 
 
-class _Lines:
+class _PlainDisplay:
     """A line whenever the phase or γ has changed or the gap has halved, and otherwise now and then."""
 
     def __init__(self, console: Console) -> None:

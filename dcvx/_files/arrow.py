@@ -31,7 +31,7 @@ from dcvx._io.cells import RowLabel
 _CHUNK_ROWS = 20_000
 
 
-class Fields(NamedTuple):
+class WantedColumns(NamedTuple):
     """The columns that a batch needs, by the file's own names."""
 
     used: list[str]
@@ -40,7 +40,7 @@ class Fields(NamedTuple):
     labels: list[str]
 
     @classmethod
-    def of(cls, table: Table, fields: list[str], request: Request) -> "Fields":
+    def of(cls, table: Table, fields: list[str], request: Request) -> "WantedColumns":
         parts = ([table.position(name) for name in request.names], request.copied, *table.clues)
         return cls(*([fields[at] for at in positions] for positions in parts))
 
@@ -124,13 +124,13 @@ class StreamedTable(Table):
                 self.kinds[self._fields.index(field)] = "text"
 
     def pieces(self, request: Request) -> list[Piece]:
-        fields = Fields.of(self, self._fields, request)
+        fields = WantedColumns.of(self, self._fields, request)
         categories = {self._fields[self.position(name)] for name in request.as_text}
         as_numbers = {*fields.used, *fields.amounts} - categories
         return [partial(_read, self.path, self._chunks, fields, set(fields.all) - as_numbers)]
 
 
-def _read(path: str, chunks: Chunks, fields: Fields, as_text: set[str]) -> Iterator[Batch]:
+def _read(path: str, chunks: Chunks, fields: WantedColumns, as_text: set[str]) -> Iterator[Batch]:
     start = 0
     with cannot_read(path):
         for chunk in (chunk for chunk in chunks(path) if len(chunk.rows)):
@@ -224,7 +224,7 @@ class ParquetTable(Table):
         self.is_large = 8 * metadata.num_rows * len(self.names) > PIECE_BYTES
 
     def pieces(self, request: Request) -> list[Piece]:
-        fields, pieces = Fields.of(self, self._fields, request), list[Piece]()
+        fields, pieces = WantedColumns.of(self, self._fields, request), list[Piece]()
         kept_as_text = {self._fields[self.position(name)] for name in request.as_text}
         constants = {name: text if name in kept_as_text else _typed(text) for name, text in self._partition.items()}
         groups, start, rows = list[int](), 0, 0
@@ -260,7 +260,7 @@ def _typed(text: str | None) -> str | float:
 
 
 def _read_groups(
-    path: str, fields: Fields, constants: dict[str, Any], groups: list[int], start: int
+    path: str, fields: WantedColumns, constants: dict[str, Any], groups: list[int], start: int
 ) -> Iterator[Batch]:
     with _parquet(path) as file:
         # Even where only folders' names are wanted, one column has to tell the number of rows.

@@ -47,8 +47,8 @@ def _gathered(rows: Rows) -> Sample:
     parts = [rows.sample] if rows.sample else []
     if rows.is_lazy:
         with current_runner() as runner:
-            for wave in rows.each("gather-firms", lambda: _listed, runner, max(rows.piece_bytes, BATCH_BYTES)):
-                parts += [sample for piece in wave for sample in piece]
+            for pieces in rows.each("gather-firms", lambda: _listed, runner, max(rows.piece_bytes, BATCH_BYTES)):
+                parts += [sample for piece in pieces for sample in piece]
                 if sum(len(part.y) for part in parts) > EXACT_POINTS:
                     break
     if (count := sum(len(part.y) for part in parts)) > EXACT_POINTS:

@@ -44,7 +44,7 @@ def with_checked_stores(tasks: Any) -> Any:
     """
     shared: list[Any] = []
 
-    class Finder(cloudpickle.Pickler):
+    class ArraySeeker(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
             if not isinstance(part, StorePath | np.ndarray | pd.DataFrame | pd.Series | TaskRef):
                 return None
@@ -57,7 +57,7 @@ def with_checked_stores(tasks: Any) -> Any:
             return StorePath(_CheckedStore(part.store, part.path), part.path) if isinstance(part, StorePath) else part
 
     try:
-        Finder(pickled := io.BytesIO()).dump(tasks)
+        ArraySeeker(pickled := io.BytesIO()).dump(tasks)
     except Exception:  # What cannot be pickled never leaves this process.
         return tasks
     if not any(isinstance(part, StorePath) for part in shared):

@@ -95,7 +95,8 @@ class Root:
     def _start(cls, location: Location, identity: Identity) -> Self:
         """Make an empty store for this fit, in the place of any other."""
         url = url_of(location)
-        attributes = {"format": "dcvx", "format_version": FORMAT_VERSION, "identity": encode_identity(identity)}
+        attributes: dict[str, Any] = {"format": "dcvx", "format_version": FORMAT_VERSION}
+        attributes["identity"] = encode_identity(identity)
         half_replaced = attributes | {"identity": {"kind": "half replaced"}}  # No fit resumes from such a store.
         if isinstance(location, Replaceable) and location.is_damaged:
             remove(url, "zarr.json")

@@ -1,8 +1,7 @@
-"""The kinds of model. A new one needs a module with `encode` and `decode`, and a line here.
+"""The kinds of model, and the stored form of a frontier.
 
-Its attributes must include `identity`: the data and options that make it the same fit, with its `kind` among them.
-
-A frontier: its firms, and the certified fit of its last step. The scores follow from those.
+A new kind needs a function that encodes it, one that decodes it, and a line in `KINDS`. Its attributes must include
+its `identity`. A frontier keeps its firms and the certified fit of its last step, from which the scores follow.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,7 @@
-"""What the models that are sums of convex terms have in common: the function, the units and the sample.
+"""The stored forms of the models that are sums of convex terms: the ensemble, and the maximum of a few planes.
 
-An ensemble: its sum, its members' weights, its held-out score and what its intervals need.
-
-The maximum of a few planes, which has no more than every sum has.
+Both keep their function, their units and a sample of the rows. An ensemble also keeps its members' weights, its
+held-out score and what its intervals need.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,7 +27,7 @@ def encode_common(model: SumModel) -> Contents:
 
 
 def decode_common(contents: Contents) -> dict[str, Any]:
-    """The fields of a `SumModel`."""
+    """Return the fields that every `SumModel` has."""
     attributes, arrays = contents
     return {
         "identity": decode_identity(attributes["identity"]),
@@ -41,7 +40,7 @@ def decode_common(contents: Contents) -> dict[str, Any]:
 
 
 def encode_members(members: Mapping[str, Sequence[ConvexSum]]) -> Contents:
-    """Those that an unfinished ensemble has, by name and fold."""
+    """Encode the members that an unfinished ensemble has fitted, by name and fold."""
     contents = Contents({"members": list(members), "folds": max(map(len, members.values()))}, {})
     for at, function in enumerate(chain.from_iterable(members.values())):
         contents = contents.including(str(at), _encode_function(function))
