@@ -87,12 +87,11 @@ class ClusterError(OSError):
     __module__ = "dcvx"  # Pickles name it by its public path.
 
 
-def without_cause(error: Exception) -> Exception:
+def detach_cause(error: Exception) -> None:
     """Put a note in place of an error's cause. If a cause cannot be unpickled, Dask sends a bare `Exception`."""
     if cause := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
         error.add_note("It was caused by:\n" + "".join(traceback.format_exception(cause)).rstrip())
     error.__cause__ = error.__context__ = None
-    return error
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:

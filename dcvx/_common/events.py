@@ -91,6 +91,10 @@ class Observers:
         self.bytes_read = self.bytes_written = 0
         self._phase, self._lock = "", threading.Lock()
 
+    def add(self, listener: Listener, announcer: Announce) -> None:
+        self.listeners.append(listener)
+        self.announcers.append(announcer)
+
     def announce(self, phase: str, detail: str = "") -> None:
         self._phase = phase
         self.announce_delay(phase, detail)
@@ -98,7 +102,7 @@ class Observers:
     def announce_delay(self, delay: str, detail: str = "") -> None:
         """Show a `Delay` in place of the phase, until `end_delay` brings the phase back."""
         for announcer in self.announcers:
-            announcer(delay, detail)
+            announcer(str(delay), detail)
 
     def end_delay(self) -> None:
         self.announce_delay(self._phase)

@@ -11,7 +11,7 @@ import distributed
 from dask.task_spec import Task, TaskRef
 from numba.core import event
 
-from dcvx._common.errors import without_cause
+from dcvx._common.errors import detach_cause
 from dcvx._common.events import Observers
 from dcvx._dataflow.assignment import Place
 from dcvx._dataflow.dask_internals import KEEPS_COPIES, NETWORK_BARRIER, OWNER, keep_copies, submit, within
@@ -125,7 +125,7 @@ def _run_task(run: str, function: Callable[..., Any], *args: Any) -> Any:
         with observers.as_current(), event.install_listener("numba:compile", log):
             return function(*args)
     except Exception as error:
-        without_cause(error)
+        detach_cause(error)
         raise
     finally:
         if log.has_compiled or observers.bytes_read or observers.bytes_written:

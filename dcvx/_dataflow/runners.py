@@ -41,18 +41,27 @@ def local_runner() -> Runner:
 
 def current_client() -> Any:
     """Return the `distributed` client that work should go to, or None."""
-    # A task that sent work to its own cluster would wait for the thread that it occupies.
-    if "distributed" in sys.modules and not this_worker():
+    client = _dasks_client()
+    # A forked process inherits its parent's client, which never answers there. And a task that sent work to its own
+    # cluster would wait for the thread that it occupies.
+    return client if client and was_made_in_this_process(client) and not this_worker() else None
+
+
+def computed(collection: Any) -> Any:
+    """Compute a Dask collection as usual, or in this thread if Dask would use a client that cannot answer."""
+    return collection.compute(scheduler="sync" if _dasks_client() and not current_client() else None)
+
+
+def _dasks_client() -> Any:
+    if "distributed" in sys.modules:  # There is no client or worker unless it has been imported.
         with suppress(ValueError):
-            client = import_module("distributed").Client.current()
-            # A forked process inherits its parent's client, which never answers there.
-            return client if was_made_in_this_process(client) else None
+            return import_module("distributed").Client.current()
     return None
 
 
 def this_worker() -> str | None:
     """Return the address of the Dask worker whose task this thread is running, if there is one."""
-    if "distributed" in sys.modules:  # There is no worker or client unless it has been imported.
+    if "distributed" in sys.modules:
         with suppress(ValueError):
             return str(import_module("distributed").get_worker().address)
     return None

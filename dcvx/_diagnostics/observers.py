@@ -1,7 +1,4 @@
-"""Gathering all that watches one fit: the progress display, the dashboard's page and the user's callback.
-
-When a fit turns out to need compiling, tell the waiting user, and set a second core to it.
-"""
+"""Gathering all that watches one fit: the progress display, the dashboard's page and the user's callback."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,49 +7,50 @@ from typing import Any
 from dask.system import CPU_COUNT
 from numba.core import event
 
-from dcvx._common.events import Listener, Observers, log_delay
+from dcvx._common.events import Delay, Listener, Observers, log_delay
 from dcvx._diagnostics.dashboard import dashboard_feed
-from dcvx._diagnostics.progress import Display, progress_display
+from dcvx._diagnostics.progress import progress_display
 from dcvx._fitting.compile_ahead import start_compiling_ahead
 
 
-class _Watcher(event.Listener):
-    """numba's events nest, as a kernel compiles the functions that it calls."""
+@contextmanager
+def observers_of_fit(verbose: bool, callback: Listener | None) -> Iterator[Observers]:
+    """Give the observers for one fit, and make them the current ones."""
+    observers = Observers()
+    with ExitStack() as fit:
+        fit.enter_context(observers.as_current())
+        if feed := fit.enter_context(dashboard_feed()):
+            observers.add(feed.update, feed.announce)
+        if verbose:
+            observers.add(*fit.enter_context(progress_display()))
+        else:
+            observers.announcers.append(log_delay)
+        if callback:
+            observers.listeners.append(callback)
+        fit.enter_context(event.install_listener("numba:compile", _CompileWatcher(observers, fit)))
+        observers.announce("reading rows")
+        yield observers
+
+
+class _CompileWatcher(event.Listener):
+    """When this process turns out to need compiling, it tells the waiting user and sets a second core to it."""
 
     def __init__(self, observers: Observers, fit: ExitStack) -> None:
-        self._observers, self._fit, self._depth, self._is_first = observers, fit, 0, True
+        self._observers, self._fit, self._is_first = observers, fit, True
+        self._depth = 0  # numba's events nest, as a kernel compiles the functions that it calls.
 
     def on_start(self, _: Any) -> None:
         self._depth += 1
         if self._is_first:
             self._is_first = False
-            self._observers.announce_delay("compiling", "the numerical kernels, which happens once after installing")
+            detail = "the numerical kernels, which happens once after installing"
+            self._observers.announce_delay(Delay.COMPILING, detail)
             if CPU_COUNT > 1:
                 start_compiling_ahead(self._fit)
         elif self._depth == 1:
-            self._observers.announce_delay("compiling")
+            self._observers.announce_delay(Delay.COMPILING)
 
     def on_end(self, _: Any) -> None:
-        self._depth = max(self._depth - 1, 0)  # another thread may have been compiling when the fit began
+        self._depth = max(self._depth - 1, 0)  # Another thread may have been compiling when the fit began.
         if not self._depth:
             self._observers.end_delay()
-
-
-@contextmanager
-def compilation_watched(observers: Observers) -> Iterator[None]:
-    with ExitStack() as fit, event.install_listener("numba:compile", _Watcher(observers, fit)):
-        yield
-
-
-@contextmanager
-def observers_of_fit(verbose: bool, callback: Listener | None) -> Iterator[Observers]:
-    with ExitStack() as stack:
-        displays = [stack.enter_context(progress_display()) if verbose else Display(lambda _: None, log_delay)]
-        if feed := stack.enter_context(dashboard_feed()):
-            displays.append(Display(feed.update, feed.announce))
-        listeners = [display.update for display in displays] + ([callback] if callback else [])
-        observers = Observers(listeners, [display.announce for display in displays])
-        stack.enter_context(observers.as_current())
-        stack.enter_context(compilation_watched(observers))
-        observers.announce("reading rows")
-        yield observers

@@ -5,29 +5,24 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 from rich import progress as bars
 from rich.console import Console
 
-from dcvx._common.events import Announce, Listener, Progress
+from dcvx._common.events import Announce, Delay, Listener, Progress
 
 _SECONDS_BETWEEN_LINES, _SECONDS_BEFORE_COUNTING = 5.0, 3.0
 # What these say is too long for the bar, and worth keeping.
-_PHASES_WITH_A_LINE = ("choosing", "planning", "resuming", "compiling", "waiting")
-
-
-class Display(NamedTuple):
-    update: Listener
-    announce: Announce
+_PHASES_WITH_A_LINE = ("choosing", "planning", "resuming", *Delay)
 
 
 @contextmanager
-def progress_display() -> Iterator[Display]:
+def progress_display() -> Iterator[tuple[Listener, Announce]]:
+    """Show a fit's progress for the length of a block. It gives the two functions that feed the display."""
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     if not (console.is_terminal or console.is_jupyter):
         lines = _PlainDisplay(console)
-        yield Display(lines.update, lines.announce)
+        yield lines.update, lines.announce
         return
     phase, detail = (bars.TextColumn(f"{{task.fields[{name}]}}", markup=False) for name in ("phase", "detail"))
     columns = bars.SpinnerColumn(), phase, bars.BarColumn(10), detail, bars.TimeElapsedColumn()
@@ -38,15 +33,18 @@ def progress_display() -> Iterator[Display]:
             bar.update(task, phase=phase)
             if detail and phase in _PHASES_WITH_A_LINE:
                 console.print(f"{phase}: {detail}")
-            elif detail:  # without one, the last iteration stays in view
+            elif detail:  # Without one, the last iteration stays in view.
                 bar.update(task, detail=detail)
 
-        yield Display(lambda event: bar.update(task, completed=_share_done(event), detail=_describe(event)), announce)
+        def update(event: Progress) -> None:
+            bar.update(task, completed=_share_done(event), detail=_describe(event))
+
+        yield update, announce
         bar.update(task, phase="done")
 
 
 def row_counter(phase: str) -> Callable[[int], None]:
-    """A function to tell of each batch of rows. It prints their total now and then, and nothing in a short run."""
+    """Return a function that counts batches of rows. It prints their total now and then, but not in a short run."""
     total, next_line = 0, time.monotonic() + _SECONDS_BEFORE_COUNTING
 
     def count(rows: int) -> None:
@@ -60,7 +58,7 @@ def row_counter(phase: str) -> Callable[[int], None]:
 
 
 class _PlainDisplay:
-    """A line whenever the phase or γ has changed or the gap has halved, and otherwise now and then."""
+    """Prints a line whenever the phase or γ has changed or the gap has halved, and otherwise now and then."""
 
     def __init__(self, console: Console) -> None:
         self._console = console
@@ -68,7 +66,8 @@ class _PlainDisplay:
         self._announced: dict[str, float] = {}
 
     def announce(self, phase: str, detail: str) -> None:
-        if detail and time.monotonic() - self._announced.get(phase, -math.inf) >= _SECONDS_BETWEEN_LINES:
+        is_due = time.monotonic() - self._announced.get(phase, -math.inf) >= _SECONDS_BETWEEN_LINES
+        if detail and (is_due or phase in _PHASES_WITH_A_LINE):
             self._console.print(f"{phase}: {detail}")
             self._announced[phase] = time.monotonic()
 
@@ -90,5 +89,5 @@ def _describe(event: Progress) -> str:
 
 
 def _share_done(event: Progress) -> float:
-    """The gap falls geometrically, so count its digits."""
+    """Return the share of the digits of `tol` that the gap has reached, since it falls geometrically."""
     return math.log(min(max(event.gap, event.tol), 1.0)) / math.log(event.tol)

@@ -43,12 +43,12 @@ def fact_lines(model: FittedModel) -> list[tuple[str, str]]:
 
 
 def html_tables(lines: list[tuple[str, str]], model: FittedModel, most_terms: int | None = None) -> str:
-    """The lines, and in place of the one named Linear a table of the coefficients."""
+    """Lay out the lines as a table, with a second table of the coefficients in place of the line named Linear."""
     columns, terms = model.columns, [(term, f"{value:,.6g}") for term, value in model.coefficients().items()]
     if not terms:
         return f"<table>{_html_rows(lines, 'left')}</table>"
     shown = terms[:most_terms]
-    notes = [f"There are {len(terms) - len(shown):,} more terms."] * (len(shown) < len(terms))
+    notes = [f"There are {len(terms) - len(shown):,} more terms."] if len(shown) < len(terms) else []
     if baselines := [f"{columns.labels[at]}={levels[0]}" for at, levels in columns.levels.items()]:
         notes.append(f"A category's coefficient is its difference from the first: {listing(baselines)}.")
     return (

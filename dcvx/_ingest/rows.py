@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, GraphNode, List, TaskRef
 
-from dcvx._common.errors import InputError, warn, without_cause
+from dcvx._common.errors import InputError, detach_cause, warn
 from dcvx._dataflow.dask_internals import DISK_BARRIER, NETWORK_BARRIER
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import Footprint, free_memory, memory_shortfall
@@ -236,4 +236,5 @@ def _outcome(work: Work[_Result], read: Read, *arguments: Any) -> tuple[_Result 
     try:
         return work(samples_of(read, arguments, doubts)), doubts
     except ValueError as error:
-        return without_cause(error), doubts
+        detach_cause(error)
+        return error, doubts

@@ -31,7 +31,7 @@ from sklearn.exceptions import DataConversionWarning
 from dcvx._common.errors import InputError, warn
 from dcvx._dataflow.dask_internals import ANY_SHUFFLE, DISK_READ, DISK_WRITE, as_task_objects, frames_as_one_graph
 from dcvx._dataflow.resources import Footprint, memory_shortfall
-from dcvx._dataflow.runners import current_client, current_runner
+from dcvx._dataflow.runners import computed, current_client, current_runner
 from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, Upstream, name_of, rows_per_batch
 from dcvx._io.cells import is_categorical, levels_of
 from dcvx._io.in_memory import (
@@ -138,7 +138,9 @@ def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Co
         if is_categorical(_head(column), label):
             distinct = column
             if is_dask_collection(column):
-                distinct = (da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates()).compute()
+                distinct = computed(
+                    da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates(split_out=1)
+                )
             levels[at] = levels_of([distinct], label)
     return Columns(table.shape[1], names, linear, levels)
 
@@ -150,7 +152,7 @@ def _head(column: Any) -> Any:
     if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Series([], dtype=column.dtype)
     blocks = np.ravel(column.to_delayed()) if isinstance(column, da.Array) else column.to_delayed()
-    return next((part for block in blocks if len(part := block.compute())), np.zeros(0))
+    return next((part for block in blocks if len(part := computed(block))), np.zeros(0))
 
 
 def _name_of(column: Any) -> str | None:

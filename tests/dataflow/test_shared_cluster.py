@@ -11,8 +11,10 @@ from functools import partial
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import distributed
 import numba
+import pandas as pd
 import pytest
 import zarr
 from dask.utils import key_split
@@ -165,7 +167,12 @@ def test_compiling_and_bytes_on_a_worker_reach_the_observers(client, tmp_path):
 
 @pytest.mark.usefixtures("client")
 def test_a_forked_child_fits_on_its_own_threads():
-    child = multiprocessing.get_context("fork").Process(target=lambda: assert_certified(fit(), X, Y))
+    def fit_twice():
+        assert_certified(fit(), X, Y)
+        frame = dd.from_pandas(pd.DataFrame({"x": X[:, 0], "kind": list("ab") * 24}), npartitions=2)
+        assert ConvexRegressor(linear_features=["kind"]).fit(frame, Y).report_.status == "optimal"
+
+    child = multiprocessing.get_context("fork").Process(target=fit_twice)
     child.start()
     child.join(120)
     child.kill()
