@@ -100,7 +100,7 @@ class Bounds:
         """Try to prove a gap of `aim` from this iterate. Return the gap that it promises."""
         repair_below = self.lower_bound / (1 - aim) if aim < 1 else math.inf
         lift_cost = LIFT_SHARE * aim * self.lower_bound if iterate.violation > 0 else 0.0
-        flow = replace(flow, problem=flow.problem.at(iterate.coef).with_value_multipliers(iterate.value_multipliers))
+        flow = replace(flow, problem=flow.problem.with_value_multipliers(iterate.value_multipliers).at(iterate.coef))
         fit, ideal_objective = feasible_fit(flow, iterate.candidate, lift_cost, repair_below)
         objective = flow.problem.objective(fit)
         if objective < self.objective:

@@ -27,7 +27,7 @@ def smoothed(model: Model, max_error: float) -> Model:
 
 def compressed(model: Model, max_error: float) -> Model:
     """Return a model on a few of the planes, which is within `max_error` of the fit at its points."""
-    problem, surface = model.data.problem, model.surface
+    problem, surface = model.data.problem.at(model.coef), model.surface
     allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # The rest is for rounding.
     if problem.has_free_level:  # Fewer planes lie below the fit, and they are raised by half of that distance later.
         allowed *= 2
@@ -47,7 +47,7 @@ def compressed(model: Model, max_error: float) -> Model:
     fit.slopes[kept] = few.fit.slopes
 
     # It is feasible too, so the same lower bound proves a gap for it.
-    objective = problem.at(model.coef).objective(fit) * problem.units.objective
+    objective = problem.objective(fit) * problem.units.objective
     gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
     report = replace(model.report, status=Status.COMPRESSED.value, objective=objective, gap=gap)
     return _derived(model, "compress", max_error, fit=fit, kept=kept, report=report)

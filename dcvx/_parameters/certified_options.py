@@ -45,7 +45,7 @@ _RULES: dict[str, Rule] = {
     ),
     "gamma": (lambda v: is_number(v) and v >= 0, "a finite number, zero or more"),
     "tol": (lambda v: is_number(v) and _FINEST_TOL <= v < 1, f"a number from {_FINEST_TOL} to below 1"),
-    "tau": (lambda v: is_number(v) and 0 < v < 1, "a number between 0 and 1"),
+    "tau": (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1"),
     "delta": (lambda v: is_number(v) and v > 0, "a positive number"),
     "lipschitz": (lambda v: v is None or (is_number(v) and v > 0), "None or a positive number"),
     "block_size": (lambda v: is_count(v) or (isinstance(v, str) and v == "auto"), '"auto" or a positive whole number'),
@@ -90,6 +90,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
     )
     if options.lipschitz and (norm := math.hypot(*np.clip(0.0, *shape.slope_limits()))) >= options.lipschitz:
         raise InputError(f"lipschitz must be above {norm:g}, the least norm of a slope within slope_bounds.")
+    _check_envelope(options)
     _check_method_can(options)
     return options
 
@@ -110,6 +111,18 @@ def _check_loss_parameters(given: Mapping[str, Any]) -> None:
         if given[name] != DEFAULTS[name] and given["loss"] not in users:
             losses = " or ".join(f'loss="{loss}"' for loss in users)
             raise InputError(f'{name} is the level of {losses}, and the loss is "{given["loss"]}".')
+
+
+def _check_envelope(options: Options) -> None:
+    """Refuse what cannot go with a `tau` of 0 or 1."""
+    if options.tau not in (0, 1):
+        return
+    if not options.loss_function.kept_side:
+        raise InputError('The tau of an expectile must be between 0 and 1. For an envelope, use loss="quantile".')
+    if options.linear_features and options.constraints:
+        raise InputError(
+            f"An envelope (tau={options.tau:g}) cannot have both linear_features and {options.constraints[0].name}."
+        )
 
 
 def _check_method_can(options: Options) -> None:

@@ -100,6 +100,12 @@ def _bound(given: Any, free: float, option: str) -> float | None:
 def checked_value_bounds(given: Any) -> list[float | None] | None:
     if given is None:
         return None
+    is_by_row = any(np.ndim(side) for side in given) if _is_pair(given) else np.size(given) > 2
+    if is_by_row:
+        raise InputError(
+            "value_bounds is one (low, high) for all rows. For a function that lies on or above a value at each row, "
+            'fit those values with loss="quantile" and tau=1, or with tau=0 for one that lies on or below them.'
+        )
     require(_is_pair(given), "value_bounds", given, "(low, high)")
     low, high = given
     low, high = _bound(low, -math.inf, "value_bounds"), _bound(high, math.inf, "value_bounds")

@@ -15,6 +15,7 @@ from dcvx._kernels.jit import Floats
 # Where a loss is straight, Newton's method sees this share of the curvature at its bend, and less further out. That
 # keeps a step from running far past the target.
 _QUANTILE_DAMPING, _HUBER_DAMPING = 0.04, 0.1
+_WALL = 1e15  # A row has to outweigh all the others to hold an envelope back, which this slope lets it do.
 
 
 class Effort(NamedTuple):
@@ -33,6 +34,7 @@ class Loss(ABC):
     degree: ClassVar[int] = 2  # The loss is measured in this power of the target's unit.
     needs_only_means: ClassVar[bool] = False  # If so, the rows at one point can be merged into their mean.
     is_scored_by_r_squared: ClassVar[bool] = False  # Otherwise a fit is scored by the loss that it saves.
+    has_threshold: ClassVar[bool] = False  # If so, the loss changes its form at a multiple of the target's spread.
     error_per_loss: ClassVar[float] = 1.0  # The error that users are shown is this multiple of the loss.
     effort: ClassVar[Effort] = Effort()
 
@@ -58,6 +60,15 @@ class Loss(ABC):
     @property
     def slope_range(self) -> tuple[float, float]:
         return -np.inf, np.inf
+
+    @property
+    def has_bounded_slope(self) -> bool:
+        return bool(np.isfinite(self.slope_range).all())
+
+    @property
+    def kept_side(self) -> int:
+        """It is 1 if the fit has to be on or above every target, −1 if on or below, and otherwise 0."""
+        return 0
 
     @property
     def least_curvature(self) -> float:
@@ -141,13 +152,18 @@ class Quantile(Loss):
     # It has almost no curvature, so a small gradient can be far from the minimum.
     effort = Effort(steps=10, accurate=0.03, acceptable=0.3)
 
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any]) -> "Quantile":
+        tau = parameters["tau"]
+        return Envelope(tau) if tau in (0, 1) else Quantile(tau)
+
     def value(self, residual: Floats) -> Floats:
         return np.maximum(-self.tau * residual, (1 - self.tau) * residual)
 
     def newton_terms(self, residual: Floats, last_slope: Floats, penalty: float) -> tuple[Floats, Floats, Floats]:
         unclipped = last_slope + penalty * residual
         slope = np.clip(unclipped, *self.slope_range)
-        beyond = np.maximum(unclipped / (1 - self.tau), unclipped / -self.tau)
+        beyond = np.maximum(*(unclipped / limit for limit in self.slope_range))
         curvature = penalty * np.where(beyond <= 1, 1.0, _QUANTILE_DAMPING / np.maximum(beyond, 1.0))
         return slope * residual - (slope - last_slope) ** 2 / (2 * penalty), slope, curvature
 
@@ -166,11 +182,39 @@ class Quantile(Loss):
 
 
 @dataclass(frozen=True)
+class Envelope(Quantile):
+    """The quantiles 1 and 0 are the nearest functions on or above every target, and on or below. Their loss is |r|.
+
+    The wrong side is forbidden. To the Newton steps and the lower bound, the loss is a steep wall there. That only
+    relaxes the problem, so the bound holds. A feasible fit gets the targets as limits on its values, in `Problem.at`.
+    """
+
+    def value(self, residual: Floats) -> Floats:
+        return np.abs(residual)
+
+    @property
+    def slope_range(self) -> tuple[float, float]:
+        return (-_WALL, 1.0) if self.tau else (-1.0, _WALL)
+
+    @property
+    def kept_side(self) -> int:
+        return 1 if self.tau else -1
+
+    @property
+    def error_name(self) -> str:
+        return "distance from the rows"
+
+    def __str__(self) -> str:
+        return f"on or {'above' if self.tau else 'below'} every row"
+
+
+@dataclass(frozen=True)
 class Huber(Loss):
     """Huber's loss is ½r² while |r| ≤ δ, and δ|r| − ½δ² beyond. It limits the influence of outliers."""
 
     delta: float
     name = "huber"
+    has_threshold = True
     # Beyond δ it has no curvature, so a small gradient can be far from the minimum.
     effort = Effort(steps=12, accurate=0.1, acceptable=1.0)
 

@@ -65,7 +65,7 @@ class Problem:
     @property
     def has_free_level(self) -> bool:
         """Whether a feasible fit stays feasible when a constant is added to it."""
-        return not any(constraint.fixes_level for constraint in self.constraints)
+        return not (self.datafit.loss.kept_side or any(constraint.fixes_level for constraint in self.constraints))
 
     @property
     def has_intercept(self) -> bool:
@@ -87,8 +87,10 @@ class Problem:
         return replace(self, x=self.x[rows], weight=weight, datafit=datafit)
 
     def at(self, coef: Floats) -> Self:
-        """Return the problem with the linear term's coefficients fixed."""
-        return replace(self, datafit=self.datafit.at(coef))
+        """Return the problem with the linear term's coefficients fixed. An envelope's targets then become limits."""
+        datafit, side = self.datafit.at(coef), self.datafit.loss.kept_side
+        limits = self.limits.beyond(datafit.rows, side, self.size) if side else self.limits
+        return replace(self, datafit=datafit, limits=limits)
 
     def with_value_multipliers(self, value_multipliers: Floats) -> Self:
         """Return the problem with the limits' multipliers ν fixed, so they count in `gradient` and `dual_value`."""
@@ -111,15 +113,16 @@ class Problem:
         if self.has_intercept:
             values -= np.average(values - self.target, weights=self.weight)
         flat = Fit(values, np.tile(slope, (self.size, 1)))
-        if not len(self.limits):
+        limited = self.at(np.zeros(self.datafit.n_terms))
+        if not len(limited.limits):
             return flat
-        if (planes := self.within_limits(flat)) is None:
+        if (planes := limited.within_limits(flat)) is None:
             raise InfeasibleError("No function of this shape meets value_bounds and through.")
         x, own = self.x, np.arange(self.size)
         higher = highest_planes(build_plane_tree(x, *planes, self.n), x, planes.values + LIMIT_VIOLATION, own)
         plane = np.where(higher < 0, own, higher)
         values = planes.values[plane] + row_dots(planes.slopes[plane], x - x[plane])
-        return Fit(self.limits.clipped(values), planes.slopes[plane])
+        return Fit(limited.limits.clipped(values), planes.slopes[plane])
 
     def within_limits(self, fit: Fit) -> Fit | None:
         """Move planes with admissible slopes until their maximum meets the value limits. Return None if it cannot."""

@@ -1,25 +1,23 @@
 """The datafit for any loss, with or without a linear term. Rows stay apart unless the loss cannot tell them apart.
 
-A loss of degree one needs care with targets that lie very far from the rest. It ignores how far they are, once they are
-beyond the fit. Yet they set the target's standard deviation, which is the solvers' unit, and they can dwarf the rest of
-the objective and hide it within a relative gap. So the Newton steps see them as clipped, and the tolerance shrinks.
+A loss with a bounded slope needs care with targets that lie very far from the rest. It ignores how far they are, once
+they are beyond the fit. Yet they can set the solvers' unit, and they can dwarf the rest of the objective and hide it
+within a relative gap. So the Newton steps see them as clipped, and the tolerance shrinks.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy
 
-from dcvx._kernels.jit import Flags, Floats
+from dcvx._kernels.jit import Floats
 from dcvx._problem.datafits import Datafit, LossRows, LossState, NewtonTerm
 from dcvx._problem.losses import Effort, Loss
-from dcvx._problem.scaling import mean_and_spread
+from dcvx._problem.scaling import OrdinaryRange, mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
-_FAR = 10.0  # A target is far if it is this many interquartile ranges from the median.
-_HEADROOM = 4.0  # A clipped target stays this many times as far out as its fitted value.
 _KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # A kink's penalty is the first at σ = 1, and grows by the second as a power.
 _MAX_KINK_PENALTY = 2000.0  # A higher one would magnify the residuals' rounding.
 _DOMINATED = 0.3  # If the other targets have a smaller spread, the far ones make up the standard deviation.
@@ -27,27 +25,6 @@ _STIFF = 500.0  # Only a fine tolerance leads to a σ as large as this.
 _GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
 _LEAST_SLACK = 1e-9  # With it, rows whose slopes are all at a limit can still share out a difference.
 _LOG_STEP_RANGE = 20.0  # The logarithm of a loss's step is sought this far from that of least squares.
-
-
-class OrdinaryRange(NamedTuple):
-    """The targets that are not far lie within `reach` of `middle`. The reach is infinite if none is far."""
-
-    middle: float = 0.0
-    reach: float = np.inf
-
-    @classmethod
-    def of(cls, target: Floats) -> Self:
-        low, middle, high = np.quantile(np.unique(target), [0.25, 0.5, 0.75])
-        found = cls(float(middle), _FAR * float(high - low))
-        return found if found.excludes(target).any() else cls()
-
-    def excludes(self, target: Floats) -> Flags:
-        return np.abs(target - self.middle) > self.reach
-
-    def clipped(self, target: Floats, fitted: Floats | None = None) -> Floats:
-        """Clip the far targets. Each stays well beyond its `fitted` value, so a fit can follow it in a few rounds."""
-        reach = self.reach if fitted is None else np.maximum(self.reach, _HEADROOM * np.abs(fitted - self.middle))
-        return np.clip(target, self.middle - reach, self.middle + reach)
 
 
 class RowLoss(Datafit):
@@ -82,6 +59,8 @@ class RowLoss(Datafit):
 
     def constant_loss(self) -> float:
         ends, ones = (self.rows.target.min(), self.rows.target.max()), np.ones(len(self.target))
+        if side := self.loss.kept_side:
+            return self.value((max(ends) if side > 0 else min(ends)) * ones)
         return float(scipy.optimize.minimize_scalar(lambda level: self.value(level * ones), bounds=ends).fun)
 
     def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
@@ -98,11 +77,11 @@ class RowLoss(Datafit):
 
     @cached_property
     def ordinary(self) -> OrdinaryRange:
-        return OrdinaryRange.of(self.rows.target) if self.loss.degree == 1 else OrdinaryRange()
+        return OrdinaryRange.of(self.rows.target) if self.loss.has_bounded_slope else OrdinaryRange()
 
     @cached_property
     def spread(self) -> float:
-        if np.isinf(self.ordinary.reach):
+        if np.isinf(self.ordinary.reach) or self.loss.degree == 2:  # The curvature of squares has no unit.
             return 1.0
         return mean_and_spread(self.ordinary.clipped(self.rows.target), self.rows.weight)[1]
 

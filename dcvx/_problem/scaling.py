@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dcvx._common.errors import InputError
-from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._kernels.linalg import pad_columns
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points
@@ -14,6 +15,8 @@ from dcvx._problem.variables import Units
 
 FLOAT_RANGE = 1e280  # This is below the largest float by enough to leave room for sums.
 _DEPENDENCE_RANGE = (1e-10, 1e-3)  # The threshold for dependent linear terms stays within these.
+_FAR = 10.0  # A target is far if it is this many interquartile ranges from the median.
+_HEADROOM = 4.0  # A clipped target stays this many times as far out as its fitted value.
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,33 @@ def mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
     return float(column[0] + reach * mean), float(reach * spread)
 
 
+class OrdinaryRange(NamedTuple):
+    """The targets that are not far lie within `reach` of `middle`. The reach is infinite if none is far."""
+
+    middle: float = 0.0
+    reach: float = np.inf
+
+    @classmethod
+    def of(cls, target: Floats) -> Self:
+        low, middle, high = np.quantile(np.unique(target), [0.25, 0.5, 0.75])
+        found = cls(float(middle), _FAR * float(high - low))
+        return found if found.excludes(target).any() else cls()
+
+    def excludes(self, target: Floats) -> Flags:
+        return np.abs(target - self.middle) > self.reach
+
+    def clipped(self, target: Floats, fitted: Floats | None = None) -> Floats:
+        """Clip the far targets. Each stays well beyond its `fitted` value, so a fit can follow it in a few rounds."""
+        reach = self.reach if fitted is None else np.maximum(self.reach, _HEADROOM * np.abs(fitted - self.middle))
+        return np.clip(target, self.middle - reach, self.middle + reach)
+
+
+def ordinary_spread(target: Floats, weight: Floats) -> float:
+    """Return the standard deviation of the targets that are not far."""
+    is_ordinary = ~OrdinaryRange.of(target).excludes(target)
+    return mean_and_spread(target[is_ordinary], weight[is_ordinary])[1]
+
+
 def standardizes(options: Options) -> bool:
     return options.standardize or options.gamma == 0  # Without a penalty, nothing depends on units.
 
@@ -93,6 +123,9 @@ def scaling_for(rows: Points, given_spread: Floats | None, added: Floats, option
         x_unit = float(scale.max() * np.sqrt(np.mean((scale / scale.max()) ** 2)))
         scale.fill(x_unit)
     y_centre, y_spread = _target_moments(rows, weight, weight_scale)
+    if options.loss_function.has_threshold and (is_far := OrdinaryRange.of(rows.y).excludes(rows.y)).any():
+        # The threshold is in this unit, so an outlier must not set it.
+        y_centre, y_spread = _target_moments(rows.take(np.flatnonzero(~is_far)), weight[~is_far], weight_scale)
     dependent = _dependence_threshold(rows.X[:, n:], centre[n:], spread[n:])
     if any(constraint.fixes_level for constraint in options.constraints):
         centre[n:] = 0.0  # The values are then those of the function alone, with no share of the linear term.

@@ -169,6 +169,7 @@ def _conflict_in(options: Options, is_feasible: Callable[[Options], bool]) -> st
             if setting := getattr(options, whole.name):
                 try_without(whole.name, whole.of(setting).without(part))
     culprits = [
+        *([str(options.loss_function)] if options.loss_function.kept_side else []),
         *map(str, options.constraints),
         *(name for name, free in on_slopes.items() if getattr(options, name) != free),
     ]

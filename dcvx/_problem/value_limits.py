@@ -16,7 +16,7 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import Found, worst_points
 from dcvx._kernels.tree import build_tree
 from dcvx._problem.constraints import Constraint, KernelLists
-from dcvx._problem.datafits import LossState, NewtonTerm
+from dcvx._problem.datafits import LossRows, LossState, NewtonTerm
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import SlopeSet, project
 from dcvx._problem.tolerances import LIMIT_RELATIVE_VIOLATION, LIMIT_VIOLATION
@@ -60,6 +60,16 @@ class ValueLimits:
         low = np.full(size, -np.inf)
         low[self.point] = self.low
         return low
+
+    def beyond(self, rows: LossRows, side: int, size: int) -> Self:
+        """Return the limits for values that are also on or above (`side` is 1) or on or below (−1) every target."""
+        low, high, multipliers = self.lows(size), np.full(size, np.inf), np.zeros(size)
+        high[self.point], multipliers[self.point] = self.high, self.multipliers
+        if side > 0:
+            np.maximum.at(low, rows.point, rows.target)
+        else:
+            np.minimum.at(high, rows.point, rows.target)
+        return type(self)(np.arange(size), low, high, multipliers)
 
     def clipped(self, values: Floats) -> Floats:
         values = values.copy()

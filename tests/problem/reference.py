@@ -29,9 +29,15 @@ class Model:
                 self.X, self.Z = np.r_[self.X, [point]], np.pad(self.Z, ((0, 1), (0, 0)))
                 self.y, self.w = np.r_[self.y, value], np.r_[self.w, middle]
 
+    @property
+    def is_envelope(self):
+        return self.given.tau in (0, 1)
+
     def objective(self, values, slopes, coef):
         over, tau = values + (self.Z @ coef if self.Z.size else 0) - self.y, self.given.tau
-        if self.given.loss == "quantile":
+        if self.is_envelope:
+            loss = cp.abs(over)
+        elif self.given.loss == "quantile":
             loss = tau * cp.neg(over) + (1 - tau) * cp.pos(over)
         elif self.given.loss == "huber":
             loss = cp.huber(over, self.given.delta * self.y_spread) / 2
@@ -61,6 +67,9 @@ class Model:
         low, high = self.given.value_bounds or (None, None)
         constraints += ([] if low is None else [values >= low]) + ([] if high is None else [values <= high])
         constraints += [values[(points == point).all(axis=1).argmax()] == value for point, value in self.through]
+        if self.is_envelope:
+            fitted = values[group] + (self.Z @ coef if self.Z.size else 0)
+            constraints += [fitted >= self.y if self.given.tau else fitted <= self.y]
         if theta is None:
             constraints += [violations[~np.eye(len(points), dtype=bool)] <= 0] if len(points) > 1 else []
             constraints += [intercepts == 0] if self.given.homogeneous else []
@@ -99,4 +108,5 @@ class Model:
         theta = fit.multipliers_
         assert (theta.toarray()[~np.eye(len(values), dtype=bool)] >= 0).all()
         assert report.lower_bound <= self.dual_value(theta) + 1e-7 * report.objective
+        assert not self.is_envelope or ((2 * fit.tau - 1) * (fit.fitted_ - self.y[: self.n_rows])).min() >= -rounding
         assert report.gap <= fit.tol

@@ -31,3 +31,16 @@ def test_it_resists_outliers_and_is_stored(tmp_path):
     assert (dcvx.load(tmp_path).delta, dcvx.load(tmp_path).summary()) == (0.05, robust.summary())
     with pytest.raises(dcvx.StoreError, match=r"delta is 0\.05 there"):
         robust.set_params(delta=1).fit(X, y)
+
+
+@pytest.mark.parametrize("wild", [1e3, 1e9])
+def test_a_far_target_does_not_set_the_threshold(wild):
+    X, y = bowl(40, 2)
+    at, ones = (X**2).sum(axis=1).argmin(), np.ones(40)
+    model = ConvexRegressor(loss="huber", delta=0.3).fit(X, np.where(np.arange(40) == at, wild, y))
+    # Beyond the threshold its distance does not matter, so a target that is not far gives the same fit.
+    near = np.where(np.arange(40) == at, y.max() + 3 * y.std(), y)
+    same = ConvexRegressor(loss="huber", delta=0.3 * np.delete(y, at).std() / near.std(), tol=1e-7).fit(X, near)
+    Model(same, X, X[:, :0], near, ones).assert_certified()
+    np.testing.assert_allclose(model.fitted_, same.fitted_, atol=0.02 * y.std())
+    assert model.report_.status == "optimal"
