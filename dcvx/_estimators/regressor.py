@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dcvx._common.errors import InputError
 from dcvx._common.events import Listener
 from dcvx._estimators.base import documented_like
 from dcvx._estimators.certified import CertifiedRegressor
@@ -51,9 +52,11 @@ class ConvexRegressor(CertifiedRegressor):
         What is minimised. The squared loss fits the mean, and the next two fit the quantile or expectile `tau`.
         Huber's loss is squared for small residuals and linear for large ones, so that outliers count for less.
     tau : float, default=0.5
-        The level of the quantile or expectile, between 0 and 1.
+        The level of the quantile or expectile, between 0 and 1. The quantile 1 is the envelope that lies on or above
+        every row, and the quantile 0 is the one on or below.
     delta : float, default=1.0
-        The residual, in standard deviations of y, beyond which Huber's loss is linear.
+        The residual, in standard deviations of y, beyond which Huber's loss is linear. Targets that lie very far from
+        the rest do not count in that standard deviation.
     linear_features : list of str or int, optional
         The names or positions of columns that enter as a linear term beside the convex function. They may be
         categorical.
@@ -180,7 +183,8 @@ class ConvexRegressorCV(CertifiedRegressor):
     Parameters
     ----------
     gammas : list of float, optional
-        The positive candidates for γ. By default there are eight, from 1 to 1e-4.
+        The positive candidates for γ. By default there are eight, from 1 to 1e-4, and smaller ones are added for as
+        long as the held-out error falls.
     cv : int, scikit-learn splitter or list of (train, test) rows, default=5
         A number of folds deals the rows out by a hash of their values, so that their order does not matter. The
         other forms need X in memory.
@@ -248,7 +252,8 @@ class ConvexRegressorCV(CertifiedRegressor):
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
         if not isinstance(model, Model) or not (search := model.identity.settings["cross_validation"]):
             return None
-        parameters = parameters_of(model) | {"gammas": search["gammas"], "cv": search["cv"]}
+        went_on = model.gamma_choice and len(model.gamma_choice.gammas) > len(search["gammas"])
+        parameters = parameters_of(model) | {"gammas": None if went_on else search["gammas"], "cv": search["cv"]}
         del parameters["gamma"]
         return parameters
 
@@ -259,10 +264,13 @@ class ConvexRegressorCV(CertifiedRegressor):
         return [float(gamma) for gamma in gammas]
 
     def _options(self, columns: Columns) -> Options:
-        return checked_options(self.get_params(deep=False) | {"gamma": max(self._gammas())}, columns)
+        options = checked_options(self.get_params(deep=False) | {"gamma": max(self._gammas())}, columns)
+        if options.loss_function.kept_side:
+            raise InputError("An envelope cannot be cross-validated, since it does not bound rows that are held out.")
+        return options
 
     def _search(self, rows: Rows) -> Search:
-        return Search(self._gammas(), checked_folds(self.cv, rows))
+        return Search(self._gammas(), checked_folds(self.cv, rows), goes_on=self.gammas is None)
 
     def _adopt(self, model: Model) -> Self:
         if choice := model.gamma_choice:

@@ -41,6 +41,7 @@ DIGEST_PREFIX = "splits "  # A store keeps this and a digest in the place of giv
 _SETTLED = 0.01  # A fit has settled once a round changes its held-out loss by less than this share.
 _SETTLED_GAP = 0.02  # Its objective must also be within this share of its lower bound.
 _MOST_ROUNDS = 60  # A fit that has not settled after these is used as it is, with a warning.
+_FURTHER_DECADES, _LEAST_GAMMA = 2, 1e-12  # A search that goes on adds so many powers of ten at a time, down to this.
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Search:
 
     gammas: list[float]
     folds: int | Splits
+    goes_on: bool = False  # If so, smaller candidates are added for as long as the error falls.
 
     def identity(self) -> dict[str, Any]:
         return {"gammas": self.gammas, "cv": identity_of_folds(self.folds)}
@@ -74,7 +76,33 @@ def cross_validate(rows: Rows, options: Options, search: Search, deadline: float
         raise InputError("Too few distinct rows to cross-validate: with 1 sample, a fold has none to fit or to test.")
     announce("cross-validating", f"{len(search.gammas)} values of gamma on {len(folds)} folds")
     options = replace(options, method=DEFAULT_METHOD, block_size=None, gamma=max(search.gammas))
-    given = options, search.gammas, deadline
+    gammas = list(search.gammas)
+    errors, unsettled = _held_out_errors(folds, options, gammas, deadline)
+    while search.goes_on and _is_still_falling(gammas, errors) and time.time() < deadline:
+        further = [float(f"{gammas[-1] / 10**step:.0e}") for step in range(1, _FURTHER_DECADES + 1)]
+        announce("cross-validating", f"gamma down to {further[-1]:g}, since the error still falls")
+        # The path starts from the last γ again, since a cold start at a tiny one is slow.
+        more, more_unsettled = _held_out_errors(folds, options, [gammas[-1], *further], deadline)
+        gammas, errors, unsettled = gammas + further, errors + more[1:], unsettled + more_unsettled
+    if unsettled:
+        from sklearn.exceptions import ConvergenceWarning  # It is slow to import, and a plain fit does without it.
+
+        message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
+        warn(message, ConvergenceWarning)
+    is_cut_short = unsettled > 0 and time.time() >= deadline
+    return GammaChoice(gammas[int(np.argmin(errors))], gammas, errors, is_cut_short)
+
+
+def _is_still_falling(gammas: list[float], errors: list[float]) -> bool:
+    """Tell whether a smaller γ is worth trying, after candidates that go from large to small."""
+    return gammas[-1] > _LEAST_GAMMA and errors[-1] < (1 - _SETTLED) * min(errors[:-1])
+
+
+def _held_out_errors(
+    folds: list[_TrainAndTest], options: Options, gammas: list[float], deadline: float
+) -> tuple[list[float], int]:
+    """Return the mean held-out loss at each γ, and the number of fits that did not settle."""
+    given = replace(options, gamma=max(gammas)), gammas, deadline
     with current_runner() as runner:
         if _fit_side_by_side(folds, options, runner):
             graph = Graph()
@@ -82,13 +110,7 @@ def cross_validate(rows: Rows, options: Options, search: Search, deadline: float
         else:
             paths = [_path(fold, *given, runner) for fold in folds]
     errors = np.sum([losses for losses, _ in paths], axis=0) / sum(fold.test.weight.sum() for fold in folds)
-    if unsettled := sum(count for _, count in paths):
-        from sklearn.exceptions import ConvergenceWarning  # It is slow to import, and a plain fit does without it.
-
-        message = f"{unsettled} fits of the cross-validation stopped early, so their errors may be too high."
-        warn(message, ConvergenceWarning)
-    is_cut_short = unsettled > 0 and time.time() >= deadline
-    return GammaChoice(search.gammas[int(np.argmin(errors))], search.gammas, errors.tolist(), is_cut_short)
+    return errors.tolist(), sum(count for _, count in paths)
 
 
 def _folds(rows: Rows, options: Options, search: Search) -> Iterator[_TrainAndTest]:

@@ -9,7 +9,7 @@ from dcvx._common.events import Report
 from dcvx._problem.options import Columns, Options
 from dcvx._solvers.loop import Status
 
-FAR_TARGETS = "Some targets lie very far from the rest. Clip or remove them, which changes a quantile little."
+FAR_TARGETS = "Some targets lie very far from the rest. Check them, and clip or remove any that are wrong."
 _DIRECTIONS = {-1: " (decreasing)", 0: "", 1: " (increasing)"}
 _ENDINGS: dict[str, str] = {
     Status.MAX_ITER: "It stopped at max_iter.",
@@ -53,6 +53,7 @@ class Figures:
     n_dropped: int
     weight: float  # the total weight of the rows
     loss: float  # the objective without the penalty
+    loss_within_points: float  # the part of it that no fit can save, since merged rows differ in their targets
     constant_loss: float  # the loss of the best constant
     has_far_targets: bool  # whether a few far targets make up nearly all of the objective
     touches_limits: bool  # whether `value_bounds` or `through` holds the fit at some point

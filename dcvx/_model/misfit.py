@@ -1,11 +1,12 @@
 """Evidence, from the observations alone, that a model does not suit them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
-from dcvx._common.errors import Hint
+from dcvx._common.errors import Hint, listing
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import Observed
 
@@ -13,7 +14,11 @@ _MOST_ROWS, _MOST_WORK = 20_000, 2e7  # These limit a regression, which costs ro
 _LEAST_GAIN = 0.05  # A curve must save this share of a plane's squared error to be worth a hint.
 _FLAT = 0.25  # A fit is flat if its squared distance from a plane is below this share of that gain.
 _SCORE = 3  # The score test asks for this many standard errors.
-_MOST_PROBES = 200
+_SCORE_OF_DIRECTION, _SCORE_IF_CONSTANT = 4.5, 2.5  # A wrong direction must show by this many standard errors.
+_LEAST_CORRELATION = 0.15  # A weaker trend against the direction explains too little to matter.
+_CONSTANT = 1e-3  # A fit is a constant if it varies by less than this share of the targets' range.
+_MUCH_NEARER = 0.5  # A fit with less than this share of a plane's squared error owes much to its flexibility.
+_MOST_PROBES = 200  # This many points are tested for being vertices.
 _MANY_VERTICES = 1 / 3  # This share of the points is many, since the test finds about half of the true vertices.
 
 
@@ -25,7 +30,7 @@ class Linear:
         self.data = data = observed.sample(int(np.clip(_MOST_WORK / n**2, _MOST_PROBES, _MOST_ROWS)))
         self.x = standard_scores(data.X)
         self._root_weight = np.sqrt(data.weight / data.weight.max())
-        self._basis = _orthonormal(self._root_weight[:, None] * np.c_[np.ones(len(self.x)), self.x])
+        self._basis = orthonormal(self._root_weight[:, None] * np.c_[np.ones(len(self.x)), self.x])
         self.leverage = np.sum(self._basis**2, axis=1)
         self.unit = float(np.ptp(data.target)) or 1.0
         self.target = (data.target - data.target[0]) / self.unit
@@ -69,12 +74,40 @@ def wrong_shape(linear: Linear, shape: str) -> Hint | None:
     )
 
 
+def wrong_direction(linear: Linear, directions: Sequence[int], labels: Sequence[str]) -> Hint | None:
+    """Warn if the targets move against the sign of `monotonic_cst` in a feature, and the residuals do so too.
+
+    It compares ranks, so that neither a skewed feature nor a few far targets decide.
+    """
+    if not any(directions):
+        return None
+    data, weight = linear.data, linear.data.weight / linear.data.weight.sum()
+    *features, target, residual = (rank_scores(column, weight) for column in (*data.X.T, data.target, data.residual))
+    design = linear.weighted(np.column_stack(features))
+    trends = np.linalg.lstsq(design, linear.weighted(target))[0]
+    against = -np.array(directions) * (np.array(features) @ (weight * residual))  # the rank correlations
+    # This is Fisher's z. A constant fit needs less evidence, since it is of no use whatever the reason.
+    scores = np.arctanh(np.clip(against, 0, 0.99)) * math.sqrt(max(1 / (weight @ weight) - 2, 0))
+    needed = _SCORE_IF_CONSTANT if np.ptp(data.fitted) < _CONSTANT * linear.unit else _SCORE_OF_DIRECTION
+    is_wrong = (scores > needed) & (against > _LEAST_CORRELATION) & (directions * trends < 0)
+    if not is_wrong.any():
+        return None
+    wrong = np.flatnonzero(is_wrong).tolist()
+    moves = [f"{'fall' if directions[at] > 0 else 'rise'} with {labels[at]}" for at in wrong]
+    return Hint(
+        f"The targets {listing(moves)}, but the fit is required to go the other way, so it cannot follow them.",
+        "Check the signs in monotonic_cst: 1 is increasing, and -1 is decreasing.",
+        "Check --increasing and --decreasing.",
+    )
+
+
 def follows_noise(linear: Linear) -> bool:
-    """Whether a fit that is very near its data owes that to having too few points for its features."""
+    """Whether the fit is much nearer to its data than a plane, and has too few points for its features."""
     left = linear.left_of(linear.target)
     error = np.sum(linear.weighted(linear.data.residual / linear.unit) ** 2)
-    is_owed_to_a_plane = len(left) > 2 * linear.x.shape[1] and error > 0.25 * (left @ left)
-    return not is_owed_to_a_plane and _has_many_vertices(linear)
+    if len(left) <= 2 * linear.x.shape[1]:  # A plane follows the noise too, so compare with a constant.
+        left = linear.weighted(linear.target - np.average(linear.target, weights=linear.data.weight))
+    return bool(error < _MUCH_NEARER * (left @ left)) and _has_many_vertices(linear)
 
 
 def _has_many_vertices(linear: Linear) -> bool:
@@ -82,7 +115,7 @@ def _has_many_vertices(linear: Linear) -> bool:
 
     A point is a vertex if, in its own direction from the centre, no other lies as far out.
     """
-    x = _orthonormal(linear.x)
+    x = orthonormal(linear.x)
     probes = np.arange(0, len(x), max(len(x) // _MOST_PROBES, 1))
     return x.shape[1] > 1 and bool(np.mean((x[probes] @ x.T).argmax(axis=1) == probes) > _MANY_VERTICES)
 
@@ -93,7 +126,17 @@ def standard_scores(X: Floats) -> Floats:
     return (unit - unit.mean(axis=0)) / np.where(span > 0, unit.std(axis=0), 1.0)
 
 
-def _orthonormal(columns: Floats) -> Floats:
+def rank_scores(values: Floats, weight: Floats) -> Floats:
+    """Return the weighted ranks, with a mean of 0 and a variance of 1, for weights that add up to 1."""
+    level = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(level, weight)
+    ranks = (np.cumsum(mass) - mass / 2 - 0.5)[level]
+    spread = math.sqrt(weight @ ranks**2)
+    return ranks / spread if len(mass) > 1 and spread else np.zeros(len(values))
+
+
+def orthonormal(columns: Floats) -> Floats:
+    """Return an orthonormal basis of the space that the columns span."""
     basis, singular, _ = np.linalg.svd(columns, full_matrices=False)
     return basis[:, singular > 1e-10 * singular[0]]
 

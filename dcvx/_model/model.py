@@ -122,6 +122,7 @@ class Model(FittedModel):
             n_dropped=self.n_dropped,
             weight=float(datafit.rows.weight.sum()) * problem.units.weight,
             loss=datafit.at(self.coef).value(self.fit.values) * unit,
+            loss_within_points=datafit.constant * unit,
             constant_loss=datafit.constant_loss() * unit,
             has_far_targets=problem.datafit.ordinary_share(self.report.objective / unit) < _ORDINARY_SHARE,
             touches_limits=bool((problem.limits.slack(self.fit.values) <= VISIBLE_MOVE).any()),

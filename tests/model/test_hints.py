@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 from sklearn.exceptions import ConvergenceWarning
 
-from dcvx import ConvexRegressor, ConvexRegressorCV, FitWarning
+from dcvx import ConvexRegressor, ConvexRegressorCV, FitWarning, load
 from dcvx._cli import main
 from dcvx._model.interface import Observed
 from dcvx._model.misfit import Linear, wrong_shape
@@ -17,6 +17,10 @@ from tests.reference import FIRMS, bowl
 
 TRUTHS = [lambda X: (X**2).sum(1), lambda X: X.sum(1), lambda X: np.exp(X.mean(1)), lambda X: np.maximum(X, 0).max(1)]
 STRIKES = np.geomspace(5, 2000, 40)[:, None]
+_RNG = np.random.default_rng(0)
+LOGS, NOISE, WIDE = _RNG.normal(0, 2, 300), _RNG.normal(0, 0.1, 300), _RNG.normal(size=(100, 8))
+SKEWED, STEPS = np.exp(LOGS)[:, None], np.arange(1.0, 301)[:, None]
+RISING = np.log(STEPS[:, 0]) + _RNG.exponential(0.7, 300)
 
 
 def call_prices(strikes):
@@ -65,9 +69,17 @@ def test_linear_data_do_not_bend_the_other_way_however_noisy():
         (ConvexRegressor(), bowl(100, 20), "nearly interpolates.*ConvexRegressorCV"),
         (ConvexRegressor(), bowl(20, 30), "nearly interpolates"),
         (ConvexRegressor(shape="concave"), bowl(300, 2), 'nearly flat.*shape="convex"'),
-        (ConvexRegressor(gamma=100), bowl(100, 2), "flattened the fit: gamma=100.*gamma=0"),
+        (ConvexRegressor(gamma=100), bowl(100, 2), "penalty gamma=100, not the shape.*gamma=0"),
         (ConvexRegressor(slope_bounds=(-1, 0)), (STRIKES, call_prices(STRIKES).round(2)), "penalty.*gamma=0"),
-        (ConvexRegressor(shape="concave"), (STRIKES, -call_prices(STRIKES)), "penalty.*concave already"),
+        (ConvexRegressor(shape="concave"), (STRIKES, -call_prices(STRIKES)), "penalty.*another concave function"),
+        (ConvexRegressor(shape="concave"), (SKEWED, LOGS + NOISE), "penalty gamma=0.001"),
+        (ConvexRegressor(shape="concave", loss="huber"), (SKEWED, LOGS + NOISE), "penalty.*less huber loss"),
+        (ConvexRegressor(shape="concave", loss="quantile", tau=0.002), (STEPS, RISING), "penalty.*quantile loss"),
+        (ConvexRegressor(loss="quantile", tau=1), (SKEWED, -LOGS), "penalty.*distance from the rows"),
+        (ConvexRegressor(shape="concave", monotonic_cst=-1), (SKEWED, LOGS + NOISE), "rise with x0.*monotonic_cst"),
+        (ConvexRegressor(monotonic_cst=1), (np.c_[STEPS, NOISE], STEPS[:, 0] - 1e3 * NOISE), "fall with x1, but"),
+        (ConvexRegressor(monotonic_cst=1), ([[1], [2], [3]] * 5, [5, 3, 2] * 5), "fall with x0"),
+        (ConvexRegressor(), (WIDE, WIDE.sum(1) + 20 * NOISE[:100]), "can follow the noise"),
         (ConvexRegressorCV(gammas=[1, 0.3], cv=2), bowl(100, 1, noise=0.05), "at an end.*smaller"),
     ],
 )
@@ -80,10 +92,27 @@ def test_a_fault_is_named_once(estimator, data, expected):
 def test_the_penalty_is_blamed_for_what_it_did_and_no_more():
     prices = call_prices(STRIKES)
     (message,) = warnings_of(model := ConvexRegressor(), STRIKES, prices)
-    assert f"by up to {abs(model.fitted_ - prices).max():.3g}:" in message
+    distance, saving = map(float, re.search(r"up to (\S+) away from it, has (\d+)%", message).groups())
+    assert distance == pytest.approx(abs(model.fitted_ - prices).max(), rel=0.1)
+    assert saving >= 90
     assert warnings_of(exact := ConvexRegressor(gamma=0), STRIKES, prices) == []
     assert abs(exact.fitted_ - prices).max() < 0.01 * abs(model.fitted_ - prices).max()
     assert warnings_of(ConvexRegressor(slope_bounds=(-0.7, 0)), STRIKES, prices) == []  # the bound moves this one
+
+
+def test_the_penalty_is_not_blamed_for_a_misfit_that_is_small_beside_the_noise_of_repeated_rows():
+    X, prices = np.tile(STRIKES, (2, 1)), call_prices(STRIKES)
+    assert warnings_of(ConvexRegressor(), X, np.r_[prices + 10, prices - 10]) == []
+
+
+def test_the_default_search_goes_on_while_the_error_falls(tmp_path):
+    model = ConvexRegressorCV(shape="concave", cv=3, store=tmp_path).fit(SKEWED, LOGS + NOISE)
+    assert model.gamma_ < 1e-4
+    assert np.sqrt(np.mean((model.fitted_ - LOGS) ** 2)) < 0.1
+    assert model.cv_errors_[-1] > 0.99 * model.cv_errors_[:-1].min()
+    loaded = load(tmp_path)
+    assert (loaded.gammas, list(loaded.gammas_)) == (None, list(model.gammas_))
+    assert len(ConvexRegressorCV(cv=3).fit(*bowl(60, 2)).gammas_) == 8
 
 
 def test_a_fit_that_has_hardly_begun_has_none():
