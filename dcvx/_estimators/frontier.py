@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags
 
+from dcvx._common.errors import InputError, listing
 from dcvx._common.events import Observers
 from dcvx._estimators.base import Regressor, documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._fitting.frontier import fit_frontier
 from dcvx._frontier.decomposition import METHODS
 from dcvx._frontier.model import FrontierModel
-from dcvx._frontier.specification import ERROR_TERMS, RETURNS, SHAPES, Specification
+from dcvx._frontier.specification import ENVELOPE, ERROR_TERMS, RETURNS, SHAPES, Specification
 from dcvx._ingest.rows import Rows
 from dcvx._parameters.checks import check_choice
 from dcvx._problem.options import Columns
@@ -21,7 +22,7 @@ _CHOICES: dict[str, Collection[str]] = {
     "kind": SHAPES,
     "error": ERROR_TERMS,
     "returns": RETURNS,
-    "decomposition": METHODS,
+    "decomposition": (*METHODS, ENVELOPE),
 }
 _STEP_PARAMETERS = ("linear_features", "gamma", "tol", "max_time")
 
@@ -51,8 +52,9 @@ class StochasticFrontier(Regressor[FrontierModel]):
         Whether errors are in proportion to the size of a firm, which needs y > 0, or are alike for all sizes.
     returns : {"variable", "constant"}, default="variable"
         The returns to scale. If they are constant, doubling x doubles f.
-    decomposition : {"moments", "quasi-likelihood"}, default="moments"
-        How the residuals are split into noise and inefficiency.
+    decomposition : {"moments", "quasi-likelihood", "envelope"}, default="moments"
+        How the residuals are split into noise and inefficiency. "envelope" is data envelopment analysis, which allows
+        for no noise and puts the frontier on the best firms. It takes no `linear_features`, `gamma` or `max_time`.
     linear_features : list of str or int, optional
         The names or positions of the contextual variables z, which describe a firm's conditions. They may be
         categorical.
@@ -67,22 +69,26 @@ class StochasticFrontier(Regressor[FrontierModel]):
     Attributes
     ----------
     efficiency_ : ndarray of shape (n_rows,)
-        Each firm's efficiency, from 0 to 1, where 1 is on the frontier. With multiplicative errors it is exp(−u). With
-        additive errors it is (f − u)/f for production and f/(f + u) for cost, where f is the frontier at the firm.
+        Each firm's efficiency, from 0 to 1. With multiplicative errors it is exp(−u). With additive errors it is
+        (f − u)/f for production and f/(f + u) for cost, where f is the frontier at the firm. An envelope gives y/f
+        for production and f/y for cost, and its best firms score 1.
     inefficiency_ : ndarray of shape (n_rows,)
         Each firm's u, as its expected value given the residual (Jondrow, Lovell, Materov and Schmidt 1982).
     residuals_ : ndarray of shape (n_rows,)
         The residuals of least squares, in logarithms if the errors are multiplicative.
     sigma_u_ : float
-        The scale of inefficiency. It is 0 if the residuals are skewed the wrong way.
+        The scale of inefficiency. It is 0 if the residuals are skewed the wrong way. For an envelope it is the
+        root mean square of u.
     sigma_v_ : float
         The standard deviation of the noise. It is 0 if the residuals are too skewed to leave room for any.
+    skewness_pvalue_ : float
+        How likely so much skew in the residuals would be if no firm were inefficient. It is NaN for an envelope.
     mean_inefficiency_ : float
-        The mean of u, by which the least-squares fit is moved to become the frontier.
+        The mean of u, by which a least-squares fit is moved to become the frontier.
     coef_ : ndarray of shape (n_terms,)
         The coefficients λ of the contextual variables.
     coef_stderr_ : ndarray of shape (n_terms,)
-        Their standard errors. These take f as known, so they are too small for a variable that follows x closely.
+        Their standard errors. They allow for the freedom of f, and for the part of z that follows the features.
     coef_names_ : ndarray of shape (n_terms,)
         The names of those terms.
     report_ : dcvx.Report
@@ -138,6 +144,11 @@ class StochasticFrontier(Regressor[FrontierModel]):
             homogeneous=given["returns"] == "constant",
             **{name: given[name] for name in (*_STEP_PARAMETERS, "verbose")},
         )
+        if given["decomposition"] == ENVELOPE:
+            unused = {"gamma": given["gamma"], "max_time": given["max_time"], "linear_features": columns.linear}
+            if names := [name for name, value in unused.items() if value]:
+                raise InputError(f"An envelope solves a linear program for each firm, and takes no {listing(names)}.")
+            step.set_params(loss="quantile", tau=0.0 if given["kind"] == "cost" else 1.0)
         return Specification(**{name: given[name] for name in _CHOICES}, options=step._options(columns))
 
     def _fit_model(self, rows: Rows, options: Specification, observers: Observers) -> FrontierModel:
@@ -154,7 +165,7 @@ class StochasticFrontier(Regressor[FrontierModel]):
         super()._adopt(model)
         self.efficiency_, self.inefficiency_, self.residuals_ = model.efficiency, model.inefficiency, model.residuals
         self.sigma_u_, self.sigma_v_ = model.decomposition
-        self.mean_inefficiency_ = model.decomposition.mean_inefficiency
+        self.mean_inefficiency_, self.skewness_pvalue_ = model.mean_inefficiency, model.skewness_pvalue
         self.coef_, self.coef_stderr_ = model.surface.coef, model.coef_stderr
         self.coef_names_ = np.array(model.columns.term_labels, object)
         self.report_, self.n_iter_ = model.last_step.report, model.n_steps

@@ -5,22 +5,28 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from dcvx._common.errors import InputError
-from dcvx._common.events import Observers, Progress
+from dcvx._common.events import Observers, Progress, Report
 from dcvx._dataflow.runners import current_runner
 from dcvx._fitting.fit import identity_of
 from dcvx._fitting.plan import plan_fit
 from dcvx._fitting.solving import solving
+from dcvx._frontier.envelope import supporting_planes
 from dcvx._frontier.gauss_newton import GaussNewton, LastStep
-from dcvx._frontier.model import FrontierModel
+from dcvx._frontier.model import EnvelopeModel, FrontierModel
 from dcvx._frontier.specification import Specification
 from dcvx._ingest.reduce import EXACT_POINTS, ingest
 from dcvx._ingest.rows import BATCH_BYTES, Rows
-from dcvx._model.identity import InputNotes
+from dcvx._kernels.linalg import pad_columns
+from dcvx._model.identity import Identity, InputNotes
 from dcvx._model.model import Model, in_user_units
-from dcvx._problem.points import Points, Sample
+from dcvx._problem.points import Finder, Points, Sample
 from dcvx._problem.problem import Problem
+from dcvx._problem.standardize import Grouped, standardized
 from dcvx._problem.theta import AbsentTheta
+from dcvx._problem.variables import NO_COEF, Fit
 from dcvx._solvers.loop import Checkpoint, Limits, Loop, Status
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.solver import Tuning
@@ -31,13 +37,14 @@ def fit_frontier(rows: Rows, specification: Specification, observers: Observers)
     firms = _gathered(rows)
     specification.check(firms, rows.columns)
     with current_runner(remote=False) as runner:
-        prepared = Rows.of(specification.for_least_squares(firms), rows.columns)
-        ingested = ingest(prepared, options, runner, observers.announce)
+        prepared = firms if specification.is_envelope else specification.for_least_squares(firms)
+        ingested = ingest(Rows.of(prepared, rows.columns), options, runner, observers.announce)
+    identity = identity_of(rows, ingested, options)
+    notes = InputNotes(rows.columns.target, firms.dropped, rows.left_out)
+    if specification.is_envelope:
+        observers.announce("fitting")
+        return EnvelopeModel(specification, _envelope(ingested.points, specification, identity, notes), firms, 1, 0.0)
     data, loop, status, n_steps, movement = _least_squares(ingested.points, specification, limits, observers)
-    identity, notes = (
-        identity_of(rows, ingested, options),
-        InputNotes(rows.columns.target, firms.dropped, rows.left_out),
-    )
     last_step = Model.of(loop, status, identity, notes, options, data, is_reduced=False)
     return FrontierModel(specification, replace(last_step, theta=AbsentTheta()), firms, n_steps, movement)
 
@@ -63,6 +70,40 @@ def _gathered(rows: Rows) -> Sample:
 
 def _listed(samples: Iterator[Sample]) -> tuple[Sample, ...]:
     return tuple(samples)
+
+
+def _envelope(firms: Points, specification: Specification, identity: Identity, notes: InputNotes) -> Model:
+    """Solve each firm's linear program. The planes are the fit with `tau` of 0 or 1 and no penalty."""
+    options, side, began = specification.options, specification.side, time.monotonic()
+    data = standardized(Grouped.of(firms, None, options), options, AlccNewton.block_size_for(firms.size, Tuning()))
+    problem, scaling, point = data.problem, data.scaling, Finder(data.X).find(firms.X)
+    best = np.full(problem.size, np.inf)  # Only the best of the firms at one point can be on the frontier.
+    np.minimum.at(best, point, side * firms.y)
+    values, slopes, attained = supporting_planes(data.X, side * best, side, problem.has_intercept)
+
+    slopes = pad_columns(slopes[:, scaling.varying] * scaling.scale / scaling.y_scale)
+    fit = Fit((values - scaling.y_centre) / scaling.y_scale, slopes)
+    objective, bound = (float(firms.weight @ np.abs(level[point] - firms.y)) for level in (values, attained))
+    bound = min(bound, objective)
+    # Where all firms are efficient the objective is only rounding, so the gap is measured beside their targets.
+    gap = (objective - bound) / (max(objective, options.tol * float(firms.weight @ firms.y)) or 1.0)
+    report = Report(
+        status=(Status.OPTIMAL if gap <= options.tol else Status.STALLED).value,
+        objective=objective,
+        lower_bound=bound,
+        gap=gap,
+        n_iter=1,
+        method="simplex",
+        gamma=0.0,
+        seconds=time.monotonic() - began,
+        n_rows=identity.n_rows,
+        n_points=problem.size,
+        reduced=False,
+        block_size=problem.block_size,
+        gamma_zero="proved" if gap <= options.tol else "",
+        loss_lower_bound=bound,
+    )
+    return Model(identity, notes, options, data, fit, NO_COEF, AbsentTheta(), report, history={})
 
 
 def _least_squares(firms: Points, specification: Specification, limits: Limits, observers: Observers) -> LastStep:

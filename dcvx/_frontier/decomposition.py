@@ -17,6 +17,7 @@ from dcvx._kernels.jit import Floats
 _MEAN, _VARIANCE = math.sqrt(2 / math.pi), 1 - 2 / math.pi
 _THIRD_MOMENT = _MEAN * (4 / math.pi - 1)
 _LOG_RATIOS = np.linspace(-7.0, 7.0, 57)  # The search for ln(σ_u/σ_v) starts on this grid.
+_NO_LIKELIER = 1e-12  # A smaller difference of mean log-likelihoods is rounding.
 
 
 class Decomposition(NamedTuple):
@@ -29,8 +30,8 @@ class Decomposition(NamedTuple):
     def of(cls, residuals: Floats, weight: Floats, method: str) -> "Decomposition":
         centred = residuals - np.average(residuals, weights=weight)
         spread = math.sqrt(np.average(centred**2, weights=weight))
-        if spread == 0 or np.average((centred / spread) ** 3, weights=weight) <= 0:
-            return cls(0.0, spread)
+        if spread == 0:
+            return cls(0.0, 0.0)
         sigma_u, sigma_v = METHODS[method](centred / spread, weight)
         return cls(spread * sigma_u, spread * sigma_v)
 
@@ -64,7 +65,7 @@ class Decomposition(NamedTuple):
 
 def _by_moments(residuals: Floats, weight: Floats) -> Decomposition:
     """Take σ_u from the third moment, to which noise adds nothing, and give noise the variance that is left."""
-    sigma_u = math.cbrt(np.average(residuals**3, weights=weight) / _THIRD_MOMENT)
+    sigma_u = math.cbrt(max(np.average(residuals**3, weights=weight), 0.0) / _THIRD_MOMENT)
     left = 1 - _VARIANCE * sigma_u**2
     return Decomposition(sigma_u, math.sqrt(left)) if left > 0 else Decomposition(_VARIANCE**-0.5, 0.0)
 
@@ -81,10 +82,12 @@ def _by_quasi_likelihood(residuals: Floats, weight: Floats) -> Decomposition:
 
     best = int(np.argmin([cost(log_ratio) for log_ratio in _LOG_RATIOS]))  # There can be several local minima.
     around = _LOG_RATIOS.take([best - 1, best + 1], mode="clip")
-    return split(scipy.optimize.minimize_scalar(cost, bounds=around, options={"xatol": 1e-8}).x)
+    found = scipy.optimize.minimize_scalar(cost, bounds=around, options={"xatol": 1e-8})
+    # Noise alone is always a stationary point, but even with a slightly wrong skew it need not be the likeliest.
+    return split(found.x) if found.fun < cost(-math.inf) - _NO_LIKELIER else split(-math.inf)
 
 
-# Each takes residuals of mean 0 and variance 1 that are skewed to the right.
+# Each takes residuals of mean 0 and variance 1.
 METHODS: dict[str, Callable[[Floats, Floats], Decomposition]] = {
     "moments": _by_moments,
     "quasi-likelihood": _by_quasi_likelihood,

@@ -1,13 +1,18 @@
 """A fitted frontier as its users see it: its summary, its pictures, and what was and was not proved."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dcvx._common.errors import Hint, listing
+from dcvx._frontier.decomposition import Decomposition
 from dcvx._frontier.hints import frontier_hints
-from dcvx._frontier.scores import FrontierScores
+from dcvx._frontier.scores import FrontierScores, FrontierSurface
+from dcvx._frontier.specification import Specification
+from dcvx._kernels.jit import Floats
 from dcvx._model.facts import WAYS_ON
 from dcvx._model.identity import InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture
@@ -35,8 +40,19 @@ _PICTURES = [
         "from its skew.",
         leads=True,
     ),
-    Picture("efficiencies", "Efficiencies", "A firm on the frontier has an efficiency of 100%.", leads=True),
+    Picture(
+        "efficiencies",
+        "Efficiencies",
+        "A score is what is expected once the likely noise is taken out, so even a firm on or beyond the frontier "
+        "usually scores below 100%.",
+        leads=True,
+    ),
 ]
+_ENVELOPE_PICTURES = [
+    Picture("frontier", "The firms and the frontier", "A firm's distance from the line is its inefficiency.", True),
+    Picture("efficiencies", "Efficiencies", "A firm on the frontier has an efficiency of 100%.", True),
+]
+_ON_ENVELOPE = 1e-8  # A firm that is nearer to the envelope than this share of its target differs by rounding.
 
 
 @dataclass(frozen=True)
@@ -54,7 +70,7 @@ class FrontierModel(FrontierScores, FittedModel):
 
     def observed(self) -> Observed:
         """Return each firm as it would be with z = 0."""
-        counted, n = np.flatnonzero(self.firms.weight), len(self.columns.convex)
+        counted, n = self.counted, len(self.columns.convex)
         X, y, weight, _ = self.firms.take(counted)
         frontier, y = (
             self.specification.error_term.moved(values, -X[:, n:] @ self.surface.coef)
@@ -66,9 +82,8 @@ class FrontierModel(FrontierScores, FittedModel):
         return dict(zip(self.columns.term_labels, self.surface.coef.tolist(), strict=True))
 
     def facts(self) -> dict[str, str]:
-        specification, report, split = self.specification, self.last_step.report, self.decomposition
-        unit = specification.error_term.unit.format(self.columns.target or "y")
-        efficiency = self.efficiency[self.firms.weight > 0]
+        specification, report = self.specification, self.last_step.report
+        efficiency = self.efficiency[self.counted]
         terms = zip(self.columns.term_labels, self.surface.coef, self.coef_stderr, strict=True)
         dropped = f" (after dropping {self.n_dropped:,} with missing values)" if self.n_dropped else ""
         lines = {
@@ -80,9 +95,7 @@ class FrontierModel(FrontierScores, FittedModel):
             ),
             "Gamma": f"{specification.options.gamma:g}" if specification.options.gamma else "",
             "Data": f"{report.n_rows:,} firms{dropped}",
-            "Residuals": f"sum of squares {self.sum_of_squares:.6g}, in {unit}",
-            "Split": f"inefficiency sigma_u {split.sigma_u:.4g} with mean {split.mean_inefficiency:.4g}, and noise "
-            f"sigma_v {split.sigma_v:.4g}, by {_METHODS[specification.decomposition]}",
+            **self._facts_of_errors(),
             "Efficiency": f"mean {self.mean_efficiency:.1%}, from {efficiency.min():.1%} to {efficiency.max():.1%}",
         }
         return {label: text for label, text in lines.items() if text}
@@ -95,7 +108,8 @@ class FrontierModel(FrontierScores, FittedModel):
             "n_rows": report.n_rows,
             "sum_of_squares": self.sum_of_squares,
             **self.decomposition._asdict(),
-            "mean_inefficiency": self.decomposition.mean_inefficiency,
+            "skewness_pvalue": None if math.isnan(self.skewness_pvalue) else self.skewness_pvalue,
+            "mean_inefficiency": self.mean_inefficiency,
             "mean_efficiency": self.mean_efficiency,
             "coef_stderr": {
                 label: error if error < np.inf else None
@@ -129,6 +143,16 @@ class FrontierModel(FrontierScores, FittedModel):
     def pictures(self) -> list[Picture]:
         return _PICTURES
 
+    def _facts_of_errors(self) -> dict[str, str]:
+        specification, split = self.specification, self.decomposition
+        unit = specification.error_term.unit.format(self.columns.target or "y")
+        return {
+            "Residuals": f"sum of squares {self.sum_of_squares:.6g}, in {unit}; their skew has p = "
+            f"{self.skewness_pvalue:.2g}",
+            "Split": f"inefficiency sigma_u {split.sigma_u:.4g} with mean {split.mean_inefficiency:.4g}, and noise "
+            f"sigma_v {split.sigma_v:.4g}, by {_METHODS[specification.decomposition]}",
+        }
+
     def _status(self) -> str:
         report = self.last_step.report
         if self.specification.error_term.is_linear:
@@ -150,3 +174,55 @@ class FrontierModel(FrontierScores, FittedModel):
             f"{100 * self.movement:.2g}%. When the steps come to rest, the fit is a stationary point: no small change "
             "improves it."
         )
+
+
+class EnvelopeModel(FrontierModel):
+    """A frontier that lies on the best firms. It allows for no noise, so every residual is inefficiency."""
+
+    @cached_property
+    def surface(self) -> FrontierSurface:
+        return self._average
+
+    @cached_property
+    def inefficiency(self) -> Floats:
+        beyond = self.specification.side * (self.firms.y - self.frontier)
+        return np.where(beyond > _ON_ENVELOPE * self.firms.y, self.specification.side * self.residuals, 0.0)
+
+    @property
+    def mean_inefficiency(self) -> float:
+        return float(np.average(self.inefficiency, weights=self.firms.weight))
+
+    @cached_property
+    def decomposition(self) -> Decomposition:
+        return Decomposition(math.sqrt(self.residual_variance), 0.0)
+
+    @cached_property
+    def skewness_pvalue(self) -> float:
+        return math.nan
+
+    def hints(self) -> list[Hint]:
+        return []
+
+    def explanations(self) -> dict[str, str]:
+        return {
+            "What was proved": "For each firm, a plane lies beyond all firms and touches the frontier there, and a "
+            "mixture of firms attains that value. Together they solve the firm's linear program.",
+            "How to read the scores": f"An efficiency is {_MEANINGS[self.specification.kind]}. Nothing is allowed for "
+            "noise, so one mistaken figure can lower the scores of many firms. Scores rise with the number of "
+            "features, and fall with the number of firms.",
+        }
+
+    def pictures(self) -> list[Picture]:
+        return _ENVELOPE_PICTURES
+
+    def _facts_of_errors(self) -> dict[str, str]:
+        count = np.count_nonzero(self.inefficiency[self.counted] == 0)
+        return {"Envelope": f"{count:,} firm(s) lie on the frontier, and nothing is allowed for noise"}
+
+    def _status(self) -> str:
+        report = self.last_step.report
+        return f"{report.status}: the firms' linear programs have a proved gap of {report.gap:.1e}"
+
+
+def model_class(specification: Specification) -> type[FrontierModel]:
+    return EnvelopeModel if specification.is_envelope else FrontierModel

@@ -9,17 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
+from dcvx._common.errors import warn
 from dcvx._dataflow.graph import Runner
 from dcvx._frontier.decomposition import Decomposition
 from dcvx._frontier.specification import ErrorTerm, Specification
-from dcvx._kernels.jit import Floats
+from dcvx._frontier.uncertainty import SmoothRegression, effective_count, skewness_pvalue
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
 from dcvx._model.surface import Surface
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import mean_and_spread
-
-_DEPENDENT = 1e-10  # The contextual variables depend on each other along a direction with less variance than this.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,13 @@ class FrontierSurface:
         return self.last_step.scaling.user_coef(self.last_step.coef)
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self.error_term.moved(self.f(X, runner), self.offset(X))
+        values = self.error_term.moved(self.f(X, runner), self.offset(X))
+        if (values <= self.error_term.floor).any():
+            warn(
+                "The frontier is zero or negative at some of these rows, which multiplicative errors do not allow. "
+                "They lie outside the firms that it was fitted to, where its planes run on, so do not use those values."
+            )
+        return values
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
         return self.error_term.moved_slopes(self.last_step.gradients(X, runner), self.offset(X))
@@ -71,6 +77,11 @@ class FrontierScores:
         return self.last_step.columns
 
     @cached_property
+    def counted(self) -> Ints:
+        """The firms that have weight. The others get a score, but no say."""
+        return np.flatnonzero(self.firms.weight)
+
+    @cached_property
     def surface(self) -> FrontierSurface:
         return replace(self._average, shift=-self.specification.side * self.decomposition.mean_inefficiency)
 
@@ -87,22 +98,26 @@ class FrontierScores:
     @cached_property
     def spread(self) -> float:
         """The standard deviation of link(y)."""
-        counted = self.firms.weight > 0
-        return mean_and_spread(self.specification.error_term.link(self.firms.y[counted]), self.firms.weight[counted])[1]
+        _, y, weight, _ = self.firms.take(self.counted)
+        return mean_and_spread(self.specification.error_term.link(y), weight)[1]
 
     @property
     def is_exact(self) -> bool:
         """Whether the residuals are no more than what the tolerance leaves."""
         least = self.specification.options.tol * self.spread
-        return self.spread == 0 or self.sum_of_squares <= least**2 * float(self.firms.weight.sum())
+        return self.spread == 0 or self.residual_variance <= least**2
 
     @cached_property
     def decomposition(self) -> Decomposition:
         return Decomposition(0.0, 0.0) if self.is_exact else self.decomposed_by(self.specification.decomposition)
 
     def decomposed_by(self, method: str) -> Decomposition:
-        counted = self.firms.weight > 0
-        return Decomposition.of(self.specification.side * self.residuals[counted], self.firms.weight[counted], method)
+        errors = self.specification.side * self.residuals[self.counted]
+        return Decomposition.of(errors, self.firms.weight[self.counted], method)
+
+    @property
+    def mean_inefficiency(self) -> float:
+        return self.decomposition.mean_inefficiency
 
     @cached_property
     def frontier(self) -> Floats:
@@ -122,23 +137,33 @@ class FrontierScores:
         return float(np.average(self.efficiency, weights=self.firms.weight))
 
     @cached_property
-    def coef_stderr(self) -> Floats:
-        """The standard errors of a regression of link(y) − link(f) on z and a constant (Johnson and Kuosmanen 2012).
+    def skewness_pvalue(self) -> float:
+        """The chance of so much skew if no firm were inefficient. The smooth regression has to show it as well."""
+        if self.is_exact:
+            return 1.0
+        side, weight = self.specification.side, self.firms.weight[self.counted]
+        own = skewness_pvalue(side * self.residuals[self.counted], weight, effective_count(weight))
+        return max(own, self._smooth.skewness_pvalue(side))
 
-        A variable that is constant, or that depends on the others, has an infinite one.
-        """
-        X, _, weight, _ = self.firms.take(np.flatnonzero(self.firms.weight))
-        if not (z := X[:, len(self.columns.convex) :]).size:
+    @property
+    def residual_variance(self) -> float:
+        return self.sum_of_squares / float(self.firms.weight.sum())
+
+    @cached_property
+    def error_variance(self) -> float:
+        """The variance of noise and inefficiency together, with the part that f has taken up."""
+        return max(self._smooth.error_variance(), self.residual_variance)
+
+    @cached_property
+    def coef_stderr(self) -> Floats:
+        """The standard errors of λ. That of a variable which the features and the others determine is infinite."""
+        if not self.columns.term_labels:
             return np.zeros(0)
-        centre, spread = np.array([mean_and_spread(column, weight) for column in z.T]).T
-        spread[spread == 0] = 1.0
-        z = (z - centre) / spread
-        spectrum, axes = np.linalg.eigh(z.T @ (weight[:, None] * z) / weight.sum())
-        kept = spectrum > _DEPENDENT
-        if (freedom := weight.sum() - kept.sum() - 1) <= 0:
-            return np.full(len(spread), np.inf)
-        variance = axes[:, kept] ** 2 @ (1 / spectrum[kept]) * self.sum_of_squares / freedom / weight.sum()
-        return np.where((axes[:, ~kept] ** 2).sum(axis=1) > _DEPENDENT, np.inf, np.sqrt(variance) / spread)
+        return self._smooth.coef_stderr(self.surface.coef, self.error_variance)
+
+    @cached_property
+    def _smooth(self) -> SmoothRegression:
+        return SmoothRegression(self.firms.take(self.counted), self.specification)
 
     @cached_property
     def _average(self) -> FrontierSurface:

@@ -97,6 +97,7 @@ ERROR_TERMS: dict[str, ErrorTerm] = {"multiplicative": MultiplicativeErrors(), "
 
 
 SHAPES = {"production": "concave", "cost": "convex"}
+ENVELOPE = "envelope"
 RETURNS = ("variable", "constant")
 _KEPT_DIGITS = 2.0**40  # Scaled inputs keep 40 bits, so that rounding does not part firms that lie on one ray.
 
@@ -118,6 +119,11 @@ class Specification:
     @property
     def error_term(self) -> ErrorTerm:
         return ERROR_TERMS[self.error]
+
+    @property
+    def is_envelope(self) -> bool:
+        """Whether there is no noise, so that the frontier lies on the best firms."""
+        return self.decomposition == ENVELOPE
 
     @property
     def side(self) -> int:
@@ -156,6 +162,8 @@ class Specification:
             f"{name} is zero or negative",
             "Multiplicative errors need its logarithm. Leave such rows out, or use additive errors.",
         )
+        if self.is_envelope:
+            _refuse(firms.y < 0, f"{name} is negative", "An envelope scores a firm by a ratio. Leave such rows out.")
         if self.returns == "constant":
             _refuse(
                 counted & ~inputs.any(axis=1),
@@ -164,10 +172,10 @@ class Specification:
                 "returns.",
             )
             _refuse(
-                counted & (inputs < self.error_term.floor).any(axis=1),
+                counted & (inputs < 0).any(axis=1) & (self.is_envelope or not self.error_term.is_linear),
                 "A feature of the frontier is negative",
-                "Under constant returns to scale and multiplicative errors they are quantities, zero or more. "
-                "Leave such rows out, or use variable returns.",
+                "Under constant returns to scale, with multiplicative errors or an envelope, they are quantities, zero "
+                "or more. Leave such rows out, or use variable returns.",
             )
 
 

@@ -32,7 +32,7 @@ def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> import dcvx
-    >>> model = dcvx.StochasticFrontier(returns="constant").fit([[1], [2], [3], [4], [5]], [1.0, 2.1, 1.9, 3.6, 4.2])
+    >>> model = dcvx.StochasticFrontier(decomposition="envelope").fit([[1], [2], [3], [4]], [1.0, 2.1, 1.9, 3.6])
     >>> dcvx.plot.frontier(model).get_xlabel()
     'y on the frontier'
     """
@@ -68,7 +68,7 @@ def residual_distribution(model: Regressor, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> import dcvx
-    >>> model = dcvx.StochasticFrontier(returns="constant").fit([[1], [2], [3], [4], [5]], [1.0, 2.1, 1.9, 3.6, 4.2])
+    >>> model = dcvx.StochasticFrontier(decomposition="envelope").fit([[1], [2], [3], [4]], [1.0, 2.1, 1.9, 3.6])
     >>> dcvx.plot.residual_distribution(model).get_xlabel()
     'Residual, in ln y'
     """
@@ -76,10 +76,10 @@ def residual_distribution(model: Regressor, ax: Axes | None = None) -> Axes:
     residuals, split, side = fitted.residuals[firms], fitted.decomposition, fitted.specification.side
     bins = np.clip(round(1.5 * math.sqrt(len(firms))), 5, 60)
     ax.hist(residuals, bins, weights=fitted.firms.weight[firms], density=True, alpha=0.6, label="Firms")
-    if any(split):
+    if any(split) and not fitted.specification.is_envelope:
         steps = np.linspace(*ax.get_xlim(), 400)
         ax.plot(steps, np.exp(split.log_density(side * steps)), color="black", label="Noise and inefficiency")
-    ax.axvline(-side * split.mean_inefficiency, color="tab:red", linewidth=1, label="The frontier")
+    ax.axvline(fitted.surface.shift, color="tab:red", linewidth=1, label="The frontier")
     legend_above(ax)
     unit = fitted.specification.error_term.unit.format(fitted.columns.target or "y")
     return labelled(ax, f"Residual, in {unit}", "Density")
@@ -103,7 +103,7 @@ def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> import dcvx
-    >>> model = dcvx.StochasticFrontier(returns="constant").fit([[1], [2], [3], [4], [5]], [1.0, 2.1, 1.9, 3.6, 4.2])
+    >>> model = dcvx.StochasticFrontier(decomposition="envelope").fit([[1], [2], [3], [4]], [1.0, 2.1, 1.9, 3.6])
     >>> dcvx.plot.efficiencies(model).get_ylabel()
     'Efficiency'
     """

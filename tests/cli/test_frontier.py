@@ -50,6 +50,21 @@ def test_the_ranking_is_printed_with_the_names_and_a_doubtful_one_with_a_warning
     assert out.splitlines()[-1].split()[:5] == ["Grid", "88", "89", "1", "1.0000"]
 
 
+def test_weights_and_an_envelope_keep_each_name_beside_its_score(run, firms, tmp_path):
+    weight = pd.Series(np.resize([1.0, 0.0, 2.0], 89)).mask(firms.index == 5)
+    firms.assign(W=weight).to_csv("firms.csv", index=False)
+    words = ["--target", "TOTEX", "--features", ",".join(OUTPUTS), "--cost", "--weight", "W", "--drop-missing"]
+    outputs = ["--decomposition", "envelope", "--scores", "scores.csv", "--report", "firms.html", "--json"]
+    status, out, _ = run("frontier", "firms.csv", *words, *outputs)
+    used, scores = firms.drop(5), pd.read_csv("scores.csv").sort_values("row")
+    model = dcvx.StochasticFrontier(kind="cost", decomposition="envelope")
+    model.fit(used[OUTPUTS], used["TOTEX"], weight.dropna())
+    assert (status, json.loads(out)["skewness_pvalue"]) == (0, None)
+    assert list(scores["Firm"][1:]) == list(used["Firm"][1:])
+    np.testing.assert_allclose(scores["efficiency"], model.efficiency_)
+    assert "Nothing is allowed for noise" in (tmp_path / "firms.html").read_text("utf-8")
+
+
 def test_a_bad_firm_is_named(run, firms):
     firms.assign(TOTEX=firms["TOTEX"].mask(firms.index == 6, 0)).to_csv("firms.csv", index=False)
     status, _, err = run("frontier", "firms.csv", *STUDY)

@@ -40,7 +40,7 @@ def test_saving_and_pickling_keep_everything(fitted, tmp_path):
         assert (other.kind, other.error, other.returns) == ("cost", model.error, "constant")
         np.testing.assert_allclose(other.efficiency_, model.efficiency_, rtol=1e-13)
         np.testing.assert_allclose(other.predict(X), model.predict(X), rtol=1e-13)
-        assert other.summary().startswith(model.summary())
+        assert set(model.summary().splitlines()) <= set(other.summary().splitlines())
 
 
 def test_the_summary_claims_an_optimum_only_for_additive_errors(fitted):

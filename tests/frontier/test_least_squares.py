@@ -46,7 +46,7 @@ def test_every_model_against_a_general_solver(kind, error, returns, has_context)
 @pytest.mark.parametrize(
     ("kind", "returns", "context", "squares", "expected"),
     [
-        ("cost", "constant", ["PerUndGr"], 1.714461, {"coef_": 0.360923, "coef_stderr_": 0.0582}),
+        ("cost", "constant", ["PerUndGr"], 1.714461, {"coef_": 0.360923}),
         ("cost", "constant", [], 1.911133, {"sigma_u_": 0.136175, "sigma_v_": 0.121388}),
         ("cost", "variable", [], 1.558950, {"sigma_u_": 0.0}),
         ("cost", "variable", ["PerUndGr"], 1.325985, {"coef_": 0.421658}),

@@ -1,9 +1,13 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
 from dcvx import FitWarning, StochasticFrontier
 from dcvx._frontier.decomposition import METHODS, Decomposition
+from dcvx._frontier.uncertainty import skewness_pvalue
 from tests.frontier.firms import OUTPUTS, finnish, simulated, true_frontier
 
 
@@ -106,11 +110,99 @@ def test_an_additive_frontier_below_zero_gives_no_share():
     assert 0.9 < model.efficiency_.max() < 1
 
 
-def test_standard_errors_are_those_of_a_regression_on_the_context():
-    X, y, _ = simulated(80, effect=0.4)
-    Z = np.c_[X[:, 2], np.arange(80) % 2, np.full(80, 0.1)]
-    with pytest.warns(FitWarning, match="effect of x4 cannot be told"):
-        model = StochasticFrontier(linear_features=[2, 3, 4]).fit(np.c_[X[:, :2], Z], y)
-    design = np.c_[Z[:, :2], np.ones(80)]
-    variances = np.linalg.inv(design.T @ design).diagonal() * (model.residuals_ @ model.residuals_) / 77
-    np.testing.assert_allclose(model.coef_stderr_, [*np.sqrt(variances[:2]), np.inf])
+def test_standard_errors_count_only_the_part_of_the_context_that_the_features_leave():
+    rng = np.random.default_rng(0)
+    x, noise, own = rng.uniform(1, 10, 400), rng.normal(0, 0.1, 400), rng.normal(0, 0.2, 400)
+    Z = np.c_[np.log(x) + own, np.full(400, 0.1), x]
+    with pytest.warns(FitWarning, match="effect of x2, x3 cannot be told"):
+        model = StochasticFrontier(error="additive", linear_features=[1, 2, 3], tol=1e-2).fit(
+            np.c_[x, Z], x + Z[:, 0] + noise
+        )
+    assert model.coef_stderr_ == pytest.approx([0.1 / 0.2 / np.sqrt(400), np.inf, np.inf], rel=0.2)
+
+
+def test_standard_errors_cover_an_effect_that_goes_with_size():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(12):
+        X = rng.uniform(1, 10, (60, 3))
+        z = np.log(X).sum(axis=1) + rng.normal(0, 0.7, 60)
+        y = X.prod(axis=1) ** 0.27 * np.exp(0.2 * z + rng.normal(0, 0.15, 60) - abs(rng.normal(0, 0.3, 60)))
+        model = StochasticFrontier(linear_features=[3], tol=1e-2).fit(np.c_[X, z], y)
+        scores.append((model.coef_[0] - 0.2) / model.coef_stderr_[0])
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.4
+
+
+def test_whole_weights_count_firms_and_others_are_relative():
+    X, y, _ = simulated(50, n=1, effect=0.4)
+
+    def estimates(*data):
+        model = StochasticFrontier(linear_features=[1]).fit(*data)
+        return model.coef_stderr_[0], model.skewness_pvalue_
+
+    assert estimates(X, y, np.full(50, 1 / 50)) == pytest.approx(estimates(X, y), rel=0.02)
+    assert estimates(X, y, np.full(50, 2)) == pytest.approx(estimates(np.r_[X, X], np.r_[y, y]), rel=0.02)
+
+
+@pytest.mark.parametrize("count", [8, 30, 1000])
+def test_the_skew_is_tested_as_scipy_does(count):
+    errors = stats.skewnorm.rvs(1.5, size=count, random_state=count)
+    expected = stats.skewtest(errors, alternative="greater").pvalue
+    assert skewness_pvalue(errors, np.ones(count), count) == pytest.approx(expected)
+
+
+def hints_of(X, y, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        StochasticFrontier(**options, tol=1e-2).fit(X, y)
+    return " ".join(str(one.message) for one in caught)
+
+
+def test_noise_alone_is_not_called_inefficiency_in_silence():
+    rng = np.random.default_rng(0)
+    draws = [rng.uniform(1, 10, (60, 2)) for _ in range(10)]
+    said = [hints_of(X, X.prod(axis=1) ** 0.4 * np.exp(rng.normal(0, 0.2, 60))) for X in draws]
+    assert sum("could be chance" in one or "wrong way" in one for one in said) >= 9
+    X, y, _ = simulated(300)
+    assert hints_of(X[:, :2], y) == ""
+
+
+def test_a_fit_that_takes_up_the_noise_says_how_large_it_is():
+    X, y, _ = simulated(100, n=5)
+    spread = re.search(r"taken up much of the noise.*smooth function leaves (\S+)\. ", hints_of(X[:, :5], y))[1]
+    assert float(spread) == pytest.approx(np.hypot(0.1, stats.halfnorm.std(scale=0.3)), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "power", "expected"),
+    [
+        ({"kind": "cost"}, 0.8, "cost frontier is convex.*economies of scale.*logarithms"),
+        ({"kind": "production"}, 1.2, "production frontier is concave.*economies of scale"),
+        ({"returns": "constant"}, 0.9, "scale are not constant"),
+        ({}, -0.5, "fall with x0.*linear_features"),
+    ],
+)
+def test_a_wrong_shape_is_named_and_the_skew_is_not_blamed(options, power, expected):
+    rng, side = np.random.default_rng(0), 1 if options.get("kind") == "cost" else -1
+    x = np.exp(rng.uniform(0, 7, (200, 1)))
+    said = hints_of(
+        x, x[:, 0] ** power * np.exp(side * abs(rng.normal(0, 0.2, 200)) + rng.normal(0, 0.05, 200)), **options
+    )
+    assert re.search(expected, said)
+    assert "skewed" not in said
+
+
+def test_a_multiplicative_frontier_is_not_negative_in_silence():
+    model = StochasticFrontier().fit([[5], [6], [7], [8]], [1.0, 3.0, 3.5, 4.5])
+    with pytest.warns(FitWarning, match="zero or negative at some of these rows"):
+        assert model.predict([[1]])[0] < 0
+    with warnings.catch_warnings(action="error"):
+        model.predict([[5], [100]])
+
+
+def test_the_quasi_likelihood_is_searched_despite_a_slightly_wrong_skew():
+    firms = finnish()
+    model = StochasticFrontier(kind="cost", decomposition="quasi-likelihood").fit(firms[OUTPUTS], firms["TOTEX"])
+    residuals, shapes = model.residuals_, np.linspace(0, 3, 601)[:, None]
+    scales = residuals.std() / stats.skewnorm.std(shapes)
+    likelihoods = stats.skewnorm.logpdf(residuals, shapes, -scales * stats.skewnorm.mean(shapes), scales).sum(axis=1)
+    assert stats.skew(residuals) < 0 < model.sigma_u_
+    assert model.sigma_u_ / model.sigma_v_ == pytest.approx(shapes[likelihoods.argmax(), 0], abs=0.01)

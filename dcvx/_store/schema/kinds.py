@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dcvx._common.errors import StoreError
-from dcvx._frontier.model import FrontierModel
+from dcvx._frontier.model import FrontierModel, model_class
 from dcvx._frontier.specification import Specification
 from dcvx._model.model import Model
 from dcvx._model.sums.ensemble import Ensemble
@@ -39,8 +39,9 @@ def decode_frontier(contents: Contents) -> FrontierModel:
     last_step = certified.decode(contents.included("last_step"))
     choices = (attributes["identity"][key] for key in ("frontier", "error", "returns", "decomposition"))
     kind, error, returns, decomposition = choices
-    return FrontierModel(
-        specification=Specification(kind, error, returns, decomposition, last_step.options),
+    specification = Specification(kind, error, returns, decomposition, last_step.options)
+    return model_class(specification)(
+        specification=specification,
         last_step=last_step,
         firms=Sample(arrays["firms/X"], arrays["firms/y"], arrays["firms/weight"]),
         n_steps=attributes["n_steps"],
@@ -63,7 +64,7 @@ KINDS = {
 
 
 def encode(model: Any) -> Contents:
-    return {kind.model: kind for kind in KINDS.values()}[type(model)].encode(model)
+    return next(kind for kind in KINDS.values() if isinstance(model, kind.model)).encode(model)
 
 
 def decode(contents: Contents) -> Any:
