@@ -106,7 +106,12 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         help="a point that the function passes through; repeat it for more, and write --through=-1,0=2 if X1 < 0",
     )
     model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile, expectile or huber")
-    model.add_argument("--tau", type=float, metavar="T", help="the level of the quantile or expectile (default 0.5)")
+    model.add_argument(
+        "--tau",
+        type=float,
+        metavar="T",
+        help="the level of the quantile or expectile (default 0.5); 0 and 1 give envelopes",
+    )
     model.add_argument(
         "--delta",
         type=float,
@@ -150,7 +155,6 @@ def _add_solver_arguments(parser: ArgumentParser) -> None:
 
 def _add_frontier_arguments(parser: ArgumentParser) -> None:
     _add_table_arguments(parser)
-    parser.set_defaults(weight=None)
 
     model = parser.add_argument_group("the model")
     model.add_argument("--target", required=True, metavar="Y", help="the output, or with --cost the cost")
@@ -162,7 +166,8 @@ def _add_frontier_arguments(parser: ArgumentParser) -> None:
     model.add_argument("--constant-returns", action="store_true", help="constant returns to scale")
     model.add_argument("--linear", **_COLUMNS, help="contextual variables; text is categorical")
     model.add_argument("--categorical", **_COLUMNS, help="more of them, that are categories even if they are numbers")
-    model.add_argument("--decomposition", metavar="D", help="moments (default) or quasi-likelihood")
+    model.add_argument("--weight", metavar="W", help="a column of weights")
+    model.add_argument("--decomposition", metavar="D", help="moments (default), quasi-likelihood, or envelope (DEA)")
     model.add_argument("--gamma", type=float, metavar="G", help="penalty on the slopes (default 0)")
     model.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove in a step (default 1e-4)")
     model.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
