@@ -8,7 +8,8 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from dcvx import __version__
 from dcvx._common.errors import ClusterError, DamagedStoreError, InputError, MissingValueError, OtherFitError
@@ -39,6 +40,7 @@ def chosen_cluster(arguments: Namespace) -> Iterator[None]:
     from dcvx._dataflow.cluster import connect, dask_logs_silenced, local_cluster
 
     with dask_logs_silenced():
+        cluster: AbstractContextManager[Any]
         if arguments.workers:
             cluster = local_cluster(arguments.workers, memory_limit=arguments.memory_limit or "auto")
         else:

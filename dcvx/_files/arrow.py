@@ -1,11 +1,7 @@
 """Files whose columns have types, and which reach dcvx as Arrow's arrays.
 
-Feather, JSON Lines, Stata, SAS and SPSS files are read by a library from start to end, some rows at a time.
-
-Parquet files, in pieces of whole row groups, and in memory that does not grow with their columns.
-
-pyarrow holds some megabytes for each column that it reads, however few rows are asked for, and it can start only at
-the top of a group. So a wide group is read a few columns at a time into a temporary file, and from there by rows.
+Feather, JSON Lines, Stata, SAS and SPSS files are read by a library from start to end, some rows at a time. Parquet
+files are cut into pieces of whole row groups.
 """
 
 import pickle
@@ -28,6 +24,8 @@ from dcvx._files.text import Text
 from dcvx._ingest.rows import rows_per_batch
 from dcvx._io.cells import RowLabel
 
+_MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_COLUMN_BYTES = 1 << 22  # pyarrow holds a buffer, a page before and after decompression, and a dictionary.
 _CHUNK_ROWS = 20_000
 
 
@@ -204,10 +202,6 @@ FORMATS: dict[bytes, Chunks] = {
 }
 
 
-_MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_COLUMN_BYTES = 1 << 22  # pyarrow holds a buffer, a page before and after decompression, and a dictionary.
-
-
 class ParquetTable(Table):
     """A Parquet file. A folder such as `year=2020` above it is a column too, unless the user `named` that folder."""
 
@@ -274,6 +268,11 @@ def _read_groups(
 
 
 def _batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:
+    """Read a row group in memory that does not grow with its columns.
+
+    pyarrow holds some megabytes for each column that it reads, however few rows are asked for, and it can start only
+    at the top of a group. So a wide group is read a few columns at a time into a temporary file, and then by rows.
+    """
     column_bytes = min(_COLUMN_BYTES, 4 * 8 * max(1, file.metadata.row_group(group).num_rows))
     step = max(1, PIECE_BYTES // column_bytes)
     if len(fields) <= step:

@@ -1,6 +1,6 @@
 """The files that a command names, as one table of checked numbers.
 
-Categories that people typed: "North", "north" and "North " are one.
+Categories in a file were often typed by people, so "North", "north" and "North " are taken for one level.
 """
 
 import re
@@ -49,6 +49,7 @@ _LEFT_OUT = {Mark.TOTAL: "totals", Mark.NOTE: "notes"} | {
     mark: f"{mark.name.lower()} rows" for mark in (Mark.HIDDEN, Mark.COMMENTED, Mark.DROPPED)
 }
 _ONLY_FOR_FITS = (Mark.TOTAL, Mark.LIKE_TOTAL, Mark.LIKE_SUM, Mark.HIDDEN)
+_QUANTITY = re.compile(r"\W*\d[\d.,]*\s*[^\d\s]{0,8}")
 _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"
 
 
@@ -257,9 +258,6 @@ def _samples(
         weight = weights[0] if weights else np.ones(len(y))
         check_weights(weight, f"column {request.names[-1]!r}", batch.where)
         yield Sample(X, y, weight, int((whole.marks <= Mark.LAST_USED).sum()) - len(y) + whole.n_empty)
-
-
-_QUANTITY = re.compile(r"\W*\d[\d.,]*\s*[^\d\s]{0,8}")
 
 
 def typed_levels(columns: Iterable[Any], name: str, merge: bool, note: Note) -> list[str]:

@@ -46,7 +46,7 @@ def _files_of(pattern: str, note: Note) -> list[str]:
         found = [path] if files.exists(path) else _matching(files, path, note)
         if not found:
             raise FileNotFoundError("No such file or directory")
-        paths = set()
+        paths = set[str]()
         for one in found:
             is_folder = files.isdir(one) and not any(files.exists(f"{one}/{mark}") for mark in _ZARR_MARKS)
             paths.update(_parts_in(files, one, note) if is_folder else [one])

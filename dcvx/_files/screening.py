@@ -108,7 +108,7 @@ class Survey:
             # A spreadsheet's sum may or may not take in the rows that are hidden or dropped, so both are tried.
             if Mark.DROPPED not in self._ledgers and ((marks > Mark.LAST_USED) & (marks <= Mark.DROPPED)).any():
                 self._ledgers[Mark.DROPPED] = deepcopy(used)
-            parts = np.column_stack(batch.amounts), rows, *labels_in(batch)
+            parts: list[Any] = [np.column_stack(batch.amounts), rows, *labels_in(batch)]
             for last, ledger in self._ledgers.items():
                 ledger.add(*(part[marks <= last] for part in parts))
 
@@ -150,7 +150,8 @@ class Survey:
                 batch = next(batches)
                 while wanted and wanted[0] < start + batch.length:
                     row = wanted.pop(0) - start
-                    label = next(filter(None, ((column[row].as_py() or "").strip() for column in batch.labels)), "")
+                    cells = [labels_in(batch)[1][row], *(column[row].as_py() or "" for column in batch.labels)]
+                    label = next(filter(None, map(str.strip, cells)), "")
                     yield f"{batch.where(row)} ({label[:40]!r})" if label else batch.where(row)
                 start += batch.length
 

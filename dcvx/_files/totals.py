@@ -55,7 +55,7 @@ _PATTERNS = {
 _ANY_WORD = f"{_SUMS}|{_MEANS}|{_UNSPACED_SUMS}|{_UNSPACED_MEANS}|(?m){_PATTERNS[Label.COMMON_WORD]}"
 
 
-class Totals(NamedTuple):
+class TotalRows(NamedTuple):
     """The numbers of the rows that are totals, and of those that are used though they may be."""
 
     found: Ints
@@ -112,10 +112,10 @@ class Ledger:
             self._ends = [self._ends[0] if self._ends else first, last]
 
     @np.errstate(all="ignore")
-    def totals(self) -> Totals:
+    def totals(self) -> TotalRows:
         rows, labels, texts, amounts, before = map(np.concatenate, zip(*self._labelled, strict=True))
         if self._n_labelled > _MOST_LABELLED:
-            return Totals(rows[:0], rows[labels >= Label.MEAN], rows[:0])
+            return TotalRows(rows[:0], rows[labels >= Label.MEAN], rows[:0])
         agrees, is_copy = _agreeing(amounts, labels, before, self._whole)
         # The subtotal of a group of one row is a copy of it, which proves nothing unless the table has other totals.
         agrees |= is_copy & (labels >= Label.MEAN) & agrees.any()
@@ -130,7 +130,7 @@ class Ledger:
         is_doubtful = (labels == Label.TOTAL) | (is_rare & (is_outside | (labels == Label.MEAN)))
         used = self._whole + _tally(amounts[~is_total])
         unlabelled = [row for row, own in self._ends if _is_sum(own[0], used - _tally(own))]
-        return Totals(rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int)))
+        return TotalRows(rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int)))
 
 
 def _agreeing(amounts: Floats, labels: np.ndarray, before: Floats, whole: Floats) -> tuple[Flags, Flags]:

@@ -1,6 +1,6 @@
 """Dask, zarr and chunked xarray input, as the rows of a fit or as the argument of a fitted function.
 
-Cutting X, y and the weights into pieces of the same rows, out of one Dask computation.
+X, y and the weights are cut into pieces of the same rows, which come out of one Dask computation.
 
 Dask shuffles a frame for `shuffle`, `merge`, `sort_values` and `set_index`. Without a cluster, a shuffle goes through
 files, and a partition's rows come out in the order in which threads happened to write them. `frame[features].values`
@@ -54,6 +54,13 @@ from dcvx._io.zarr_input import with_checked_stores
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns, linear_positions
 from dcvx._problem.points import Sample
+
+_ORIGIN = "__dcvx_origin__"  # This column carries a row's first partition through a shuffle.
+_SHUFFLED_APART = (
+    "Some of X, y and sample_weight come from a shuffled, merged, sorted or re-indexed Dask frame, and they are not "
+    "partitioned alike. They are paired by position, and Dask may have put their rows in different orders. Pass "
+    "columns of one frame, as in fit(frame[features], frame[target]), or persist() the frame before you convert it."
+)
 
 
 def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | None = None) -> Rows:
@@ -203,14 +210,6 @@ def _samples(
         row_label = partial(_row_in, f"partition {chunk}" if start is None else None, (start or 0) + first)
         batch = [None if part is None else rows_between(part, first, first + step) for part in (X, y, weight)]
         yield checked_sample(batch[0], batch[1], batch[2], columns, row_label)
-
-
-_ORIGIN = "__dcvx_origin__"  # This column carries a row's first partition through a shuffle.
-_SHUFFLED_APART = (
-    "Some of X, y and sample_weight come from a shuffled, merged, sorted or re-indexed Dask frame, and they are not "
-    "partitioned alike. They are paired by position, and Dask may have put their rows in different orders. Pass "
-    "columns of one frame, as in fit(frame[features], frame[target]), or persist() the frame before you convert it."
-)
 
 
 def partitions_of(parts: list[Any]) -> tuple[Upstream, list[tuple[Any, ...]], Sequence[int] | None]:

@@ -6,6 +6,7 @@ values. So the driver makes the path absolute, and a task that misses a chunk ch
 
 import io
 import pickle
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
@@ -29,12 +30,11 @@ class _CheckedStore(WrapperStore[Any]):
         self._array = StorePath(store, path)
 
     async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
-        chunk = await self._store.get(key, *args, **kwargs)
-        if chunk is None and not (
-            await (self._array / "zarr.json").exists() or await (self._array / ".zarray").exists()
-        ):
-            raise missing_input(str(self._array))
-        return chunk
+        with suppress(FileNotFoundError):  # A local store raises this if it finds no folder when it is first used.
+            chunk = await self._store.get(key, *args, **kwargs)
+            if chunk is not None or any([await (self._array / name).exists() for name in ("zarr.json", ".zarray")]):
+                return chunk
+        raise missing_input(str(self._array))
 
 
 def with_checked_stores(tasks: Any) -> Any:

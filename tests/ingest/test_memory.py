@@ -12,8 +12,8 @@ import dcvx
 from dcvx import ConvexRegressor
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.resources import Resources
-from dcvx._files import arrow as parquet
-from dcvx._files import arrow as row_groups
+from dcvx._files import arrow
+from dcvx._files.table import Request
 from dcvx._fitting import fit
 from dcvx._ingest import by_row, distinct, reduce
 from dcvx._ingest.distinct import MergedRows
@@ -115,12 +115,12 @@ def test_a_solve_is_stored_before_the_last_pass(monkeypatch, tmp_path):
 def test_a_wide_row_group_is_read_a_few_columns_at_a_time(monkeypatch, tmp_path):
     table = pd.DataFrame(RNG.random((50, 7)), columns=list("abcdefg")).assign(kind=list("pq") * 25)
     table.to_parquet(tmp_path / "t.parquet", row_group_size=30)
-    widths, read = [], row_groups._read
-    monkeypatch.setattr(row_groups, "PIECE_BYTES", 2000)
-    monkeypatch.setattr(row_groups, "_read", lambda *given: widths.append(len(given[2])) or read(*given))
-    monkeypatch.setattr(parquet, "rows_per_batch", lambda _: 8)
+    widths, read = [], arrow._read_fields
+    monkeypatch.setattr(arrow, "PIECE_BYTES", 2000)
+    monkeypatch.setattr(arrow, "_read_fields", lambda *given: widths.append(len(given[2])) or read(*given))
+    monkeypatch.setattr(arrow, "rows_per_batch", lambda _: 8)
     names = list(table)[::-1]
-    (piece,) = parquet.ParquetTable(str(tmp_path / "t.parquet"), ()).pieces(names, True)
+    (piece,) = arrow.ParquetTable(str(tmp_path / "t.parquet"), ()).pieces(Request(names))
     found = pd.concat([pd.DataFrame(dict(zip(names, batch.columns, strict=True))) for batch in piece()])
     pd.testing.assert_frame_equal(found.reset_index(drop=True), table[names])
     assert max(widths) <= 3

@@ -50,7 +50,7 @@ def test_a_zarr_array_is_found_from_any_folder_and_is_never_read_as_zeros(opener
 def test_a_worker_that_lacks_the_input_is_named(model, store):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(1, threads_per_worker=1, **loopback) as cluster,
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
         distributed.Client(cluster) as client,
     ):
         client.run(os.chdir, store.parent.parent)
