@@ -11,8 +11,8 @@ from dcvx._common.events import Observers
 from dcvx._estimators.base import Regressor, documented_like
 from dcvx._estimators.regressor import ConvexRegressor
 from dcvx._fitting.frontier import fit_frontier
-from dcvx._frontier.decomposition import METHODS
 from dcvx._frontier.model import FrontierModel
+from dcvx._frontier.scores import METHODS
 from dcvx._frontier.specification import ENVELOPE, ERROR_TERMS, RETURNS, SHAPES, Specification
 from dcvx._ingest.rows import Rows
 from dcvx._parameters.checks import check_choice

@@ -2,7 +2,6 @@
 
 import itertools
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +53,7 @@ def _gathered(rows: Rows) -> Sample:
     parts = [rows.sample] if rows.sample else []
     if rows.is_lazy:
         with current_runner() as runner:
-            for pieces in rows.each("gather-firms", lambda: _listed, runner, max(rows.piece_bytes, BATCH_BYTES)):
+            for pieces in rows.each("gather-firms", lambda: tuple, runner, max(rows.piece_bytes, BATCH_BYTES)):
                 parts += [sample for piece in pieces for sample in piece]
                 if sum(len(part.y) for part in parts) > EXACT_POINTS:
                     break
@@ -66,10 +65,6 @@ def _gathered(rows: Rows) -> Sample:
     if not firms.weight.any():
         raise InputError("All weights are zero, so there is nothing to fit.")
     return firms
-
-
-def _listed(samples: Iterator[Sample]) -> tuple[Sample, ...]:
-    return tuple(samples)
 
 
 def _envelope(firms: Points, specification: Specification, identity: Identity, notes: InputNotes) -> Model:

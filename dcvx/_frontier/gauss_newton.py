@@ -86,7 +86,7 @@ class GaussNewton:
     def __init__(self, firms: Points, specification: Specification, block_size: int) -> None:
         self._firms, self._error, self._options = firms, specification.error_term, specification.options
         self._n, spread = len(self._options.monotonic_cst), None
-        rows = self._linearized(self._error.inverse(firms.y))
+        rows = firms if self._error.is_linear else self._linearized(np.exp(firms.y))
         if specification.ignores_size:  # A feature may hardly vary among firms of one size.
             moments = np.array([mean_and_spread(column, rows.weight) for column in rows.X.T])
             spread = np.maximum(moments[:, 1], _LEAST_SPREAD * np.abs(moments[:, 0]))
@@ -119,12 +119,12 @@ class GaussNewton:
             start = self._start(loop, replace(data.problem, gamma=stage.gamma), estimate)
 
     def _linearized(self, f: Floats) -> Points:
-        """Return the weighted rows whose least squares replace link(f) by its tangent at these values."""
-        firms, rate = self._firms, self._error.rate(f)
+        """Return the weighted rows whose least squares replace ln f by its tangent at these values."""
+        firms = self._firms
         return firms._replace(
-            X=np.column_stack([firms.X[:, : self._n], rate[:, None] * firms.X[:, self._n :]]),
-            y=f + rate * (firms.y - self._error.link(f)),
-            weight=firms.weight / rate**2,
+            X=np.column_stack([firms.X[:, : self._n], f[:, None] * firms.X[:, self._n :]]),
+            y=f + f * (firms.y - np.log(f)),
+            weight=firms.weight / f**2,
         )
 
     def _tangent_at(self, estimate: _Estimate) -> Standardized:

@@ -27,10 +27,11 @@ def frontier_hints(scores: FrontierScores) -> list[Hint]:
         )
         return [Hint(finding)]
     # The residuals of a wrong shape say nothing about noise or inefficiency.
-    misfit = _wrong_direction(scores) or _wrong_returns(scores)
-    found: list[Hint | None] = [misfit] if misfit else [_doubtful_split(scores), _noise_taken_up(scores)]
-    if misfit and scores.specification.returns == "constant":  # A regulator may impose those, and use the scores.
-        found.append(_chance_skew(scores))
+    if misfit := _wrong_direction(scores) or _wrong_returns(scores):
+        # A regulator may impose constant returns on purpose, and then use the scores.
+        found = [misfit, _chance_skew(scores) if scores.specification.returns == "constant" else None]
+    else:
+        found = [_chance_skew(scores) or _doubtful_split(scores), _noise_taken_up(scores)]
     return [hint for hint in (*found, _not_positive(scores), _unknown_effects(scores)) if hint]
 
 
@@ -129,8 +130,6 @@ def _doubtful_split(scores: FrontierScores) -> Hint | None:
             "Check kind, error and returns, and look for outliers.",
             "Check --cost, --additive and --constant-returns, and look for outliers.",
         )
-    if chance := _chance_skew(scores):
-        return chance
     if scores.decomposition.sigma_v == 0:
         return Hint(
             "The residuals are so skewed that no room is left for noise. So sigma_v is 0, sigma_u takes all of their "

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from dcvx._common.errors import Hint, listing
-from dcvx._frontier.decomposition import Decomposition
 from dcvx._frontier.hints import frontier_hints
-from dcvx._frontier.scores import FrontierScores, FrontierSurface
+from dcvx._frontier.scores import Decomposition, FrontierScores, FrontierSurface
 from dcvx._frontier.specification import Specification
 from dcvx._kernels.jit import Floats
-from dcvx._model.facts import WAYS_ON
+from dcvx._model.facts import WAYS_ON, rows_in_words
 from dcvx._model.identity import InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._solvers.loop import Status
@@ -85,7 +84,6 @@ class FrontierModel(FrontierScores, FittedModel):
         specification, report = self.specification, self.last_step.report
         efficiency = self.efficiency[self.counted]
         terms = zip(self.columns.term_labels, self.surface.coef, self.coef_stderr, strict=True)
-        dropped = f" (after dropping {self.n_dropped:,} with missing values)" if self.n_dropped else ""
         lines = {
             "Status": self._status(),
             "Model": f"{specification.kind} frontier, {specification.options.shape} and increasing in "
@@ -94,7 +92,7 @@ class FrontierModel(FrontierScores, FittedModel):
                 [f"{name} {coef:.4g} (standard error {error:.3g})" for name, coef, error in terms], most=40
             ),
             "Gamma": f"{specification.options.gamma:g}" if specification.options.gamma else "",
-            "Data": f"{report.n_rows:,} firms{dropped}",
+            "Data": rows_in_words(report.n_rows, self.n_dropped, "firms"),
             **self._facts_of_errors(),
             "Efficiency": f"mean {self.mean_efficiency:.1%}, from {efficiency.min():.1%} to {efficiency.max():.1%}",
         }

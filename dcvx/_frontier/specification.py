@@ -4,9 +4,8 @@ The model is link(y) = link(f(x)) + z·λ + error. The link is the logarithm for
 for additive ones.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,87 +14,24 @@ from dcvx._kernels.jit import Flags, Floats
 from dcvx._problem.options import Columns, Options
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import mean_and_spread
-from dcvx._problem.variables import ratio
 
 
-class ErrorTerm(ABC):
-    """How noise, inefficiency and the contextual variables act on the function f."""
+class ErrorTerm(NamedTuple):
+    """How noise, inefficiency and the contextual variables act on the function f: by adding to it, or by scaling it."""
 
-    is_linear: ClassVar[bool]  # whether least squares is a convex program
-    floor: ClassVar[float]  # the value that y and f have to be above
-    unit: ClassVar[str]  # the unit of a residual, to be filled with the target's name
+    is_linear: bool  # whether they add to it, so that least squares is a convex program
+    floor: float  # the value that y and f have to be above
+    unit: str  # the unit of a residual, to be filled with the target's name
 
-    @abstractmethod
-    def link(self, y: Floats) -> Floats: ...
+    def link(self, y: Floats) -> Floats:
+        return y if self.is_linear else np.log(y)
 
-    @abstractmethod
-    def inverse(self, linked: Floats) -> Floats: ...
-
-    @abstractmethod
-    def rate(self, y: Floats) -> Floats:
-        """Return by how much y changes for each unit of link(y)."""
-
-    @abstractmethod
     def moved(self, y: Floats, offset: Floats) -> Floats:
         """Return the value whose link is higher by `offset`."""
-
-    @abstractmethod
-    def moved_slopes(self, slopes: Floats, offset: Floats) -> Floats:
-        """Return the slopes of a function whose link is raised by `offset`."""
-
-    @abstractmethod
-    def efficiency(self, frontier: Floats, inefficiency: Floats, side: int) -> Floats:
-        """Return the lesser of the frontier and a firm's value without noise, as a share of the greater."""
+        return y + offset if self.is_linear else y * np.exp(offset)
 
 
-class AdditiveErrors(ErrorTerm):
-    is_linear, floor, unit = True, -np.inf, "{}"
-
-    def link(self, y: Floats) -> Floats:
-        return y
-
-    def inverse(self, linked: Floats) -> Floats:
-        return linked
-
-    def rate(self, y: Floats) -> Floats:
-        return np.ones(len(y))
-
-    def moved(self, y: Floats, offset: Floats) -> Floats:
-        return y + offset
-
-    def moved_slopes(self, slopes: Floats, offset: Floats) -> Floats:
-        return slopes
-
-    def efficiency(self, frontier: Floats, inefficiency: Floats, side: int) -> Floats:
-        lesser, greater = np.sort([frontier, frontier + side * inefficiency], axis=0)
-        return np.where(inefficiency > 0, ratio(np.maximum(lesser, 0.0), greater, 0.0), 1.0)
-
-
-class MultiplicativeErrors(ErrorTerm):
-    is_linear, floor, unit = False, 0.0, "ln {}"
-
-    def link(self, y: Floats) -> Floats:
-        return np.log(y)
-
-    def inverse(self, linked: Floats) -> Floats:
-        return np.exp(linked)
-
-    def rate(self, y: Floats) -> Floats:
-        return y
-
-    def moved(self, y: Floats, offset: Floats) -> Floats:
-        return y * np.exp(offset)
-
-    def moved_slopes(self, slopes: Floats, offset: Floats) -> Floats:
-        return slopes * np.exp(offset)[:, None]
-
-    def efficiency(self, frontier: Floats, inefficiency: Floats, side: int) -> Floats:
-        return np.exp(-inefficiency)
-
-
-ERROR_TERMS: dict[str, ErrorTerm] = {"multiplicative": MultiplicativeErrors(), "additive": AdditiveErrors()}
-
-
+ERROR_TERMS = {"multiplicative": ErrorTerm(False, 0.0, "ln {}"), "additive": ErrorTerm(True, -np.inf, "{}")}
 SHAPES = {"production": "concave", "cost": "convex"}
 ENVELOPE = "envelope"
 RETURNS = ("variable", "constant")

@@ -170,8 +170,8 @@ def features_in_words(labels: list[str], directions: list[int]) -> str:
     return listing([label + _DIRECTIONS[sign] for label, sign in zip(labels, directions, strict=True)])
 
 
-def rows_in_words(count: int, dropped: int) -> str:
-    return f"{count:,} rows" + (f" (after dropping {dropped:,} with missing values)" if dropped else "")
+def rows_in_words(count: int, dropped: int, noun: str = "rows") -> str:
+    return f"{count:,} {noun}" + (f" (after dropping {dropped:,} with missing values)" if dropped else "")
 
 
 def scored(r_squared: float, squared_error: float) -> str:

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from dcvx import FitWarning, StochasticFrontier
-from dcvx._frontier.decomposition import METHODS, Decomposition
+from dcvx._frontier.scores import METHODS, Decomposition
 from dcvx._frontier.uncertainty import skewness_pvalue
 from tests.frontier.firms import OUTPUTS, finnish, simulated, true_frontier
 
