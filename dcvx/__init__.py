@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcvx import paper, plot
+    from dcvx._cluster import local_cluster
     from dcvx._common.errors import ClusterError, FitWarning, StoreError
     from dcvx._common.events import Progress, Report
-    from dcvx._dataflow.cluster import local_cluster
     from dcvx._estimators import (
         ConvexEnsemble,
         ConvexRegressor,
@@ -54,7 +54,7 @@ _HOMES = {
     "StochasticFrontier": "_estimators",
     "StoreError": "_common.errors",
     "load": "_estimators",
-    "local_cluster": "_dataflow.cluster",
+    "local_cluster": "_cluster",
     "read_multipliers": "_store.models",
 }
 

@@ -49,18 +49,17 @@ def main() -> int:
         store=arguments.store,
         verbose=True,
     )
-    with Client(arguments.scheduler) if arguments.scheduler else dcvx.local_cluster(arguments.workers) as client:
-        print(f"Dashboard: {client.dashboard_link}", file=sys.stderr)
+    with Client(arguments.scheduler) if arguments.scheduler else dcvx.local_cluster(arguments.workers):
         try:
             model.fit(train[FEATURES], train[TARGET])
         except ValueError as error:
             parser.error(str(error))
 
-    print(model.report_)
     for name, fitted in (("concave", model), ("linear", LinearRegression().fit(train[FEATURES], train[TARGET]))):
         print(f"R² of the {name} fit on {len(test):,} other rows: {fitted.score(test[FEATURES], test[TARGET]):.3f}")
+    print(model.summary())
     return 0 if model.report_.status == "optimal" else 3
 
 
-if __name__ == "__main__":  # the workers import this file again
+if __name__ == "__main__":  # The workers import this file again.
     sys.exit(main())

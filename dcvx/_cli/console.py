@@ -37,7 +37,8 @@ def chosen_cluster(arguments: Namespace) -> Iterator[None]:
     if not (arguments.workers or arguments.scheduler):
         yield
         return
-    from dcvx._dataflow.cluster import connect, dask_logs_silenced, local_cluster
+    from dcvx._cluster import connect, dask_logs_silenced, local_cluster
+    from dcvx._diagnostics.dashboard import print_link
 
     with dask_logs_silenced():
         cluster: AbstractContextManager[Any]
@@ -46,7 +47,7 @@ def chosen_cluster(arguments: Namespace) -> Iterator[None]:
         else:
             cluster = connect(arguments.scheduler)
         with cluster as client:
-            say(f"Dashboard: {client.dashboard_link}")
+            print_link(client)
             yield
 
 

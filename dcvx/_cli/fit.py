@@ -120,6 +120,7 @@ def _plain_fit(given: dict[str, Any], columns: Columns) -> Callable[[Rows], Fitt
     def fit_rows(rows: Rows) -> FittedModel:
         with observers_of_fit(given["verbose"], None) as observers:
             model = fit_model(rows, options, None, given["store"], observers, given["method"] == "auto")
+            observers.model = model
         if shortfall := model.shortfall():
             warn(shortfall, UserWarning)
         return model

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +89,7 @@ class Observers:
     def __init__(self, listeners: Sequence[Listener] = (), announcers: Sequence[Announce] = ()) -> None:
         self.listeners, self.announcers = list(listeners), list(announcers)
         self.method = ""  # The fit sets this once it has chosen a method.
+        self.model: Any = None  # Its caller sets this to the finished model, whose status the dashboard shows.
         self.bytes_read = self.bytes_written = 0
         self._phase, self._lock = "", threading.Lock()
 

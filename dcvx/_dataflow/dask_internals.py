@@ -183,3 +183,33 @@ def keep_copies(run: str, client: str | None, dask_scheduler: Any) -> None:
                 policy.clients[run] = client
             else:
                 policy.release(run)
+
+
+def workers_that_failed(keys: Sequence[Any], dask_scheduler: Any) -> list[str]:
+    """Return the workers on which the tasks ran whose errors these keys have."""
+    tasks = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    return sorted({worker for task in tasks if task.exception_blame for worker in task.exception_blame.erred_on or ()})
+
+
+def add_dashboard_page(name: str, fill: Callable[[Any, Any], None], dask_scheduler: Any) -> None:
+    """Add a page to the dashboard and its navigation bar, unless it is there. `fill` gets each bokeh document."""
+    from distributed.dashboard.components.scheduler import BOKEH_THEME, env
+    from distributed.dashboard.core import BokehApplication
+    from distributed.dashboard.scheduler import template_variables
+    from tornado.ioloop import IOLoop
+
+    def make(scheduler: Any, extra: dict[str, Any], document: Any) -> None:
+        fill(scheduler, document)
+        document.title, document.theme = f"Dask: {name}", BOKEH_THEME
+        document.template = env.get_template("simple.html")
+        document.template_variables.update(extra)
+
+    variables = template_variables(dask_scheduler)  # Dask's own pages build their navigation bar from this very dict.
+    if name not in variables["pages"]:
+        server = dask_scheduler.http_application
+        prefix = next((one.prefix for one in server.applications if hasattr(one, "app_paths")), "")
+        application = BokehApplication({f"/{name}": make}, dask_scheduler, prefix, variables)
+        server.add_application(application)
+        application.initialize(IOLoop.current())
+        application.start()
+        variables["pages"].insert(1, name)

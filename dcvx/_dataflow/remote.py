@@ -11,10 +11,18 @@ import distributed
 from dask.task_spec import Task, TaskRef
 from numba.core import event
 
-from dcvx._common.errors import detach_cause
+from dcvx._common.errors import detach_cause, listing
 from dcvx._common.events import Observers
 from dcvx._dataflow.assignment import Place
-from dcvx._dataflow.dask_internals import KEEPS_COPIES, NETWORK_BARRIER, OWNER, keep_copies, submit, within
+from dcvx._dataflow.dask_internals import (
+    KEEPS_COPIES,
+    NETWORK_BARRIER,
+    OWNER,
+    keep_copies,
+    submit,
+    within,
+    workers_that_failed,
+)
 from dcvx._dataflow.graph import Graph, Runner, WorkerCheck
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
 from dcvx._dataflow.workers import TASK_TOPIC, UsableWorkers, failures_explained
@@ -88,7 +96,12 @@ class ClusterRunner(Runner):
             return submit(self._client, tasks, [task.key for task in wanted])
 
     def fetch(self, held: Sequence[Any]) -> list[Any]:
-        return list(self._client.gather(held))
+        try:
+            return list(self._client.gather(held))
+        except (FileNotFoundError, PermissionError) as error:  # Another library's reader does not say where it ran.
+            if failed := self._client.run_on_scheduler(workers_that_failed, [future.key for future in held]):
+                error.add_note(f"This happened on the worker {listing(failed, most=3)}, which may not see the file.")
+            raise
 
     def _annotations(self, graph: Graph) -> dict[Any, dict[str, Any]]:
         """Return each task's annotations: the user's, and our own restriction to its place or the usable workers."""

@@ -2,8 +2,6 @@
 
 import html
 import math
-import time
-from functools import partial
 from typing import Any
 
 from bokeh.layouts import column, row
@@ -11,12 +9,11 @@ from bokeh.models import BasicTicker, ColumnDataSource
 from bokeh.models.annotations import Span
 from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
-from distributed.dashboard.components.scheduler import BOKEH_THEME, env
-from distributed.dashboard.core import BokehApplication
-from distributed.dashboard.scheduler import template_variables
-from tornado.ioloop import IOLoop
+from dask.utils import format_bytes
 
-_PAGE, _REFRESH_MILLISECONDS = "dcvx", 500
+from dcvx._diagnostics.dashboard import ITERATIONS, SECONDS_BETWEEN_EVENTS, STATES
+
+# Each panel has a title, a scale, and the fields of `Progress` that it draws, with their labels.
 _PANELS = (
     ("Proved gap", "log", {"gap": "gap", "tol": "tol"}),
     ("Infeasibility of the iterate", "log", {"infeasibility": ""}),
@@ -27,63 +24,64 @@ _BLUE, _ORANGE = "#1f77b4", "#ff7f0e"
 _FIGURE: dict[str, Any] = {"sizing_mode": "stretch_both", "tools": "", "toolbar_location": None}
 
 
-def install(scheduler: Any, topic: str) -> None:
-    variables = template_variables(scheduler)  # Dask's own pages build their navigation bar from this very dict
-    if _PAGE in variables["pages"]:
-        return
-    prefix = next((app.prefix for app in scheduler.http_application.applications if hasattr(app, "app_paths")), "")
-    application = BokehApplication({f"/{_PAGE}": partial(_document, topic)}, scheduler, prefix, variables)
-    scheduler.http_application.add_application(application)
-    application.initialize(IOLoop.current())
-    application.start()
-    variables["pages"].insert(1, _PAGE)
-
-
-def _document(topic: str, scheduler: Any, extra: dict[str, Any], document: Any) -> None:
-    source, balance = ColumnDataSource(_columns([])), _Balance()
-    headline = Div(text="No fit has run yet.", styles={"font-size": "15px"})
-    shown = None
+def fill_page(scheduler: Any, document: Any) -> None:
+    """Lay out the page for one browser, and keep it up to date."""
+    source, blocks = ColumnDataSource(_columns([])), _BlockBars()
+    headline = Div(text="No fit has begun yet.", styles={"font-size": "15px", "min-height": "4.3em"})
+    drawn = None
 
     def refresh() -> None:
-        nonlocal shown
-        if not (events := scheduler.get_events(topic)):
+        nonlocal drawn
+        if not (states := scheduler.get_events(STATES)):
             return
-        _, last = events[-1]
-        times, states = zip(*(event for event in events if event[1]["fit"] == last["fit"]), strict=True)
-        headline.text = _headline(last, time.time() - times[0], last["client"] in scheduler.clients)
-        if last is not shown:
-            shown = last
-            iterations = {state["progress"]["iteration"]: state["progress"] for state in states if state["progress"]}
-            source.data = _columns(list(iterations.values()))
-            balance.show(last["progress"]["block_seconds"] if last["progress"] else [])
+        _, state = states[-1]
+        events = [event for _, event in scheduler.get_events(ITERATIONS) if event["fit"] == state["fit"]]
+        iterations = [progress for event in events for progress in event["iterations"]]
+        last = iterations[-1] if iterations else None
+        headline.text = _headline(state, last, is_connected=state["client"] in scheduler.clients)
+        blocks.show(state["block_seconds"])
+        if last is not drawn:
+            drawn, source.data = last, _columns(iterations)
 
-    panels = [*(_panel(source, *panel) for panel in _PANELS), balance.plot]
+    panels = [*(_panel(source, *panel) for panel in _PANELS), blocks.plot]
     rows = [row(*part, sizing_mode="stretch_both") for part in (panels[:2], panels[2:])]
     refresh()
-    document.add_periodic_callback(refresh, _REFRESH_MILLISECONDS)
+    document.add_periodic_callback(refresh, int(1000 * SECONDS_BETWEEN_EVENTS))
     document.add_root(column(headline, *rows, sizing_mode="stretch_both"))
-    document.title, document.template, document.theme = "Dask: dcvx", env.get_template("simple.html"), BOKEH_THEME
-    document.template_variables.update(extra)
 
 
-def _headline(state: dict[str, Any], seconds: float, is_connected: bool) -> str:
-    phase, detail, progress = state["phase"], state["detail"], state["progress"]
+def _headline(state: dict[str, Any], last: dict[str, float] | None, is_connected: bool) -> str:
+    """Word the lines above the panels: the phase, the last iteration, and the time and the bytes."""
+    phase, detail = state["phase"]
     if phase not in ("done", "failed") and not is_connected:
         phase, detail = "failed", "the process that ran the fit has gone"
-    text = f"<b>{html.escape(phase.capitalize())}</b>" + (f": {html.escape(detail)}" if detail else "")
-    if progress:
-        return (
-            f"{text}<br>Iteration {progress['iteration']:,.0f} after {progress['seconds']:.1f} s: "
-            f"gap {progress['gap']:.1e} against tol {progress['tol']:.0e}, at gamma {progress['gamma']:.3g}"
-        )
-    return text if phase in ("done", "failed") else f"{text}<br>The fit began {seconds:.0f} s ago."
+    lines = [f"<b>{html.escape(phase.capitalize())}</b>" + (f": {html.escape(detail)}" if detail else "")]
+    method = f"Method {html.escape(state['method'])}. " if state["method"] else ""
+    if last:
+        gap = f"gap {last['gap']:.1e} against tol {last['tol']:.0e}, at gamma {last['gamma']:.3g}"
+        lines.append(f"{method}Iteration {last['iteration']:,.0f}: {gap}.")
+    elif method:
+        lines.append(method)
+    spent = f"{_duration(state['seconds'])} since the start"
+    if state["seconds_left"] is not None and phase not in ("done", "failed"):
+        spent += f", and about {_duration(state['seconds_left'])} left"
+    if any(state["bytes"]):
+        spent += ". It has read {} from the store and written {}".format(*map(format_bytes, state["bytes"]))
+    return "<br>".join([*lines, f"{spent}."])
 
 
-def _columns(events: list[dict[str, Any]]) -> dict[str, Any]:
-    """A logarithmic axis has no place for zero."""
-    columns = {"iteration": [event["iteration"] for event in events]}
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 100 * 60 else f"{seconds / 3600:,.1f} h"
+
+
+def _columns(iterations: list[dict[str, float]]) -> dict[str, Any]:
+    """Turn the iterations into the columns that the panels draw. A logarithmic axis has no place for zero."""
+    columns = {"iteration": [one["iteration"] for one in iterations]}
     for _, scale, lines in _PANELS:
-        columns |= {name: [event[name] or (math.nan if scale == "log" else 0.0) for event in events] for name in lines}
+        zero = math.nan if scale == "log" else 0.0
+        columns |= {name: [one[name] or zero for one in iterations] for name in lines}
     return columns
 
 
@@ -95,7 +93,7 @@ def _panel(source: ColumnDataSource, title: str, scale: Any, lines: dict[str, st
     return plot
 
 
-class _Balance:
+class _BlockBars:
     """A bar for each block's time in the last iteration. The iteration waits for the slowest."""
 
     def __init__(self) -> None:
@@ -112,5 +110,5 @@ class _Balance:
         colours = [_ORANGE if one == slowest else _BLUE for one in seconds]
         self._source.data = {"block": list(range(len(seconds))), "seconds": seconds, "colour": colours}
         self._mean.update(location=mean, visible=mean > 0)
-        ratio = f"the slowest took {slowest / mean:.2f} times the mean" if mean else "none reported"
+        ratio = f"the slowest took {slowest / mean:.2f} times the mean" if mean else "no times are reported"
         self.plot.title.text = f"Blocks: {ratio}"

@@ -8,7 +8,8 @@ from dask.system import CPU_COUNT
 from numba.core import event
 
 from dcvx._common.events import Delay, Listener, Observers, log_delay
-from dcvx._diagnostics.dashboard import dashboard_feed
+from dcvx._dataflow.runners import current_client
+from dcvx._diagnostics.dashboard import dashboard_fed, install_page, print_link
 from dcvx._diagnostics.progress import progress_display
 from dcvx._fitting.compile_ahead import start_compiling_ahead
 
@@ -19,8 +20,11 @@ def observers_of_fit(verbose: bool, callback: Listener | None) -> Iterator[Obser
     observers = Observers()
     with ExitStack() as fit:
         fit.enter_context(observers.as_current())
-        if feed := fit.enter_context(dashboard_feed()):
-            observers.add(feed.update, feed.announce)
+        if client := current_client():
+            if verbose:
+                print_link(client)
+            if install_page(client):
+                fit.enter_context(dashboard_fed(client, observers))
         if verbose:
             observers.add(*fit.enter_context(progress_display()))
         else:

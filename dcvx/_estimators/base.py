@@ -303,7 +303,8 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
     def _fit_rows(self, rows: Rows) -> None:
         options = self._options(rows.columns)
         with observers_of_fit(self.verbose, self.callback) as observers:
-            self._adopt(self._fit_model(rows, options, observers))
+            observers.model = self._fit_model(rows, options, observers)
+        self._adopt(observers.model)
         self._location = None if self.store is None else str(self.store)
         if shortfall := self._model.shortfall():
             warn(shortfall, ConvergenceWarning)

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import dcvx
+from dcvx import _cluster as cluster
 from dcvx._cli import predict
 from dcvx._cli.parser import COMMANDS
-from dcvx._dataflow import cluster
 from dcvx._diagnostics import progress
 from tests.reference import FIRMS
 
@@ -165,7 +165,7 @@ def test_workers_start_a_cluster_and_print_its_dashboard():
     words += ["--memory-limit", "1GB"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["status"] == "optimal"
-    assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/status", done.stderr)
+    assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/dcvx", done.stderr)
 
 
 def test_a_counting_column_is_left_out_only_for_its_name_and_kept_if_any_option_names_it(run, tmp_path):

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dcvx
 from dcvx import ConvexRegressor
-from dcvx._dataflow import cluster
+from dcvx import _cluster as cluster
 from dcvx._dataflow.runners import current_runner
 from dcvx._solvers.papg.column import Column
 from dcvx._store.generations import ColumnGeneration, DenseGeneration
@@ -180,5 +180,6 @@ def test_the_pipeline_runs_on_a_given_cluster(client, tmp_path):
     words = ["--store", tmp_path, "--scheduler", client.scheduler.address, "--rows", "300", "--tol", "1e-2"]
     script = ROOT / "pipelines" / "fit_on_cluster.py"
     done = subprocess.run([sys.executable, script, *words], capture_output=True, text=True, check=True)
-    assert "status='optimal'" in done.stdout
+    assert "/dcvx\n" in done.stderr
+    assert done.stdout.endswith(f"{dcvx.load(tmp_path).summary()}\n")
     assert dcvx.load(tmp_path).report_.method == "papg"

@@ -148,6 +148,14 @@ def test_a_store_error_keeps_its_type_and_its_cause_is_told(client, tmp_path):
         run_task(read)
 
 
+def test_a_worker_that_misses_a_file_of_another_librarys_reader_is_named(client, tmp_path):
+    pd.DataFrame(X).to_csv(tmp_path / "rows.csv", index=False)
+    frame, chosen = dd.read_csv(tmp_path / "rows.csv"), min(client.nthreads())
+    (tmp_path / "rows.csv").unlink()
+    with dask.annotate(workers=chosen), pytest.raises(FileNotFoundError, match=f"on the worker {chosen}"):
+        fit(frame)
+
+
 def test_compiling_and_bytes_on_a_worker_reach_the_observers(client, tmp_path):
     said, observers = [], Observers()
     observers.announcers.append(lambda *words: (said.append(words), (tmp_path / "heard").touch()))

@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from dcvx._common.errors import InputError
 from dcvx._common.interrupts import children_deaf_to_interrupts, interrupt_deferred
 from dcvx._dataflow.dask_internals import logs_silenced
+from dcvx._diagnostics.dashboard import install_page
 
 _starting_lock = threading.Lock()
 _DASK_LOG, _SILENT = logging.getLogger("distributed"), logging.CRITICAL + 1
@@ -58,7 +59,7 @@ def local_cluster(
     Yields
     ------
     distributed.Client
-        The client, whose `dashboard_link` is the address of the dashboard.
+        The client, whose `dashboard_link` is the address of the dashboard. That has a Dcvx page from the start.
 
     Examples
     --------
@@ -90,6 +91,7 @@ def local_cluster(
                 silence_logs=max(logging.WARNING, _DASK_LOG.level),  # Workers are as quiet as this process.
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        install_page(client)
         yield client
 
 
