@@ -12,6 +12,8 @@ from dcvx._model.misfit import Linear, orthonormal, rank_scores, wrong_direction
 
 _SIGNIFICANT = 0.05  # A skew with a higher p-value could be chance.
 _MUCH_TAKEN = 0.35  # A fit that takes up this share of the errors' variance makes their spread a fifth too small.
+# With this many firms, doubled for each feature, a smooth function that leaves more error probably has the wrong form.
+_ENOUGH_FIRMS = 15
 _FOLLOWS_SIZE = 0.05  # Scores follow size if size explains this share of the residuals' variance.
 _SIZE_CHI_SQUARED = 12.8  # With three degrees of freedom, chance exceeds this once in 200 times.
 _IN_LOGARITHMS = (
@@ -78,7 +80,8 @@ def _wrong_returns(scores: FrontierScores) -> Hint | None:
 
 
 def _noise_taken_up(scores: FrontierScores) -> Hint | None:
-    if scores.residual_variance > (1 - _MUCH_TAKEN) * scores.error_variance:
+    has_enough_firms = len(scores.counted) >= _ENOUGH_FIRMS * 2 ** len(scores.columns.convex)
+    if has_enough_firms or scores.residual_variance > (1 - _MUCH_TAKEN) * scores.error_variance:
         return None
     return Hint(
         f"With {len(scores.counted):,} firms in {len(scores.columns.convex)} feature(s), the fit has taken up much of "

@@ -169,6 +169,10 @@ def test_a_fit_that_takes_up_the_noise_says_how_large_it_is():
     X, y, _ = simulated(100, n=5)
     spread = re.search(r"taken up much of the noise.*smooth function leaves (\S+)\. ", hints_of(X[:, :5], y))[1]
     assert float(spread) == pytest.approx(np.hypot(0.1, stats.halfnorm.std(scale=0.3)), rel=0.1)
+    X, y, _ = simulated(80)
+    assert "taken up" not in hints_of(
+        X[:, :2], y**0.2 * np.sqrt((X[:, :2] - 0.999).prod(axis=1))
+    )  # No polynomial fits.
 
 
 @pytest.mark.parametrize(
