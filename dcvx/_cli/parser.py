@@ -208,7 +208,7 @@ def _add_score_arguments(parser: ArgumentParser) -> None:
 
 
 def _add_compress_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--max-error", type=float, required=True, metavar="E", help="at the training points")
+    parser.add_argument("--max-error", type=float, metavar="E", help="at the training points; --planes needs none")
     parser.add_argument("--out", metavar="SMALL.zarr", help="store it here, instead of printing its planes as CSV")
 
 

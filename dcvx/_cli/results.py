@@ -40,7 +40,13 @@ def compress(arguments: Namespace) -> int:
     from dcvx._estimators import model_of
 
     estimator = dcvx.load(arguments.model)
-    if isinstance(estimator, dcvx.ConvexEnsemble):
+    if isinstance(estimator, dcvx.MaxAffineRegressor):
+        if arguments.out is not None:
+            raise InputError("These planes are few already, and can only be printed. For fewer, lower --planes.")
+        intercepts, slopes = estimator.planes()
+    elif arguments.max_error is None:
+        raise InputError("Give --max-error E. Only a fit with --planes needs none.")
+    elif isinstance(estimator, dcvx.ConvexEnsemble):
         if arguments.out is not None:
             raise InputError("An ensemble's tangents can only be printed. Leave out --out, or use dcvx fit --planes K.")
         intercepts, slopes = estimator.planes(arguments.max_error)

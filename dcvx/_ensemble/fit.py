@@ -20,10 +20,10 @@ from dcvx._ensemble.least_squares import gram
 from dcvx._ensemble.members import LINE, STAGES, Member, StreamedMember, Training
 from dcvx._ensemble.run import Run, streamed_sums
 from dcvx._ensemble.sampling import Data, Folds, training_rows
-from dcvx._ensemble.stacking import calibrated, held_out_residuals, stack_weights
+from dcvx._ensemble.stacking import calibrated, far_rows, held_out_residuals, stack_weights
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.sums.convex_sum import ConvexSum
-from dcvx._model.sums.ensemble import Ensemble
+from dcvx._model.sums.ensemble import Ensemble, FarRows, kept_bounds
 from dcvx._store.schema.sums import decode_members, encode_members
 
 
@@ -46,9 +46,8 @@ class _FoldedSample(NamedTuple):
         return residuals
 
 
-def fit_ensemble(given_folds: Ints | None, run: Run) -> Ensemble:
-    """Fit an ensemble. `given_folds` has the fold of each row, if the user chose them."""
-    sampled = run.sampled
+def fit_ensemble(run: Run) -> Ensemble:
+    sampled, given_folds = run.sampled, run.settings.fold_of_row
     if given_folds is None:
         folds = Folds.of(sampled.hashes, sampled.identity.settings["cv"])
         fold_of_row = folds.of_rows(sampled.hashes)
@@ -101,9 +100,8 @@ class _Members:
 
         Such a row goes to the functions of one fold, and so counts in their average.
         """
-        weights = stack_weights(
-            sample.residuals([self.functions[one.name] for one in self._suited]), sample.data.weight
-        )
+        residuals = sample.residuals([self.functions[one.name] for one in self._suited])
+        weights = stack_weights(residuals, sample.data.weight)
         useful = [one for one, weight in zip(self._suited, weights, strict=True) if weight or one is LINE]
         streamed = [member for member in useful if isinstance(member, StreamedMember)]
         jobs = [(member, *of_fold) for member in streamed for of_fold in enumerate(self.functions[member.name])]
@@ -140,6 +138,9 @@ def _stacked(run: Run, sample: _FoldedSample, functions: Mapping[str, list[Conve
     names = [member.name for stage in STAGES for member in stage if member.name in functions]
     residuals, count = sample.residuals([functions[name] for name in names]), len(functions[names[0]])
     weights, held_out = stack_weights(residuals, data.weight), held_out_residuals(residuals, data.weight, fold_of_row)
+    limits = (np.array(kept_bounds(sampled.identity)) - sampled.scaling.y_centre) / sampled.scaling.y_scale
+    held_out = np.minimum(held_out, data.y - limits.min())  # In standard units, the bound that is kept is a floor.
+    far, share = far_rows(data, held_out)
     error, variance = data.mean_square(held_out), data.mean_square(data.y)
     every = [function for name in names for function in functions[name]]
     if sampled.is_all:  # A fold that lacks a far row can give a poor line, and the rest falls back on the line.
@@ -155,5 +156,6 @@ def _stacked(run: Run, sample: _FoldedSample, functions: Mapping[str, list[Conve
         held_out_score=1 - error / variance if variance > 0 else 1.0,
         intervals=calibrated(data, held_out, fold_of_row),
         is_cut_short=is_cut_short,
+        far_rows=FarRows.of(sampled.first_row[far], sampled.sample.y[far], share),
         seconds=run.seconds,
     )

@@ -36,6 +36,7 @@ Tables = Sequence[tuple[int, Callable[[Data], Floats]]]  # Each table comes with
 
 _ROWS_WORTH_TASKS = 100  # Fewer are fitted sooner than tasks are sent.
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
+_REVISION = 2  # Parts from before this revision of the folds and the weights cannot be used, and are fitted again.
 
 
 class Checkpoints:
@@ -43,11 +44,12 @@ class Checkpoints:
 
     def __init__(self, store: PackedStore | None) -> None:
         self._store = store
-        self.found = store.parts() if store else {}
+        parts = store.parts() if store else {}
+        self.found = {name: part for name, part in parts.items() if part.attributes.get("revision") == _REVISION}
 
     def keep(self, name: str, part: Contents) -> None:
         if self._store:
-            self._store.commit_part(name, part)
+            self._store.commit_part(name, Contents({**part.attributes, "revision": _REVISION}, part.arrays))
 
     def finish(self, model: Any) -> None:
         if self._store:
@@ -120,7 +122,7 @@ def run_fit(fit: Callable[[Run], M], rows: Rows, settings: Settings, store: Loca
 def streamed_sums(run: Run, folds: Folds, tables: Tables) -> tuple[Floats, ...] | None:
     """Sum the `gram` of each table over the rows that are not in the sample. Give None if the time runs out."""
     rows, sampled = run.rows, run.sampled
-    work = _Summing(sampled.scaling, run.settings.seed, int(sampled.hashes[-1]), folds, tables)
+    work = _Summing(sampled.scaling, run.settings.threshold, run.settings.seed, int(sampled.hashes[-1]), folds, tables)
     totals, done = tuple(gram(table, sampled.data.first(0)) for _, table in tables), 0
     ends = np.cumsum(sampled.lengths).tolist()
     kept = run.checkpoints.found.get("sums")
@@ -148,6 +150,7 @@ class _Summing:
     """This is the task that sums the tables over one piece of the rows."""
 
     scaling: Scaling
+    threshold: float
     seed: int
     ceiling: int  # This is the highest hash in the sample.
     folds: Folds
@@ -156,7 +159,8 @@ class _Summing:
     def __call__(self, samples: Iterator[Sample]) -> tuple[Floats, ...]:
         totals = [np.zeros(())] * len(self.tables)
         for sample in samples:
-            hashes, data = hashes_of(sample, self.seed), Data.of(sample, self.scaling)
+            hashes = hashes_of(sample, self.seed)
+            data = Data.of(sample, self.scaling)._replace(threshold=self.threshold)
             fold_of_row = np.where((hashes > self.ceiling) & (data.weight > 0), self.folds.of_rows(hashes), -1)
             parts = [data.take(fold_of_row == fold) for fold in range(self.folds.size)]
             for at, (fold, table) in enumerate(self.tables):

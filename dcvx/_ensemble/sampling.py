@@ -2,6 +2,10 @@
 
 A row is known by a hash of its values and the seed, so neither its place nor its chunk matters. The sample has the
 distinct rows with the lowest hashes, in the order of those, and the hashes' low bits deal the rows into folds.
+
+Equal rows need care. In a survey they are separate answers. If they were held out together, the rows that remain at
+their x would lean the other way, and every curve would seem worse than the line. So such rows get hashes of their own.
+Other equal rows are copies of one observation. They stay one heavier row, lest a copy give away a held-out target.
 """
 
 import math
@@ -14,17 +18,20 @@ import numpy as np
 from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
-from dcvx._ingest.distinct import distinct_points
+from dcvx._ingest.distinct import MergedRows, distinct_points
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Flags, Floats, Ints
 from dcvx._model.identity import Identity, InputNotes
 from dcvx._model.sums.convex_sum import ConvexSum, standard_rows
+from dcvx._problem.losses import Huber
 from dcvx._problem.points import Hashes, Sample, row_hashes
-from dcvx._problem.scaling import Scaling, mean_and_spread
+from dcvx._problem.scaling import OrdinaryRange, Scaling, mean_and_spread
 
 MOST_ROWS, _MOST_NUMBERS = 100_000, 2_000_000  # These bound the sample, which every worker and the model hold.
 _RANGE = 1e140  # The spread of y has to be within this factor of 1, so that its square is a number.
 _LOW_BITS = (1 << 32) - 1  # These choose a row's fold, since the high bits decide whether it is in the sample.
+_MANY_COPIES = 10  # A row that occurs this often is no accidental copy.
+_DISCRETE = 0.75  # In a table of counts, at least this share of the rows have an x and a target that both recur.
 
 
 class Data(NamedTuple):
@@ -35,6 +42,8 @@ class Data(NamedTuple):
     weight: Floats
     low: Floats
     high: Floats
+    threshold: float = math.inf  # Huber's loss is linear beyond this residual. Infinity gives the squared loss.
+    through: "Data | None" = None  # The function has to pass through these points.
 
     @classmethod
     def of(cls, sample: Sample, scaling: Scaling) -> "Data":
@@ -67,62 +76,150 @@ class Data(NamedTuple):
         """Take a uniform sample, which the first rows are because their order is random."""
         return self.take(slice(count))
 
+    def huber_weights(self, residuals: Floats) -> Floats:
+        """Give the factors on the weights under which least squares has the gradient of Huber's loss."""
+        return 1 / np.maximum(abs(residuals) / self.threshold, 1.0)
+
     def mean_square(self, residuals: Floats) -> float:
         return float(self.weight @ residuals**2 / self.weight.sum())
 
     def error_of(self, function: ConvexSum) -> float:
-        return self.mean_square(self.y - function.values(self.X))
+        """Give the mean squared error, or twice the mean of Huber's loss."""
+        residuals = self.y - function.values(self.X)
+        pulls = residuals.clip(-self.threshold, self.threshold)
+        return float(self.weight @ (pulls * (2 * residuals - pulls)) / self.weight.sum())
 
 
 class Settings(NamedTuple):
-    """An estimator's parameters, checked."""
+    """These are an estimator's parameters, once they are checked."""
 
     kind: str
-    identity: Mapping[str, Any]  # These are the parameters that decide the result.
+    parameters: Mapping[str, Any]  # These decide the result, and are as JSON can hold them.
     slope_limits: tuple[Floats, Floats]
     max_time: float | None = None
-
-    def including(self, **more: Any) -> "Settings":
-        return self._replace(identity={**self.identity, **more})
+    fold_of_row: Ints | None = None  # The user may have chosen the folds.
 
     @property
     def seed(self) -> int:
-        return int(self.identity["random_state"])
+        return int(self.parameters["random_state"])
+
+    @property
+    def threshold(self) -> float:
+        return float(self.parameters["delta"]) if self.parameters.get("loss") == Huber.name else math.inf
 
 
 class Sampled(NamedTuple):
-    sample: Sample  # the distinct rows with the lowest hashes, in their order
+    """This is what the first pass found. Each array has an entry for each row of the sample."""
+
+    sample: Sample
+    data: Data  # These are the same rows in standard units.
     hashes: Hashes
-    first_row: Ints  # of each
+    first_row: Ints  # This is the place, among all rows, of the first that equals it.
     scaling: Scaling
     identity: Identity
     notes: InputNotes
-    lengths: list[int]  # of the pieces
-
-    @property
-    def data(self) -> Data:
-        return Data.of(self.sample, self.scaling)
+    lengths: list[int]  # These are the lengths of the pieces that the rows were read in.
 
     @property
     def is_all(self) -> bool:
         return not self.identity.settings["is_sampled"]
 
 
+class _Tally(NamedTuple):
+    """These are sets of equal rows, in the order of their hashes, each with its total weight and its count."""
+
+    sample: Sample
+    hashes: Hashes
+    first_row: Ints
+    counts: Floats
+
+    def take(self, index: Ints) -> "_Tally":
+        return _Tally(self.sample.take(index), self.hashes[index], self.first_row[index], self.counts[index])
+
+
 def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announce) -> Sampled:
     width = rows.columns.width
     most, keyed = min(MOST_ROWS, _MOST_NUMBERS // width), rows.mapped(partial(_keyed, settings.seed))
-    census, lengths = distinct_points(keyed, width + 2, most + 1, lambda _: None, math.inf, runner, announce)
-    if not census.rows:
+
+    def merge(rows: Rows) -> tuple[MergedRows, list[int]]:
+        return distinct_points(rows, width + 2, most + 1, lambda _: None, math.inf, runner, announce)
+
+    merged, lengths = merge(keyed)
+    if not merged.rows:
         raise InputError("X has no rows.")
-    if not census.points.size:
+    if not merged.points.size:
         raise InputError("All weights are zero, so there is nothing to fit.")
-    points = census.points.take(slice(most))
+    points, is_sampled = merged.points.take(slice(most)), merged.points.size > most
     sample = Sample(np.ascontiguousarray(points.X[:, 1:-1]), points.y, points.weight)
-    digests = tuple(digest.value for digest in census.digests)
-    identity = Identity(settings.kind, rows.columns, census.rows, digests, settings.identity)
-    identity = identity.including(is_sampled=census.points.size > most)
-    notes = InputNotes(rows.columns.target, census.dropped, rows.left_out)
-    return Sampled(sample, points.hashes, points.first_row, _scaling_of(sample, settings), identity, notes, lengths)
+    if not np.isfinite(np.sum(sample.weight / points.size)):
+        raise InputError("The weights add up to more than floating point can hold. Change their units.")
+    tally = _Tally(sample, points.hashes, points.first_row, np.ones(points.size))
+    if settings.fold_of_row is not None and rows.sample is not None:
+        tally = _split_by_fold(tally, rows.sample, settings.fold_of_row, settings.seed)
+    elif merged.rows > points.size and not is_sampled:  # Among so many distinct rows, ties are not worth a pass.
+        tally = tally._replace(counts=merge(keyed.mapped(_counted))[0].points.weight)
+    sample, hashes, first_row, _ = _spread_out(tally, most, settings.seed)
+
+    scaling = _scaling_of(sample, settings)
+    data = Data.of(sample, scaling)._replace(threshold=settings.threshold, through=_points_of(settings, scaling))
+    digests = tuple(digest.value for digest in merged.digests)
+    identity = Identity(settings.kind, rows.columns, merged.rows, digests, settings.parameters)
+    notes = InputNotes(rows.columns.target, merged.dropped, rows.left_out)
+    return Sampled(sample, data, hashes, first_row, scaling, identity.including(is_sampled=is_sampled), notes, lengths)
+
+
+def _counted(sample: Sample) -> Sample:
+    return sample._replace(weight=(sample.weight > 0).astype(float))
+
+
+def _split_by_fold(tally: _Tally, rows: Sample, fold_of_row: Ints, seed: int) -> _Tally:
+    """Split each set of equal rows by the folds that the user has put them in."""
+    hashes = hashes_of(rows, seed)
+    kept = np.flatnonzero((rows.weight > 0) & (hashes <= tally.hashes[-1]))
+    keys = np.searchsorted(tally.hashes, hashes[kept]) * (fold_of_row.max() + 1) + fold_of_row[kept]
+    _, first, group, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    sample = rows.take(kept[first])._replace(weight=np.bincount(group, rows.weight[kept]))
+    return _Tally(sample, hashes[kept[first]], kept[first], counts.astype(float))
+
+
+def _spread_out(tally: _Tally, most: int, seed: int) -> _Tally:
+    """Give each separate observation a row and a hash of its own. At most `most` rows are added."""
+    extra = _observations(tally.sample, tally.counts) - 1
+    extra *= most / max(extra.sum(), most)
+    copies = 1 + extra.astype(int)
+    shared = tally._replace(sample=tally.sample._replace(weight=tally.sample.weight / copies))
+    spread = shared.take(np.repeat(np.arange(len(copies)), copies))
+    # The new hashes are drawn in the order of the old, so they too do not depend on the order of the rows.
+    later = 1 + np.flatnonzero(spread.hashes[1:] == spread.hashes[:-1])
+    rng = np.random.default_rng(seed)
+    spread.hashes[later] = rng.integers(tally.hashes[-1], size=len(later), dtype=np.uint64, endpoint=True)
+    return spread.take(np.argsort(spread.hashes, kind="stable"))
+
+
+def _observations(sample: Sample, counts: Floats) -> Floats:
+    """Judge how many separate observations each set of equal rows stands for.
+
+    Rows are equal by chance if their x also occurs with another target, or if there are very many of them. A table of
+    discrete values in which no row repeats, and whose weights are whole, has the counts in its weights.
+    """
+    x_recurs = _recurs(row_hashes(sample.X))
+    is_discrete = np.mean(x_recurs & _recurs(sample.y)) >= _DISCRETE
+    if is_discrete and counts.max() == 1 and np.all(sample.weight % 1 == 0):
+        counts = sample.weight
+    return np.where(x_recurs | (counts >= _MANY_COPIES), counts, 1.0)
+
+
+def _recurs(values: np.ndarray) -> Flags:
+    _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return counts[group] > 1
+
+
+def _points_of(settings: Settings, scaling: Scaling) -> Data | None:
+    """Give the points of `through` in standard units. Their linear terms are zero in the user's units."""
+    if not settings.parameters.get("through"):
+        return None
+    X, y = map(np.array, settings.parameters["through"])
+    return Data.of(Sample(np.pad(X, ((0, 0), (0, len(scaling.z_centre)))), y, np.zeros(len(y))), scaling)
 
 
 def hashes_of(sample: Sample, seed: int) -> Hashes:
@@ -135,10 +232,12 @@ def _keyed(seed: int, sample: Sample) -> Sample:
 
 
 def _scaling_of(sample: Sample, settings: Settings) -> Scaling:
-    if not np.isfinite(weight_scale := float(np.sum(sample.weight / len(sample.y)))):
-        raise InputError("The weights add up to more than floating point can hold. Change their units.")
+    weight_scale = float(np.sum(sample.weight / len(sample.y)))
     n, weight = len(settings.slope_limits[0]), sample.weight / weight_scale
     centre, spread = np.array([mean_and_spread(column, weight) for column in [*sample.X.T, sample.y]]).T
+    if math.isfinite(settings.threshold):  # The threshold is a multiple of the spread, so no outlier may set that.
+        is_ordinary = ~OrdinaryRange.of(sample.y).excludes(sample.y)
+        centre[-1], spread[-1] = mean_and_spread(sample.y[is_ordinary], weight[is_ordinary])
     spread[spread == 0] = 1.0
     if not 1 / _RANGE < spread[-1] < _RANGE:
         raise InputError(f"y has a spread of {spread[-1]:.1e}, too extreme to compute with. Change its units.")
@@ -148,7 +247,7 @@ def _scaling_of(sample: Sample, settings: Settings) -> Scaling:
         scale=spread[:n],
         n_features=n,
         y_centre=float(centre[-1]),
-        y_scale=float(spread[-1]) * (-1 if settings.identity["shape"] == "concave" else 1),
+        y_scale=float(spread[-1]) * (-1 if settings.parameters["shape"] == "concave" else 1),
         weight_scale=weight_scale,
         x_unit=1.0,
         degree=2,

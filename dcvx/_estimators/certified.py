@@ -14,7 +14,7 @@ from dcvx._fitting.cross_validation import Search
 from dcvx._fitting.fit import fit_model
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
-from dcvx._model.approximate import compressed, smoothed
+from dcvx._model.approximate import compressed, distinct_planes, smoothed
 from dcvx._model.model import Model
 from dcvx._parameters.certified_options import checked_options
 from dcvx._parameters.checks import checked_max_error
@@ -28,7 +28,7 @@ class CertifiedRegressor(Regressor[Model]):
         """Give the planes of the fitted function, for instance to put them in an optimisation model.
 
         The function is the maximum over k of ``intercepts[k] + slopes[k] @ x``, or the minimum for a concave fit,
-        plus any linear term.
+        plus any linear term. A plane that several points share is given once.
 
         Returns
         -------
@@ -57,7 +57,7 @@ class CertifiedRegressor(Regressor[Model]):
                 "These planes are not the smooth model: they are those of the fit that it smooths, and their "
                 f"maximum or minimum differs from predict by up to {model.smoothing:g}."
             )
-        return model.planes()
+        return distinct_planes(*model.planes(), model.data.scaling)
 
     def compress(self, max_error: float) -> Self:
         """Make a model with fewer planes that stays near this one.

@@ -1,7 +1,8 @@
 """The estimators whose model is a sum of convex terms: the ensemble, and the maximum of a few planes."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
+from inspect import signature
 from numbers import Integral
 from typing import Any, Self, TypeVar
 
@@ -21,6 +22,7 @@ from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Floats
 from dcvx._model.sums.ensemble import Ensemble
 from dcvx._model.sums.model import MaxAffine, SumModel
+from dcvx._parameters.certified_options import DEFAULTS, check_loss_parameters
 from dcvx._parameters.checks import (
     Rule,
     check_rules,
@@ -31,7 +33,7 @@ from dcvx._parameters.checks import (
     is_number,
     require,
 )
-from dcvx._parameters.shape import Shape
+from dcvx._parameters.shape import Shape, checked_through, checked_value_bounds
 from dcvx._problem.options import Columns
 from dcvx._store.files import Location
 
@@ -45,10 +47,14 @@ _SEED_RULE: Rule = (
 
 
 class SumRegressor(Regressor[M]):
-    random_state: Any
+    """Such an estimator fits its model to a sample of the rows, and then learns from the rest through sums."""
 
-    _kind: str  # as a store names it
-    _own_parameter: str  # the subclass's own, which it puts into the identity
+    random_state: Any
+    _kind: str  # A store knows the model by this name.
+
+    @abstractmethod
+    def _own_parameters(self, given: dict[str, Any], columns: Columns) -> dict[str, Any]:
+        """Check the parameters that only this subclass has, and give them as JSON can hold them."""
 
     def _options(self, columns: Columns) -> Settings:
         given = self.get_params(deep=False)
@@ -57,16 +63,17 @@ class SumRegressor(Regressor[M]):
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = (seed or np.random.RandomState()).randint(_SEEDS, dtype=np.int64)
-        identity = {**shape._asdict(), "random_state": int(seed)}
-        return Settings(self._kind, identity, shape.slope_limits(), given.get("max_time"))
+        parameters = {**shape._asdict(), "random_state": int(seed), **self._own_parameters(given, columns)}
+        return Settings(self._kind, parameters, shape.slope_limits(), given.get("max_time"))
 
     @classmethod
     def _parameters_of(cls, model: Any) -> dict[str, Any] | None:
         if not isinstance(model, SumModel) or model.identity.kind != cls._kind:
             return None
         settings = model.identity.settings
-        shape = Shape._make(settings[name] for name in Shape._fields)
-        return shape.parameters(model.columns) | {name: settings[name] for name in (cls._own_parameter, "random_state")}
+        parameters = {name: settings[name] for name in signature(cls).parameters if name in settings}
+        parameters |= {name: tuple(settings[name]) for name in ("value_bounds", "through") if settings.get(name)}
+        return parameters | Shape._make(settings[name] for name in Shape._fields).parameters(model.columns)
 
 
 @documented_like(ConvexRegressor, attributes=["coef_", "coef_names_", "n_features_in_", "feature_names_in_"])
@@ -81,6 +88,9 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
 
     Parameters
     ----------
+    value_bounds : tuple (low, high), optional
+        Limits on the predictions, with any linear term. None means no limit. The one that the shape can keep
+        everywhere (low for convex, high for concave) holds in `predict`, and both hold for `predict_interval`.
     cv : int, scikit-learn splitter or list of (train, test) rows, default=5
         A number of folds deals the rows out by a hash of their values, so that their order does not matter. The
         other forms need X in memory, and have to hold out each row once.
@@ -117,7 +127,7 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
     array([2.])
     """
 
-    _kind, _own_parameter = "ensemble", "cv"
+    _kind = "ensemble"
     cv: Any
 
     def __init__(
@@ -126,6 +136,7 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         shape: str = "convex",
         monotonic_cst: Any = None,
         slope_bounds: Any = None,
+        value_bounds: Any = None,
         linear_features: Any = None,
         cv: Any = 5,
         max_time: float | None = None,
@@ -139,7 +150,7 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         """Give for each row an interval that is likely to hold its target.
 
         The intervals come from the residuals of held-out rows, and are wider where those are larger. The coverage
-        holds on average over new rows that are like the training rows.
+        holds on average over new rows that are like the training rows, each counted once whatever its weight.
 
         Parameters
         ----------
@@ -177,7 +188,8 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         """Give tangent planes of the fitted function, for instance to put it in an optimisation model.
 
         The maximum over k of ``intercepts[k] + slopes[k] @ x``, plus any linear term, is nowhere above the function.
-        For a concave fit, the minimum is nowhere below it.
+        For a concave fit, the minimum is nowhere below it. The bound that `predict` keeps is one of the planes,
+        unless there is a linear term.
 
         Parameters
         ----------
@@ -203,14 +215,21 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         True
         """
         model = self._fitted_model()
+        if model.columns.linear and np.isfinite(model.surface.bounds).any():
+            warn("These planes leave out value_bounds, which holds for their sum with the linear term.")
         max_error = 0.01 * abs(model.scaling.y_scale) if max_error is None else max_error
         return model.tangents(checked_max_error(max_error))
+
+    def _own_parameters(self, given: dict[str, Any], columns: Columns) -> dict[str, Any]:
+        return {"value_bounds": checked_value_bounds(given["value_bounds"])}
 
     def _fit_model(self, rows: Rows, options: Settings, observers: Observers) -> Ensemble:
         folds = checked_folds(self.cv, rows)
         given = fold_of_each_row(folds, len(rows.sample.y)) if rows.sample and isinstance(folds, list) else None
-        settings = options.including(cv=identity_of_folds(folds))
-        return run_fit(partial(fit_ensemble, given), rows, settings, self.store, observers.announce)
+        settings = options._replace(
+            parameters={**options.parameters, "cv": identity_of_folds(folds)}, fold_of_row=given
+        )
+        return run_fit(fit_ensemble, rows, settings, self.store, observers.announce)
 
     def _adopt(self, model: Ensemble) -> Self:
         self.weights_, self.cv_score_ = pd.Series(model.weights, name="weight"), model.held_out_score
@@ -221,22 +240,27 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
         require(is_number(coverage) and 0 < coverage < 1, "coverage", coverage, "a number between 0 and 1")
         if coverage > (most := model.intervals.most_coverage) + 1e-12:
             warn(f"There were too few training rows for a coverage of {coverage:g}. These intervals have {most:.6g}.")
-        return partial(model.intervals.ends, model.surface, float(coverage))
+        return model.interval_ends(float(coverage))
 
 
 @documented_like(ConvexRegressor, attributes=["coef_", "coef_names_", "n_features_in_", "feature_names_in_"])
 class MaxAffineRegressor(SumRegressor[MaxAffine]):
     """The maximum of a few planes that fits the data best, for instance to put in an optimisation model.
 
-    For a concave shape it is their minimum. The planes start from the slopes of a certified fit, and a local search
-    then lowers their squared error. With one feature the start has the best breakpoints for that fit. The problem is
-    not convex, so no optimum is claimed.
+    For a concave shape it is their minimum. With one feature it searches for the best breakpoints. With more, the
+    planes start from the slopes of a certified fit, and a local search lowers their error. The problem is not convex,
+    so no optimum is claimed.
 
     Parameters
     ----------
     n_planes : int, default=8
         The most planes to use. One that would gain nothing is left out. With several features, so is one that gains
         no more than it could by following noise.
+    through : tuple (X, y), optional
+        Points that the function passes through exactly, before any linear term. X has a column for each feature that
+        is not linear.
+    loss : {"squared", "huber"}, default="squared"
+        What is minimised. Huber's loss is linear for large residuals, so that outliers count for less.
     random_state : int, RandomState or None, default=0
         The seed of the search. With a number, the result is the same whatever the workers and the chunks.
     store : path or fsspec URL, optional
@@ -260,8 +284,7 @@ class MaxAffineRegressor(SumRegressor[MaxAffine]):
     array([7., 9.])
     """
 
-    _kind, _own_parameter = "max-affine", "n_planes"
-    n_planes: int
+    _kind = "max-affine"
 
     def __init__(
         self,
@@ -270,6 +293,9 @@ class MaxAffineRegressor(SumRegressor[MaxAffine]):
         shape: str = "convex",
         monotonic_cst: Any = None,
         slope_bounds: Any = None,
+        through: Any = None,
+        loss: str = "squared",
+        delta: float = 1.0,
         linear_features: Any = None,
         random_state: Any = 0,
         store: Location | None = None,
@@ -300,8 +326,17 @@ class MaxAffineRegressor(SumRegressor[MaxAffine]):
         """
         return self._fitted_model().planes()
 
+    def _own_parameters(self, given: dict[str, Any], columns: Columns) -> dict[str, Any]:
+        require(is_count(given["n_planes"]), "n_planes", given["n_planes"], "a positive whole number")
+        require(given["loss"] in ("squared", "huber"), "loss", given["loss"], '"squared" or "huber" for a few planes')
+        require(is_number(given["delta"]) and given["delta"] > 0, "delta", given["delta"], "a positive number")
+        check_loss_parameters(DEFAULTS | given)
+        return {
+            "n_planes": int(given["n_planes"]),
+            "through": checked_through(given["through"], columns),
+            "loss": given["loss"],
+            "delta": float(given["delta"]),
+        }
+
     def _fit_model(self, rows: Rows, options: Settings, observers: Observers) -> MaxAffine:
-        require(is_count(self.n_planes), "n_planes", self.n_planes, "a positive whole number")
-        return run_fit(
-            fit_max_affine, rows, options.including(n_planes=int(self.n_planes)), self.store, observers.announce
-        )
+        return run_fit(fit_max_affine, rows, options, self.store, observers.announce)

@@ -11,11 +11,13 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
 from dcvx._model.surface import Surface
 from dcvx._problem.problem import Problem
+from dcvx._problem.scaling import Scaling
 from dcvx._problem.variables import Fit
 from dcvx._solvers.loop import Status
 
 # Each greedy choice is among a few planes, and is judged at a few points, so that it costs little beside one pass.
 _NEAR_CANDIDATES, _FAR_CANDIDATES, _JUDGED_POINTS = 128, 128, 1024
+_DISTINCT_DIGITS = 10  # Planes that agree in this many decimals, in standard units, are the same plane.
 
 
 def smoothed(model: Model, max_error: float) -> Model:
@@ -65,6 +67,16 @@ def _derived(model: Model, how: str, max_error: float, **changes: Any) -> Model:
         raise InputError(f"This model is smooth already. Call {how} on the fit that it came from.")
     identity = replace(model.identity, derived_by=(*model.identity.derived_by, f"{how}({max_error:g})"))
     return replace(model, identity=identity, fitted=None, slopes=None, row_score=None, **changes)
+
+
+def distinct_planes(intercepts: Floats, slopes: Floats, scaling: Scaling) -> tuple[Floats, Floats]:
+    """Keep the last of each set of planes that differ only by rounding. They are in the user's units."""
+    varying = slopes[:, scaling.varying]
+    at_centre = intercepts + varying @ scaling.centre - scaling.y_centre
+    standard = np.round(np.c_[at_centre, varying * scaling.scale] / scaling.y_scale, _DISTINCT_DIGITS)
+    from_end = np.unique(standard[::-1], axis=0, return_index=True)[1]
+    kept = np.sort(len(standard) - 1 - from_end)
+    return intercepts[kept], slopes[kept]
 
 
 def covering_planes(

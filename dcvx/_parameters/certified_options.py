@@ -59,7 +59,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
     check_choice("method", given["method"], ("auto", *METHODS))
     check_choice("block_solver", given["block_solver"], BLOCK_SOLVERS)
     check_rules(given, _RULES)
-    _check_loss_parameters(given)
+    check_loss_parameters(given)
     method = DEFAULT_METHOD if given["method"] == "auto" else given["method"]
 
     def optional(kind: Callable[[Any], Any], name: str) -> Any:
@@ -104,7 +104,7 @@ def parameters_of(model: Model) -> dict[str, Any]:
     )
 
 
-def _check_loss_parameters(given: Mapping[str, Any]) -> None:
+def check_loss_parameters(given: Mapping[str, Any]) -> None:
     """Refuse a parameter that the loss has no use for, since it would be ignored in silence."""
     for name in ("tau", "delta"):
         users = [loss for loss, kind in LOSSES.items() if name in kind.of(given).parameters]

@@ -1,11 +1,12 @@
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GroupKFold, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 
 import dcvx
 from dcvx import ConvexEnsemble, FitWarning, MaxAffineRegressor
@@ -134,3 +135,82 @@ def test_where_no_curve_helps_it_is_the_least_squares_line():
     y = -np.sqrt(x[:, 0]) * np.log(x[:, 0])
     model = ConvexEnsemble(shape="concave", cv=3).fit(x, y)
     np.testing.assert_allclose(model.predict(x), LinearRegression().fit(x, y).predict(x), atol=1e-6)
+
+
+def survey(rows, seed):
+    rng = np.random.default_rng(seed)
+    answers = rng.integers(1, 6, (rows, 1))
+    mean = 1 + 0.3 * (answers[:, 0] - 2) ** 2
+    return answers, np.round(mean + 0.7 * rng.normal(size=rows)), mean
+
+
+@pytest.mark.parametrize("cv", [3, KFold(3)], ids=["count", "splitter"])
+def test_whole_numbers_are_fitted_scored_and_covered(cv):
+    (answers, y, mean), (new, new_y, _) = survey(600, 0), survey(5000, 1)
+    model = ConvexEnsemble(cv=cv).fit(answers, y)
+    assert np.std(model.predict(answers) - mean) < 0.12  # That of the line is 0.5, and of the five means 0.07.
+    assert model.cv_score_ == pytest.approx(1 - np.mean((y - mean) ** 2) / y.var(), abs=0.01)  # That of the truth.
+    low, high = model.predict_interval(new, 0.8)
+    assert np.mean((low <= new_y) & (new_y <= high)) == pytest.approx(0.8, abs=0.08)
+
+
+def test_equal_rows_in_any_order_or_as_a_table_of_counts_give_one_model():
+    answers, y, _ = survey(300, 0)
+    distinct, counts = np.unique(np.c_[answers, y], axis=0, return_counts=True)
+    expected = ConvexEnsemble(cv=2).fit(answers, y)
+    for rows in (da.from_array(answers[::-1], 70), y[::-1]), (distinct[:, :1], distinct[:, 1], counts):
+        assert ConvexEnsemble(cv=2).fit(*rows).cv_score_ == pytest.approx(expected.cv_score_, abs=1e-9)
+
+
+def test_copies_of_rows_do_not_flatter_the_score():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(30, 4)), rng.normal(size=30)
+    once, thrice = (ConvexEnsemble(cv=2).fit(x.repeat(times, axis=0), y.repeat(times)) for times in (1, 3))
+    assert thrice.cv_score_ == pytest.approx(once.cv_score_, abs=1e-6)
+
+
+def test_intervals_cover_rows_whatever_their_weights():
+    rng = np.random.default_rng(0)
+    x, weight = rng.uniform(-1, 1, (5000, 1)), rng.lognormal(0, 1.5, 5000)
+    y = x[:, 0] ** 2 + 0.2 * rng.normal(size=5000) / np.sqrt(weight)
+    low, high = ConvexEnsemble(cv=2).fit(x[:400], y[:400], weight[:400]).predict_interval(x)
+    assert np.mean((low <= y) & (y <= high)) == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.parametrize("column", [0, 1], ids=["feature", "target"])
+def test_a_mistyped_cell_is_named_and_its_store_remembers(column, tmp_path):
+    x = np.linspace(-1, 1, 45)
+    rows = np.c_[x, x**2 + x + 0.1 * np.cos(99 * x)]
+    with warnings.catch_warnings(action="error", category=FitWarning):
+        ConvexEnsemble(cv=3).fit(rows[:, :1], rows[:, 1])
+    rows[7, column] = 200
+    with pytest.warns(FitWarning, match=r"Row\(s\) 7 \(y = ") as caught:
+        ConvexEnsemble(cv=3, store=tmp_path).fit(rows[:, :1], rows[:, 1])
+    assert str(caught[-1].message) in dcvx.load(tmp_path).summary()
+
+
+@pytest.mark.parametrize("kind", [ConvexEnsemble, MaxAffineRegressor])
+def test_a_wrong_direction_is_warned_of(kind):
+    x = np.linspace(0, 10, 45)
+    with pytest.warns(FitWarning, match="monotonic_cst"):
+        kind(shape="concave", monotonic_cst=-1).fit(x[:, None], np.sqrt(x) + 0.05 * np.cos(99 * x))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_value_bounds_hold_for_predictions_gradients_tangents_and_intervals(sign, tmp_path):
+    x, far = np.linspace(0, 3, 45)[:, None], np.linspace(-9, 9, 50)[:, None]
+    y = sign * (x[:, 0] + 0.3 * np.cos(99 * x[:, 0]))
+    shape, bounds = ("convex", (0.0, 4.0)) if sign > 0 else ("concave", (-4.0, 0.0))
+    free = ConvexEnsemble(shape=shape, cv=2).fit(x, y)
+    ConvexEnsemble(shape=shape, cv=2, value_bounds=bounds, store=tmp_path).fit(x, y)
+    model = dcvx.load(tmp_path)
+    assert model.value_bounds == bounds
+    assert "value_bounds of at least" in model.summary()
+    is_held = sign * free.predict(far) < 0
+    assert 0 < is_held.sum() < len(far)
+    np.testing.assert_array_equal(model.predict(far), np.where(is_held, 0, free.predict(far)))
+    np.testing.assert_array_equal(model.gradient(far), np.where(is_held[:, None], 0, free.gradient(far)))
+    ends = np.array(model.predict_interval(far))
+    assert (ends.min(), ends.max()) == bounds
+    intercepts, slopes = model.planes(0.01)
+    np.testing.assert_allclose(np.max(sign * (intercepts + far @ slopes.T), 1)[is_held], 0, atol=1e-12)

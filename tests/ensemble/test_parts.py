@@ -1,16 +1,13 @@
 """The numerical parts, against independent answers."""
 
-from itertools import combinations
-
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, lsq_linear, minimize
 
 from dcvx._ensemble import planes
-from dcvx._ensemble.breakpoints import best_segments
 from dcvx._ensemble.least_squares import minimise_quadratic
 from dcvx._ensemble.sampling import Data, Folds, training_rows
-from dcvx._ensemble.stacking import calibrated, held_out_residuals, stack_weights
+from dcvx._ensemble.stacking import calibrated, held_out_residuals, least_squares_weights, stack_weights
 from dcvx._model.sums.convex_sum import SoftMax
 
 
@@ -31,7 +28,7 @@ def test_the_weights_are_the_best_on_the_simplex():
     residuals, weight = rng.normal(size=(30, 1)) * [1, 1, 1, 3] + rng.normal(size=(30, 4)), rng.uniform(size=30)
     on_simplex = {"bounds": [(0, 1)] * 4, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
     best = minimize(lambda w: weight @ (residuals @ w) ** 2, np.full(4, 0.25), tol=1e-12, **on_simplex).x
-    np.testing.assert_allclose(stack_weights(residuals, weight, evidence=0), best, atol=1e-5)
+    np.testing.assert_allclose(least_squares_weights(residuals, weight, evidence=0), best, atol=1e-5)
 
 
 def test_the_held_out_score_does_not_gain_from_choosing_among_many_members():
@@ -60,13 +57,22 @@ def test_the_descent_has_the_gradient_of_its_objective(monkeypatch):
     planes.descended(start, unbounded(rng.normal(size=(30, 3)), rng.normal(size=30), 2), 1, 0.5, 2.0)
 
 
-def test_the_breakpoints_are_the_best_of_all():
-    x = np.sort(np.random.default_rng(0).uniform(-2, 2, 12))
-    y, tangents = np.exp(x), SoftMax(np.exp(x) * (1 - x), np.exp(x)[:, None], 0.0)
-    splits = [np.split(np.arange(12), cuts) for cuts in combinations(range(2, 11), 2) if cuts[1] - cuts[0] > 1]
-    best = min(splits, key=lambda runs: sum(np.polyfit(x[run], y[run], 1, full=True)[1].sum() for run in runs))
-    found = best_segments(tangents, unbounded(x[:, None], y, 1), 3)
-    np.testing.assert_allclose(np.c_[found.slopes, found.intercepts], [np.polyfit(x[run], y[run], 1) for run in best])
+def test_one_far_row_earns_no_member_its_weight():
+    """The third member is the worst on ordinary rows, and by luck the only one to hit a far row."""
+    noise = np.random.default_rng(0).normal(size=(200, 3))
+    residuals = noise[:, :1] + noise[:, [1, 1, 2]] * [1.0, 0.0, 2.0]
+    residuals[0] = 300, 300, 0
+    assert least_squares_weights(residuals, np.ones(200))[2] > 0.9
+    assert stack_weights(residuals, np.ones(200))[1] > 0.8
+
+
+def test_far_rows_that_a_member_misses_move_its_weight_to_the_line():
+    noise = np.random.default_rng(0).normal(size=(200, 2))
+    residuals = noise[:, :1] + noise[:, 1:] * [1.0, 0.0]
+    residuals[0] = 0, 300
+    assert stack_weights(residuals, np.ones(200))[1] > 0.8  # One such row may be a mistake.
+    residuals[1] = 0, 200
+    assert stack_weights(residuals, np.ones(200))[0] > 0.9
 
 
 def test_the_spread_follows_the_noise_and_no_useless_column():

@@ -91,7 +91,7 @@ class Model:
         coef = getattr(fit, "coef_", np.zeros(0))
         values, slopes, rounding = fit.fitted_ - self.Z[: self.n_rows] @ coef, fit.slopes_, 1e-9 * self.y.std()
         if len(added := self.X[self.n_rows :]):  # the points' own planes are among all that the fit has
-            intercepts, planes = fit.planes()
+            intercepts, planes = fit._model.planes()
             own = [np.flatnonzero((point == fit._model.data.X).all(axis=1))[0] for point in added]
             values, slopes = np.r_[values, intercepts[own] + (planes[own] * added).sum(1)], np.r_[slopes, planes[own]]
         low, high = fit.value_bounds or (None, None)

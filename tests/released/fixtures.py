@@ -18,7 +18,11 @@ def assert_answers(model, expected):
     found = cases.answers(model)
     assert set(expected) <= set(found)
     for name, value in expected.items():
-        if np.asarray(value).dtype.kind == "f":
+        if name == "planes":  # Earlier releases gave a plane again for each point that shared it.
+            is_same = np.isclose(np.array(found[name])[:, None], value, rtol=1e-9, atol=1e-11).all(axis=2)
+            assert is_same.any(axis=0).all()
+            assert is_same.any(axis=1).all()
+        elif np.asarray(value).dtype.kind == "f":
             np.testing.assert_allclose(found[name], value, rtol=1e-9, atol=1e-11, err_msg=name)
         else:
             assert found[name] == value, name

@@ -185,7 +185,7 @@ class Program:
         for point in self.added:
             own = (point == estimator._model.data.X).all(axis=1).argmax()
             values = np.r_[values, estimator.predict(np.pad([point], ((0, 0), (0, len(coef)))))]
-            slopes = np.r_[slopes, estimator.planes()[1][[own]]]
+            slopes = np.r_[slopes, estimator._model.planes()[1][[own]]]
         values, slopes = (values - self.y_centre) / self.y_unit, slopes[self.first_row] / self.slope_unit
         return self.objective(values[self.first_row], slopes, coef / self.y_unit)
 

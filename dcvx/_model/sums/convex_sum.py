@@ -170,16 +170,20 @@ class SumSurface:
 
     scaling: Scaling
     function: ConvexSum
+    bounds: tuple[float, float] = -np.inf, np.inf  # The values are clipped to these.
 
     @property
     def nbytes(self) -> int:
         return 2 * sum(term.slopes.nbytes for term in self.function.terms)
 
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self.scaling.user_values(self._evaluate(self.function.values, X, runner))
+        return self.scaling.user_values(self._evaluate(self.function.values, X, runner)).clip(*self.bounds)
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
-        return self.scaling.user_slopes(self._evaluate(self.function.gradients, X, runner))
+        slopes = self.scaling.user_slopes(self._evaluate(self.function.gradients, X, runner))
+        if np.isfinite(self.bounds).any():
+            slopes[np.isin(self.values(X, runner), self.bounds)] = 0.0
+        return slopes
 
     def _evaluate(self, function: Callable[[Floats], Floats], X: Floats, runner: Runner | None) -> Floats:
         def work(rows: Floats) -> Floats:

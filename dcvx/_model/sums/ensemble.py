@@ -1,17 +1,21 @@
 """A fitted ensemble, with its prediction intervals: everything that its estimator shows and that a store keeps."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcvx._common.errors import listing
+from dcvx._common.errors import Hint, listing
 from dcvx._dataflow.graph import Runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.tree import BRANCH
-from dcvx._model.approximate import covering_planes
+from dcvx._model.approximate import covering_planes, distinct_planes
 from dcvx._model.facts import scored
+from dcvx._model.identity import Identity
 from dcvx._model.sums.convex_sum import SumSurface, standard_rows
 from dcvx._model.sums.model import SumModel
 
@@ -34,14 +38,16 @@ class Intervals(NamedTuple):
 
     spread: Spread
     scores: Floats  # These are the held-out residuals over their spread, in rising order.
-    weights: Floats
+    weights: Floats  # They are all 1, except in stores of format 2.
 
     @property
     def most_coverage(self) -> float:
         """Give the chance that a new score lies between the least and the greatest."""
         return 1 - 2 / (self._count + 1)
 
-    def ends(self, surface: SumSurface, coverage: float, X: Floats, runner: Runner | None = None) -> Floats:
+    def ends(
+        self, surface: SumSurface, coverage: float, bounds: tuple[float, float], X: Floats, runner: Runner | None = None
+    ) -> Floats:
         """Give the low and the high end of each row's interval, as two columns in the user's units."""
         # A new score is as likely to fall in any of the gaps between the old ones, or beyond either end.
         ranks = (np.cumsum(self.weights) - self.weights / 2) / self.weights.sum() * self._count + 0.5
@@ -49,12 +55,45 @@ class Intervals(NamedTuple):
         scaling, values = surface.scaling, surface.values(X, runner)
         offsets = np.sort(scaling.y_scale * np.interp([tail, self._count + 1 - tail], ranks, self.scores))
         spread = self.spread.values(standard_rows(scaling, X), (values - scaling.y_centre) / scaling.y_scale)
-        return values[:, None] + spread[:, None] * offsets
+        return np.clip(values[:, None] + spread[:, None] * offsets, *bounds)
 
     @property
     def _count(self) -> float:
         """Give Kish's effective number of rows."""
         return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+
+
+class FarRows(NamedTuple):
+    """These few rows have most of the held-out error. The worst stands first."""
+
+    places: list[int]  # They count the rows that were fitted, from 0.
+    targets: list[float]
+    share: float
+
+    @classmethod
+    def of(cls, places: Ints, targets: Floats, share: float) -> "FarRows | None":
+        first = np.sort(np.unique(places, return_index=True)[1])  # Equal rows are named once.
+        return cls(places[first].tolist(), targets[first].tolist(), share) if len(first) else None
+
+    def hint(self, target_name: str) -> Hint:
+        rows = [f"{place} ({target_name} = {y:.6g})" for place, y in zip(self.places, self.targets, strict=True)]
+        return Hint(
+            f"Row(s) {listing(rows, most=5)} of those fitted, counting from 0, lie far from what the others predict, "
+            f"and have {math.floor(100 * self.share)}% of the held-out squared error.",
+            'Check them for mistakes. If they are right, take logarithms, or use ConvexRegressor(loss="huber").',
+            "Check them for mistakes. If they are right, take logarithms, or use --loss huber without --ensemble.",
+        )
+
+
+def value_bounds(identity: Identity) -> tuple[float, float]:
+    low, high = identity.settings.get("value_bounds") or (None, None)
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def kept_bounds(identity: Identity) -> tuple[float, float]:
+    """Give the bounds that predictions keep. A convex function stays convex under a floor, but not under a ceiling."""
+    low, high = value_bounds(identity)
+    return (low, math.inf) if identity.settings["shape"] == "convex" else (-math.inf, high)
 
 
 @dataclass(frozen=True)
@@ -64,6 +103,18 @@ class Ensemble(SumModel):
     held_out_score: float
     intervals: Intervals
     is_cut_short: bool  # If so, max_time ended the fit.
+    far_rows: FarRows | None
+
+    @cached_property
+    def surface(self) -> SumSurface:
+        return SumSurface(self.scaling, self.function, kept_bounds(self.identity))
+
+    def interval_ends(self, coverage: float) -> Callable[..., Floats]:
+        """Give the function from rows to the two ends of their intervals."""
+        return partial(self.intervals.ends, self.surface, coverage, value_bounds(self.identity))
+
+    def hints(self) -> list[Hint]:
+        return super().hints() + ([self.far_rows.hint(self.columns.target or "y")] if self.far_rows else [])
 
     @property
     def title(self) -> str:
@@ -82,7 +133,11 @@ class Ensemble(SumModel):
         intercepts = values - np.einsum("ij,ij->i", slopes, x)
         allowed = 0.99 * max_error / abs(self.scaling.y_scale)  # The rest is for rounding.
         chosen = covering_planes(intercepts, slopes, np.arange(len(x)), x, values, allowed)
-        return self._user_planes(intercepts[chosen], slopes[chosen])
+        intercepts, slopes = self._user_planes(intercepts[chosen], slopes[chosen])
+        for bound in self.surface.bounds:
+            if math.isfinite(bound) and not self.columns.linear:  # With a linear term, the bound is no plane in x.
+                intercepts, slopes = np.append(intercepts, bound), np.pad(slopes, ((0, 1), (0, 0)))
+        return distinct_planes(intercepts, slopes, self.scaling)
 
     def facts(self) -> dict[str, str]:
         used = sorted((name for name, weight in self.weights.items() if weight > 0), key=lambda n: -self.weights[n])

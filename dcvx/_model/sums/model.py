@@ -8,14 +8,20 @@ import numpy as np
 
 from dcvx._common.errors import Hint, listing
 from dcvx._kernels.jit import Floats
+from dcvx._model.approximate import distinct_planes
 from dcvx._model.facts import features_in_words, rows_in_words, scored
 from dcvx._model.identity import Identity, InputNotes
 from dcvx._model.interface import FittedModel, Observed
-from dcvx._model.misfit import Linear, wrong_shape
+from dcvx._model.misfit import Linear, wrong_direction, wrong_shape
 from dcvx._model.sums.convex_sum import ConvexSum, SumSurface
+from dcvx._problem.constraints import Through, ValueBounds
+from dcvx._problem.losses import Huber
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import Scaling
+
+_MOST_SHOWN = 40  # A summary shows no more planes, and no more terms in a line.
+_ROWS_PER_COEFFICIENT = 3  # With fewer, planes in several features can follow the noise.
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class SumModel(FittedModel):
     notes: InputNotes
     scaling: Scaling
     function: ConvexSum
-    sample: Sample  # These are the distinct training rows in the user's units, or a uniform sample of them.
+    sample: Sample  # These are the training rows in the user's units, or a uniform sample of them.
     seconds: float
 
     @cached_property
@@ -47,8 +53,12 @@ class SumModel(FittedModel):
         return self._observed
 
     def hints(self) -> list[Hint]:
-        observed = self.observed()
-        hint = np.ptp(observed.target) > 0 and wrong_shape(Linear(observed), self.identity.settings["shape"])
+        if np.ptp(self.observed().target) == 0:
+            return []
+        linear, settings = Linear(self.observed()), self.identity.settings
+        hint = wrong_direction(linear, settings["monotonic_cst"], self.columns.convex_labels)
+        if not (hint or settings.get("through")):  # Points to pass through may explain any misfit.
+            hint = wrong_shape(linear, settings["shape"])
         return [hint] if hint else []
 
     @cached_property
@@ -61,12 +71,16 @@ class SumModel(FittedModel):
         return levels - slopes @ self.scaling.centre, slopes
 
     def _facts_of_model_and_data(self) -> dict[str, str]:
-        identity, coef = self.identity, self.coefficients().items()
-        features = features_in_words(self.columns.convex_labels, identity.settings["monotonic_cst"])
+        identity, settings = self.identity, self.identity.settings
+        parts = [f"{settings['shape']} in {features_in_words(self.columns.convex_labels, settings['monotonic_cst'])}"]
+        if settings.get("loss") == Huber.name:
+            parts.append(str(Huber(settings["delta"])))
+        parts += [str(kind.of(settings[kind.name])) for kind in (ValueBounds, Through) if settings.get(kind.name)]
+        if settings["slope_bounds"]:
+            parts.append("bounded slopes")
         lines = {
-            "Model": f"{identity.settings['shape']} in {features}"
-            + "; bounded slopes" * bool(identity.settings["slope_bounds"]),
-            "Linear": listing([f"{label} {value:.6g}" for label, value in coef], most=40),
+            "Model": "; ".join(parts),
+            "Linear": listing([f"{label} {value:.6g}" for label, value in self.coefficients().items()], _MOST_SHOWN),
             "Data": rows_in_words(identity.n_rows, self.n_dropped),
         }
         return {label: text for label, text in lines.items() if text}
@@ -82,7 +96,7 @@ class MaxAffine(SumModel):
 
     def planes(self) -> tuple[Floats, Floats]:
         (maximum,) = self.function.maxima
-        intercepts, slopes = self._user_planes(maximum.intercepts, maximum.slopes)
+        intercepts, slopes = distinct_planes(*self._user_planes(maximum.intercepts, maximum.slopes), self.scaling)
         order = np.argsort(self.scaling.y_scale * slopes[:, 0], kind="stable")  # One feature's go from left to right.
         return intercepts[order], slopes[order]
 
@@ -90,7 +104,8 @@ class MaxAffine(SumModel):
         rows = f"a sample of {len(self.sample.y):,} of " * self.identity.settings["is_sampled"]
         return {
             "Status": f"fitted in {self.seconds:.1f} s: a local search claims no optimum",
-            "Planes": f"{self._count}, of at most {self.identity.settings['n_planes']}",
+            "Planes": f"the {self._extreme} of {self._count}, of at most {self.identity.settings['n_planes']}",
+            **self._formulas(),
             **self._facts_of_model_and_data(),
             "Quality": f"{scored(*self._score_and_error())}, on {rows}the training rows",
         }
@@ -108,16 +123,41 @@ class MaxAffine(SumModel):
         }
 
     def explanations(self) -> dict[str, str]:
-        extreme = "maximum" if self.identity.settings["shape"] == "convex" else "minimum"
         return {
-            "How it was fitted": f"The function is the {extreme} of {self._count} plane(s). They started from the "
-            "slopes of a certified fit, and were moved for as long as the squared error fell. That problem is not "
-            "convex, so better planes may exist."
+            "How it was fitted": f"The function is the {self._extreme} of {self._count} plane(s). A search moved them "
+            "for as long as the error fell. That problem is not convex, so better planes may exist."
         }
+
+    def hints(self) -> list[Hint]:
+        n, rows = self.function.n, len(self.sample.y)
+        coefficients = self._count * (n + 1)
+        if n == 1 or self._count == 1 or rows >= _ROWS_PER_COEFFICIENT * coefficients:
+            return super().hints()
+        finding = (
+            f"The planes have {coefficients:,} coefficients for {rows:,} rows, so they can follow any noise, and may "
+            "predict new rows far worse than these. If the targets are noisy,"
+        )
+        return [Hint(finding, "lower n_planes or use ConvexEnsemble.", "lower --planes or use --ensemble.")]
+
+    @property
+    def _extreme(self) -> str:
+        return "maximum" if self.identity.settings["shape"] == "convex" else "minimum"
+
+    def _formulas(self) -> dict[str, str]:
+        """Write each plane out, as in "3 + 0.5 * labour"."""
+        formulas, labels = {}, [listing([label]) for label in self.columns.convex_labels[:_MOST_SHOWN]]
+        for number, (intercept, slopes) in enumerate(zip(*self.planes(), strict=True), start=1):
+            if number > _MOST_SHOWN:
+                return formulas | {"...": "planes() and dcvx compress give the rest"}
+            terms = [f"{'-' if b < 0 else '+'} {abs(b):.6g} * {x}" for b, x in zip(slopes, labels, strict=False)]
+            if len(slopes) > len(labels):
+                terms.append("+ ...")
+            formulas[f"Plane {number}"] = " ".join([f"{intercept:.6g}", *terms])
+        return formulas
 
     @property
     def _count(self) -> int:
-        return len(self.function.maxima[0].intercepts)
+        return len(self.planes()[0])
 
     def _score_and_error(self) -> tuple[float, float]:
         weight, y = self.sample.weight / self.scaling.weight_scale, self.sample.y - self.scaling.y_centre

@@ -45,7 +45,7 @@ GAMMA_CHOICE = Fields(
 
 _MAY_CHANGE = ("block_size", "tol", "max_iter", "max_time", "max_points")  # A resumed fit may set these anew.
 _DIGESTS = {"digest_of_X": "X", "digest_of_y": "y", "digest_of_weights": "weights"}
-_DEFAULTS = {"kind": CERTIFIED, "derived_by": [], **OPTIONS.defaults}  # They stand in where a store has no value.
+_DEFAULTS = {"kind": CERTIFIED, "derived_by": [], "loss": "squared", **OPTIONS.defaults}  # A store may lack these.
 _LONGEST_SHOWN = 100  # A message shows no more characters of one value.
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dcvx._model.sums.convex_sum import ConvexSum, Hinges, SoftMax
-from dcvx._model.sums.ensemble import Ensemble, Intervals, Spread
+from dcvx._model.sums.ensemble import Ensemble, FarRows, Intervals, Spread
 from dcvx._model.sums.model import MaxAffine, SumModel
 from dcvx._problem.points import Sample
 from dcvx._store.schema.contents import Contents
@@ -84,6 +84,7 @@ def encode_ensemble(model: Ensemble) -> Contents:
         "held_out_error": model.held_out_error,
         "held_out_score": model.held_out_score,
         "cut_short": model.is_cut_short,
+        "far_rows": model.far_rows and model.far_rows._asdict(),
     }
     intervals = {"spread/columns": spread.columns, "spread/knots": spread.knots, "spread/levels": spread.levels}
     return Contents({**attributes, **facts}, {**arrays, **intervals, "scores": scores, "weights": weights})
@@ -99,6 +100,7 @@ def decode_ensemble(contents: Contents) -> Ensemble:
         held_out_score=attributes["held_out_score"],
         intervals=Intervals(spread, arrays["scores"], arrays["weights"]),
         is_cut_short=attributes["cut_short"],
+        far_rows=FarRows(**attributes["far_rows"]) if attributes.get("far_rows") else None,
     )
 
 
