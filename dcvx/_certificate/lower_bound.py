@@ -24,12 +24,15 @@ from dcvx._problem.row_loss import conjugate_value, row_multipliers
 from dcvx._problem.slopes import PlaneGroup, SlopeSet, slope_set_of
 from dcvx._problem.theta import ListedTheta, Theta
 from dcvx._problem.tolerances import LINEAR_TERM_IMBALANCE, SLOPE_IMBALANCE
-from dcvx._problem.variables import Gradient
+from dcvx._problem.variables import Gradient, ratio
 from dcvx._problem.working_set import WorkingSet
 
 _NO_SCATTER = 1e-12  # of the whole weight
 _SPARE = 0.05  # of the loss's range of slopes: a point with less to spare on either side takes no excess from others
 _AMENDING_PASSES = 3
+_SCALING_PASSES = 5  # An excess reaches a corner of its face in about as many steps.
+_MOST_SCALING = 0.5  # One pass changes a plane's multipliers by at most this share.
+_CHEAP_EXCESS = 200.0  # Up to this many times γw, an excess costs less in a new pair than by scaling planes down.
 
 
 class LowerBound(NamedTuple):
@@ -52,7 +55,7 @@ def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerB
     low, _ = datafit.loss.slope_range
     for _ in range(_AMENDING_PASSES if np.isfinite(low) and datafit.n_terms else 1):
         if np.isfinite(low):
-            lists = _without_excess(problem, lists, slopes)
+            lists = _without_excess(problem, _with_planes_scaled(problem, lists, slopes), slopes)
         if datafit.n_terms:
             u = row_multipliers(datafit, slopes, problem.gradient(lists).grad_y)
             problem, lists = terms.balanced(problem, lists, u, terms.differences(lists))
@@ -76,6 +79,37 @@ def balanced_bound(
     theta = ListedTheta(replace(lists, lam=scale * lists.lam), problem.block_size)
     in_y = conjugate_value(datafit, scale * u) + scale * problem.limits.dual_value()
     return LowerBound(theta, in_y + in_xi(scale * gradient.grad_xi))
+
+
+def _with_planes_scaled(problem: Problem, lists: WorkingSet, slopes: Floats) -> WorkingSet:
+    """Scale each plane's multipliers, so that the gradient that the loss cannot cancel passes along active pairs.
+
+    This leaves the gradient in the slopes as small as it was, which matters since the dual value divides it by γ.
+    First a point whose loss is at a limit of its slope passes its error on to the points that its plane lists. Some
+    errors end at points that list none, and there the planes that list the point are scaled down.
+    """
+    datafit, rows, size = problem.datafit, problem.datafit.rows, problem.size
+    is_held = np.isin(slopes, datafit.loss.slope_range)
+    least, most = (rows.by_point(rows.weight * limit) for limit in datafit.slope_limits(slopes))
+    held = [rows.by_point(rows.weight * np.where(is_held, slopes, limit)) for limit in datafit.loss.slope_range]
+    pairs = scipy.sparse.csr_array((lists.lam * ~lists.equations(), lists.point, lists.start), shape=(size, size))
+    sent, received, has_list = _by_plane(lists, lists.lam), pairs.sum(axis=0), lists.lengths > 0
+    first_u, scale = -problem.gradient(lists).grad_y, np.ones(size)
+
+    def u() -> Floats:
+        return first_u - (scale - 1) * sent + (scale - 1) @ pairs
+
+    def passed_on(excess: Floats) -> Floats:
+        return np.maximum(scale + np.clip(ratio(excess, sent, 0.0), -_MOST_SCALING, _MOST_SCALING), 0.0)
+
+    for _ in range(_SCALING_PASSES):
+        scale = passed_on((now := u()) - np.clip(now, *held))
+    for _ in range(_SCALING_PASSES):
+        over = ratio(np.maximum(u() - most - _CHEAP_EXCESS * problem.gamma * problem.weight, 0.0), received, 0.0)
+        if over.any():
+            scale[has_list] *= 1 - np.maximum.reduceat(np.minimum(over, 1.0)[lists.point], lists.start[:-1][has_list])
+            scale = passed_on(np.minimum(u() - least, 0.0))
+    return replace(lists, lam=lists.lam * lists.by_entry(scale))
 
 
 def _without_excess(problem: Problem, lists: WorkingSet, slopes: Floats) -> WorkingSet:
@@ -148,6 +182,8 @@ def unpenalized_bound(problem: Problem, lists: WorkingSet, loss_slopes: Floats) 
     terms = LinearTerms(problem)
     for _ in range(_BALANCING_PASSES):
         lists = _balanced(problem, lists)
+    if np.isfinite(problem.datafit.loss.slope_range[0]):
+        lists = _with_planes_scaled(problem, lists, loss_slopes)
     if problem.datafit.n_terms:
         # Only the part of z that a plane's x cannot explain is used, so that its gradient stays as it is.
         whole = slope_set_of(np.full(problem.n, -np.inf), np.full(problem.n, np.inf))

@@ -43,7 +43,7 @@ class Choice(NamedTuple):
 def chosen_method(points: int, n: int, options: Options, resources: Resources) -> Choice:
     if refused := Papg.refused(options):
         return Choice("alcc-newton", f"papg cannot fit this {refused[0]}")
-    if n == 1 and not options.models:
+    if n == 1 and not options.homogeneous:
         return Choice("alcc-newton", "it solves one feature exactly")
     tuning = Tuning.of(options)
 

@@ -59,6 +59,11 @@ class SlopeSet:
         """Return the slope of least norm in the set."""
         return np.clip(0.0, self.low, self.high)
 
+    def interval(self) -> tuple[float, float]:
+        """Return the least and the greatest slope that the set allows in a problem with one feature."""
+        radius = self.shape[0] ** -0.5 if self.shape[0] else np.inf
+        return max(self.low[0], -radius), min(self.high[0], radius)
+
     def admitted(self, slopes: Floats) -> Floats:
         """Return slopes in the set, which are near to these if they miss it only by rounding."""
         return np.clip(slopes, self.low, self.high)

@@ -1,12 +1,13 @@
-"""When a falling γ has come close enough to zero: the fit without a penalty is its limit.
+"""The fit without a penalty, as the limit of the fits for a falling γ (Lemma 1 of the paper).
 
-The end is proved if a lower bound at γ = 0 is within `tol` of the fit's loss. Only where no such bound can be had is
-it observed, from the loss having come to rest.
+The fits on the way are only warm starts, so a method that can follow the path passes the large γ with a few iterations
+each. From there on each γ is solved. The end is proved if a lower bound at γ = 0 is within `tol` of the fit's loss.
+Only where no such bound can be had is it observed, from the loss having come to rest.
 
-From an iterate at a small γ to multipliers for γ = 0, by the method of multipliers on the iterate's own pairs.
-
-An update of λ after minimising over the slopes leaves no gradient in them, and minimising over y and β balances the
-loss as well. So the new multipliers are the feasible ones nearest to the old, whichever method those came from.
+The bound's multipliers come from the method of multipliers at γ = 0, on the iterate's own pairs. An update of λ after
+minimising over the slopes leaves no gradient in them, and minimising over y and β balances the loss as well. So the new
+multipliers are the feasible ones nearest to the old, whichever method those came from. With one feature
+they come from solving the problem at γ = 0 on its knots.
 """
 
 import math
@@ -27,51 +28,79 @@ from dcvx._problem.theta import Theta
 from dcvx._problem.tolerances import FEASIBLE_VIOLATION
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import AugmentedLagrangian, ThreadedTerms
+from dcvx._solvers.newton.one_feature import is_line, solve_line
 
-LAST_GAMMA = 1e-14
-ACCURACY = 0.02  # of tol: each fit on the way has to be finer than the fall that it is to detect
-_WITHIN_REACH = 5.0  # times tol: a loss that fell by more than this in one stage is not worth a proof yet
-_MOST_PAIRS = 4_000_000  # that one process takes on for a proof
-_NO_EXTENT = 1e-6  # of a neighbourhood's widest direction: what rounding leaves of collinear columns
+LAST_GAMMA = 1e-14  # A path that has not ended by here has stalled.
+LAST_PASSED_GAMMA = 2e-9  # Every γ below this is solved.
+# These are multiples of `tol`.
+_SMALL_PENALTY = 0.3  # From a penalty of this share of the loss on, each γ is solved.
+_ACCURACY_TO_PROVE = 0.3  # A fit is solved to this gap, which leaves the rest of `tol` to the proof.
+_ACCURACY_TO_OBSERVE = 0.02  # Without a proof, each fit has to be finer than the fall of the loss that it is to detect.
+_WITHIN_REACH = 5.0  # A proof is tried once the penalty, or the last fall of the loss, is below this share of the loss.
+
+_MOST_PAIRS = 4_000_000  # One process takes on no more multipliers for a proof.
+_NO_EXTENT = 1e-6  # Rounding leaves collinear columns this share of the extent of a neighbourhood's widest direction.
+_VANISHING_GAMMA = 1e-24  # It stands for zero in the proof's Newton steps, which need some ridge.
+_PENALTY = 1.0  # This is the σ of those steps.
+_STEPS_BY_TRY = (0, 2, 4, 8, 16)  # The bound is computed after each of these numbers of further steps.
+_LINE_SHARE = 0.1  # With one feature, the problem at γ = 0 is solved to this share of the gap that is allowed.
+_LEAST_PROGRESS = 0.9  # A try that leaves more than this share of the shortfall is the last.
 
 
 class End(NamedTuple):
-    """What is known of the least loss without a penalty."""
+    """This is what is known of the least loss without a penalty."""
 
-    how: str = ""  # "proved" or "observed" once it is reached
+    how: str = ""  # It is "proved" or "observed" once that loss is reached.
     lower_bound: float = 0.0
 
 
-def end_of_path(
-    problem: Problem, bounds: Bounds, iterate: Iterate | None, before: Sequence[float], tol: float, deadline: float
-) -> End:
-    """Whether the fit in `bounds` is within `tol` of the least loss, given the loss at each γ `before`."""
-    datafit = problem.datafit.at(bounds.coef)
-    loss = datafit.value(bounds.fit.values)
-    allowed = tol * loss * datafit.ordinary_share(loss)
-    if loss - datafit.constant <= max(allowed, _no_loss(problem, tol)):
-        return End("proved", min(datafit.constant, loss))
-    if iterate is None or not before or before[-1] - loss > _WITHIN_REACH * allowed:
-        return End()
-    bound = -math.inf
-    if iterate.working_set <= _MOST_PAIRS:
-        bound = least_loss_bound(problem, iterate._replace(fit=iterate.candidate), loss - allowed, deadline)
-    if bound > 0 and is_lower_bound(bound, loss):  # a gap that stays open is the mark of a plateau
-        return End("proved" if bound >= loss - allowed else "", min(bound, loss))
-    is_at_rest = _is_at_rest([*before, loss], allowed) and bounds.objective - loss <= allowed
-    return End("observed" if is_at_rest and problem.gamma <= _gamma_past_plateaus(problem) else "")
+def has_small_penalty(problem: Problem, iterate: Iterate, tol: float) -> bool:
+    """Tell whether the penalty is so small beside the loss that the path may be near its end."""
+    problem = problem.at(iterate.coef)
+    loss = problem.datafit.value(iterate.fit.values)
+    return problem.objective(iterate.fit) - loss <= _SMALL_PENALTY * tol * loss * problem.datafit.ordinary_share(loss)
+
+
+class Path:
+    """It is shown the solved fits in turn, and says how finely to solve the next one and when the end is reached."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self.accuracy = tol, _ACCURACY_TO_PROVE * tol
+        self._last_loss = math.inf
+        self._fine_losses: list[float] = []  # These fits were solved finely enough for the end to be observed.
+
+    def end_at(self, problem: Problem, bounds: Bounds, iterate: Iterate | None, deadline: float) -> End:
+        """Tell whether the fit in `bounds` is within `tol` of the least loss."""
+        datafit = problem.datafit.at(bounds.coef)
+        loss = datafit.value(bounds.fit.values)
+        allowed = self._tol * loss * datafit.ordinary_share(loss)
+        if loss - datafit.constant <= max(allowed, _no_loss(problem, self._tol)):
+            return End("proved", min(datafit.constant, loss))
+        penalty, fall, self._last_loss = bounds.objective - loss, self._last_loss - loss, loss
+        if self.accuracy <= _ACCURACY_TO_OBSERVE * self._tol:
+            self._fine_losses.append(loss)
+        if iterate is None or min(penalty, fall) > _WITHIN_REACH * allowed:
+            return End()
+        bound = -math.inf
+        if iterate.working_set <= _MOST_PAIRS:
+            bound = _least_loss_bound(problem, iterate, loss, allowed, deadline)
+        if bound > 0 and is_lower_bound(bound, loss):  # A gap that stays open is the mark of a plateau.
+            return End("proved" if bound >= loss - allowed else "", min(bound, loss))
+        self.accuracy = _ACCURACY_TO_OBSERVE * self._tol
+        is_at_rest = _is_at_rest(self._fine_losses, allowed) and penalty <= allowed
+        return End("observed" if is_at_rest and problem.gamma <= _gamma_past_plateaus(problem) else "")
 
 
 def _is_at_rest(losses: Sequence[float], allowed: float) -> bool:
-    """Towards the end the loss falls less in each stage, and towards the edge of a plateau it falls more."""
+    """Tell whether the loss has stopped. Near the end its falls shrink, and near the edge of a plateau they grow."""
     if len(losses) < 3:
         return False
     earlier, last = -np.diff(losses[-3:])
-    return bool(earlier + last <= allowed and last <= max(earlier / 5, ACCURACY * allowed))
+    return bool(earlier + last <= allowed and last <= max(earlier / 5, _ACCURACY_TO_OBSERVE * allowed))
 
 
 def _no_loss(problem: Problem, tol: float) -> float:
-    """A loss that counts as none, since that of data without noise falls with γ and no relative gap can close.
+    """Return a loss that counts as none. That of data without noise falls with γ, so no relative gap can close.
 
     Medians keep one far target, or one large weight, from setting its scale.
     """
@@ -84,45 +113,43 @@ def _no_loss(problem: Problem, tol: float) -> float:
 
 
 def _gamma_past_plateaus(problem: Problem) -> float:
-    """A fit can rest and then move again: a slope across a distance d stays flat until γ falls to d².
+    """Return a γ below which the fit cannot rest and then move again.
 
-    It stays so for longer if its point is heavier than those that it would move.
+    A slope across a distance d stays flat until γ falls to d², and for longer if its point is heavier than the others.
     """
     nearest = scipy.spatial.KDTree(problem.x).query(problem.x, k=2, eps=1.0)[0][:, 1].min()
     return float(0.1 * min(nearest, _thinnest(problem)) ** 2 * np.median(problem.weight) / problem.weight.max())
 
 
 def _thinnest(problem: Problem) -> float:
-    """How thin the neighbourhoods get, in their thinnest direction. Points in k-d order are neighbours."""
+    """Return the least extent of any neighbourhood in any direction. Points in k-d order are neighbours."""
     size = min(problem.size, max(16, 2 * problem.n + 2))
     runs = problem.x[: problem.size // size * size].reshape(-1, size, problem.x.shape[1])
     extents = np.linalg.svdvals(runs - runs.mean(axis=1, keepdims=True)) / np.sqrt(size)
     return float(np.where(extents > _NO_EXTENT * extents[:, :1], extents, 1.0).min())
 
 
-_VANISHING_GAMMA = 1e-24
-_PENALTY = 1.0
-_STEPS_BY_TRY = (0, 2, 4, 8, 16)
-_LEAST_PROGRESS = 0.9  # a try that leaves more than this share of the shortfall is the last
-
-
-def least_loss_bound(problem: Problem, iterate: Iterate, wanted: float, deadline: float) -> float:
-    """A lower bound on the loss of every feasible fit. The work stops once it is as high as `wanted`."""
-    problem, lists = replace(problem, gamma=_VANISHING_GAMMA), _lists_of(problem, iterate.theta)
+def _least_loss_bound(problem: Problem, iterate: Iterate, loss: float, allowed: float, deadline: float) -> float:
+    """Return a lower bound on the loss of every feasible fit. The work stops once it is within `allowed` of `loss`."""
+    problem, fit = replace(problem, gamma=_VANISHING_GAMMA), iterate.candidate
     loss_slopes = iterate.loss_slopes if len(iterate.loss_slopes) else np.zeros(len(problem.datafit.rows.target))
-    loss_term = problem.newton_term(LossState(iterate.coef, loss_slopes, iterate.value_multipliers), _PENALTY)
-    best = -math.inf
+    start, wanted, best = LossState(iterate.coef, loss_slopes, iterate.value_multipliers), loss - allowed, -math.inf
+
+    def bound_from(lists: WorkingSet, state: LossState) -> float:
+        slopes = state.loss_slopes if len(state.loss_slopes) else loss_slopes
+        return unpenalized_bound(problem.with_value_multipliers(state.value_multipliers), lists, slopes)
+
     with ThreadPoolExecutor(1) as pool, np.errstate(all="ignore"):
-        terms = ThreadedTerms(problem, None, iterate.fit.slopes, [lists], _PENALTY, pool)
-        lagrangian = AugmentedLagrangian(loss_term, terms, iterate.fit.values)
+        if is_line(problem) and (line := solve_line(problem, fit, start, _LINE_SHARE * allowed / loss, deadline)):
+            best = bound_from(line.lists.nonzero(), line.loss_state)
+            if best >= wanted or problem.datafit.at(line.loss_state.coef).value(line.fit.values) < wanted:
+                return best
+        loss_term, lists = problem.newton_term(start, _PENALTY), _lists_of(problem, iterate.theta)
+        terms = ThreadedTerms(problem, None, fit.slopes, [lists], _PENALTY, pool)
+        lagrangian = AugmentedLagrangian(loss_term, terms, fit.values)
         for steps in _STEPS_BY_TRY:
             moved = all(time.time() < deadline and lagrangian.newton_step() for _ in range(steps))
-            _, slopes, value_multipliers = loss_term.state(accepted=True)
-            bound = unpenalized_bound(
-                problem.with_value_multipliers(value_multipliers),
-                replace(lists, lam=terms.multipliers()),
-                slopes if len(slopes) else loss_slopes,
-            )
+            bound = bound_from(replace(lists, lam=terms.multipliers()), loss_term.state(accepted=True))
             is_stuck = steps > 2 and -math.inf < bound < wanted - _LEAST_PROGRESS * (wanted - best)
             best = max(best, bound)
             if best >= wanted or is_stuck or not moved:
@@ -131,7 +158,7 @@ def least_loss_bound(problem: Problem, iterate: Iterate, wanted: float, deadline
 
 
 def _lists_of(problem: Problem, theta: Theta) -> WorkingSet:
-    """θ's nonzeros, after the entries that the constraints keep at the head of each list."""
+    """Return lists of θ's nonzeros, after the entries that the constraints keep at the head of each list."""
     matrix, own = theta.to_sparse(np.arange(problem.size), problem.size), problem.first_lists()
     entries = np.r_[own.by_entry(own.owner), matrix.col], np.r_[own.point, matrix.row], np.r_[own.lam, matrix.data]
     lists = WorkingSet.of_entries(problem.size, *entries)

@@ -98,7 +98,7 @@ class Loop:
         self.end = gamma_path.End()
         self.history: list[Record] = []
         if start is None:
-            self._start_solver(flow.with_gamma(flow.problem.gamma or method.first_gamma), None)
+            self._start_solver(flow.with_gamma(flow.problem.gamma or method.first_gamma_for(flow.problem)), None)
             no_coef = np.zeros(flow.problem.datafit.n_terms)
             self.bounds = Bounds.initial(self.problem, flow.problem.flattest_fit(), no_coef)
         else:
@@ -152,15 +152,15 @@ class Loop:
 
     def _follow_gamma_path(self, limits: Limits, after_iteration: Callable[[], None]) -> Status:
         """Solve for ever smaller γ, until the loss is within `tol` of the least."""
+        if status := self._pass_large_gammas(limits, after_iteration):
+            return status
+        path = gamma_path.Path(limits.tol)
         while True:
-            status = self._solve(gamma_path.ACCURACY * limits.tol, limits, after_iteration)
+            status = self._solve(path.accuracy, limits, after_iteration)
             is_stuck = status in (Status.STALLED, Status.NUMERICAL_ERROR)
             if status != Status.OPTIMAL and not (is_stuck and self.bounds.gap <= self._goal(limits.tol)):
                 return status
-            last_losses = {record.gamma: record.loss for record in self.history if record.gamma > self.gamma}
-            self.end = gamma_path.end_of_path(
-                self.problem, self.bounds, self.iterate, [*last_losses.values()], limits.tol, limits.deadline
-            )
+            self.end = path.end_at(self.problem, self.bounds, self.iterate, limits.deadline)
             if self.end.how:
                 return Status.OPTIMAL
             if limit := self._limit_reached(limits, len(self.history)):
@@ -168,6 +168,26 @@ class Loop:
             if self.gamma < 2 * gamma_path.LAST_GAMMA:
                 return Status.STALLED
             self.set_gamma(self.gamma / 10)
+
+    def _pass_large_gammas(self, limits: Limits, after_iteration: Callable[[], None]) -> Status | None:
+        """Give each γ a few iterations and no certificate, until the penalty is small. Return any reason to stop."""
+        status = self._limit_reached(limits, len(self.history))
+        while not status and self._solver.iterations_per_gamma and self.gamma > gamma_path.LAST_PASSED_GAMMA:
+            for _ in range(self._solver.iterations_per_gamma):
+                iterate = self.step(limits.deadline)
+                if not iterate.is_finite:
+                    return Status.NUMERICAL_ERROR
+                self.bounds.raise_lower(iterate)
+                if status := self._reason_to_stop(iterate, limits, is_stalled=False):
+                    self._tighten_upper_bound(iterate, limits.tol)
+                self._record(iterate)
+                after_iteration()
+                if status:
+                    return status
+            if gamma_path.has_small_penalty(self.problem, iterate, limits.tol):
+                break
+            self.set_gamma(self.gamma / 10)
+        return status
 
     def _solve(self, tol: float, limits: Limits, after_iteration: Callable[[], None]) -> Status:
         """Iterate at the present γ until a gap of `tol` is proved, or there is another reason to stop."""

@@ -9,6 +9,7 @@ from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.constraints import CONSTRAINTS
 from dcvx._problem.options import Options
+from dcvx._problem.problem import Problem
 from dcvx._problem.stored_lists import StoredLists
 from dcvx._problem.theta import Generation, Theta
 from dcvx._solvers.papg.column_theta import WrittenColumns
@@ -69,10 +70,15 @@ class Solver(ABC):
     commits_by_time: ClassVar[bool] = False  # Otherwise it commits after every iteration.
     first_gamma: ClassVar[float] = 1e-2  # The path to γ = 0 starts here.
     most_iterations: ClassVar[int | None] = None  # It applies if the user sets no limit.
+    iterations_per_gamma = 0  # So many keep the method near the path to γ = 0. With none, each γ has to be solved.
 
     def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: Snapshot | None) -> None:
         """Begin cold, or from a snapshot, which may have been taken at another γ."""
         self._flow, self._storage, self._tuning = flow, storage, tuning
+
+    @classmethod
+    def first_gamma_for(cls, problem: Problem) -> float:
+        return cls.first_gamma
 
     @classmethod
     def refused(cls, options: Options) -> list[str]:

@@ -27,12 +27,21 @@ def test_max_time_gives_a_feasible_model(method):
 
 
 def test_gamma_zero_is_not_optimal_before_the_fit_stops_moving():
-    history = ConvexRegressor(gamma=0).fit(X, Y).to_xarray()
+    history = ConvexRegressor(gamma=0).fit(X[:, :1], Y).to_xarray()
     first_stage = int((history.gamma == history.gamma[0]).sum())
     with pytest.warns(ConvergenceWarning, match="short of gamma=0"):
-        report = ConvexRegressor(gamma=0, max_iter=first_stage).fit(X, Y).report_
+        report = ConvexRegressor(gamma=0, max_iter=first_stage).fit(X[:, :1], Y).report_
     assert report.status == "max_iter"
     assert report.gap < 1e-4
+
+
+def test_a_fit_that_stops_among_the_unsolved_gammas_is_feasible_and_bounded():
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model = ConvexRegressor(gamma=0, max_iter=5).fit(X, Y)
+    solved = ConvexRegressor(gamma=model.report_.gamma).fit(X, Y).report_
+    np.testing.assert_allclose(model.predict(X), model.fitted_, atol=1e-9)
+    assert 0 < model.report_.lower_bound <= solved.objective
+    assert solved.lower_bound <= model.report_.objective
 
 
 def test_a_method_that_makes_no_progress_stalls(monkeypatch):

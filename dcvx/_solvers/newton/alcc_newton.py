@@ -33,16 +33,21 @@ from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.measures import duality_gap, swept_infeasibility
 from dcvx._solvers.newton.descent import State, cold_start, descend, first_penalty, minimise
-from dcvx._solvers.newton.one_feature import solve_line
+from dcvx._solvers.newton.one_feature import is_line, solve_line
 from dcvx._solvers.newton.shards import ShardedTerms
 from dcvx._solvers.newton.sweep import MAX_NEW_POINTS, Swept, index_fit, sweep
 from dcvx._solvers.solver import MODELS, Solver, Storage, Tuning
 
 _RESTART_PENALTY, _MOST_RELIEF = 0.3, 1e3  # At a new γ, σ falls to the first, but by no more than the second factor.
+# With one feature, the first iterations solve to these gaps. Ordinary rounds follow if rounding spoils them.
+_LINE_ACCURACIES = (1e-5, 1e-8, 1e-11)
+_ROUNDS_PER_GAMMA = 2  # These keep up with the path to γ = 0, and do the early work of solving its last γ.
+_LEAST_FIRST_GAMMA = 1e-9  # The path to γ = 0 never starts lower, since the dual value magnifies rounding by 1/γ.
 _SECONDS_FOR_WORKERS = 120.0  # A fit that lacks memory waits this long for lost workers to be replaced.
 
 # These are the terms of the memory estimate. The bytes are counted from the arrays, and checked against measured peaks.
 _ENTRIES_PER_POINT = 22  # The working set peaks at about 15 for large bowls, and at 40 or more for flat faces.
+_ENTRIES_ON_A_LINE = 3  # With one feature a point has three, from `one_feature`.
 _LONGEST_LIST, _SCRATCH_ARRAYS = 100, 3  # A batch of planes has so many arrays, with a row of features for each entry.
 _WORKER_POINT_BYTES, _WORKER_ROWS = 130, 7  # For each point, a worker holds the problem, the fit and the search tree.
 _DRIVER_POINT_BYTES, _DRIVER_ROWS = 350, 20  # The driver also holds the user's points and the certificate's fits.
@@ -53,7 +58,7 @@ _UPDATED_ENTRY_BYTES = 20  # A single task also holds the lists from before the 
 _SENT_ENTRY_BYTES, _RELAYED_ENTRY_BYTES = 40, 170  # On a cluster, messages copy the lists in a worker and the driver.
 
 
-class _Indexed(NamedTuple):
+class _IndexedFit(NamedTuple):
     fit: Fit
     sigma: float
     tree: Tree
@@ -79,7 +84,9 @@ class AlccNewton(Solver):
     def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: NewtonSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
         problem = flow.problem
-        self._try_line, self._workers_at_start = problem.n == 1 and problem.is_plain, flow.runner.resources().workers
+        self._workers_at_start = flow.runner.resources().workers
+        self._line_accuracies = [*_LINE_ACCURACIES] if is_line(problem) else []
+        self.iterations_per_gamma = 0 if self._line_accuracies else _ROUNDS_PER_GAMMA
         if start is None:
             cold = cold_start(problem)
             start = NewtonSnapshot(problem.gamma, cold.fit, cold.lists, cold.sigma, cold.loss_state)
@@ -89,6 +96,14 @@ class AlccNewton(Solver):
             self._sigma = max(
                 self._sigma / _MOST_RELIEF, min(self._sigma / 2, _RESTART_PENALTY), first_penalty(problem)
             )
+
+    @classmethod
+    def first_gamma_for(cls, problem: Problem) -> float:
+        """One feature needs no warm start, so it begins near the γ at which slopes between neighbours appear."""
+        if not is_line(problem):
+            return cls.first_gamma
+        exponent = math.floor(math.log10(10 / problem.size**2))  # The squared gaps are about 10/N².
+        return min(max(10.0**exponent, _LEAST_FIRST_GAMMA), cls.first_gamma)
 
     @staticmethod
     def block_size_for(points: int, tuning: Tuning, slots: int = 1) -> int:
@@ -100,20 +115,20 @@ class AlccNewton(Solver):
         return _projected_footprint(size, resources, on_disk)
 
     def step(self, deadline: float) -> Iterate:
-        problem, runner = self._flow.problem, self._flow.runner
-        if self._try_line:
-            # Should rounding spoil the exact answer's certificate, the ordinary rounds follow.
-            self._try_line, graph = False, Graph()
-            if exact := runner.run(graph, [graph.add("solve-line", solve_line, self._flow.shared)])[0]:
-                fit, lists = exact
-                gradient, theta = problem.gradient(lists), ListedTheta(lists, problem.block_size)
-                return Iterate(
-                    fit, theta, problem.dual_value(gradient), 0.0, duality_gap(gradient, fit), 0.0, len(lists)
-                )
+        if self._line_accuracies and (iterate := self._solve_line(deadline)):
+            return iterate
         return self._round_in_shards() if self._outgrows_a_worker() else self._round_in_one_task()
 
     def snapshot(self) -> NewtonSnapshot:
         return NewtonSnapshot(self._flow.problem.gamma, self._fit, self._lists, self._sigma, self._loss_state)
+
+    def _solve_line(self, deadline: float) -> Iterate | None:
+        flow, graph, accuracy = self._flow, Graph(), self._line_accuracies.pop(0)
+        task = graph.add("solve-line", solve_line, flow.shared, self._fit, self._loss_state, accuracy, deadline)
+        if (found := flow.runner.run(graph, [task])[0]) is None:
+            return None
+        self._fit, self._lists, self._loss_state = found
+        return self._iterate(ListedTheta(found.lists, flow.problem.block_size), flow.problem.gradient(found.lists))
 
     def _outgrows_a_worker(self) -> bool:
         if not self._flow.runner.is_remote:
@@ -180,19 +195,22 @@ class AlccNewton(Solver):
         return fit, lists, Gradient(grad_y, np.concatenate([shard.grad_xi for shard in shards]))
 
     def _adopt(self, values: Floats, swept: Sequence[_SweptPlanes], theta: Theta, gradient: Gradient) -> Iterate:
-        self._fit = fit = Fit(values, np.concatenate([part.swept.slopes for part in swept]))
-        by_plane = np.concatenate([part.swept.worst for part in swept])
-        worst = np.average(by_plane, weights=self._flow.problem.weight)
-        infeasibility = math.sqrt(sum(part.squared_infeasibility for part in swept))
-        problem, lists = self._flow.problem.with_value_multipliers(self._loss_state.value_multipliers), self._lists
-        worst += np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
-        nonzeros = lists.nonzero if isinstance(lists, WorkingSet) else lists.read_nonzero
-        theta, bound = lower_bound(
-            problem, theta, problem.limits.with_gradient(gradient), nonzeros, self._loss_state.loss_slopes
+        problem, self._fit = self._flow.problem, Fit(values, np.concatenate([part.swept.slopes for part in swept]))
+        worst = np.concatenate([part.swept.worst for part in swept])
+        beyond_limits = np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
+        return self._iterate(theta, gradient)._replace(
+            violation=float(np.average(worst, weights=problem.weight) + beyond_limits),
+            infeasibility=math.sqrt(sum(part.squared_infeasibility for part in swept)),
+            worst=worst - NEGLIGIBLE_VIOLATION,
         )
-        measures = float(worst), duality_gap(gradient, fit), infeasibility
-        excess = by_plane - NEGLIGIBLE_VIOLATION
-        return Iterate(fit, theta, bound, *measures, len(lists), *self._loss_state, worst=excess)
+
+    def _iterate(self, theta: Theta, gradient: Gradient) -> Iterate:
+        """Return the present state with its lower bound, as an iterate that breaks no constraint."""
+        lists, state = self._lists, self._loss_state
+        problem = self._flow.problem.with_value_multipliers(state.value_multipliers)
+        nonzeros = lists.nonzero if isinstance(lists, WorkingSet) else lists.read_nonzero
+        theta, bound = lower_bound(problem, theta, problem.limits.with_gradient(gradient), nonzeros, state.loss_slopes)
+        return Iterate(self._fit, theta, bound, 0.0, duality_gap(gradient, self._fit), 0.0, len(lists), *state)
 
 
 def _outcome(state: State) -> tuple[Floats, float, LossState]:
@@ -207,12 +225,12 @@ def _sweep_held(problem: Problem, state: State, tree: Tree, planes: slice, exact
     return _sweep(problem, State(state.fit, state.lists.part(planes), state.sigma), tree, exact)
 
 
-def _index(problem: Problem, fit: Fit, sigma: float) -> _Indexed:
-    return _Indexed(fit, sigma, index_fit(problem, fit))
+def _index(problem: Problem, fit: Fit, sigma: float) -> _IndexedFit:
+    return _IndexedFit(fit, sigma, index_fit(problem, fit))
 
 
 def _sweep_kept(
-    problem: Problem, indexed: _Indexed, lists: StoredLists, planes: slice, exact: bool, into: StoredLists
+    problem: Problem, indexed: _IndexedFit, lists: StoredLists, planes: slice, exact: bool, into: StoredLists
 ) -> tuple[_SweptPlanes, Receipt]:
     swept, squares = _sweep(problem, State(indexed.fit, lists.read_planes(planes), indexed.sigma), indexed.tree, exact)
     return _SweptPlanes(swept._replace(lists=swept.lists.part(slice(0, 0))), squares), into.write(swept.lists)
@@ -224,7 +242,7 @@ def _sweep(problem: Problem, state: State, tree: Tree, exact: bool) -> _SweptPla
 
 
 def _projected_footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
-    entries = (2 if size.n == 1 and size.is_plain else _ENTRIES_PER_POINT) * size.points
+    entries = (_ENTRIES_ON_A_LINE if size.n == 1 else _ENTRIES_PER_POINT) * size.points
     footprint = _footprint_in_one_task(size, entries, resources)
     if on_disk and resources.is_remote and memory_shortfall(footprint, resources):
         # The rounds before the working set outgrows a worker still run in one task.

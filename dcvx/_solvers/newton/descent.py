@@ -134,6 +134,14 @@ class ThreadedTerms(Terms):
         return [work(0), *(other.result() for other in others)]
 
 
+def shortened(step: float, rise: float, derivative: float, value: float) -> float | None:
+    """Return the next step of a backtracking line search, or None if this one's `rise` of the `value` is low enough."""
+    if not rise > _SUFFICIENT_DECREASE * step * derivative + _VALUE_ROUNDING * abs(value):
+        return None
+    to_minimum = -derivative * step / (2 * (rise - derivative * step))  # This minimises the parabola that fits.
+    return step * min(max(to_minimum, 0.1), 0.5)
+
+
 class AugmentedLagrangian:
     """This is the datafit plus the planes' terms, at the current unknowns."""
 
@@ -154,17 +162,15 @@ class AugmentedLagrangian:
         start, value = self._unknowns, self._value
         direction = self._newton_direction()
         descent = float(self._gradient @ direction)
-        rounding = _VALUE_ROUNDING * abs(value)
         step = 1.0
         self._move_to(start + direction)
-        while self._value > value + _SUFFICIENT_DECREASE * step * descent + rounding:
+        while shorter := shortened(step, self._value - value, descent, value):
             if step == 1.0:
                 self._terms.watch_active()
             if step < _SHORTEST_STEP:
                 self._move_to(start)
                 return False
-            to_minimum = -descent * step / (2 * (self._value - value - descent * step))
-            step *= min(max(to_minimum, 0.1), 0.5)
+            step = shorter
             self._move_to(start + step * direction)
         if step == 1.0 and self._gradient @ direction < 0.5 * descent:
             # The full step fell well short, so the watched pairs are what holds it back.

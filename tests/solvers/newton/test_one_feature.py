@@ -3,6 +3,7 @@ import pytest
 
 from dcvx import ConvexRegressor
 from dcvx._solvers.newton import one_feature
+from tests.problem.reference import Model
 from tests.reference import Statement, assert_certified, bowl
 
 
@@ -12,9 +13,7 @@ from tests.reference import Statement, assert_certified, bowl
 @pytest.mark.parametrize("seed", range(3))
 def test_one_feature_is_solved_exactly_in_one_step(seed, shape, monotonic_cst, careful, monkeypatch):
     if careful:
-        monkeypatch.setattr(
-            one_feature._Line, "_drop_all_bent", lambda _, knots: one_feature._Spline(knots, None, np.inf)
-        )
+        monkeypatch.setattr(one_feature._Model, "dropping_all_bent", one_feature._Model.dropping_first_bent)
     X, y = bowl(35, 1, seed, noise=0.1)
     y, w = y if shape == "convex" else -y, np.random.default_rng(seed).uniform(0.2, 3, 35)
     model = ConvexRegressor(shape=shape, monotonic_cst=monotonic_cst, gamma=0.01).fit(X, y, w)
@@ -22,6 +21,37 @@ def test_one_feature_is_solved_exactly_in_one_step(seed, shape, monotonic_cst, c
     assert model.n_iter_ == 1
     assert model.report_.gap < 1e-11
     assert model.report_.objective == pytest.approx(Statement(model, X, y, w).solve(0.01)[0], rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::dcvx.FitWarning")
+@pytest.mark.parametrize("gamma", [0, 1e-3])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "quantile", "tau": 0.8},
+        {"loss": "quantile", "tau": 1, "shape": "concave", "monotonic_cst": 1},
+        {"loss": "expectile", "tau": 0.9, "slope_bounds": (-0.5, 1.0)},
+        {"loss": "huber", "delta": 0.3, "monotonic_cst": -1},
+        {"loss": "expectile", "tau": 0.5, "value_bounds": (0.2, 0.7)},
+        {"loss": "quantile", "through": ([[0.1]], [0.3]), "linear_features": [1]},
+    ],
+)
+def test_every_model_is_solved_on_its_knots(options, gamma):
+    X, y = bowl(30, 1, noise=0.1)
+    z, w = np.random.default_rng(1).uniform(0.5, 2, (2, 30))
+    Z = z[:, None][:, : len(options.get("linear_features", []))]
+    y = y + Z.sum(axis=1)
+    model = ConvexRegressor(gamma=gamma, **options).fit(np.c_[X, Z], y, w)
+    reference, report = Model(model, X, Z, y, w), model.report_
+    least = reference.optimum()
+    assert report.status == "optimal"
+    assert model.n_iter_ <= 3 * len(set(model._model.history["gamma"]))  # No ordinary round was needed.
+    if gamma:
+        assert report.objective == pytest.approx(least, rel=1e-4)
+        reference.assert_certified()
+    else:
+        assert reference.objective(model.fitted_, model.slopes_, np.zeros(1)).value == pytest.approx(least, rel=1e-4)
+        assert least * (1 - 1e-4) <= report.loss_lower_bound <= least * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("apart", [1e-6, 1e-12, 3e-16])
@@ -36,8 +66,8 @@ def test_near_ties_on_a_line_are_certified(apart):
 
 
 def test_newton_rounds_follow_a_spoilt_answer(monkeypatch):
-    monkeypatch.setattr(one_feature, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(one_feature, "_MAX_STEPS", 1)
     X, y = bowl(300, 1)
     model = ConvexRegressor().fit(X, y)
     assert_certified(model, X, y)
-    assert model.n_iter_ > 1
+    assert model.n_iter_ > 3
