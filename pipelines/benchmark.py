@@ -3,7 +3,7 @@
     pip install ".[benchmark]"
     python pipelines/benchmark.py --out results               # every section
     python pipelines/benchmark.py peers kernel --out results
-    python pipelines/benchmark.py scale --cases my.csv:price:size,age bowl:50000x3 --out results
+    python pipelines/benchmark.py scale --cases my.csv:price:size,age "bowl:50000x3 gamma=0" --out results
 
 It writes results.md, and times.png for the peers. The exit status is 1 if a fit was not certified or the
 solvers' objectives disagree.
@@ -13,6 +13,7 @@ import argparse
 import os
 import platform
 import sys
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -32,7 +33,7 @@ from benchmarks import (
     trace,
 )
 from benchmarks.isolation import UnfinishedError, isolated
-from benchmarks.peers import SOLVERS
+from benchmarks.peers import SOLVERS, cvxpy_on_a_line, dcvx_objective, piqp_cutting_planes
 from benchmarks.plot import plot_times
 from benchmarks.projection import CORES_PER_HOST, Layout, Traces
 from benchmarks.tables import Rows, write_tables
@@ -47,11 +48,16 @@ SCALE = [
     *("heavy-tailed:10000x3", DIAMONDS),
     *("bowl:100000x4", "bowl:100000x10", "bowl:1000000x1", "bowl:1000000x4"),
 ]
-OTHER_OPTIONS: list[tuple[str, dict[str, Any]]] = [
-    ("bowl:2000x4", {"tol": 1e-8}),
-    ("bowl:2000x4", {"gamma": 0}),
-    ("bowl:10000x4", {"monotonic_cst": 1}),
-    (f"{measures.DATA / 'diamonds.csv'}:carat:x,y,z", {"monotonic_cst": 1}),
+OTHER_OPTIONS = [
+    *("bowl:2000x4 tol=1e-8", "bowl:10000x4 monotonic_cst=1", "bowl:20000x4 gamma=0", "bowl:1000000x1 loss='quantile'"),
+    f"{measures.DATA / 'diamonds.csv'}:carat:x,y,z monotonic_cst=1",
+]
+ONE_FEATURE = [
+    "loss='quantile'",
+    "loss='quantile' gamma=0",
+    "loss='expectile' tau=0.9",
+    "value_bounds=(-0.6, 1.2)",
+    "gamma=0",
 ]
 CONFINED: list[tuple[str, dict[str, Any]]] = [
     ("bowl:20000x4", {"method": "dual-ascent", "max_iter": 4}),
@@ -77,7 +83,7 @@ class Benchmark:
             cells, objectives = dict.fromkeys(times, ""), []
             for label in [label for label in times if label not in stopped]:
                 try:
-                    seconds, objective = isolated(self.arguments.peer_limit, measures.peer, label, f"bowl:{size}x4")
+                    seconds, objective = self._peer(SOLVERS[label][1], f"bowl:{size}x4")
                     times[label][size], cells[label] = seconds, f"{seconds:.3g}"
                     objectives.append(objective)
                 except UnfinishedError as reason:
@@ -89,8 +95,16 @@ class Benchmark:
             yield [f"{size:,}", *cells.values(), "" if spread is None else f"{spread:.0e}"]
         plot_times(times, "Convex regression on four features", self.arguments.out / "times.png")
 
+    def one_feature(self) -> Rows:
+        names = [f"bowl:{self.arguments.line_points}x1 {options}" for options in ONE_FEATURE]
+        return self._beside("cvxpy with Clarabel", cvxpy_on_a_line, names)
+
+    def gamma_zero(self) -> Rows:
+        names = [f"bowl:{size}x4 gamma=0" for size in self.arguments.gamma_zero_sizes]
+        return self._beside("PIQP with cutting planes", piqp_cutting_planes, names)
+
     def scale(self) -> Rows:
-        return self._fits([(name, {}) for name in self.arguments.cases])
+        return self._fits(self.arguments.cases)
 
     def options(self) -> Rows:
         return self._fits(OTHER_OPTIONS)
@@ -200,19 +214,31 @@ class Benchmark:
         yield ["Command", "Seconds"]
         yield from ([command, f"{seconds:.2g}"] for command, seconds in measures.start_up().items())
 
-    def _fits(self, cases: list[tuple[str, dict[str, Any]]]) -> Rows:
-        yield ["Case", "Seconds", "Reference seconds", "Iterations", "Proved gap", "Peak GB"]
-        for name, options in cases:
-            label = _label(name, options)
+    def _peer(self, solve: Callable[..., float], name: str) -> tuple[float, float]:
+        seconds, objective = isolated(self.arguments.peer_limit, measures.peer, solve, name)
+        return seconds, objective
+
+    def _beside(self, label: str, peer: Callable[..., float], names: list[str]) -> Rows:
+        yield ["Case", "dcvx", "In reference seconds", label, "Share of its time", "Objectives differ by"]
+        for name in names:
+            seconds, objective = self._peer(dcvx_objective, name)
+            ours = [_label(name, {}), *_seconds(seconds)]
             try:
-                seconds, report, gigabytes = self._fit(name, options)
-                yield [
-                    label,
-                    *_seconds(seconds),
-                    str(report.n_iter),
-                    f"{report.gap:.1e}",
-                    f"{gigabytes:.1f}",
-                ]
+                peer_seconds, peer_objective = self._peer(peer, name)
+            except UnfinishedError as reason:
+                yield [*ours, str(reason), "", ""]
+                continue
+            if (spread := abs(objective / peer_objective - 1)) > AGREEMENT:
+                self.faults.append(f"{name}: the objectives disagree: {objective} and {peer_objective}")
+            yield [*ours, f"{peer_seconds:.3g}", f"{seconds / peer_seconds:.2f}", f"{spread:.0e}"]
+
+    def _fits(self, names: list[str]) -> Rows:
+        yield ["Case", "Seconds", "Reference seconds", "Iterations", "Proved gap", "Peak GB"]
+        for name in names:
+            label = _label(name, {})
+            try:
+                seconds, report, gigabytes = self._fit(name, {})
+                yield [label, *_seconds(seconds), str(report.n_iter), f"{report.gap:.1e}", f"{gigabytes:.1f}"]
             except UnfinishedError as reason:
                 self.faults.append(f"{label}: {reason}")
                 yield [label, str(reason), "", "", "", ""]
@@ -249,6 +275,8 @@ def _label(name: str, options: dict[str, Any]) -> str:
 
 SECTIONS = (
     "peers",
+    "one-feature",
+    "gamma-zero",
     "scale",
     "options",
     "models",
@@ -279,6 +307,8 @@ def main() -> int:
     parser.add_argument("--cases", nargs="+", default=SCALE, help="for scale: FAMILY:NxD or FILE.csv:TARGET:A,B")
     parser.add_argument("--model-cases", nargs="+", default=["bowl:10000x4", "facets:10000x4"], help="for models")
     parser.add_argument("--sizes", nargs="+", type=int, default=PEER_SIZES, help="for peers: numbers of points")
+    parser.add_argument("--line-points", type=int, default=20_000, help="for one-feature: the number of points")
+    parser.add_argument("--gamma-zero-sizes", nargs="+", type=int, default=[500, 1000, 2000], help="for gamma-zero")
     parser.add_argument("--firms", type=int, default=10_000, help="for frontiers: the number of simulated firms")
     parser.add_argument("--papg-cases", nargs="+", default=papg.CASES, help="for papg")
     parser.add_argument("--tables", type=Path, help="for papg: a folder with UCI's ccpp.csv and gas_turbine.csv")

@@ -1,5 +1,10 @@
-"""Problems by name: FAMILY:ROWSxFEATURES for simulated data, or FILE.csv:TARGET:A,B,C for a table."""
+"""Problems by name: FAMILY:ROWSxFEATURES for simulated data, or FILE.csv:TARGET:A,B,C for a table.
 
+The estimator's options may follow, as in "bowl:2000x4 gamma=0 loss='quantile'".
+"""
+
+import re
+from ast import literal_eval
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,6 +52,12 @@ _PAPER: dict[str, Callable[..., np.ndarray]] = {
 
 
 def make_case(name: str, seed: int = 0) -> Case:
+    name, *words = re.split(r" (\w+)=", name)
+    X, y, own = _data(name, seed)
+    return Case(X, y, own | dict(zip(words[::2], map(literal_eval, words[1::2]), strict=True)))
+
+
+def _data(name: str, seed: int) -> Case:
     if ".csv:" in name:
         file, target, features = name.rsplit(":", 2)
         table = pd.read_csv(file)

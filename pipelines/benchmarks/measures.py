@@ -17,7 +17,6 @@ from threadpoolctl import threadpool_limits
 import dcvx
 from benchmarks.cases import make_case
 from benchmarks.isolation import peak_gigabytes
-from benchmarks.peers import SOLVERS
 from dcvx._kernels.search import worst_points
 from dcvx._kernels.tree import build_tree
 
@@ -42,13 +41,12 @@ def matrix_product_rate() -> float:
     return 2 * 2000**3 / min(timed(lambda: square @ square)[0] for _ in range(5)) / 1e9
 
 
-def peer(label: str, name: str) -> tuple[float, float]:
+def peer(solve: Callable[..., float], name: str) -> tuple[float, float]:
     """Seconds and objective."""
-    X, y, _ = make_case(name)
+    X, y, options = make_case(name)
     X, y = (X - X.mean(0)) / X.std(0), (y - y.mean()) / y.std()
-    solve = SOLVERS[label][1]
-    solve(X[:40], y[:40])
-    return timed(lambda: solve(X, y))
+    solve(X[:40], y[:40], **options)
+    return timed(lambda: solve(X, y, **options))
 
 
 def fit(

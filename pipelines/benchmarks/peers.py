@@ -1,6 +1,7 @@
-"""Other solvers on dcvx's default problem. Each takes standardised X and y, and returns its objective."""
+"""Other solvers on dcvx's problem. Each takes standardised X and y, and returns its objective."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +12,10 @@ _ACCURACY = 1e-6  # the interior-point solvers' stopping tolerance, well short o
 _VIOLATION = 1e-4  # at which cutting planes stop; their objective is then within about 1e-5
 
 
-def dcvx_default(X: np.ndarray, y: np.ndarray) -> float:
+def dcvx_objective(X: np.ndarray, y: np.ndarray, gamma: float = GAMMA, **options: Any) -> float:
     import dcvx
 
-    report = dcvx.ConvexRegressor(gamma=GAMMA).fit(X, y).report_
+    report = dcvx.ConvexRegressor(gamma=gamma, **options).fit(X, y).report_
     if report.status != "optimal":
         raise RuntimeError(report.status)
     return report.objective
@@ -38,13 +39,13 @@ def clarabel_all_pairs(X: np.ndarray, y: np.ndarray) -> float:
     return _objective(y, np.array(solution.x))
 
 
-def piqp_cutting_planes(X: np.ndarray, y: np.ndarray) -> float:
+def piqp_cutting_planes(X: np.ndarray, y: np.ndarray, gamma: float = GAMMA) -> float:
     """Start from near neighbours, then add each plane's n + 1 worst points for their distance, as dcvx does."""
     size, n = X.shape
     planes = np.arange(size)[:, None]
     pairs = (KDTree(X).query(X, min(size, 2 * n + 3))[1][:, 1:] * size + planes).ravel()
     while True:
-        solution = _piqp(X, y, pairs)
+        solution = _piqp(X, y, pairs, gamma)
         values, slopes = solution[:size], solution[size:].reshape(size, n)
         cuts = []
         for j in np.array_split(np.arange(size), -(-size // 256)):
@@ -55,7 +56,7 @@ def piqp_cutting_planes(X: np.ndarray, y: np.ndarray) -> float:
             cuts.append((worst * size + planes[j])[np.take_along_axis(rank, worst, axis=1) > 0])
         known, pairs = len(pairs), np.union1d(pairs, np.concatenate(cuts))
         if len(pairs) == known:
-            return _objective(y, solution)
+            return _objective(y, solution, gamma)
 
 
 def cvxreg_penalised(X: np.ndarray, y: np.ndarray) -> float:
@@ -66,9 +67,35 @@ def cvxreg_penalised(X: np.ndarray, y: np.ndarray) -> float:
     return _objective(y, np.r_[values, model.coef_.ravel()])
 
 
+def cvxpy_on_a_line(
+    X: np.ndarray,
+    y: np.ndarray,
+    gamma: float = GAMMA,
+    loss: str = "squared",
+    tau: float = 0.5,
+    value_bounds: tuple[float, float] | None = None,
+) -> float:
+    """With one feature only neighbours constrain each other, which leaves two constraints for each point."""
+    import cvxpy as cp
+
+    order = np.argsort(X[:, 0])
+    gaps, values, slopes = np.diff(X[order, 0]), cp.Variable(len(y)), cp.Variable(len(y))
+    constraints = [cp.diff(values) >= cp.multiply(gaps, slopes[:-1]), cp.diff(values) <= cp.multiply(gaps, slopes[1:])]
+    if value_bounds:
+        constraints += [values >= value_bounds[0], values <= value_bounds[1]]
+    over = values - y[order]
+    datafit = {
+        "squared": cp.sum_squares(over) / 2,
+        "quantile": cp.sum(cp.maximum(-tau * over, (1 - tau) * over)),
+        "expectile": tau * cp.sum_squares(cp.neg(over)) + (1 - tau) * cp.sum_squares(cp.pos(over)),
+    }[loss]
+    objective = datafit + gamma / 2 * cp.sum_squares(slopes) if gamma else datafit
+    return float(cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL))
+
+
 # The label, then the package that it needs.
-SOLVERS: dict[str, tuple[str, Callable[[np.ndarray, np.ndarray], float]]] = {
-    "dcvx": ("dcvx", dcvx_default),
+SOLVERS: dict[str, tuple[str, Callable[..., float]]] = {
+    "dcvx": ("dcvx", dcvx_objective),
     "PIQP with cutting planes": ("piqp", piqp_cutting_planes),
     "PIQP": ("piqp", piqp_all_pairs),
     "Clarabel": ("clarabel", clarabel_all_pairs),
@@ -76,13 +103,13 @@ SOLVERS: dict[str, tuple[str, Callable[[np.ndarray, np.ndarray], float]]] = {
 }
 
 
-def _piqp(X: np.ndarray, y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def _piqp(X: np.ndarray, y: np.ndarray, pairs: np.ndarray, gamma: float = GAMMA) -> np.ndarray:
     import piqp
 
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _ACCURACY
-    solver.setup(*_costs(X, y), G=_constraints(X, pairs), h_u=np.zeros(len(pairs)))
+    solver.setup(*_costs(X, y, gamma), G=_constraints(X, pairs), h_u=np.zeros(len(pairs)))
     if (status := solver.solve()) != piqp.PIQP_SOLVED:
         raise RuntimeError(str(status))
     return np.array(solver.result.x)
@@ -102,9 +129,9 @@ def _constraints(X: np.ndarray, pairs: np.ndarray) -> sp.csc_matrix:
     return sp.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(pairs), size * (n + 1))).tocsc()
 
 
-def _costs(X: np.ndarray, y: np.ndarray) -> tuple[sp.csc_matrix, np.ndarray]:
-    return sp.diags(np.r_[np.ones(len(y)), np.full(X.size, GAMMA)], format="csc"), np.r_[-y, np.zeros(X.size)]
+def _costs(X: np.ndarray, y: np.ndarray, gamma: float = GAMMA) -> tuple[sp.csc_matrix, np.ndarray]:
+    return sp.diags(np.r_[np.ones(len(y)), np.full(X.size, gamma)], format="csc"), np.r_[-y, np.zeros(X.size)]
 
 
-def _objective(y: np.ndarray, solution: np.ndarray) -> float:
-    return float(np.square(solution[: len(y)] - y).sum() + GAMMA * np.square(solution[len(y) :]).sum()) / 2
+def _objective(y: np.ndarray, solution: np.ndarray, gamma: float = GAMMA) -> float:
+    return float(np.square(solution[: len(y)] - y).sum() + gamma * np.square(solution[len(y) :]).sum()) / 2

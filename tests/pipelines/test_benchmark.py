@@ -21,6 +21,14 @@ def test_the_benchmark_compares_solvers_and_writes_its_table_and_plot(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_peers_agree_on_one_feature_and_without_a_penalty(tmp_path):
+    words = ["one-feature", "gamma-zero", "--line-points", "300", "--gamma-zero-sizes", "60", "--out", tmp_path]
+    subprocess.run([sys.executable, ROOT / "pipelines" / "benchmark.py", *words], check=True, capture_output=True)
+    rows = [line.split("|") for line in (tmp_path / "results.md").read_text().splitlines() if "bowl" in line]
+    assert [float(row[-2]) < 2e-4 for row in rows] == [True] * 6
+
+
+@pytest.mark.slow
 def test_a_fit_runs_on_the_rehearsed_workers(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "pipelines")
     from benchmarks.projection import Layout

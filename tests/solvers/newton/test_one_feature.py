@@ -33,7 +33,7 @@ def test_one_feature_is_solved_exactly_in_one_step(seed, shape, monotonic_cst, c
         {"loss": "expectile", "tau": 0.9, "slope_bounds": (-0.5, 1.0)},
         {"loss": "huber", "delta": 0.3, "monotonic_cst": -1},
         {"loss": "expectile", "tau": 0.5, "value_bounds": (0.2, 0.7)},
-        {"loss": "quantile", "through": ([[0.1]], [0.3]), "linear_features": [1]},
+        {"loss": "quantile", "through": (bowl(30, 1)[0][:1], [0.3]), "linear_features": [1]},
     ],
 )
 def test_every_model_is_solved_on_its_knots(options, gamma):
