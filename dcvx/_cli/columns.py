@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ import pandas as pd
 from dcvx._cli.console import say
 from dcvx._common.errors import CellError, InputError, TextCellError, listing
 from dcvx._files.input_files import Files
-from dcvx._files.table import ReadOptions, Request, Table, is_name_of_row_numbers
+from dcvx._files.table import ReadOptions, Request, SurveyNeededError, Table, is_name_of_row_numbers
 from dcvx._ingest.rows import Rows
 from dcvx._problem.options import Columns, linear_positions
 
+_Result = TypeVar("_Result")
 _FEWEST_ROWS, _MOST_ROWS = 5, 1000  # This many of a column's first rows tell whether it counts up.
 _REASONS = {"text": "text", "empty": "empty", "index": "an index"}
 
@@ -40,6 +41,15 @@ def open_files(arguments: Namespace, expected: Iterable[str] = ()) -> Files:
         expected=frozenset(filter(None, [*expected, arguments.target])),
     )
     return Files(arguments.files, given, say)
+
+
+def with_survey_if_needed(work: Callable[[Rows], _Result], trusted: Rows, surveyed: Callable[[], Rows]) -> _Result:
+    """Work on rows that were taken on trust. If a task meets an odd one, start again after a survey."""
+    try:
+        return work(trusted)
+    except SurveyNeededError:
+        say("Some rows cannot be judged by themselves, so the whole table is surveyed and then read again.")
+        return work(surveyed())
 
 
 class Roles(NamedTuple):

@@ -6,14 +6,14 @@ from inspect import signature
 from typing import Any
 
 import dcvx
-from dcvx._cli.columns import Roles, means_all, open_files, roles_of
+from dcvx._cli.columns import Roles, means_all, open_files, roles_of, with_survey_if_needed
 from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say, warnings_said
 from dcvx._cli.earlier_reading import adopt_earlier_reading
 from dcvx._cli.results import print_result
 from dcvx._common.errors import InputError, OtherFitError, listing, warn
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._files.input_files import Files
-from dcvx._files.table import SurveyNeededError, Table
+from dcvx._files.table import Table
 from dcvx._fitting.fit import fit_model
 from dcvx._ingest.rows import Rows
 from dcvx._model.interface import FittedModel
@@ -56,11 +56,7 @@ def _fit(arguments: Namespace, files: Files, roles: Roles) -> int:
         if arguments.out is not None:
             check_usable(parameters["store"])
         with chosen_cluster(arguments):
-            try:
-                model = fit_rows(rows)
-            except SurveyNeededError:
-                say("Some rows cannot be judged by themselves, so the whole table is surveyed and then read again.")
-                model = fit_rows(roles.rows(files, columns))
+            model = with_survey_if_needed(fit_rows, rows, lambda: roles.rows(files, columns))
     if arguments.drop_missing:
         say(f"Dropped {model.n_dropped:,} row(s) with missing values.")
     if arguments.json:  # Otherwise the summary has the hints.

@@ -58,7 +58,7 @@ def frontier(arguments: Namespace) -> int:
     if arguments.report is not None:
         from dcvx._cli.html_report import html_report  # matplotlib is slow to import.
 
-        write_page(html_report(estimator), arguments.report)
+        write_page(html_report(estimator, firms.names()), arguments.report)
     if store is not None:
         estimator.save(store)
     print_result(model, arguments.out, arguments.json)
@@ -105,10 +105,13 @@ class Firms(NamedTuple):
         labels = [f" ({name} {cells[firm].as_py()!r})" for name, cells in self.copies.items()]
         return f"row {self.row[firm]} below the header{''.join(labels[:1])}"
 
+    def names(self) -> dict[str, Any]:
+        """Give the kept columns as text, or the numbers of the rows if none is kept."""
+        return {name: _printable(cells) for name, cells in self.copies.items()} or {"Row": self.row}
+
     def ranked_by(self, model: FrontierModel) -> NamedColumns:
-        """Make the table of scores. Firms with equal scores share a rank, and keep their order."""
-        order = np.argsort(-model.efficiency, kind="stable")
-        rank = 1 + np.searchsorted(-model.efficiency[order], -model.efficiency)
+        """Make the table of scores, with the best firm first."""
+        order, rank = model.ranking()
         results = self.row, rank, model.efficiency, model.inefficiency, model.residuals, model.frontier
         columns = self.copies | dict(zip(_RESULTS, results, strict=True))
         return {name: column.take(order) for name, column in columns.items()}

@@ -190,6 +190,7 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="write CSV or .parquet here, not CSV to standard output")
     parser.add_argument("--smooth", type=float, metavar="E", help="use a smooth function within E of the fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_cluster_arguments(parser)
     further = parser.add_argument_group("further columns")
     further.add_argument("--keep", **_COLUMNS, help="copy these columns of the table, or all")
     further.add_argument("--gradient", action="store_true", help="the slope in each feature that is not linear")
@@ -205,6 +206,8 @@ def _add_score_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--target", metavar="Y", help="the column of true values (default: the fit's own target)")
     parser.add_argument("--weight", metavar="W", help="a column of weights")
     parser.add_argument("--json", action="store_true", help="print r2, rmse, mae and n_rows as JSON")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_cluster_arguments(parser)
 
 
 def _add_compress_arguments(parser: ArgumentParser) -> None:

@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from importlib import import_module
 from pathlib import Path
 from types import FrameType
@@ -108,6 +109,12 @@ def listing(names: list[str], most: int = 12) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     # A name from a file must not be able to steer a terminal.
     return ", ".join(name if name.isprintable() else repr(name) for name in names[:most]) + more
+
+
+def rounded(value: float, digits: int = 4) -> str:
+    """Write a number as a person would, with so many significant digits and no exponent unless it is extreme."""
+    text = f"{value + 0:.{digits}g}"  # Adding zero takes the sign off -0.0.
+    return f"{Decimal(text):,f}" if 1e-6 <= abs(value) < 1e15 else text
 
 
 @contextmanager

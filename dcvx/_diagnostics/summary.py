@@ -1,9 +1,10 @@
 """A model of any kind in a few plain lines."""
 
+from collections.abc import Sequence
 from html import escape
 from typing import Self
 
-from dcvx._common.errors import listing
+from dcvx._common.errors import listing, rounded
 from dcvx._model.interface import FittedModel
 
 _MOST_TERMS = 25
@@ -22,7 +23,9 @@ class Summary(str):
             lines.append(("Store", location or "none; --out keeps the model"))
         lines += [("Hint", hint.worded(for_command)) for hint in model.hints()]
         summary = cls("\n".join(f"{label:<10} {text}" for label, text in lines))
-        summary.html = html_tables(lines, model, _MOST_TERMS)
+        summary.html = html_table([line for line in lines if line[0] != "Linear"]) + coefficient_table(
+            model, _MOST_TERMS
+        )
         return summary
 
     def __repr__(self) -> str:
@@ -42,22 +45,24 @@ def fact_lines(model: FittedModel) -> list[tuple[str, str]]:
     return lines
 
 
-def html_tables(lines: list[tuple[str, str]], model: FittedModel, most_terms: int | None = None) -> str:
-    """Lay out the lines as a table, with a second table of the coefficients in place of the line named Linear."""
-    columns, terms = model.columns, [(term, f"{value:,.6g}") for term, value in model.coefficients().items()]
-    if not terms:
-        return f"<table>{_html_rows(lines, 'left')}</table>"
-    shown = terms[:most_terms]
+def coefficient_table(model: FittedModel, most_terms: int | None = None) -> str:
+    """Lay out the coefficients of the linear term as HTML, which is empty if there are none."""
+    columns, terms = model.columns, [(term, rounded(value, 6)) for term, value in model.coefficients().items()]
+    if not (shown := terms[:most_terms]):
+        return ""
     notes = [f"There are {len(terms) - len(shown):,} more terms."] if len(shown) < len(terms) else []
     if baselines := [f"{columns.labels[at]}={levels[0]}" for at, levels in columns.levels.items()]:
         notes.append(f"A category's coefficient is its difference from the first: {listing(baselines)}.")
-    return (
-        f"<table>{_html_rows([line for line in lines if line[0] != 'Linear'], 'left')}</table>"
-        '<table><thead><tr><th style="text-align: left">Linear term</th><th>Coefficient</th></tr></thead>'
-        f"{_html_rows(shown, 'right')}</table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)
-    )
+    return html_table(shown, ("Linear term", "Coefficient")) + "".join(f"<p>{escape(note)}</p>" for note in notes)
 
 
-def _html_rows(lines: list[tuple[str, str]], alignment: str) -> str:
-    row = '<tr><th style="text-align: left">{}</th><td style="text-align: {}">{}</td></tr>'
-    return "".join(row.format(escape(label), alignment, escape(text)) for label, text in lines)
+def html_table(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> str:
+    """Lay out rows that each start with a label. With `headings` the other cells are figures, and stand right."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        side = "right" if headings else "left"
+        others = "".join(f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>' for cell in cells[1:])
+        return f'<tr><th style="text-align: left">{escape(cells[0])}</th>{others}</tr>'
+
+    head = f"<thead>{line(headings, 'th')}</thead>" if headings else ""
+    return f"<table>{head}{''.join(line(row, 'td') for row in rows)}</table>"

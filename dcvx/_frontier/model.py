@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.errors import Hint, listing
+from dcvx._common.errors import Hint, listing, rounded
 from dcvx._frontier.hints import frontier_hints
 from dcvx._frontier.scores import Decomposition, FrontierScores, FrontierSurface
 from dcvx._frontier.specification import Specification
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.facts import WAYS_ON, rows_in_words
 from dcvx._model.identity import InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture
@@ -80,6 +80,11 @@ class FrontierModel(FrontierScores, FittedModel):
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.columns.term_labels, self.surface.coef.tolist(), strict=True))
 
+    def ranking(self) -> tuple[Ints, Ints]:
+        """Return the firms from the best to the worst, and each firm's rank. Equal scores share a rank."""
+        order = np.argsort(-self.efficiency, kind="stable")
+        return order, 1 + np.searchsorted(-self.efficiency[order], -self.efficiency)
+
     def facts(self) -> dict[str, str]:
         specification, report = self.specification, self.last_step.report
         efficiency = self.efficiency[self.counted]
@@ -89,7 +94,7 @@ class FrontierModel(FrontierScores, FittedModel):
             "Model": f"{specification.kind} frontier, {specification.options.shape} and increasing in "
             f"{listing(self.columns.convex_labels)}; {specification.error} errors; {specification.returns} returns",
             "Context": listing(
-                [f"{name} {coef:.4g} (standard error {error:.3g})" for name, coef, error in terms], most=40
+                [f"{name} {rounded(coef)} (standard error {rounded(error, 2)})" for name, coef, error in terms], most=40
             ),
             "Gamma": f"{specification.options.gamma:g}" if specification.options.gamma else "",
             "Data": rows_in_words(report.n_rows, self.n_dropped, "firms"),
@@ -145,10 +150,10 @@ class FrontierModel(FrontierScores, FittedModel):
         specification, split = self.specification, self.decomposition
         unit = specification.error_term.unit.format(self.columns.target or "y")
         return {
-            "Residuals": f"sum of squares {self.sum_of_squares:.6g}, in {unit}; their skew has p = "
+            "Residuals": f"sum of squares {rounded(self.sum_of_squares)}, in {unit}; their skew has p = "
             f"{self.skewness_pvalue:.2g}",
-            "Split": f"inefficiency sigma_u {split.sigma_u:.4g} with mean {split.mean_inefficiency:.4g}, and noise "
-            f"sigma_v {split.sigma_v:.4g}, by {_METHODS[specification.decomposition]}",
+            "Split": f"inefficiency sigma_u {rounded(split.sigma_u, 3)} with mean {rounded(split.mean_inefficiency, 3)}, "
+            f"and noise sigma_v {rounded(split.sigma_v, 3)}, by {_METHODS[specification.decomposition]}",
         }
 
     def _status(self) -> str:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dcvx._common.errors import listing
+from dcvx._common.errors import listing, rounded
 from dcvx._common.events import Report
 from dcvx._problem.options import Columns, Options
 from dcvx._solvers.loop import Status
@@ -175,4 +175,4 @@ def rows_in_words(count: int, dropped: int, noun: str = "rows") -> str:
 
 
 def scored(r_squared: float, squared_error: float) -> str:
-    return f"R-squared {r_squared:.4f} and root mean squared error {math.sqrt(squared_error):.4g}"
+    return f"R-squared {r_squared:.4f} and root mean squared error {rounded(math.sqrt(squared_error))}"

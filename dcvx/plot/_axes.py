@@ -2,9 +2,17 @@
 
 import math
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from dcvx._common.errors import rounded
+from dcvx._kernels.jit import Floats
 
 MOST_POINTS = 5000  # More would only hide each other.
+_SKEW = 8  # Values are skewed if their upper half spans this many times as much as their lower half.
+_LEAST_RATIO = 20  # Over a smaller ratio of the largest to the least, a logarithmic axis changes little.
 
 
 def new_axes(count: int = 1) -> list[Axes]:
@@ -34,3 +42,32 @@ def legend_above(ax: Axes) -> None:
 def marker_size(count: int) -> float:
     """Choose the area of a dot, which is smaller where there are many."""
     return min(max(300 / math.sqrt(count), 5), 25)
+
+
+def is_skewed(values: Floats) -> bool:
+    """Tell whether values are never negative, and would crowd at the low end of a linear axis."""
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    return bool(0 <= low < middle and high - middle > _SKEW * (middle - low) and high > _LEAST_RATIO * low)
+
+
+def scale_for(axis: Axis, values: Floats) -> None:
+    """Make an axis logarithmic if the values are skewed. Where some are zero, it is linear up to the small ones."""
+    if not is_skewed(values):
+        return
+    set_scale = getattr(axis.axes, f"set_{'x' if axis is axis.axes.xaxis else 'y'}scale")
+    if values.min() > 0:
+        set_scale("log")
+    else:
+        set_scale("symlog", linthresh=np.quantile(values[values > 0], 0.05))
+
+
+def plain_ticks(ax: Axes, most: int = 8) -> None:
+    """Write the ticks as ordinary numbers, without powers of ten or a multiplier beside the axis."""
+    for axis, scale in ((ax.xaxis, ax.get_xscale()), (ax.yaxis, ax.get_yscale())):
+        low, high = axis.get_view_interval()
+        if scale == "log":
+            # Less than a factor of ten gets evenly spaced ticks from this locator.
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 10 ** (most / 3) else (1,), numticks=most))
+            axis.set_minor_formatter(NullFormatter())
+        if scale != "linear" or 1e4 <= max(abs(low), abs(high)) < 1e9:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: rounded(value, 10)))

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dcvx._common.errors import InputError
+from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._model.model import Model
 from dcvx.plot._axes import labelled, legend_above, new_axes
@@ -35,7 +36,7 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     >>> dcvx.plot.convergence(model).get_yscale()
     'log'
     """
-    if not isinstance(fitted := model._fitted_model(), Model):
+    if not isinstance(fitted := model_of(model), Model):
         raise InputError(f"A {type(model).__name__} proves no gap, so it has no convergence to draw.")
     ax, history, unit = ax or new_axes()[0], fitted.history, fitted.data.problem.units.y
     ax.set_yscale("log")
@@ -80,7 +81,7 @@ def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     >>> dcvx.plot.cv_curve(model).get_xlabel()
     'gamma'
     """
-    fitted = model._fitted_model()
+    fitted = model_of(model)
     if not isinstance(fitted, Model) or not (errors := fitted.figures.cv_errors):
         raise InputError("This model has no cross-validation curve. ConvexRegressorCV, or --gamma cv, makes one.")
     ax, gammas = ax or new_axes()[0], sorted(errors)

@@ -8,10 +8,11 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dcvx._common.errors import InputError
+from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Ints
-from dcvx.plot._axes import MOST_POINTS, labelled, legend_above, marker_size, new_axes
+from dcvx.plot._axes import MOST_POINTS, labelled, legend_above, marker_size, new_axes, plain_ticks
 
 
 def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
@@ -47,6 +48,7 @@ def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
         ax.loglog()
     ax.figure.colorbar(dots, ax=ax, label="Efficiency", format=PercentFormatter(1))
     legend_above(ax)
+    plain_ticks(ax)
     return labelled(ax, f"{target} on the frontier", f"Actual {target}")
 
 
@@ -126,11 +128,12 @@ def least_squares_residuals(model: Regressor, ax: Axes) -> Axes:
     ax.scatter(fitted.frontier[firms], fitted.residuals[firms], marker_size(len(firms)), alpha=0.7, linewidths=0)
     ax.axhline(0, color="gray", linewidth=1)
     ax.set_xscale("linear" if error_term.is_linear else "log")
+    plain_ticks(ax)
     return labelled(ax, f"{target} on the frontier", f"Residual, in {error_term.unit.format(target)}")
 
 
 def _frontier_of(model: Regressor) -> tuple[FrontierModel, Ints]:
     """Return an estimator's frontier, and the firms to draw."""
-    if not isinstance(fitted := model._fitted_model(), FrontierModel):
+    if not isinstance(fitted := model_of(model), FrontierModel):
         raise InputError(f"This picture is for a StochasticFrontier, and the model is a {type(model).__name__}.")
     return fitted, np.random.default_rng(0).permutation(np.flatnonzero(fitted.firms.weight))[:MOST_POINTS]

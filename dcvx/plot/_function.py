@@ -1,29 +1,39 @@
 """Pictures of any fitted function beside its data."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axis import Axis
+from matplotlib.colors import BoundaryNorm
+from matplotlib.path import Path
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
+from scipy.optimize import linprog
+from scipy.spatial import ConvexHull, QhullError
+from scipy.special import expit
 
-from dcvx._common.errors import InputError
+from dcvx._common.errors import FitWarning, InputError, rounded
 from dcvx._dataflow.runners import local_runner
+from dcvx._estimators import ConvexEnsemble, interval_function, model_of
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed
-from dcvx.plot._axes import MOST_POINTS, labelled, marker_size, new_axes
+from dcvx.plot._axes import MOST_POINTS, is_skewed, labelled, marker_size, new_axes, plain_ticks, scale_for
 from dcvx.plot._frontier import least_squares_residuals
 
 _STEPS = 200  # A curve is drawn through this many points.
+_MARGIN = 0.15  # A slice goes on by this share of its length where it leaves the data.
 _TITLE_LENGTH = 32  # This many characters fit above a small picture.
 
 
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw the fit over the data, for a model with one or two features that are not linear.
 
-    One feature gives a curve. Two give a map, on which each point has the colour of its target.
+    One feature gives a curve. Two give a map, which is blank outside the data, and on which each point has the colour
+    of its target. A skewed feature gets a logarithmic axis.
 
     Parameters
     ----------
@@ -45,7 +55,7 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     >>> dcvx.plot.fit(model).get_xlabel()
     'x0'
     """
-    fitted = model._fitted_model()
+    fitted = model_of(model)
     labels = fitted.columns.convex_labels
     data, note = _shown(fitted)
     if len(labels) > 2:
@@ -53,17 +63,19 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     ax = ax or new_axes()[0]
     if len(labels) == 1:
         return slices(model, [ax])[0]
-    grid = np.stack(np.meshgrid(*(_span(column, _STEPS // 2) for column in data.X.T)), axis=-1)
-    heights = _convex_function(fitted, grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    # Far from the data the planes can run off, so the colours follow the targets.
-    levels = np.array(MaxNLocator(14).tick_values(*_span(data.target, 2)))
-    colours = Normalize(levels[0], levels[-1])
-    surface = ax.contourf(grid[..., 0], grid[..., 1], heights, levels, norm=colours, extend="both", alpha=0.75)
+    for axis, column in zip((ax.xaxis, ax.yaxis), data.X.T, strict=True):
+        scale_for(axis, column)
+    x, y = np.meshgrid(_steps(ax.xaxis, data.X[:, 0], _STEPS // 2), _steps(ax.yaxis, data.X[:, 1], _STEPS // 2))
+    heights = _on_plain_rows(fitted.surface.values, fitted, np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+    levels = _colour_levels(data.target)
+    colours = BoundaryNorm(levels, 256, extend="both")
+    surface = ax.contourf(x, y, heights, levels, norm=colours, extend="both", alpha=0.75)
+    surface.set_clip_path(Path(_outline(data.X)), ax.transData)
     few = data.sample(1000)
-    ax.scatter(
-        few.X[:, 0], few.X[:, 1], c=few.target, norm=colours, s=_marker_sizes(few), edgecolors="white", linewidths=0.3
-    )
-    ax.figure.colorbar(surface, ax=ax).set_label(_target_label(fitted), parse_math=False)
+    ax.scatter(*few.X.T, c=few.target, norm=colours, s=_marker_sizes(few), edgecolors="white", linewidths=0.3)
+    bar = ax.figure.colorbar(surface, ax=ax, format=FuncFormatter(lambda value, _: rounded(value, 10)))
+    bar.set_label(_target_label(fitted), parse_math=False)
+    plain_ticks(ax)
     return labelled(ax, labels[0], labels[1], note)
 
 
@@ -71,6 +83,8 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     """Draw the fit along each feature, with the others at their medians.
 
     The points are partial residuals: each row's residual, added to the slice. For one feature they are the data.
+    Where a slice leaves the convex hull of the data, it is dashed on grey, and has no points. A skewed feature gets a
+    logarithmic axis, and an ensemble a band for its prediction interval.
 
     Parameters
     ----------
@@ -92,21 +106,16 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     >>> len(dcvx.plot.slices(model))
     1
     """
-    fitted = model._fitted_model()
+    fitted = model_of(model)
     labels = fitted.columns.convex_labels
     data, note = _shown(fitted)
     axes = new_axes(len(labels)) if ax is None else list(np.ravel(np.array(ax, object)))[: len(labels)]
     middle = np.quantile(data.X, 0.5, axis=0, weights=data.weight, method="inverted_cdf")
     for feature, one in enumerate(axes):
-        # With the points among the steps, a kink at one of them is not cut off.
-        steps = np.unique(np.r_[_span(data.X[:, feature], _STEPS), data.X[:500, feature]])
-        line = np.tile(middle, (len(steps), 1))
-        line[:, feature] = steps
-        heights = _convex_function(fitted, line)
-        on_line = data.fitted if len(labels) == 1 else np.interp(data.X[:, feature], steps, heights)
-        _scatter(one, data.X[:, feature], on_line + data.residual, data)
-        one.plot(steps, heights, color="tab:red", linewidth=2)
-        one.locator_params(axis="x", nbins=4 if len(axes) > 1 else "auto")  # Long numbers would overlap.
+        _draw_slice(model, one, data, middle, feature)
+        if one.get_xscale() == "linear" and len(axes) > 1:
+            one.locator_params(axis="x", nbins=4)  # Long numbers would overlap.
+        plain_ticks(one, 8 if len(axes) == 1 else 4)
         y_label = _target_label(fitted) + ("\n(points: slice + residual)" if len(labels) > 1 else "")
         labelled(one, labels[feature], y_label, _held_fixed(labels, middle, feature), note)
     return axes
@@ -138,11 +147,13 @@ def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
     >>> dcvx.plot.residuals(model).get_ylabel()
     'Residual'
     """
-    fitted, ax = model._fitted_model(), ax or new_axes()[0]
+    fitted, ax = model_of(model), ax or new_axes()[0]
     if isinstance(fitted, FrontierModel):
         return least_squares_residuals(model, ax)
     data, note = _shown(fitted)
+    scale_for(ax.xaxis, data.fitted)
     _scatter(ax, data.fitted, data.residual, data)
+    plain_ticks(ax)
     ax.axhline(0, color="tab:red", linewidth=1)
     return labelled(ax, f"Fitted {_target_label(fitted)}", "Residual", note)
 
@@ -158,19 +169,103 @@ def _held_fixed(labels: list[str], medians: Floats, feature: int) -> str:
     """Say where the other features are held, with the value if there is one other and it fits."""
     if len(labels) == 1:
         return ""
-    text = f"At the median {labels[1 - feature]} = {medians[1 - feature]:,.4g}" if len(labels) == 2 else ""
+    text = f"At the median {labels[1 - feature]} = {rounded(medians[1 - feature])}" if len(labels) == 2 else ""
     return text if 0 < len(text) <= _TITLE_LENGTH else "Other features at their medians"
 
 
-def _convex_function(model: FittedModel, X: Floats) -> Floats:
+def _draw_slice(model: Regressor, ax: Axes, data: Observed, middle: Floats, feature: int) -> None:
+    fitted, column = model_of(model), data.X[:, feature]
+    low, high = _within_hull(data.X, middle, feature)
+    is_among_data = (low <= column) & (column <= high)
+    scale_for(ax.xaxis, column)
+    # The picture goes a little beyond the data, to show how the fit runs on.
+    steps = _steps(ax.xaxis, np.r_[low, high], _STEPS, _MARGIN) if low < high else _steps(ax.xaxis, column, _STEPS)
+    # With the points among the steps, a kink at one of them is not cut off.
+    steps = np.unique(np.r_[steps, column[is_among_data][:500], [low, high] if low <= high else []])
+    steps = steps.clip(column.min(), column.max()) if np.ptp(column) else steps
+    line = np.tile(middle, (len(steps), 1))
+    line[:, feature] = steps
+    heights, is_inside = _on_plain_rows(fitted.surface.values, fitted, line), (low <= steps) & (steps <= high)
+
+    if isinstance(model, ConvexEnsemble):
+        ends = _on_plain_rows(interval_function(model, coverage_shown(model)), fitted, line[is_inside])
+        ax.fill_between(steps[is_inside], *ends.T, color="tab:red", alpha=0.15, linewidth=0)
+    shown = data.take(np.flatnonzero(is_among_data))
+    x = shown.X[:, feature]
+    y = shown.target if len(middle) == 1 else np.interp(x, steps, heights) + shown.residual
+    if len(x):
+        _scatter(ax, x, y, shown)
+        if ax.get_xscale() != "linear" and min(heights[is_inside].min(), y.min()) > 0:
+            scale_for(ax.yaxis, y)
+    ax.plot(steps[is_inside], heights[is_inside], color="tab:red", linewidth=2)
+    if is_inside.any():
+        ax.set_ylim(ax.get_ylim())  # However far the fit runs off outside the data, the picture stays with them.
+    if not is_inside.all():
+        ax.plot(steps, heights, "--", color="dimgray", linewidth=1, zorder=1)
+        for start, stop in ((steps[0], min(low, steps[-1])), (max(high, low), steps[-1])):
+            if start < stop:
+                ax.axvspan(start, stop, color="0.92", zorder=0)
+        ax.set_xlim(steps[0], steps[-1])
+
+
+def _within_hull(X: Floats, point: Floats, feature: int) -> tuple[float, float]:
+    """Find how far a point can move along a feature inside the convex hull of the rows. It is (∞, −∞) if nowhere.
+
+    Each end is a linear program: the weighted mean of the rows that has the point's other features, and is extreme.
+    """
+    column, is_other = X[:, feature], (np.arange(len(point)) != feature) & (np.ptp(X, axis=0) > 0)
+    if not is_other.any() or not np.ptp(column):
+        return column.min(), column.max()
+    offsets = (X - point)[:, is_other] / np.ptp(X, axis=0)[is_other]
+    matrix, sides = np.vstack([offsets.T, np.ones(len(X))]), np.r_[np.zeros(is_other.sum()), 1]
+    cost = (column - point[feature]) / np.ptp(column)
+    least, greatest = (linprog(sign * cost, A_eq=matrix, b_eq=sides) for sign in (1, -1))
+    return (least.x @ column, greatest.x @ column) if least.success and greatest.success else (np.inf, -np.inf)
+
+
+def _outline(X: Floats) -> Floats:
+    """Trace the convex hull of rows of two features, in short steps since a logarithmic axis bends its sides."""
+    with suppress(QhullError):  # Rows on one line have no inside.
+        X = X[ConvexHull((X - X.mean(axis=0)) / np.maximum(np.ptp(X, axis=0), 1e-300)).vertices]
+        shares = expit(np.linspace(-12, 12, 100))[:, None]
+        return np.vstack(
+            [start + shares * (stop - start) for start, stop in zip(X, np.roll(X, -1, axis=0), strict=True)]
+        )
+    return X[:1]
+
+
+def _colour_levels(targets: Floats) -> Floats:
+    """Choose round levels that part the targets: by steps of 1, 2 and 5 if they are skewed, and otherwise evenly."""
+    low, high = targets.min(), targets.max()
+    if low > 0 and is_skewed(targets):
+        levels = LogLocator(subs=(1, 2, 5), numticks=30).tick_values(low, high)
+        return np.array([level for level in levels if low / 2.5 < level < high * 2.5])
+    return np.array(MaxNLocator(14).tick_values(*_range_of(targets)))
+
+
+def _on_plain_rows(function: Callable[..., Floats], model: FittedModel, X: Floats) -> Floats:
+    """Evaluate one of a model's functions at these convex features, with any linear terms at zero."""
     no_terms = np.zeros((len(X), model.columns.width - X.shape[1]))
-    return model.surface.values(np.hstack([X, no_terms]), local_runner())
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The picture marks what is outside the data.
+        return function(np.hstack([X, no_terms]), local_runner())
 
 
-def _span(values: Floats, count: int) -> Floats:
-    """Return even steps over the range of the values, or round them if they are all alike."""
+def _steps(axis: Axis, values: Floats, count: int, margin: float = 0) -> Floats:
+    """Return steps that are even on an axis, over the range of the values and a share of it on either side."""
+    scale = axis.get_transform()
+    low, high = scale.transform(np.array(_range_of(values)))
+    return scale.inverted().transform(low + (high - low) * np.linspace(-margin, 1 + margin, count))
+
+
+def _range_of(values: Floats) -> tuple[float, float]:
+    """Return the least and the greatest value, or a range round them if they are all alike."""
     margin = 0.0 if np.ptp(values) > 1e-12 * np.abs(values).max() else max(1e-3 * abs(values[0]), 0.5)
-    return np.linspace(values.min() - margin, values.max() + margin, count)
+    return values.min() - margin, values.max() + margin
+
+
+def coverage_shown(ensemble: ConvexEnsemble) -> float:
+    """Give the coverage of the intervals in pictures and reports. It is 90%, unless there were too few rows for that."""
+    return min(0.9, model_of(ensemble).intervals.most_coverage)
 
 
 def _marker_sizes(data: Observed) -> Floats:

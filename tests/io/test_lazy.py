@@ -57,7 +57,7 @@ def test_a_worker_that_lacks_the_input_is_named(model, store):
         array = OPENERS["zarr"]()
         assert dcvx.ConvexRegressor().fit(array, Y).report_.objective == pytest.approx(model.report_.objective, 1e-3)
         store.rename(store.with_name("gone"))
-        with pytest.raises(ValueError, match=f"The worker {min(client.nthreads())} .* cannot see"):
+        with pytest.raises(ValueError, match=f"The worker {min(client.nthreads())} cannot see"):
             dcvx.ConvexRegressor().fit(array, Y)
 
 
