@@ -9,10 +9,12 @@ import warnings
 from contextlib import chdir, redirect_stdout
 from functools import cache
 from io import StringIO
+from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
 import pytest
+import sklearn
 from matplotlib import pyplot
 from sklearn.exceptions import ConvergenceWarning
 
@@ -113,6 +115,41 @@ def test_the_finnish_study_has_the_values_in_its_table(run_page):
     assert len(table) == 6
     for attribute, digits in table:
         assert np.round(eval(f"model.{attribute}", example), len(digits)) == float(f"0.{digits}")
+
+
+def test_the_recipes_for_an_optimisation_model_find_the_cheapest_point(run_page):
+    example = SimpleNamespace(**run_page("recipes.md")[0])
+    assert example.x.value.sum() == pytest.approx(example.cheapest.fun, rel=1e-6)
+    split = np.linspace(0, 1, 1001)[:, None] * [1, -1] + [0, 1]
+    most_output = [
+        (example.intercepts + share * example.cheapest.fun * split @ example.slopes.T).min(axis=1).max()
+        for share in (0.99, 1.01)
+    ]
+    assert most_output[0] < 500 < most_output[1]
+
+
+def test_the_recipe_for_quantiles_uncrosses_them_and_keeps_them_convex(run_page):
+    example = SimpleNamespace(**run_page("recipes.md")[0])
+    assert np.diff(example.separate, axis=0).min() < -1
+    assert np.diff(example.ordered, axis=0).min() >= 0
+    assert np.diff(example.ordered, 2).min() > -1e-6
+
+
+def test_the_recipe_for_splines_finds_a_wave(run_page):
+    example = SimpleNamespace(**run_page("recipes.md")[0])
+    wave = np.sin(6 * example.firms.PerUndGr)
+    model = sklearn.clone(example.mixed).fit(example.firms[["Energy"]].join(example.basis), wave + example.energy / 1e3)
+    assert np.std(example.basis @ model.coef_ - wave) < 0.1 * np.std(wave)
+
+
+def test_the_recipes_for_a_cost_give_its_first_chord_and_its_inverse(run_page):
+    example = SimpleNamespace(**run_page("recipes.md")[0])
+    cost, first = example.cost, example.energy.idxmin()
+    reached = example.energy[example.energy >= example.smallest + example.step].idxmin()
+    chord = (cost.fitted_[reached] - cost.fitted_[first]) / (example.energy[reached] - example.smallest)
+    assert cost.slopes_[first, 0] == pytest.approx(0, abs=1e-3 * chord)
+    assert example.marginal_cost == pytest.approx(chord, rel=0.01)
+    np.testing.assert_allclose(cost.predict(example.affordable[:, None]), example.budgets)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

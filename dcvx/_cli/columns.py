@@ -90,7 +90,7 @@ class Roles(NamedTuple):
 
 def roles_of(arguments: Namespace, table: Table, named: Collection[str] = (), spared: Collection[str] = ()) -> Roles:
     """Give the columns their roles. Without --features, the `named` ones are features and the `spared` are not."""
-    target = table.find(arguments.target)
+    target = _one_target(table, arguments.target)
     categorical = [table.find(name) for name in arguments.categorical]
     linear = [table.find(name) for name in arguments.linear]
     linear += [name for name in categorical if name not in linear]
@@ -104,6 +104,17 @@ def roles_of(arguments: Namespace, table: Table, named: Collection[str] = (), sp
     if repeated := sorted({name for name in used if used.count(name) > 1}):
         raise InputError(f"Column {repeated[0]!r} is given more than once among --target, --features and --weight.")
     return Roles(convex, linear, categorical, target, weight, not arguments.features, left_out)
+
+
+def _one_target(table: Table, given: str) -> str:
+    """Find the target's column. A list of columns is no misspelling, unless one column has that very name."""
+    try:
+        return table.find(given)
+    except InputError:
+        names = {name.strip().casefold() for name in given.split(",")}
+        if len(names) > 1 and names <= {name.casefold() for name in table.names}:
+            raise InputError("Several targets are not offered, so fit a model to each.") from None
+        raise
 
 
 def _chosen_features(table: Table, taken: list[str], named: Collection[str]) -> tuple[list[str], Counter[str]]:

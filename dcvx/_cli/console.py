@@ -47,7 +47,7 @@ def chosen_cluster(arguments: Namespace) -> Iterator[None]:
         else:
             cluster = connect(arguments.scheduler)
         with cluster as client:
-            print_link(client)
+            print_link(client, for_fit=arguments.command in ("fit", "frontier"))
             yield
 
 
@@ -61,7 +61,8 @@ def explain(error: BaseException, arguments: Namespace) -> int:
         say(" ".join([f"dcvx: error: {error}{_remedy(error, arguments)}", *getattr(error, "__notes__", ())]))
         return BAD_INPUT
     if isinstance(error, ClusterError):
-        say(f"dcvx: error: {error}{resumes or ' With --out, the same command would resume the fit.'}")
+        would_resume = " With --out, the same command would resume the fit." if arguments.command == "fit" else ""
+        say(f"dcvx: error: {error}{resumes or would_resume}")
     elif isinstance(error, MemoryError):
         say(f"dcvx: error: Out of memory{f' ({error})' if str(error) else ''}.{resumes}")
     elif isinstance(error, OSError):

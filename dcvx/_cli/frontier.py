@@ -13,6 +13,7 @@ from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say, warnings
 from dcvx._cli.fit import store_of
 from dcvx._cli.results import print_result
 from dcvx._common.errors import InputError, RowError
+from dcvx._diagnostics.summary import aligned
 from dcvx._estimators import StochasticFrontier, prepared_fit
 from dcvx._files.input_files import Files
 from dcvx._files.output import NamedColumns, check_table_path, write_page, write_table
@@ -118,8 +119,9 @@ class Firms(NamedTuple):
 
 
 def _as_text(ranking: NamedColumns) -> str:
-    table = pd.DataFrame({name: column if name in _RESULTS else _printable(column) for name, column in ranking.items()})
-    text = str(table.to_string(index=False, max_rows=_MOST_PRINTED, min_rows=20, float_format="{:,.4f}".format))
+    cells = {name: aligned(one) if name in _RESULTS else _printable(one) for name, one in ranking.items()}
+    table = pd.DataFrame(cells | {name: ranking[name] for name in ("row", "rank")})
+    text = str(table.to_string(index=False, max_rows=_MOST_PRINTED, min_rows=20))
     return text if len(table) <= _MOST_PRINTED else f"{text}\n--scores FILE writes all {len(table):,} firms."
 
 

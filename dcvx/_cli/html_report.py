@@ -8,8 +8,7 @@ import base64
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -17,15 +16,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dcvx import __version__, plot
-from dcvx._common.errors import rounded
-from dcvx._diagnostics.summary import coefficient_table, fact_lines, html_table
+from dcvx._diagnostics.summary import aligned, coefficient_table, fact_lines, html_table
 from dcvx._estimators import ConvexEnsemble, interval_function, model_of
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
-from dcvx._kernels.jit import Floats
+from dcvx._model.interface import Picture
 from dcvx._model.model import Model
 from dcvx._model.sums.model import MaxAffine
 from dcvx.plot._function import coverage_shown
+
+_Cells = list[tuple[str, Any]]  # Each column is a heading and its cells.
 
 _MOST_SLICES = 12
 _MOST_PLANES = 40  # More planes than this are no answer that a person reads.
@@ -34,8 +34,9 @@ _MOST_FEATURES = 5  # A table of rows shows this many of their features.
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56em; margin: 2em auto; padding: 0 1em; color: #222 }
 img { max-width: 100% } .hint { background: #fff4d6; padding: .5em 1em }
-.table { max-height: 27em; overflow: auto; margin-bottom: 1.5em; width: fit-content; max-width: 100% }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums } th, td { padding: .1em .8em; vertical-align: top }
+.table { max-height: 28em; overflow: auto; width: fit-content; max-width: 100%; border: 1px solid #ccc }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .1em .8em; vertical-align: top }
 thead th { position: sticky; top: 0; background: #eee } thead + tbody th { font-weight: normal }
 @media print { .table { max-height: none } }
 """
@@ -46,18 +47,18 @@ def html_report(estimator: Regressor, firm_names: Mapping[str, Sequence[Any]] | 
     model = model_of(estimator)
     title = escape(f"{model.title} of {model.columns.target or 'y'}")
     cautions = [model.shortfall(), *(hint.worded(for_command=True) for hint in model.hints())]
-    facts = [line for line in fact_lines(model) if not line[0].startswith(("Plane ", "Linear"))]
+    facts, terms = fact_lines(model), coefficient_table(model)
+    # The planes and the linear term have tables of their own.
+    others = [line for line in facts if not line[0].startswith(("Plane ", "...", "Linear"))]
     parts = [
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head><body><h1>{title}</h1>',
         *(f'<p class="hint">{escape(caution)}</p>' for caution in cautions if caution),
+        *(f"<p><b>{label}:</b> {escape(text)}.</p>" for label, text in facts if label in ("Held out", "Quality")),
         _answer(estimator, firm_names or {}),
-        coefficient_table(model),
-        *(
-            f'<h2>{heading}</h2><p>{text}</p><img alt="{heading}" src="{image}">'
-            for heading, text, image in _pictures(estimator)
-        ),
-        f"<h2>The fit in figures</h2>{html_table(facts)}",
+        terms and f"<h2>The linear term</h2>{terms}",
+        *(_picture(estimator, picture) for picture in _pictures(estimator)),
+        f"<h2>The fit in figures</h2>{html_table(others)}",
         *(f"<h2>{heading}</h2><p>{escape(text)}</p>" for heading, text in model.explanations().items()),
         f"<p><small>Made by dcvx {__version__}.</small></p></body></html>",
     ]
@@ -65,30 +66,26 @@ def html_report(estimator: Regressor, firm_names: Mapping[str, Sequence[Any]] | 
 
 
 def _answer(estimator: Regressor, firm_names: Mapping[str, Sequence[Any]]) -> str:
+    """Give the table that a model is fitted for. A certified fit with a plane for each point has only its pictures."""
     model = model_of(estimator)
     if isinstance(model, FrontierModel):
         return _firms(model, firm_names)
-    facts = model.facts()
-    lead = "".join(
-        f"<p><b>{label}:</b> {escape(facts[label])}.</p>" for label in ("Held out", "Quality") if label in facts
-    )
     if isinstance(estimator, ConvexEnsemble):
-        return lead + _intervals(estimator)
+        return _intervals(estimator)
     if isinstance(model, MaxAffine) or (isinstance(model, Model) and model.figures.n_planes and not model.smoothing):
-        return lead + _planes(model)
-    return lead
+        return _planes(model)
+    return ""
 
 
 def _planes(model: MaxAffine | Model) -> str:
     intercepts, slopes = model.planes()
     extreme = "least" if model.identity.settings["shape"] == "concave" else "greatest"
-    text = f"The fit is the {extreme} of these {len(intercepts):,} plane(s)"
-    text += ", plus the linear term." if model.columns.linear else "."
-    text += " A plane is its intercept plus each slope times its feature. <code>dcvx compress</code> prints all digits."
+    text = f"The fit is the {extreme} of its planes{', plus the linear term' if model.columns.linear else ''}. "
+    text += "A plane is its intercept plus each slope times its feature. <code>planes()</code> gives all the digits."
     if len(intercepts) > _MOST_PLANES:
-        text += f" These are the first {_MOST_PLANES}."
-    columns = [("Plane", range(1, len(intercepts) + 1)), ("Intercept", _aligned(intercepts))]
-    columns += [(name, _aligned(column)) for name, column in zip(model.columns.convex_labels, slopes.T, strict=True)]
+        text += f" These are the first {_MOST_PLANES} of {len(intercepts):,}."
+    columns: _Cells = [("Plane", range(1, len(intercepts) + 1)), ("Intercept", aligned(intercepts))]
+    columns += zip(model.columns.convex_labels, map(aligned, slopes.T), strict=True)
     return _section("The planes", text, columns, range(min(len(intercepts), _MOST_PLANES)))
 
 
@@ -100,61 +97,44 @@ def _firms(model: FrontierModel, names: Mapping[str, Sequence[Any]]) -> str:
         text += " They are numbered in the order in which they were fitted."
     if len(order) > _MOST_FIRMS:
         order = np.r_[order[: _MOST_FIRMS // 2], order[-_MOST_FIRMS // 2 :]]
-        text += f" These are the best and the worst {_MOST_FIRMS // 2} of {len(rank):,}."
+        text += f" The table has the best and the worst {_MOST_FIRMS // 2} of {len(rank):,}."
+    else:
+        text += f" The table has all {len(order):,}, and scrolls if they do not fit."
     target, efficiency = model.columns.target or "y", [f"{score:.1%}" for score in model.efficiency]
-    columns = [("Rank", rank), *names.items(), ("Efficiency", efficiency), (target, _aligned(model.firms.y))]
-    return _section(
-        "The firms in order", text, [*columns, (f"{target} on the frontier", _aligned(model.frontier))], order
-    )
+    columns: _Cells = [("Rank", rank), *names.items(), ("Efficiency", efficiency)]
+    columns += [(target, aligned(model.firms.y)), (f"{target} on the frontier", aligned(model.frontier))]
+    return _section("The firms in order", text, columns, order)
 
 
 def _intervals(ensemble: ConvexEnsemble) -> str:
     model, coverage = model_of(ensemble), coverage_shown(ensemble)
-    X = model.sample.X
-    predictions = model.surface.values(X)
-    rows = np.argsort(predictions)[np.unique(np.linspace(0.05 * len(X), 0.95 * len(X), 10).astype(int))]
-    low, high = interval_function(ensemble, coverage)(X[rows]).T
-    features = zip(model.columns.convex_labels[:_MOST_FEATURES], X[rows].T, strict=False)
-    cells = np.reshape(_aligned(np.r_[predictions[rows], low, high]), (3, -1))
-    columns = [
-        *((name, _aligned(column)) for name, column in features),
-        *zip(("Prediction", "From", "To"), cells, strict=True),
-    ]
-    text = (
-        f"About {coverage:.0%} of new targets should lie in their interval. These are some rows of the data, from a low "
-        f"prediction to a high one. <code>dcvx predict --interval {coverage:.2g}</code> gives it for any row."
-    )
-    return _section("The intervals", text, columns, range(len(rows)))
+    order = np.argsort(model.surface.values(model.sample.X))
+    X = model.sample.X[order[np.unique((np.linspace(0.05, 0.95, 10) * len(order)).astype(int))]]
+    results = aligned(np.r_[model.surface.values(X), *interval_function(ensemble, coverage)(X).T])
+    columns: _Cells = [*zip(model.columns.convex_labels[:_MOST_FEATURES], map(aligned, X.T), strict=False)]
+    columns += zip(("Prediction", "Lower", "Upper"), np.reshape(results, (3, -1)), strict=True)
+    text = f"About {coverage:.0%} of new targets should lie in their interval. These are some rows of the data, from a "
+    text += f"low prediction to a high one. <code>dcvx predict --interval {coverage:.2g}</code> gives it for any row."
+    if model.columns.width > len(columns) - 3:
+        text += " Their predictions also depend on features that are not shown."
+    return _section("The intervals", text, columns, range(len(X)))
 
 
-def _section(heading: str, text: str, columns: Sequence[tuple[str, Any]], rows: Any) -> str:
+def _section(heading: str, text: str, columns: _Cells, rows: Iterable[int]) -> str:
     table = html_table([[str(cells[row]) for _, cells in columns] for row in rows], [name for name, _ in columns])
     return f'<h2>{heading}</h2><p>{text}</p><div class="table">{table}</div>'
 
 
-def _aligned(values: Floats) -> list[str]:
-    """Write a column with one number of decimals, which gives its typical value about four digits."""
-    sizes = np.abs(values[np.abs(values) > 1e-6 * np.abs(values).max()])
-    if not len(sizes) or not 1e-6 < (typical := np.median(sizes)) < 1e15:
-        return [rounded(value) for value in values]
-    decimals = 0 if (values == values.round()).all() else max(0, 3 - math.floor(math.log10(typical)))
-    return [f"{value:z,.{decimals}f}" for value in values]
-
-
-def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
-    n = len(model_of(estimator).columns.convex)
-    band = ""
+def _pictures(estimator: Regressor) -> Iterator[Picture]:
+    model = model_of(estimator)
+    n, band = len(model.columns.convex), ""
     if isinstance(estimator, ConvexEnsemble):
         band = f" The band is the {coverage_shown(estimator):.0%} prediction interval."
-    yield from _own_pictures(estimator, leading=True)
+    yield from (picture for picture in model.pictures() if picture.leads)
     if n <= 2:
-        text = "The points are the data, or a sample of them if they are many."
-        text += (
-            band
-            if n == 1
-            else " A point has the colour of its target, and the map, which ends with the data, that of the fit."
-        )
-        yield "The fit", text, _image(partial(plot.fit, estimator))
+        colours = " A point has the colour of its target. The map has that of the fit, and ends where the data end."
+        text = f"The points are the data, or a sample of them if they are many.{band if n == 1 else colours}"
+        yield Picture("fit", "The fit", text)
     if n >= 2:
         text = (
             "Each curve is a slice of the fit, with the other features at their medians. A point is not a target: it "
@@ -163,26 +143,24 @@ def _pictures(estimator: Regressor) -> Iterator[tuple[str, str, str]]:
         )
         if n > _MOST_SLICES:
             text += f" These are the first {_MOST_SLICES} of {n}."
-        yield "Along each feature", text, _image(partial(plot.slices, estimator), min(n, _MOST_SLICES))
-    text = "A pattern here is something that this shape cannot follow."
-    yield "Residuals", text, _image(partial(plot.residuals, estimator))
-    yield from _own_pictures(estimator, leading=False)
+        yield Picture("slices", "Along each feature", text)
+    yield Picture("residuals", "Residuals", "A pattern here is something that this shape cannot follow.")
+    yield from (picture for picture in model.pictures() if not picture.leads)
 
 
-def _own_pictures(estimator: Regressor, leading: bool) -> Iterator[tuple[str, str, str]]:
-    for name, heading, text, leads in model_of(estimator).pictures():
-        if leads == leading:
-            yield heading, text, _image(partial(getattr(plot, name), estimator))
-
-
-def _image(draw: Callable[[Any], object], count: int = 1) -> str:
-    """Draw on a new figure with this many axes, and return it as the data of a PNG image."""
+def _picture(estimator: Regressor, picture: Picture) -> str:
+    """Draw a picture, and return its section with the image inside."""
+    function, heading, caption, _ = picture
+    count = min(len(model_of(estimator).columns.convex), _MOST_SLICES) if function == "slices" else 1
     columns = min(count, 3)
     rows = math.ceil(count / columns)
     figure, file = Figure((7, 4.4) if count == 1 else (9.6, 3.3 * rows), layout="constrained"), io.BytesIO()
     axes = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
-    draw(axes if count > 1 else axes[0])
+    getattr(plot, function)(estimator, axes if count > 1 else axes[0])
+    if function in ("fit", "slices") and any(ax.get_xscale() != "linear" for ax in axes):
+        caption += " A logarithmic axis bends straight lines, so it does not show whether the fit is convex."
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")  # The name stands whole in the tables.
         figure.savefig(file, format="png", dpi=100, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+    image = "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+    return f'<h2>{heading}</h2><p>{caption}</p><img alt="{heading}" src="{image}">'

@@ -45,11 +45,11 @@ def _install(dask_scheduler: Any) -> bool:
     return True
 
 
-def print_link(client: Any) -> None:
-    """Print the address of the page, or else that of Dask's own dashboard, once for each client."""
+def print_link(client: Any, for_fit: bool = True) -> None:
+    """Print the address of the page for a fit, or else that of Dask's own dashboard, once for each client."""
     if client not in _clients_with_printed_link and (link := client.dashboard_link):
         _clients_with_printed_link.add(client)
-        if link.endswith("/status") and install_page(client):
+        if for_fit and link.endswith("/status") and install_page(client):
             link = link.removesuffix("status") + PAGE
         print(f"Dashboard: {link}", file=sys.stderr, flush=True)
 

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich import progress as bars
@@ -43,18 +43,17 @@ def progress_display() -> Iterator[tuple[Listener, Announce]]:
         bar.update(task, phase="done")
 
 
-def row_counter(phase: str) -> Callable[[int], None]:
-    """Return a function that counts batches of rows. It prints their total now and then, but not in a short run."""
-    total, next_line = 0, time.monotonic() + _SECONDS_BEFORE_COUNTING
+def occasional_lines(quiet: bool) -> Announce:
+    """Return a function that prints what it is told now and then, but not in a short run."""
+    next_line = math.inf if quiet else time.monotonic() + _SECONDS_BEFORE_COUNTING
 
-    def count(rows: int) -> None:
-        nonlocal total, next_line
-        total += rows
+    def announce(phase: str, detail: str) -> None:
+        nonlocal next_line
         if time.monotonic() >= next_line:
-            print(f"{phase}: {total:,} rows so far", file=sys.stderr)
+            print(f"{phase}: {detail}", file=sys.stderr)
             next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
 
-    return count
+    return announce
 
 
 class _PlainDisplay:

@@ -1,10 +1,14 @@
 """A model of any kind in a few plain lines."""
 
+import math
 from collections.abc import Sequence
 from html import escape
 from typing import Self
 
+import numpy as np
+
 from dcvx._common.errors import listing, rounded
+from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel
 
 _MOST_TERMS = 25
@@ -23,9 +27,8 @@ class Summary(str):
             lines.append(("Store", location or "none; --out keeps the model"))
         lines += [("Hint", hint.worded(for_command)) for hint in model.hints()]
         summary = cls("\n".join(f"{label:<10} {text}" for label, text in lines))
-        summary.html = html_table([line for line in lines if line[0] != "Linear"]) + coefficient_table(
-            model, _MOST_TERMS
-        )
+        facts = html_table([line for line in lines if line[0] != "Linear"])
+        summary.html = facts + coefficient_table(model, _MOST_TERMS)
         return summary
 
     def __repr__(self) -> str:
@@ -47,13 +50,24 @@ def fact_lines(model: FittedModel) -> list[tuple[str, str]]:
 
 def coefficient_table(model: FittedModel, most_terms: int | None = None) -> str:
     """Lay out the coefficients of the linear term as HTML, which is empty if there are none."""
-    columns, terms = model.columns, [(term, rounded(value, 6)) for term, value in model.coefficients().items()]
+    columns, terms = model.columns, [(term, rounded(value)) for term, value in model.coefficients().items()]
     if not (shown := terms[:most_terms]):
         return ""
     notes = [f"There are {len(terms) - len(shown):,} more terms."] if len(shown) < len(terms) else []
     if baselines := [f"{columns.labels[at]}={levels[0]}" for at, levels in columns.levels.items()]:
         notes.append(f"A category's coefficient is its difference from the first: {listing(baselines)}.")
     return html_table(shown, ("Linear term", "Coefficient")) + "".join(f"<p>{escape(note)}</p>" for note in notes)
+
+
+def aligned(values: Floats) -> list[str]:
+    """Write a column with one number of decimals, which gives its typical value four digits or all that it has."""
+    sizes = np.abs(values[np.isfinite(values)])
+    sizes = sizes[sizes > 1e-9 * sizes.max(initial=0)]  # The others are zero but for rounding.
+    if not len(sizes) or not 1e-6 < (typical := np.median(sizes)) < 1e15:
+        return [rounded(value) for value in values]
+    most = max(0, 3 - math.floor(math.log10(typical)), 1 - math.floor(math.log10(np.quantile(sizes, 0.05))))
+    decimals = next((fewer for fewer in range(most) if (sizes == sizes.round(fewer)).all()), most)
+    return [f"{value:z,.{decimals}f}" for value in values]
 
 
 def html_table(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> str:

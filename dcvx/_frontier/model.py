@@ -152,8 +152,9 @@ class FrontierModel(FrontierScores, FittedModel):
         return {
             "Residuals": f"sum of squares {rounded(self.sum_of_squares)}, in {unit}; their skew has p = "
             f"{self.skewness_pvalue:.2g}",
-            "Split": f"inefficiency sigma_u {rounded(split.sigma_u, 3)} with mean {rounded(split.mean_inefficiency, 3)}, "
-            f"and noise sigma_v {rounded(split.sigma_v, 3)}, by {_METHODS[specification.decomposition]}",
+            "Split": f"inefficiency sigma_u {rounded(split.sigma_u, 3)} with mean "
+            f"{rounded(split.mean_inefficiency, 3)}, and noise sigma_v {rounded(split.sigma_v, 3)}, by "
+            f"{_METHODS[specification.decomposition]}",
         }
 
     def _status(self) -> str:

@@ -55,7 +55,8 @@ def check_width(width: int, columns: Columns, fitted_by: str) -> None:
 
 def check_vector_shape(shape: Sequence[Any], label: str) -> None:
     if not (len(shape) == 1 or (len(shape) == 2 and shape[1] == 1)):
-        raise InputError(f"{label} must have one number for each row, but its shape is {tuple(shape)}.")
+        several = " Several targets are not offered, so fit a model to each." if label == "y" and len(shape) > 1 else ""
+        raise InputError(f"{label} must have one number for each row, but its shape is {tuple(shape)}.{several}")
 
 
 def check_lengths(rows: int, length: int, label: str) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context
 from typing import NamedTuple
 
 from dcvx._common.errors import listing, rounded
@@ -70,12 +71,13 @@ class Figures:
         """Return the lines of the summary by their labels."""
         report, tol = self.report, self.options.tol
         verdict = "is within" if report.gap <= tol else "is above"
+        objective, bound = _told_apart(report.objective, report.lower_bound)
         lines = {
             "Held out": self._held_out(),
             "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {tol:g}",
-            "Objective": f"{report.objective:.9g}; no fit can be below {report.lower_bound:.9g}",
+            "Objective": f"{objective}; no fit can be below {bound}",
             "Model": self._description(),
-            "Linear": listing([f"{label} {value:.6g}" for label, value in self.coefficients.items()], most=40),
+            "Linear": listing([f"{label} {rounded(value)}" for label, value in self.coefficients.items()], most=40),
             "Gamma": f"{report.gamma:g}{self._origin_of_gamma()}",
             "No penalty": self._end_of_path(),
             "Data": self._data(),
@@ -103,11 +105,11 @@ class Figures:
         """Say in a paragraph what the certificate shows, and what it does not."""
         report, shape, end = self.report, self.options.shape, self._end_of_path()
         row, side = "cell" if report.reduced else "row", "below" if shape == "convex" else "above"
+        objective, bound = _told_apart(report.objective, report.lower_bound)
         sentences = [
             f"The fit is {shape}: at every {row}, all of its planes lie on or {side} it.",
-            f"Its objective is {report.objective:.9g}, and its multipliers prove that no such fit is below "
-            f"{report.lower_bound:.9g}. So it is within {100 * report.gap:.2g}% of the best possible, where "
-            f"{100 * self.options.tol:.2g}% was asked for.",
+            f"Its objective is {objective}, and its multipliers prove that no such fit is below {bound}. So it is "
+            f"within {100 * report.gap:.2g}% of the best possible, where {100 * self.options.tol:.2g}% was asked for.",
             f"That holds at gamma={report.gamma:g}. The end at gamma=0 is {end}." if end else "",
             _ENDINGS.get(report.status, ""),
             "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
@@ -138,8 +140,9 @@ class Figures:
         if self.options.gamma > 0 or report.status != Status.OPTIMAL:
             return ""
         if report.gamma_zero == "proved":
-            return f"proved: the loss is {self.loss:.9g}, and no fit's can be below {report.loss_lower_bound:.9g}"
-        return f"observed, not proved: the loss stopped falling at {self.loss:.9g}"
+            loss, bound = _told_apart(self.loss, report.loss_lower_bound)
+            return f"proved: the loss is {loss}, and no fit's can be below {bound}"
+        return f"observed, not proved: the loss stopped falling at {rounded(self.loss, 6)}"
 
     def _data(self) -> str:
         report, rows = self.report, rows_in_words(self.report.n_rows, self.n_dropped)
@@ -164,6 +167,13 @@ class Figures:
         if self.options.loss_function.is_scored_by_r_squared:
             return scored(self.share_saved(loss), 2 * loss / self.weight)
         return f"{self.share_saved(loss):.1%} less {self.options.loss} loss than a constant"
+
+
+def _told_apart(value: float, bound: float) -> tuple[str, str]:
+    """Round a value and its lower bound to the digits that show their difference. The bound goes down, to stay true."""
+    digits = next((digits for digits in range(4, 9) if value - bound > abs(value) * 10.0 ** (2 - digits)), 9)
+    floor = Context(digits, ROUND_FLOOR).create_decimal(repr(float(bound)))
+    return rounded(value, digits), rounded(float(floor), digits)
 
 
 def features_in_words(labels: list[str], directions: list[int]) -> str:

@@ -45,7 +45,7 @@ _RULES: dict[str, Rule] = {
     ),
     "gamma": (lambda v: is_number(v) and v >= 0, "a finite number, zero or more"),
     "tol": (lambda v: is_number(v) and _FINEST_TOL <= v < 1, f"a number from {_FINEST_TOL} to below 1"),
-    "tau": (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1"),
+    "tau": (lambda v: is_number(v) and 0 <= v <= 1, "a number from 0 to 1 (several levels need a fit each)"),
     "delta": (lambda v: is_number(v) and v > 0, "a positive number"),
     "lipschitz": (lambda v: v is None or (is_number(v) and v > 0), "None or a positive number"),
     "block_size": (lambda v: is_count(v) or (isinstance(v, str) and v == "auto"), '"auto" or a positive whole number'),

@@ -1,5 +1,6 @@
 """Checks of the parameters that a user gave. Each error names the parameter at fault."""
 
+import difflib
 import math
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -8,12 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.errors import InputError, unknown
+from dcvx._common.errors import InputError, listing, unknown
 from dcvx._fitting.cross_validation import DIGEST_PREFIX, Splits
 from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Ints
 
 Rule = tuple[Callable[[Any], Any], str]  # A rule is a test, and what it asks for in words.
+_LIKENESS_OF_A_SLIP = 0.83  # "covnex" is this like "convex", and "nonconvex" is not.
+_INSTEAD = {
+    "shape": "One shape holds in all features, and a direction can be added to it. A feature with no shape can be a "
+    "linear term of splines, as the manual's recipes show.",
+    "loss": 'Least squares is "squared", and least absolute error is "quantile".',
+}
 
 
 def is_number(value: Any) -> bool:
@@ -49,8 +56,15 @@ def require(holds: Any, name: str, value: Any, expected: str) -> None:
 
 
 def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
-    if not (isinstance(value, str) and value in choices):
-        raise InputError(unknown(option, value, choices))
+    """Refuse a value that is not a choice. Only a slip of the pen gets a guess, since any other value is a wish."""
+    if isinstance(value, str):
+        if value in choices:
+            return
+        is_part = any(value.lower() in choice.split("-") for choice in choices)
+        if is_part or difflib.get_close_matches(value.lower(), choices, cutoff=_LIKENESS_OF_A_SLIP):
+            raise InputError(unknown(option, value, choices))
+    refusal = f"{option}={value!r} is not offered. The choices are: {listing(list(choices))}."
+    raise InputError(f"{refusal} {_INSTEAD.get(option, '')}".rstrip())
 
 
 def checked_max_error(given: Any) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
 from dcvx._common.errors import rounded
 from dcvx._kernels.jit import Floats
@@ -13,6 +13,11 @@ from dcvx._kernels.jit import Floats
 MOST_POINTS = 5000  # More would only hide each other.
 _SKEW = 8  # Values are skewed if their upper half spans this many times as much as their lower half.
 _LEAST_RATIO = 20  # Over a smaller ratio of the largest to the least, a logarithmic axis changes little.
+
+
+def plain_number(value: float, _position: object) -> str:
+    """Write a tick's label. Twelve digits hide the rounding errors of its value."""
+    return rounded(value, 12)
 
 
 def new_axes(count: int = 1) -> list[Axes]:
@@ -64,10 +69,20 @@ def scale_for(axis: Axis, values: Floats) -> None:
 def plain_ticks(ax: Axes, most: int = 8) -> None:
     """Write the ticks as ordinary numbers, without powers of ten or a multiplier beside the axis."""
     for axis, scale in ((ax.xaxis, ax.get_xscale()), (ax.yaxis, ax.get_yscale())):
-        low, high = axis.get_view_interval()
+        low, high = sorted(axis.get_view_interval())
         if scale == "log":
-            # Less than a factor of ten gets evenly spaced ticks from this locator.
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 10 ** (most / 3) else (1,), numticks=most))
+            ticks = [step for step in round_steps(low, high) if low <= step <= high]
+            if len(ticks) < 3:
+                axis.set_major_locator(MaxNLocator(most))
+            elif len(ticks) <= 1.5 * most:
+                axis.set_major_locator(FixedLocator(ticks))
             axis.set_minor_formatter(NullFormatter())
-        if scale != "linear" or 1e4 <= max(abs(low), abs(high)) < 1e9:
-            axis.set_major_formatter(FuncFormatter(lambda value, _: rounded(value, 10)))
+        if scale != "linear" or 1e3 <= max(abs(low), abs(high)) < 1e9:
+            axis.set_major_formatter(plain_number)
+
+
+def round_steps(low: float, high: float) -> list[float]:
+    """List 1, 2 and 5 times the powers of ten, from just below a positive `low` to just above `high`."""
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    steps = [first * 10.0**power for power in powers for first in (1, 2, 5)]
+    return [step for step in steps if low / 2.5 < step < high * 2.5]

@@ -8,7 +8,7 @@ from dcvx._common.errors import InputError
 from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._model.model import Model
-from dcvx.plot._axes import labelled, legend_above, new_axes
+from dcvx.plot._axes import labelled, legend_above, new_axes, plain_ticks
 
 
 def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
@@ -88,4 +88,5 @@ def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     ax.semilogx(gammas, [errors[gamma] for gamma in gammas], "o-")
     ax.axvline(fitted.options.gamma, color="tab:red", linewidth=1, label=f"Chosen: {fitted.options.gamma:g}")
     legend_above(ax)
+    plain_ticks(ax)
     return labelled(ax, "gamma", f"Held-out mean {fitted.options.loss_function.error_name}")

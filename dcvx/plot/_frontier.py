@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dcvx._common.errors import InputError
 from dcvx._estimators import model_of
@@ -46,7 +46,7 @@ def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
     ax.plot(ends, ends, color="tab:red", linewidth=1, label="The frontier")
     if not fitted.specification.error_term.is_linear:
         ax.loglog()
-    ax.figure.colorbar(dots, ax=ax, label="Efficiency", format=PercentFormatter(1))
+    ax.figure.colorbar(dots, ax=ax, label="Efficiency", format=FuncFormatter(_percent))
     legend_above(ax)
     plain_ticks(ax)
     return labelled(ax, f"{target} on the frontier", f"Actual {target}")
@@ -116,7 +116,7 @@ def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
     ax.axhline(fitted.mean_efficiency, color="gray", linestyle="--", label=f"Mean: {fitted.mean_efficiency:.1%}")
     ax.set_ylim(min(ax.get_ylim()[0], 0.9), 1.005)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(_percent)
     legend_above(ax)
     return labelled(ax, "Rank", "Efficiency")
 
@@ -130,6 +130,10 @@ def least_squares_residuals(model: Regressor, ax: Axes) -> Axes:
     ax.set_xscale("linear" if error_term.is_linear else "log")
     plain_ticks(ax)
     return labelled(ax, f"{target} on the frontier", f"Residual, in {error_term.unit.format(target)}")
+
+
+def _percent(share: float, _position: object) -> str:
+    return f"{100 * share:g}%"
 
 
 def _frontier_of(model: Regressor) -> tuple[FrontierModel, Ints]:

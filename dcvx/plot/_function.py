@@ -1,7 +1,7 @@
 """Pictures of any fitted function beside its data."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import BoundaryNorm
 from matplotlib.path import Path
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, QhullError
 from scipy.special import expit
@@ -21,11 +21,22 @@ from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed
-from dcvx.plot._axes import MOST_POINTS, is_skewed, labelled, marker_size, new_axes, plain_ticks, scale_for
+from dcvx.plot._axes import (
+    MOST_POINTS,
+    is_skewed,
+    labelled,
+    marker_size,
+    new_axes,
+    plain_number,
+    plain_ticks,
+    round_steps,
+    scale_for,
+)
 from dcvx.plot._frontier import least_squares_residuals
 
 _STEPS = 200  # A curve is drawn through this many points.
 _MARGIN = 0.15  # A slice goes on by this share of its length where it leaves the data.
+_THINNEST = 1e-6  # A slice that has a smaller share of a feature's range inside the data only touches them.
 _TITLE_LENGTH = 32  # This many characters fit above a small picture.
 
 
@@ -66,14 +77,15 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     for axis, column in zip((ax.xaxis, ax.yaxis), data.X.T, strict=True):
         scale_for(axis, column)
     x, y = np.meshgrid(_steps(ax.xaxis, data.X[:, 0], _STEPS // 2), _steps(ax.yaxis, data.X[:, 1], _STEPS // 2))
-    heights = _on_plain_rows(fitted.surface.values, fitted, np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+    heights = _convex_function(fitted, np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
     levels = _colour_levels(data.target)
     colours = BoundaryNorm(levels, 256, extend="both")
     surface = ax.contourf(x, y, heights, levels, norm=colours, extend="both", alpha=0.75)
     surface.set_clip_path(Path(_outline(data.X)), ax.transData)
+    ax.use_sticky_edges = False  # A margin keeps the outermost points whole.
     few = data.sample(1000)
     ax.scatter(*few.X.T, c=few.target, norm=colours, s=_marker_sizes(few), edgecolors="white", linewidths=0.3)
-    bar = ax.figure.colorbar(surface, ax=ax, format=FuncFormatter(lambda value, _: rounded(value, 10)))
+    bar = ax.figure.colorbar(surface, ax=ax, format=FuncFormatter(plain_number))
     bar.set_label(_target_label(fitted), parse_math=False)
     plain_ticks(ax)
     return labelled(ax, labels[0], labels[1], note)
@@ -176,24 +188,23 @@ def _held_fixed(labels: list[str], medians: Floats, feature: int) -> str:
 def _draw_slice(model: Regressor, ax: Axes, data: Observed, middle: Floats, feature: int) -> None:
     fitted, column = model_of(model), data.X[:, feature]
     low, high = _within_hull(data.X, middle, feature)
-    is_among_data = (low <= column) & (column <= high)
-    scale_for(ax.xaxis, column)
-    # The picture goes a little beyond the data, to show how the fit runs on.
-    steps = _steps(ax.xaxis, np.r_[low, high], _STEPS, _MARGIN) if low < high else _steps(ax.xaxis, column, _STEPS)
-    # With the points among the steps, a kink at one of them is not cut off.
-    steps = np.unique(np.r_[steps, column[is_among_data][:500], [low, high] if low <= high else []])
-    steps = steps.clip(column.min(), column.max()) if np.ptp(column) else steps
+    shown = data.take(np.flatnonzero((low <= column) & (column <= high)))
+    x = shown.X[:, feature]
+    scale_for(ax.xaxis, x if len(x) else column)
+    if low < high:  # It goes a little beyond the data, and through the points so that no kink is cut off.
+        steps = np.r_[_steps(ax.xaxis, np.r_[low, high], _STEPS, _MARGIN), low, high, x[:500]]
+        steps = np.unique(steps.clip(column.min(), column.max()))
+    else:
+        steps = np.unique(np.r_[_steps(ax.xaxis, column, _STEPS), x])
     line = np.tile(middle, (len(steps), 1))
     line[:, feature] = steps
-    heights, is_inside = _on_plain_rows(fitted.surface.values, fitted, line), (low <= steps) & (steps <= high)
+    heights, is_inside = _convex_function(fitted, line), (low <= steps) & (steps <= high)
 
-    if isinstance(model, ConvexEnsemble):
-        ends = _on_plain_rows(interval_function(model, coverage_shown(model)), fitted, line[is_inside])
-        ax.fill_between(steps[is_inside], *ends.T, color="tab:red", alpha=0.15, linewidth=0)
-    shown = data.take(np.flatnonzero(is_among_data))
-    x = shown.X[:, feature]
-    y = shown.target if len(middle) == 1 else np.interp(x, steps, heights) + shown.residual
+    if isinstance(model, ConvexEnsemble) and is_inside.any():
+        ends = heights[is_inside] + _reach_of_intervals(model, line[is_inside])
+        ax.fill_between(steps[is_inside], *ends, color="tab:red", alpha=0.15, linewidth=0)
     if len(x):
+        y = shown.target if len(middle) == 1 else np.interp(x, steps, heights) + shown.residual
         _scatter(ax, x, y, shown)
         if ax.get_xscale() != "linear" and min(heights[is_inside].min(), y.min()) > 0:
             scale_for(ax.yaxis, y)
@@ -202,10 +213,18 @@ def _draw_slice(model: Regressor, ax: Axes, data: Observed, middle: Floats, feat
         ax.set_ylim(ax.get_ylim())  # However far the fit runs off outside the data, the picture stays with them.
     if not is_inside.all():
         ax.plot(steps, heights, "--", color="dimgray", linewidth=1, zorder=1)
-        for start, stop in ((steps[0], min(low, steps[-1])), (max(high, low), steps[-1])):
-            if start < stop:
-                ax.axvspan(start, stop, color="0.92", zorder=0)
         ax.set_xlim(steps[0], steps[-1])
+        ax.set_facecolor("0.92")
+        if low < high:
+            ax.axvspan(low, high, color="white", zorder=0)
+
+
+def _reach_of_intervals(ensemble: ConvexEnsemble, X: Floats) -> Floats:
+    """Return the two ends of the intervals less the predictions. Any linear terms are at their means."""
+    model = model_of(ensemble)
+    terms = np.average(model.sample.X, axis=0, weights=model.sample.weight)[X.shape[1] :]
+    rows = np.hstack([X, np.tile(terms, (len(X), 1))])
+    return interval_function(ensemble, coverage_shown(ensemble))(rows).T - model.surface.values(rows)
 
 
 def _within_hull(X: Floats, point: Floats, feature: int) -> tuple[float, float]:
@@ -220,7 +239,9 @@ def _within_hull(X: Floats, point: Floats, feature: int) -> tuple[float, float]:
     matrix, sides = np.vstack([offsets.T, np.ones(len(X))]), np.r_[np.zeros(is_other.sum()), 1]
     cost = (column - point[feature]) / np.ptp(column)
     least, greatest = (linprog(sign * cost, A_eq=matrix, b_eq=sides) for sign in (1, -1))
-    return (least.x @ column, greatest.x @ column) if least.success and greatest.success else (np.inf, -np.inf)
+    if not (least.success and greatest.success) or -greatest.fun - least.fun < _THINNEST:
+        return np.inf, -np.inf
+    return least.x @ column, greatest.x @ column
 
 
 def _outline(X: Floats) -> Floats:
@@ -238,16 +259,15 @@ def _colour_levels(targets: Floats) -> Floats:
     """Choose round levels that part the targets: by steps of 1, 2 and 5 if they are skewed, and otherwise evenly."""
     low, high = targets.min(), targets.max()
     if low > 0 and is_skewed(targets):
-        levels = LogLocator(subs=(1, 2, 5), numticks=30).tick_values(low, high)
-        return np.array([level for level in levels if low / 2.5 < level < high * 2.5])
+        return np.array(round_steps(low, high)[-30:])
     return np.array(MaxNLocator(14).tick_values(*_range_of(targets)))
 
 
-def _on_plain_rows(function: Callable[..., Floats], model: FittedModel, X: Floats) -> Floats:
-    """Evaluate one of a model's functions at these convex features, with any linear terms at zero."""
+def _convex_function(model: FittedModel, X: Floats) -> Floats:
+    """Evaluate a model at these convex features, with any linear terms at zero."""
     no_terms = np.zeros((len(X), model.columns.width - X.shape[1]))
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The picture marks what is outside the data.
-        return function(np.hstack([X, no_terms]), local_runner())
+        return model.surface.values(np.hstack([X, no_terms]), local_runner())
 
 
 def _steps(axis: Axis, values: Floats, count: int, margin: float = 0) -> Floats:
@@ -264,7 +284,7 @@ def _range_of(values: Floats) -> tuple[float, float]:
 
 
 def coverage_shown(ensemble: ConvexEnsemble) -> float:
-    """Give the coverage of the intervals in pictures and reports. It is 90%, unless there were too few rows for that."""
+    """Give the coverage of the intervals that are shown. It is 90%, unless there were too few rows for that."""
     return min(0.9, model_of(ensemble).intervals.most_coverage)
 
 

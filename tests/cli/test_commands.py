@@ -68,6 +68,8 @@ def test_default_features_are_the_other_number_columns(run, tmp_path):
     ("words", "message"),
     [
         ([*FIT, "--target", "Enrgy"], "Unknown column 'Enrgy'. Did you mean 'Energy'?"),
+        ([*FIT, "--target", "Energy,length"], "Several targets are not offered"),
+        ([*FIT, "--shape", "none"], "shape='none' is not offered"),
         ([*FIT, "--features", "Energy"], "'Energy' is given more than once"),
         ([*FIT, "--increasing", "OPEX", "--decreasing", "OPEX"], "both --increasing and --decreasing"),
         ([*FIT, "--increasing", "Length"], "not among the features"),

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 from sklearn.metrics import mean_absolute_error, r2_score, root_mean_squared_error
 
 import dcvx
+from dcvx._diagnostics import progress
 from tests.reference import FIRMS
 
 TRAIN, TEST = pd.read_csv(FIRMS)[:50], pd.read_csv(FIRMS)[50:]
@@ -26,6 +28,25 @@ def test_scores_are_scikit_learns(run, tmp_path, model, n_files, weight):
     predicted, weights = model.predict(TEST[["OPEX"]]), TEST.get(weight)
     expected = {name: metric(TEST.Energy, predicted, sample_weight=weights) for name, metric in metrics.items()}
     assert (status, json.loads(out)) == (0, pytest.approx(expected | {"n_rows": 39}))
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_scores_and_predictions_and_tell_their_progress(run, tmp_path, model, monkeypatch):
+    for name in ("_SECONDS_BEFORE_COUNTING", "_SECONDS_BETWEEN_LINES"):
+        monkeypatch.setattr(progress, name, 0)
+    for at in range(6):
+        TEST.assign(OPEX=TEST.OPEX.mask(TEST.index == 60))[at::6].to_csv(tmp_path / f"{at}.csv")
+    commands = {
+        "scoring rows: 100%": ["score", "--json"],
+        "predicting: 39 rows so far": ["predict", "--residual", "--gradient", "--keep=Length"],
+    }
+    for last_line, (command, *flags) in commands.items():
+        words = command, model.store, tmp_path / "*.csv", "--drop-missing", *flags
+        _, on_threads, quiet = run(*words, "--quiet")
+        status, out, err = run(*words, "--workers=2", "--memory-limit=1GB")
+        assert (status, out) == (0, on_threads)
+        assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/status", err)
+        assert (last_line in err, last_line in quiet) == (True, False)
 
 
 def test_missing_values_and_a_constant_target(run, tmp_path, model):

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy.spatial import ConvexHull
 
-from dcvx import ConvexRegressor, ConvexRegressorCV, load, plot
+from dcvx import ConvexEnsemble, ConvexRegressor, ConvexRegressorCV, MaxAffineRegressor, StochasticFrontier, load, plot
 from dcvx._cli import main
 from dcvx._cli.html_report import html_report
+from dcvx._diagnostics.summary import aligned
+from dcvx._estimators import model_of
 from dcvx._ingest import by_row
 from dcvx._ingest import distinct as row_sample
 from dcvx._store.root import Root
-from tests.problems import ANY_FIT
-from tests.reference import bowl
+from tests.reference import FIRMS, bowl
 
 matplotlib.use("agg")
 
@@ -91,8 +93,8 @@ def test_the_sample_is_bounded_and_uniform_whatever_the_chunks_and_the_order(mon
 
 def test_a_store_without_a_sample_shows_means_and_says_so(tmp_path):
     X, y = tied(60)
-    ConvexRegressor(store=tmp_path).fit(X[:, :1], y)
-    with Root.claim(tmp_path, ANY_FIT) as root:
+    model = ConvexRegressor(store=tmp_path).fit(X[:, :1], y)
+    with Root.claim(tmp_path, model_of(model).identity) as root:
         root.commit(result={key: value for key, value in root.finished_result().items() if key != "holds_sample"})
     ax = plot.fit(load(tmp_path), Figure().subplots())
     np.testing.assert_allclose(in_order(drawn(ax))[:, 1], pd.Series(y).groupby(X[:, 0]).mean())
@@ -124,7 +126,7 @@ def test_the_report_has_a_row_for_each_coefficient_and_a_notebook_the_first_ones
     model = ConvexRegressor(linear_features=["kind"]).fit(X, X.x**2 + rng.normal(size=90))
     for html, count in ((html_report(model), 29), (model._repr_mimebundle_()["text/html"], 25)):
         cells = re.findall(r">kind=&lt;\d+</th><td[^>]*>([^<]*)", html)
-        np.testing.assert_allclose(np.array(cells, float), model.coef_[:count], rtol=1e-5)
+        assert [float(cell) for cell in cells] == [float(f"{value:.4g}") for value in model.coef_[:count]]
         assert "difference from the first: kind=&lt;00" in html
         assert ("4 more terms" in html) == (count == 25)
 
@@ -148,4 +150,90 @@ def test_a_report_is_self_contained_and_keeps_names_as_text(rows, n, pictures, t
     assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
     assert not re.search("<script|http", re.sub('base64,[^"]+', "", page))
     assert "&lt;img src=x&gt;" in page
-    assert f"no such fit is below {model.report_.lower_bound:.9g}" in page
+    bound = float(re.search(r"no such fit is below (\S+)\. ", page)[1].replace(",", ""))
+    assert bound <= model.report_.lower_bound == pytest.approx(bound, rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def firms():
+    return pd.read_csv(FIRMS)
+
+
+def test_slices_stay_within_the_hull_of_the_data_and_mark_the_rest(firms):
+    X = firms[["OPEX", "CAPEX"]]
+    model, hull = ConvexRegressor(shape="concave").fit(X, firms.Energy), ConvexHull(X).equations
+    for feature, ax in enumerate(plot.slices(model, Figure().subplots(2))):
+        (inside, _), (dashed, _) = (line.get_data() for line in ax.lines)
+        ends = np.where(np.arange(2) == feature, np.c_[np.r_[inside[[0, -1]], dashed[[0, -1]]]], X.median())
+        beyond = (ends @ hull[:, :2].T + hull[:, 2]).max(axis=1)
+        assert beyond[:2] == pytest.approx(0, abs=1e-6)
+        assert beyond[2:].min() > 1
+        assert inside[0] <= drawn(ax)[:, 0].min() < drawn(ax)[:, 0].max() <= inside[-1]
+        assert ax.get_ylim()[0] > 0
+        assert ax.get_xscale() == "linear"  # The firms that are shown are of one size.
+    ax = plot.fit(model, Figure().subplots())
+    assert {ax.get_xscale(), ax.get_yscale()} == {"log"}
+
+
+@pytest.mark.filterwarnings("error", "ignore::dcvx.FitWarning")
+@pytest.mark.parametrize(
+    ("column", "scale"),
+    [(np.geomspace(1, 1e4, 30), "log"), (np.r_[0, np.geomspace(1, 1e4, 29)], "symlog"), (np.arange(30.0), "linear")],
+)
+def test_only_a_skewed_feature_gets_a_logarithmic_axis(column, scale):
+    model = ConvexRegressor(shape="concave").fit(column[:, None], np.sqrt(column))
+    assert plot.fit(model, Figure().subplots()).get_xscale() == scale
+    assert ("logarithmic axis bends" in html_report(model)) == (scale != "linear")
+
+
+@pytest.mark.filterwarnings("error", "ignore::dcvx.FitWarning")
+def test_features_that_move_together_have_no_slice_among_the_data():
+    x = np.geomspace(1, 1e3, 31)
+    model = ConvexRegressor().fit(np.c_[x, 2 * x], x**2)
+    for ax in plot.slices(model, Figure().subplots(2)):
+        assert (len(ax.collections), len(ax.lines[0].get_xdata()), ax.lines[1].get_linestyle()) == (0, 0, "--")
+    assert "The fit" in html_report(model)
+
+
+def first_table(estimator):
+    """Read the table that stands before the first picture."""
+    table = re.search("<table>.*?</table>", html_report(estimator).partition("<img")[0])[0]
+    names, *rows = (re.findall(r">([^<]+)</t[hd]>", row) for row in table.split("</tr>")[:-1])
+    return pd.DataFrame([[float(re.sub("[,%]", "", cell)) for cell in row] for row in rows], columns=names)
+
+
+def test_a_report_begins_with_the_planes(firms):
+    X, y = firms[["Energy", "Length"]], firms.TOTEX
+    for model in (MaxAffineRegressor(n_planes=2).fit(X, y), ConvexRegressor().fit(X, y).compress(1000)):
+        np.testing.assert_allclose(first_table(model)[["Intercept", *X]], np.c_[model.planes()], rtol=5e-3, atol=1e-3)
+
+
+def test_a_report_begins_with_the_firms_in_order(firms):
+    model = StochasticFrontier(decomposition="envelope").fit(firms[["OPEX"]], firms.Energy)
+    table = first_table(model)
+    assert (len(table), table.Efficiency.is_monotonic_decreasing) == (89, True)
+    np.testing.assert_allclose(table.Efficiency, 100 * model.efficiency_[table.Firm.astype(int) - 1], atol=0.05)
+
+
+def test_a_report_begins_with_the_intervals_and_draws_them(firms):
+    model = ConvexEnsemble(cv=2).fit(firms[["Energy"]], firms.TOTEX)
+    table = first_table(model)
+    expected = np.c_[model.predict(X := table[["Energy"]]), *model.predict_interval(X, coverage=0.9)]
+    np.testing.assert_allclose(table[["Prediction", "Lower", "Upper"]], expected, atol=0.5)
+    x, y = plot.fit(model, Figure().subplots()).collections[0].get_paths()[0].vertices.T
+    ends = np.array(model.predict_interval(pd.DataFrame({"Energy": x}), coverage=0.9))
+    assert np.abs(ends - y).min(axis=0).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [
+        ([0.3, 1.25], ["0.30", "1.25"]),
+        ([3735.3349, 113216.27], ["3,735", "113,216"]),
+        ([-1e-17, 0.123456, np.nan], ["0.0000", "0.1235", "nan"]),
+        ([0.0123456, 5000.5, 7000.5, 0.0123], ["0.012", "5,000.500", "7,000.500", "0.012"]),
+        ([0.0, 2.5e-9], ["0", "2.5e-09"]),
+    ],
+)
+def test_a_column_is_rounded_as_a_person_would(values, texts):
+    assert aligned(np.array(values)) == texts

@@ -42,6 +42,7 @@ def with_cell(array, where, value):
         (X, Y, np.ones(3), "X has 10 rows, but sample_weight has 3"),
         (X, Y, with_cell(np.ones(10), 2, -1), "row 2 of sample_weight is negative"),
         (X, Y, with_cell(np.ones(10), 2, np.nan), "sample_weight has a missing value"),
+        (X, np.c_[Y, Y], None, "Several targets are not offered"),
         (X, Y, np.zeros(10), "All weights .* zero"),
     ],
 )
@@ -56,7 +57,13 @@ def test_bad_data_are_named_and_nothing_is_written(tmp_path, X, y, w, message):
     [
         ({"shape": "concav"}, "Unknown shape 'concav'. Did you mean 'concave'"),
         ({"method": "PAPG"}, "Did you mean 'papg'"),
-        ({"block_solver": "papg"}, "Unknown block_solver"),
+        ({"block_solver": "papg"}, "block_solver='papg' is not offered"),
+        ({"shape": None}, "shape=None is not offered. The choices are: convex, concave. One shape .* splines"),
+        ({"shape": "quasiconvex"}, "'quasiconvex' is not offered"),
+        ({"shape": "log-concave"}, "'log-concave' is not offered"),
+        ({"shape": ["convex", "concave"]}, "is not offered.* One shape holds in all features"),
+        ({"loss": "absolute"}, 'is not offered.* least absolute error is "quantile"'),
+        ({"loss": "quantile", "tau": [0.1, 0.9]}, "several levels need a fit each"),
         ({"monotonic_cst": {"labor": 1}}, "'labor'. Did you mean 'labour'"),
         ({"monotonic_cst": [1]}, "1 entries, but X has 2 features"),
         ({"monotonic_cst": [1, 2]}, "-1, 0 or 1"),
