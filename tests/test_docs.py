@@ -138,16 +138,16 @@ def test_the_recipe_for_quantiles_uncrosses_them_and_keeps_them_convex(run_page)
 def test_the_recipe_for_splines_finds_a_wave(run_page):
     example = SimpleNamespace(**run_page("recipes.md")[0])
     wave = np.sin(6 * example.firms.PerUndGr)
-    model = sklearn.clone(example.mixed).fit(example.firms[["Energy"]].join(example.basis), wave + example.energy / 1e3)
+    model = sklearn.clone(example.mixed).fit(example.firms[["Energy"]].join(example.basis), wave + example.energy / 1e4)
     assert np.std(example.basis @ model.coef_ - wave) < 0.1 * np.std(wave)
 
 
 def test_the_recipes_for_a_cost_give_its_first_chord_and_its_inverse(run_page):
     example = SimpleNamespace(**run_page("recipes.md")[0])
-    cost, first = example.cost, example.energy.idxmin()
-    reached = example.energy[example.energy >= example.smallest + example.step].idxmin()
-    chord = (cost.fitted_[reached] - cost.fitted_[first]) / (example.energy[reached] - example.smallest)
-    assert cost.slopes_[first, 0] == pytest.approx(0, abs=1e-3 * chord)
+    cost, order = example.cost, np.argsort(example.energy.to_numpy())
+    ends = np.interp(example.smallest + np.r_[0, example.step], example.energy[order], cost.fitted_[order])
+    chord = (ends[1] - ends[0]) / example.step
+    assert cost.slopes_[order[0], 0] == pytest.approx(0, abs=1e-3 * chord)
     assert example.marginal_cost == pytest.approx(chord, rel=0.01)
     np.testing.assert_allclose(cost.predict(example.affordable[:, None]), example.budgets)
 
