@@ -120,8 +120,8 @@ class Firms(NamedTuple):
 
 def _as_text(ranking: NamedColumns) -> str:
     cells = {name: aligned(one) if name in _RESULTS else _printable(one) for name, one in ranking.items()}
-    table = pd.DataFrame(cells | {name: ranking[name] for name in ("row", "rank")})
-    text = str(table.to_string(index=False, max_rows=_MOST_PRINTED, min_rows=20))
+    table = pd.DataFrame(cells | {name: ranking[name] for name in ("row", "rank", "efficiency")})
+    text = str(table.to_string(index=False, max_rows=_MOST_PRINTED, min_rows=20, float_format="{:.4f}".format))
     return text if len(table) <= _MOST_PRINTED else f"{text}\n--scores FILE writes all {len(table):,} firms."
 
 

@@ -56,34 +56,32 @@ def _add_fit_arguments(parser: ArgumentParser) -> None:
     _add_model_arguments(parser)
     _add_solver_arguments(parser)
     _add_cluster_arguments(parser)
-    output = parser.add_argument_group("the output")
-    output.add_argument("--out", metavar="MODEL.zarr", help="the store; the same command resumes from it")
-    _add_result_arguments(output)
+    add = parser.add_argument_group("the output").add_argument
+    add("--out", metavar="MODEL.zarr", help="the store; the same command resumes from it")
+    _add_result_arguments(add)
 
 
 def _add_estimator_arguments(parser: ArgumentParser) -> None:
-    kind = parser.add_argument_group("the estimator (default: the optimum of the convex regression problem, proved)")
-    kind.add_argument("--ensemble", action="store_true", help="the best predictions that have the shape")
-    kind.add_argument("--planes", dest="n_planes", type=types.count, metavar="K", help="the best K planes, or fewer")
-    kind.add_argument("--random-state", type=int, metavar="SEED", help="the seed of these two (default 0)")
+    add = parser.add_argument_group(
+        "the estimator (default: the optimum of the convex regression problem, proved)"
+    ).add_argument
+    add("--ensemble", action="store_true", help="the best predictions that have the shape")
+    add("--planes", dest="n_planes", type=types.count, metavar="K", help="the best K planes, or fewer")
+    add("--random-state", type=int, metavar="SEED", help="the seed of these two (default 0)")
 
 
 def _add_model_arguments(parser: ArgumentParser) -> None:
-    model = parser.add_argument_group("the model")
-    model.add_argument("--target", required=True, metavar="Y", help="the column to fit")
-    model.add_argument("--features", **_COLUMNS, help="the columns to fit it on (default: all other number columns)")
-    model.add_argument("--weight", metavar="W", help="a column of weights")
-    model.add_argument("--shape", metavar="SHAPE", help="convex (default) or concave")
-    model.add_argument("--increasing", **_COLUMNS, help="features in which the function increases, or all")
-    model.add_argument("--decreasing", **_COLUMNS, help="features in which it decreases, or all")
-    model.add_argument("--linear", **_COLUMNS, help="columns of a linear term beside the function; text is categorical")
-    model.add_argument(
-        "--categorical", **_COLUMNS, help="more of them, that are categories even if they look like numbers"
-    )
-    model.add_argument(
-        "--homogeneous", action="store_true", help="planes through the origin: constant returns to scale"
-    )
-    model.add_argument(
+    add = parser.add_argument_group("the model").add_argument
+    add("--target", required=True, metavar="Y", help="the column to fit")
+    add("--features", **_COLUMNS, help="the columns to fit it on (default: all other number columns)")
+    add("--weight", metavar="W", help="a column of weights")
+    add("--shape", metavar="SHAPE", help="convex (default) or concave")
+    add("--increasing", **_COLUMNS, help="features in which the function increases, or all")
+    add("--decreasing", **_COLUMNS, help="features in which it decreases, or all")
+    add("--linear", **_COLUMNS, help="columns of a linear term beside the function; text is categorical")
+    add("--categorical", **_COLUMNS, help="more of them, that are categories even if they look like numbers")
+    add("--homogeneous", action="store_true", help="planes through the origin: constant returns to scale")
+    add(
         "--slope-bounds",
         type=types.bounds,
         action="append",
@@ -91,52 +89,44 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
         metavar="[A=]LOW:HIGH",
         help="on all slopes, or on one feature's; a side may be empty, and a negative LOW needs --slope-bounds=-1:1",
     )
-    model.add_argument("--lipschitz", type=float, metavar="L", help="a bound on the slopes' 2-norm")
-    model.add_argument(
+    add("--lipschitz", type=float, metavar="L", help="a bound on the slopes' 2-norm")
+    add(
         "--value-bounds",
         type=types.interval,
         metavar="LOW:HIGH",
         help="on the function's values; a side may be empty, and a negative LOW needs --value-bounds=-1:1",
     )
-    model.add_argument(
+    add(
         "--through",
         type=types.point,
         action="append",
         metavar="X1,X2=Y",
         help="a point that the function passes through; repeat it for more, and write --through=-1,0=2 if X1 < 0",
     )
-    model.add_argument("--loss", metavar="LOSS", help="squared (default), quantile, expectile or huber")
-    model.add_argument(
+    add("--loss", metavar="LOSS", help="squared (default), quantile, expectile or huber")
+    add(
         "--tau",
         type=float,
         metavar="T",
         help="the level of the quantile or expectile (default 0.5); 0 and 1 give envelopes",
     )
-    model.add_argument(
+    add(
         "--delta",
         type=float,
         metavar="D",
         help="where Huber's loss turns linear, in standard deviations of Y (default 1)",
     )
-    model.add_argument(
-        "--gamma", type=types.gamma, metavar="G", help="penalty on the slopes: 1e-3 (default), 0, or cv to choose"
-    )
-    model.add_argument("--gammas", type=types.numbers, metavar="G,G", help="the candidates for --gamma cv")
-    model.add_argument("--cv", type=types.count, metavar="K", help="the folds of --gamma cv or --ensemble (default 5)")
-    model.add_argument(
-        "--no-standardize", dest="standardize", action="store_false", help="penalise slopes in the columns' own units"
-    )
+    add("--gamma", type=types.gamma, metavar="G", help="penalty on the slopes: 1e-3 (default), 0, or cv to choose")
+    add("--gammas", type=types.numbers, metavar="G,G", help="the candidates for --gamma cv")
+    add("--cv", type=types.count, metavar="K", help="the folds of --gamma cv or --ensemble (default 5)")
+    add("--no-standardize", dest="standardize", action="store_false", help="penalise slopes in the columns' own units")
 
 
 def _add_solver_arguments(parser: ArgumentParser) -> None:
-    solver = parser.add_argument_group("the solver")
-    solver.add_argument(
-        "--method", metavar="M", help="auto (default), alcc-newton, papg, dual-ascent, alcc, ipm or subgradient"
-    )
-    solver.add_argument(
-        "--block-solver", metavar="S", help="for papg and dual-ascent: alcc-newton (default), alcc or ipm"
-    )
-    solver.add_argument(
+    add = parser.add_argument_group("the solver").add_argument
+    add("--method", metavar="M", help="auto (default), alcc-newton, papg, dual-ascent, alcc, ipm or subgradient")
+    add("--block-solver", metavar="S", help="for papg and dual-ascent: alcc-newton (default), alcc or ipm")
+    add(
         "--method-option",
         type=types.setting,
         action="append",
@@ -144,45 +134,37 @@ def _add_solver_arguments(parser: ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="such as stop=paper",
     )
-    solver.add_argument("--block-size", type=types.count, metavar="B", help="distinct points in a block")
-    solver.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
-    solver.add_argument("--max-iter", type=types.count, metavar="N", help="stop after this many iterations in all")
-    solver.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
-    solver.add_argument(
-        "--max-points", type=types.count, metavar="M", help="reduce the rows to at most M weighted cells"
-    )
+    add("--block-size", type=types.count, metavar="B", help="distinct points in a block")
+    add("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
+    add("--max-iter", type=types.count, metavar="N", help="stop after this many iterations in all")
+    add("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
+    add("--max-points", type=types.count, metavar="M", help="reduce the rows to at most M weighted cells")
 
 
 def _add_frontier_arguments(parser: ArgumentParser) -> None:
     _add_table_arguments(parser)
 
-    model = parser.add_argument_group("the model")
-    model.add_argument("--target", required=True, metavar="Y", help="the output, or with --cost the cost")
-    model.add_argument(
-        "--features", **_COLUMNS, help="the inputs, or with --cost the outputs (default: all other number columns)"
-    )
-    model.add_argument("--cost", action="store_true", help="a cost frontier, not one of production")
-    model.add_argument("--additive", action="store_true", help="errors that do not grow with a firm's size")
-    model.add_argument("--constant-returns", action="store_true", help="constant returns to scale")
-    model.add_argument("--linear", **_COLUMNS, help="contextual variables; text is categorical")
-    model.add_argument("--categorical", **_COLUMNS, help="more of them, that are categories even if they are numbers")
-    model.add_argument("--weight", metavar="W", help="a column of weights")
-    model.add_argument("--decomposition", metavar="D", help="moments (default), quasi-likelihood, or envelope (DEA)")
-    model.add_argument("--gamma", type=float, metavar="G", help="penalty on the slopes (default 0)")
-    model.add_argument("--tol", type=float, metavar="T", help="the relative gap to prove in a step (default 1e-4)")
-    model.add_argument("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
+    add = parser.add_argument_group("the model").add_argument
+    add("--target", required=True, metavar="Y", help="the output, or with --cost the cost")
+    add("--features", **_COLUMNS, help="the inputs, or with --cost the outputs (default: all other number columns)")
+    add("--cost", action="store_true", help="a cost frontier, not one of production")
+    add("--additive", action="store_true", help="errors that do not grow with a firm's size")
+    add("--constant-returns", action="store_true", help="constant returns to scale")
+    add("--linear", **_COLUMNS, help="contextual variables; text is categorical")
+    add("--categorical", **_COLUMNS, help="more of them, that are categories even if they are numbers")
+    add("--weight", metavar="W", help="a column of weights")
+    add("--decomposition", metavar="D", help="moments (default), quasi-likelihood, or envelope (DEA)")
+    add("--gamma", type=float, metavar="G", help="penalty on the slopes (default 0)")
+    add("--tol", type=float, metavar="T", help="the relative gap to prove in a step (default 1e-4)")
+    add("--max-time", type=float, metavar="SECONDS", help="stop after about this long")
     _add_cluster_arguments(parser)
 
-    output = parser.add_argument_group("the output")
-    output.add_argument(
-        "--keep", **_COLUMNS, help="columns to copy beside the scores, or all (default: the first one of text)"
-    )
-    output.add_argument(
-        "--scores", metavar="FILE", help="write the ranked table as CSV or .parquet, and do not print it"
-    )
-    output.add_argument("--report", metavar="FILE.html", help="write the summary and the pictures as a web page")
-    output.add_argument("--out", metavar="MODEL.zarr", help="store the frontier, for predict, info and report")
-    _add_result_arguments(output)
+    add = parser.add_argument_group("the output").add_argument
+    add("--keep", **_COLUMNS, help="columns to copy beside the scores, or all (default: the first one of text)")
+    add("--scores", metavar="FILE", help="write the ranked table as CSV or .parquet, and do not print it")
+    add("--report", metavar="FILE.html", help="write the firms in order and the pictures as a web page")
+    add("--out", metavar="MODEL.zarr", help="store the frontier, for predict, info and report")
+    _add_result_arguments(add)
 
 
 def _add_predict_arguments(parser: ArgumentParser) -> None:
@@ -191,14 +173,12 @@ def _add_predict_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--smooth", type=float, metavar="E", help="use a smooth function within E of the fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     _add_cluster_arguments(parser)
-    further = parser.add_argument_group("further columns")
-    further.add_argument("--keep", **_COLUMNS, help="copy these columns of the table, or all")
-    further.add_argument("--gradient", action="store_true", help="the slope in each feature that is not linear")
-    further.add_argument("--residual", action="store_true", help="the target less the prediction")
-    further.add_argument("--target", metavar="Y", help="the column for --residual (default: the fit's own target)")
-    further.add_argument(
-        "--interval", type=float, metavar="COVERAGE", help="an ensemble's prediction interval, such as for 0.9"
-    )
+    add = parser.add_argument_group("further columns").add_argument
+    add("--keep", **_COLUMNS, help="copy these columns of the table, or all")
+    add("--gradient", action="store_true", help="the slope in each feature that is not linear")
+    add("--residual", action="store_true", help="the target less the prediction")
+    add("--target", metavar="Y", help="the column for --residual (default: the fit's own target)")
+    add("--interval", type=float, metavar="COVERAGE", help="an ensemble's prediction interval, such as for 0.9")
 
 
 def _add_score_arguments(parser: ArgumentParser) -> None:
@@ -230,32 +210,30 @@ def _add_table_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--drop-missing", action="store_true", help="leave out rows with missing values, and count them"
     )
-    table = parser.add_argument_group("the file's format, where it is not recognised")
-    table.add_argument("--sep", type=types.separator, metavar="CHAR", help="the separator; \\t for a tab")
-    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
-    table.add_argument("--encoding", metavar="NAME", help="such as cp1251")
-    table.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
-    table.add_argument(
-        "--header", type=types.header_line, metavar="LINE", help="the line with the columns' names, or none"
-    )
-    table.add_argument("--comment", metavar="TEXT", help="leave out every line that starts with this")
-    table.add_argument("--percent-as-fraction", action="store_true", help="read 12%% as 0.12, not as 12")
-    table.add_argument("--trailing-minus", action="store_true", help="read 50- as -50, even if it may be a band")
-    table.add_argument(
+    add = parser.add_argument_group("the file's format, where it is not recognised").add_argument
+    add("--sep", type=types.separator, metavar="CHAR", help="the separator; \\t for a tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--sheet", metavar="NAME", help="of a workbook that has several")
+    add("--header", type=types.header_line, metavar="LINE", help="the line with the columns' names, or none")
+    add("--comment", metavar="TEXT", help="leave out every line that starts with this")
+    add("--percent-as-fraction", action="store_true", help="read 12%% as 0.12, not as 12")
+    add("--trailing-minus", action="store_true", help="read 50- as -50, even if it may be a band")
+    add(
         "--drop-rows",
         action="append",
         default=[],
         metavar="LABEL",
         help="leave out the rows labelled so, such as World",
     )
-    table.add_argument(
+    add(
         "--drop-rows-at",
         type=types.positions,
         default=[],
         metavar="N,N",
         help="leave out these rows of each file: 1 to last",
     )
-    table.add_argument(
+    add(
         "--as-is",
         type=types.as_is_kinds,
         action="extend",
@@ -275,10 +253,10 @@ def _add_cluster_arguments(parser: ArgumentParser) -> None:
     cluster.add_argument("--memory-limit", type=types.memory, metavar="SIZE", help="for each of --workers, such as 2GB")
 
 
-def _add_result_arguments(output: Any) -> None:
-    output.add_argument("--overwrite", action="store_true", help="replace the store if it holds another fit")
-    output.add_argument("--json", action="store_true", help="print the result as JSON")
-    output.add_argument("--quiet", action="store_true", help="show no progress")
+def _add_result_arguments(add: Callable[..., object]) -> None:
+    add("--overwrite", action="store_true", help="replace the store if it holds another fit")
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--quiet", action="store_true", help="show no progress")
 
 
 # The tests run the examples in this order, in a folder that holds `firms.csv`.
@@ -317,7 +295,7 @@ COMMANDS = {
     "report": Command(
         "results",
         _add_report_arguments,
-        "write a stored fit's pictures and certificate as a web page",
+        "write a stored fit's answer, pictures and certificate as a web page",
         "firms.zarr --out firms.html",
     ),
 }

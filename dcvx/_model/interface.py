@@ -103,6 +103,11 @@ class FittedModel(ABC):
         """Return the rows for pictures, or a sample of them, or None if only the means of merged rows were kept."""
         return self.observed()
 
+    @property
+    def drawn_surface(self) -> Function:
+        """The function that pictures show, with its linear term at zero."""
+        return self.surface
+
     def coefficients(self) -> dict[str, float]:
         """Return the coefficients of the linear term, by the names in `Columns.term_labels`."""
         return {}

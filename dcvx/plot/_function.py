@@ -267,7 +267,7 @@ def _convex_function(model: FittedModel, X: Floats) -> Floats:
     """Evaluate a model at these convex features, with any linear terms at zero."""
     no_terms = np.zeros((len(X), model.columns.width - X.shape[1]))
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The picture marks what is outside the data.
-        return model.surface.values(np.hstack([X, no_terms]), local_runner())
+        return model.drawn_surface.values(np.hstack([X, no_terms]), local_runner())
 
 
 def _steps(axis: Axis, values: Floats, count: int, margin: float = 0) -> Floats:

@@ -225,6 +225,15 @@ def test_a_report_begins_with_the_intervals_and_draws_them(firms):
     assert np.abs(ends - y).min(axis=0).max() < 1e-6
 
 
+def test_a_bound_on_an_ensembles_predictions_is_not_drawn_where_the_linear_term_is_taken_off():
+    x, year = np.linspace(0, 2, 40), 2000.0 + np.arange(40) % 5
+    y = x**2 + year - 1990
+    model = ConvexEnsemble(cv=2, value_bounds=(0, None), linear_features=[1]).fit(np.c_[x, year], y)
+    ax = plot.fit(model, Figure().subplots())
+    np.testing.assert_allclose(in_order(drawn(ax))[:, 1], y - year * model.coef_[0])
+    np.testing.assert_allclose(np.interp(x, *ax.lines[0].get_data()), y - year * model.coef_[0], atol=0.2)
+
+
 @pytest.mark.parametrize(
     ("values", "texts"),
     [

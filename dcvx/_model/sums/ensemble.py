@@ -109,6 +109,11 @@ class Ensemble(SumModel):
     def surface(self) -> SumSurface:
         return SumSurface(self.scaling, self.function, kept_bounds(self.identity))
 
+    @property
+    def drawn_surface(self) -> SumSurface:
+        """The bounds are on the sum with the linear term, so they do not hold where that is taken off."""
+        return SumSurface(self.scaling, self.function) if self.columns.linear else self.surface
+
     def interval_ends(self, coverage: float) -> Callable[..., Floats]:
         """Give the function from rows to the two ends of their intervals."""
         return partial(self.intervals.ends, self.surface, coverage, value_bounds(self.identity))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvx._common.errors import Hint, listing
+from dcvx._common.errors import Hint, listing, rounded
 from dcvx._kernels.jit import Floats
 from dcvx._model.approximate import distinct_planes
 from dcvx._model.facts import features_in_words, rows_in_words, scored
@@ -63,7 +63,7 @@ class SumModel(FittedModel):
 
     @cached_property
     def _observed(self) -> Observed:
-        return Observed.of(self.sample, self.surface, self.function.n)
+        return Observed.of(self.sample, self.drawn_surface, self.function.n)
 
     def _user_planes(self, intercepts: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         slopes = self.scaling.user_slopes(slopes)
@@ -80,7 +80,9 @@ class SumModel(FittedModel):
             parts.append("bounded slopes")
         lines = {
             "Model": "; ".join(parts),
-            "Linear": listing([f"{label} {value:.6g}" for label, value in self.coefficients().items()], _MOST_SHOWN),
+            "Linear": listing(
+                [f"{label} {rounded(value)}" for label, value in self.coefficients().items()], _MOST_SHOWN
+            ),
             "Data": rows_in_words(identity.n_rows, self.n_dropped),
         }
         return {label: text for label, text in lines.items() if text}
@@ -92,7 +94,7 @@ class MaxAffine(SumModel):
 
     @property
     def title(self) -> str:
-        return f"{self.identity.settings['shape'].capitalize()} fit of {self._count} plane(s)"
+        return f"Piecewise linear {self.identity.settings['shape']} fit"
 
     def planes(self) -> tuple[Floats, Floats]:
         (maximum,) = self.function.maxima
