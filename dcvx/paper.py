@@ -153,7 +153,7 @@ def _least_squares(model: CertifiedRegressor) -> Model:
     fitted = model._fitted_model()
     if others := [name for name in (*fitted.options.models, *fitted.identity.derived_by) if name != "slope_bounds"]:
         raise InputError(f"The paper's bounds are for its least-squares problem, and this fit has {others[0]}.")
-    return fitted
+    return fitted.whole()
 
 
 def _lightest(model: Model) -> float:

@@ -101,3 +101,10 @@ def assert_certified(model, X, y, w=None, status="optimal"):
         np.testing.assert_allclose(report.gap, 1 - report.lower_bound / report.objective, atol=1e-13)
     assert report.status == status
     assert (report.gap <= model.tol) == (status == "optimal")
+
+
+def dense_theta(theta, size):
+    """With a row for each point and a column for each plane, in the solvers' order."""
+    (points, planes, values), matrix = theta.entries(), np.zeros((size, size))
+    np.add.at(matrix, (points, planes), values)
+    return matrix

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dcvx._dataflow.graph import Runner, split_evenly
-from dcvx._problem.problem import Problem
+from dcvx._problem.problem import Problem, RoutedProblem
 
 # With fewer pairs times features than this, a task costs more to schedule than to run.
 _WORK_PER_STRIP = 20_000_000
@@ -22,7 +22,7 @@ class Flow:
     @classmethod
     def of(cls, problem: Problem, runner: Runner, source: Callable[[], Problem] | None = None) -> "Flow":
         """Bring a problem to the workers. They get it from `source` if there is one, or else from the driver."""
-        if not runner.is_remote:
+        if not runner.is_remote or isinstance(problem, RoutedProblem):
             return cls(problem, problem, runner)
         if source is None:
             return cls(problem, runner.share("send-observations", _with_gamma, problem, problem.gamma), runner)

@@ -6,7 +6,7 @@ import psutil
 from dask.utils import format_bytes
 
 from dcvx._kernels.lanes import ROW
-from dcvx._problem.problem import Problem
+from dcvx._problem.problem import Problem, RoutedProblem
 
 # This many bytes were measured for a worker that has loaded the kernels and zarr, and holds no data.
 WORKER_LIBRARIES = 290_000_000
@@ -21,10 +21,11 @@ class Size(NamedTuple):
     n: int
     block_size: int
     is_plain: bool
+    is_routed: bool = False  # Then no process holds all the points.
 
     @classmethod
     def of(cls, problem: Problem) -> "Size":
-        return cls(problem.size, problem.n, problem.block_size, problem.is_plain)
+        return cls(problem.size, problem.n, problem.block_size, problem.is_plain, isinstance(problem, RoutedProblem))
 
     @property
     def row(self) -> int:

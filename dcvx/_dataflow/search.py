@@ -1,56 +1,86 @@
-"""A pass over the pairs as one graph: every worker indexes a fit for itself, and its tasks search that index."""
+"""Searches over all pairs of points and planes, one pair of chunks at a time.
 
-from collections.abc import Callable, Sequence
-from typing import Any
+Each chunk has a search tree of its own. A task keeps its queries, and the trees pass by, the nearest first. What has
+been found so far is carried from one tree to the next, so the result equals that of one tree over all the points.
+A tree in a store is not even read if the bounds at its roots prove that it holds nothing better.
+"""
 
-from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import MANY_TASKS, TASKS_PER_SLOT, Graph, Place, batches_of, in_threads
-from dcvx._problem.problem import Problem
-from dcvx._problem.variables import Fit
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
 
+import numpy as np
 
-def task_count(worthwhile: int, workers: int) -> int:
-    """As many for each worker, if there are enough to go round."""
-    if worthwhile <= workers:
-        return max(worthwhile, 1)
-    return workers * max(round(min(worthwhile, MANY_TASKS) / workers), 1)
-
-
-class PairSearch:
-    """Rows differ in their work, but neighbours are alike. So the tasks take batches in turns, and come out even."""
-
-    def __init__(self, flow: Flow, tasks: int) -> None:
-        """There is work for so many `tasks`."""
-        self._flow, self._graph = flow, Graph()
-        if flow.runner.is_remote:
-            tasks = min(tasks, TASKS_PER_SLOT * flow.runner.slots)
-        count = task_count(tasks, len(flow.runner.workers()))
-        self._places = flow.runner.places(count)
-        self._threads = flow.runner.threads_each(count)
-
-    def batches(self, rows: int) -> list[slice]:
-        return batches_of(rows, self._threads, len(self._places))
-
-    def index(self, name: str, function: Callable[[Problem, Fit], Any], fit: Fit) -> dict[Place, Any]:
-        """Only the fit travels, since its index is several times larger."""
-        return {
-            place: self._graph.add(name, function, self._flow.shared, copy, place=place)
-            for place, copy in self._graph.broadcast(fit, self._places).items()
-        }
-
-    def run(
-        self, name: str, function: Callable[..., Any], indexes: dict[Place, Any], batches: Sequence[tuple[Any, ...]]
-    ) -> list[Any]:
-        """The results of `function(problem, index, *batch)`."""
-        count, tasks = len(self._places), []
-        for first, place in enumerate(self._places):
-            given = function, self._flow.shared, indexes[place], tuple(batches[first::count]), self._threads
-            tasks.append(self._graph.add(name, _searched, *given, place=place))
-        results = self._flow.runner.run(self._graph, tasks)
-        return [results[at % count][at // count] for at in range(len(batches))]
+from dcvx._common.parts import HeldPart, Part
+from dcvx._dataflow.chunks import Chunk, at_points
+from dcvx._dataflow.graph import batches_of, in_threads
+from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.lanes import FAN
+from dcvx._kernels.linalg import pad_columns
+from dcvx._kernels.search import Found, Queries, add_squared_violations, may_find, search
+from dcvx._kernels.tree import Tree
 
 
-def _searched(
-    function: Callable[..., Any], problem: Problem, index: Any, batches: Sequence[tuple[Any, ...]], threads: int
-) -> list[Any]:
-    return in_threads(lambda batch: function(problem, index, *batch), batches, threads)
+class Index(NamedTuple):
+    """A chunk's search tree, with the little that is needed to decide whether and when to read it."""
+
+    tree: Part[Tree]
+    roots: Floats
+    centre: Floats
+
+    @classmethod
+    def of(cls, chunk: Chunk, tree: Tree, x: Floats) -> Self:
+        return cls(chunk.into.write(tree), tree.roots, x.mean(axis=0))
+
+
+class Heights(NamedTuple):
+    """Points with the values that a tree has for them."""
+
+    x: Floats
+    values: Floats
+
+
+class Forest:
+    """The trees of all chunks, as the task of one chunk searches them. Points count through all the chunks."""
+
+    def __init__(self, chunk: Chunk, indexes: Sequence[Index]) -> None:
+        self._chunk, self._indexes = chunk, indexes
+        self._own_tree = indexes[chunk.number].tree.read()
+        offsets = np.array([index.centre for index in indexes]) - indexes[chunk.number].centre
+        self._nearest_first = np.argsort((offsets**2).sum(axis=1), kind="stable").tolist()
+
+    def search(self, queries: Queries, guesses: Ints, found: Found) -> Found:
+        """Improve `found` in place. `guesses` are rows of the task's own chunk, and affect only the speed."""
+        threads, elsewhere = self._chunk.threads, np.zeros(len(guesses), np.int64)
+        batches = batches_of(len(guesses), threads)
+        for number, tree in self._trees_worth_reading(queries, found):
+            near = guesses if number == self._chunk.number else elsewhere
+            first = int(self._chunk.starts[number])
+
+            def search_batch(rows: slice, tree: Tree = tree, near: Ints = near, first: int = first) -> None:
+                search(tree, queries.part(rows), near[rows], found.part(rows), first)
+
+            in_threads(search_batch, batches, threads)
+        return found
+
+    def squared_violations(self, queries: Queries) -> Floats:
+        """Return the sum of each plane's squared violations at all points."""
+        squares = np.zeros(len(queries.slopes))
+        for _, tree in self._trees_worth_reading(queries, Found.nothing(np.zeros(len(squares)), 1)):
+            add_squared_violations(tree.leaves, queries.slopes, queries.intercepts, squares)
+        return squares
+
+    def heights_at(self, points: Ints) -> Heights:
+        def read(number: int, rows: Ints) -> Heights:
+            entries = self._tree(number).leaves[rows // FAN, :, rows % FAN]
+            return Heights(pad_columns(entries[:, :-1]), entries[:, -1].copy())
+
+        return at_points(read, self._chunk.starts, points)
+
+    def _trees_worth_reading(self, queries: Queries, found: Found) -> Iterator[tuple[int, Tree]]:
+        for number in self._nearest_first:
+            index = self._indexes[number]
+            if isinstance(index.tree, HeldPart) or may_find(index.roots, queries, found):
+                yield number, self._tree(number)
+
+    def _tree(self, number: int) -> Tree:
+        return self._own_tree if number == self._chunk.number else self._indexes[number].tree.read()

@@ -1,5 +1,6 @@
 """One certified fit from end to end: from the rows to the points, the method, γ, the solution and the model."""
 
+import math
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
@@ -10,21 +11,25 @@ from dcvx._certificate.bounds import is_lower_bound
 from dcvx._common.errors import InputError, StoreError
 from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.graph import Runner
-from dcvx._dataflow.runners import current_runner
+from dcvx._dataflow.resources import Size
+from dcvx._dataflow.runners import current_client, current_runner
 from dcvx._fitting.cross_validation import Search, cross_validate
-from dcvx._fitting.method_choice import chosen_method
-from dcvx._fitting.plan import Plan, check_disk, check_early, plan_fit
+from dcvx._fitting.method_choice import chosen_method, projected_time
+from dcvx._fitting.plan import Plan, can_route, check_disk, check_early, outgrows_this_process, plan_fit
 from dcvx._fitting.solving import Commits, solving
-from dcvx._ingest.by_row import fit_by_row
-from dcvx._ingest.reduce import Ingested, ingest
+from dcvx._ingest.by_row import fit_by_row, routed_by_row
+from dcvx._ingest.reduce import EXACT_POINTS, Ingested, TooManyPointsError, ingest, sample_points, too_many_points
+from dcvx._ingest.routing import routed
 from dcvx._ingest.rows import Rows
 from dcvx._model.identity import CERTIFIED, GammaChoice, Identity, InputNotes
 from dcvx._model.model import Model, in_user_units
+from dcvx._model.routed import RoutedModel
 from dcvx._problem.options import Options
 from dcvx._problem.standardize import Grouped, Standardized, standardized
 from dcvx._solvers.loop import Limits, Loop, Status
 from dcvx._solvers.methods import solver_for
 from dcvx._solvers.paper.dense_papg import DensePapg
+from dcvx._solvers.papg.costs import chunk_count
 from dcvx._solvers.papg.papg import Papg
 from dcvx._solvers.solver import Solver, Tuning
 from dcvx._store.files import Location, url_of
@@ -33,6 +38,7 @@ from dcvx._store.root import Root
 from dcvx._store.schema.checkpoint import PAPERS_SPLIT
 from dcvx._store.schema.identity import settings_of
 from dcvx._store.store import Store
+from dcvx._store.temporary import shared_folder
 
 
 def fit_model(
@@ -47,10 +53,9 @@ def fit_model(
 
     With a `search`, cross-validation chooses γ. With `chooses_method`, dcvx may replace the method of the options.
     """
-    job = _Job(rows, options, search, location, observers)
+    job = _Job(rows, options, search, location, observers, chooses_method)
     job.ingest()
-    if chooses_method:
-        job.choose_method()
+    job.choose_method()
     job.find_store()
     job.choose_gamma()
     return job.stored_answer() or job.solve()
@@ -65,22 +70,39 @@ class _Job:
     """The state that the steps of `fit_model` share. Each step uses what those before it have found."""
 
     def __init__(
-        self, rows: Rows, options: Options, search: Search | None, location: Location | None, observers: Observers
+        self,
+        rows: Rows,
+        options: Options,
+        search: Search | None,
+        location: Location | None,
+        observers: Observers,
+        chooses_method: bool,
     ) -> None:
+        self._chooses_method = chooses_method
         self._rows, self._options, self._search, self._location = rows, options, search, location
         self._observers, self._limits = observers, Limits.from_now(options)
         self._found: Store | None = None  # It is the store of this same fit, opened for reading.
         self._gamma_choice: GammaChoice | None = None
 
-    def ingest(self) -> None:
-        """Check the rows, and reduce them to weighted distinct points."""
-        rows, options = self._rows, self._options
-        has_store = self._location is not None and Root.find(self._location) is not None
-        with current_runner(remote=rows.is_lazy) as runner:
-            # A store may hold the finished fit, which needs no memory to be solved in.
-            may_refuse = rows.is_lazy and not has_store
-            check = partial(check_early, len(rows.columns.convex), options, runner) if may_refuse else lambda _: None
-            self._ingested = ingest(rows, options, runner, self._observers.announce, check)
+    def ingest(self, may_route: bool = True) -> None:
+        """Check the rows, and reduce them to weighted distinct points, or to a sample if they are to be routed."""
+        rows, options, announce = self._rows, self._options, self._observers.announce
+        root = None if self._location is None else Root.find(self._location)
+        try:
+            ingested = self._sample_to_route(root) if may_route else None
+            if ingested is None:
+                with current_runner(remote=rows.is_lazy) as runner:
+                    # A store may hold the finished fit, which needs no memory to be solved in.
+                    may_refuse = rows.is_lazy and root is None
+                    check = (
+                        partial(check_early, len(rows.columns.convex), options, runner)
+                        if may_refuse
+                        else lambda _: None
+                    )
+                    ingested = ingest(rows, options, runner, announce, check)
+        except TooManyPointsError as error:
+            raise self._with_projected_time(error) from None
+        self._ingested = ingested
         if not sum(self._ingested.lengths):
             raise InputError("X has no rows.")
         if not self._ingested.points.size:
@@ -90,11 +112,12 @@ class _Job:
 
     def choose_method(self) -> None:
         """Pick the method for method="auto". A fit that resumes keeps its own, whatever the cluster is now."""
+        if not self._chooses_method:
+            return
         method = self._method_begun_with()
         if method is None:
-            points, n = self._grouped.X.shape
             with self._runner(solver_for(self._options), None) as runner:
-                method, reason = chosen_method(points, n, self._options, runner.resources())
+                method, reason = chosen_method(*self._shape, self._options, runner.resources(), self._routes)
             self._observers.announce("choosing", f"{method}, since {reason}")
         self._options = replace(self._options, method=method)
 
@@ -123,7 +146,7 @@ class _Job:
         if not _is_good_enough(stored := store.read_model(), self._options):
             return None
         self._observers.announce("resuming", f"{store.url} already holds the finished fit")
-        model = self._with_results_by_row(stored)
+        model = self._with_results_by_row(stored, None)
         if _has_more_to_store(model, stored):  # An earlier run ended during its last pass over the rows.
             with suppress(StoreError):  # A store that can only be read answers all the same.
                 save_model(model, store.url)
@@ -134,14 +157,54 @@ class _Job:
         method = solver_for(self._options)
         if method is Papg and self._found and self._found.checkpoint_kind == PAPERS_SPLIT:
             method = DensePapg
+        if self._routes and method is not Papg:  # The store has a fit that another method began.
+            self.ingest(may_route=False)
         with self._runner(method, self._identity.settings.get("block_size")) as runner:
             plan = self._plan(method, runner)
-            data = self._standardized(plan)
             if self._location is not None:
-                return self._solve_in_store(self._location, data, runner, plan)
+                return self._solve_in_store(self._location, runner, plan)
+            data = self._standardized(plan)
             with solving(data.problem, runner, plan) as loop:
                 model = self._run(loop, data)
-        return self._with_results_by_row(model)
+        return self._with_results_by_row(model, None)
+
+    @property
+    def _routes(self) -> bool:
+        return self._ingested.estimated_points > 0
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The numbers of points and of convex features. If the points are to be routed, the first is an estimate."""
+        return self._ingested.estimated_points or len(self._grouped.X), self._grouped.X.shape[1]
+
+    def _sample_to_route(self, root: Root | None) -> Ingested | None:
+        """Read the rows if their points might be routed. Return all the points, or a sample to route by, or None."""
+        rows, options, n = self._rows, self._options, len(self._rows.columns.convex)
+        if self._search or not can_route(replace(options, method="papg") if self._chooses_method else options):
+            return None
+        resumes = root is not None and Store(root).is_routed
+        most = min(options.max_points or EXACT_POINTS, len(rows.sample.y) if rows.sample else math.inf)
+        if not (resumes or current_client() or outgrows_this_process(int(most), n, options)):
+            return None
+        with current_runner(remote=rows.is_lazy) as runner:
+            sample = sample_points(rows, options, runner, self._observers.announce)
+        if sample is None or not (points := sample.estimated_points) or resumes:
+            return sample
+        with current_runner() as runner:
+            if not (runner.is_remote or outgrows_this_process(points, n, options)):
+                return None
+            if self._chooses_method and chosen_method(points, n, options, runner.resources(), True).method != "papg":
+                return None
+            try:
+                self._location = shared_folder(runner) if self._location is None else self._location
+            except StoreError:  # Without a folder that the workers share, the driver has to send them the points.
+                return None
+        return sample
+
+    def _with_projected_time(self, error: TooManyPointsError) -> InputError:
+        with current_runner(remote=False) as runner:
+            slots = sum(client.nthreads().values()) if (client := current_client()) else runner.slots
+        return InputError(f"{error} {projected_time(error.points, len(self._rows.columns.convex), max(slots, 1))}")
 
     def _method_begun_with(self) -> str | None:
         """Return the method of the store's fit, unless there is none or this fit is going to replace it."""
@@ -153,14 +216,17 @@ class _Job:
 
     def _runner(self, method: type[Solver], block_size: int | None) -> AbstractContextManager[Runner]:
         """Open the place where tasks run. A fit of a single block stays on one thread of this process."""
-        points = len(self._grouped.X)
+        points, _ = self._shape
         block_size = block_size or method.block_size_for(points, Tuning.of(self._options))
         return current_runner(parallel=points > block_size)
 
     def _plan(self, method: type[Solver], runner: Runner) -> Plan:
-        (points, n), block_size = self._grouped.X.shape, self._identity.settings.get("block_size")
-        plan = plan_fit(points, n, self._options, block_size, runner.resources(), self._location is not None, method)
-        self._observers.announce("planning", f"{points:,} points, with projected peaks of {plan.footprint}")
+        (points, n), block_size = self._shape, self._identity.settings.get("block_size")
+        given = block_size, runner.resources(), self._location is not None, method
+        plan = plan_fit(points, n, self._options, *given, is_routed=self._routes)
+        self._observers.announce(
+            "planning", f"{'about ' * self._routes}{points:,} points, with projected peaks of {plan.footprint}"
+        )
         self._identity = self._identity.including(block_size=block_size or plan.block_size)
         return plan
 
@@ -173,12 +239,24 @@ class _Job:
         position = np.arange(data.problem.size)
         return data._replace(first_row=np.where(data.first_row < 0, position - data.problem.size, position))
 
-    def _solve_in_store(self, location: Location, data: Standardized, runner: Runner, plan: Plan) -> Model:
+    def _routed(self, store: Store, runner: Runner, plan: Plan) -> Standardized:
+        store.check_visible(runner)
+        size = Size(*self._shape, plan.block_size, is_plain=not self._options.models, is_routed=True)
+        sizes = chunk_count(size, runner.resources(), spills=True), plan.block_size
+        data = routed(
+            self._rows, self._ingested, self._options, sizes, store.new_generation, runner, self._observers.announce
+        )
+        if data.problem.size > (self._options.max_points or EXACT_POINTS):
+            raise self._with_projected_time(too_many_points(data.problem.size, self._options))
+        return data
+
+    def _solve_in_store(self, location: Location, runner: Runner, plan: Plan) -> Model:
         if not self._found:  # Otherwise most of the space is taken already.
             check_disk(plan.footprint, url_of(location))
+        whole = None if self._routes else self._standardized(plan)  # What it refuses must leave no store behind.
         with Root.claim(location, self._identity) as root:
             store = Store(root)
-            data = store.begin(data, self._notes, self._gamma_choice)
+            data = store.begin(lambda: whole or self._routed(store, runner, plan), self._notes, self._gamma_choice)
             with solving(data.problem, runner, plan, store) as loop:
                 if loop.history:
                     self._observers.announce(
@@ -187,7 +265,7 @@ class _Job:
                 solved = self._run(loop, data)
             if self._rows.is_lazy:  # Reading the rows again can fail, and the solution must not be lost then.
                 store.write_model(solved)
-            model = self._with_results_by_row(solved)
+            model = self._with_results_by_row(solved, store)
             if _has_more_to_store(model, solved):
                 self._observers.announce("storing")
                 store.write_model(model)
@@ -215,13 +293,22 @@ class _Job:
             status = loop.run(self._limits, after_iteration)
             commits.commit()
         model = Model.of(loop, status, self._identity, self._notes, options, data, self._ingested.is_reduced)
-        return replace(model, theta=loop.storage.lasting(model.theta), gamma_choice=self._gamma_choice)
+        model = replace(model, theta=loop.storage.lasting(model.theta), gamma_choice=self._gamma_choice)
+        return RoutedModel(**vars(model), fit_by_chunk=loop.bounds.fit_by_chunk) if data.chunks else model
 
-    def _with_results_by_row(self, model: Model) -> Model:
-        if model.fitted is not None:
-            return model
-        with current_runner(remote=self._rows.is_lazy) as runner:
-            return fit_by_row(model, self._rows, self._ingested, runner, self._observers.announce)
+    def _with_results_by_row(self, model: Model, store: Store | None) -> Model:
+        """A routed model's results are written to the `store`, if this fit has claimed one, and are Dask arrays."""
+        rows, ingested = self._rows, self._ingested
+        if model.fitted is None:
+            with current_runner(remote=rows.is_lazy) as runner:
+                if isinstance(model, RoutedModel):
+                    model = routed_by_row(model, rows, ingested, store.new_generation if store else None, runner)
+                else:
+                    model = fit_by_row(model, rows, ingested, runner, self._observers.announce)
+        if isinstance(model, RoutedModel) and not rows.is_lazy:  # Whoever holds all the rows has room for these too.
+            fitted, slopes = (array.compute(scheduler="synchronous") for array in (model.fitted, model.slopes))
+            model = replace(model, fitted=fitted, slopes=slopes)
+        return model
 
 
 def _has_more_to_store(model: Model, before: Model) -> bool:

@@ -4,13 +4,17 @@ The costs are rough, and are in seconds on one core. Those of the computations w
 docs/performance.md, and those of a cluster to match the projection in docs/clusters.md.
 """
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
+from dcvx._common.errors import InputError
 from dcvx._dataflow.resources import Resources, Size, memory_shortfall
+from dcvx._fitting.plan import plan_fit
 from dcvx._problem.options import Options
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.papg.papg import Papg
-from dcvx._solvers.solver import Solver, Tuning
+from dcvx._solvers.solver import Tuning
 
 _CLEAR_GAIN = 0.8  # The projections are rough, so P-APG is chosen only if it promises this share of the time or less.
 
@@ -40,27 +44,38 @@ class Choice(NamedTuple):
     reason: str
 
 
-def chosen_method(points: int, n: int, options: Options, resources: Resources) -> Choice:
+def chosen_method(points: int, n: int, options: Options, resources: Resources, is_routed: bool = False) -> Choice:
     if refused := Papg.refused(options):
         return Choice("alcc-newton", f"papg cannot fit this {refused[0]}")
-    if n == 1 and not options.homogeneous:
+    tuning, as_papg = Tuning.of(options), replace(options, method="papg")
+    block_size = options.block_size or AlccNewton.block_size_on(resources, points, tuning)
+    newton = Size(points, n, min(block_size, points), is_plain=not options.models)
+    outgrows = memory_shortfall(AlccNewton.footprint(newton, resources, tuning, on_disk=False), resources)
+    if n == 1 and not options.homogeneous and not (outgrows and is_routed):
         return Choice("alcc-newton", "it solves one feature exactly")
-    tuning = Tuning.of(options)
-
-    def size_for(method: type[Solver]) -> Size:
-        block_size = options.block_size or method.block_size_on(resources, points, tuning)
-        return Size(points, n, min(block_size, points), is_plain=not options.models)
-
-    newton, papg = size_for(AlccNewton), size_for(Papg)
-    if memory_shortfall(Papg.footprint(papg, resources, tuning, on_disk=True), resources):
+    try:
+        plan = plan_fit(points, n, as_papg, options.block_size, resources, has_store=True, is_routed=is_routed)
+    except InputError:
         return Choice("alcc-newton", "papg would not fit in memory")
-    in_one_task = AlccNewton.footprint(newton, resources, tuning, on_disk=False)
-    if resources.is_remote and memory_shortfall(in_one_task, resources):
-        return Choice("papg", "the working set outgrows a worker")
+    if outgrows:
+        return Choice("papg", f"the working set outgrows {'a worker' if resources.is_remote else 'this process'}")
+    papg = newton._replace(block_size=plan.block_size)
     by_newton, by_papg = _newton_seconds(newton, resources), _papg_seconds(papg, resources)
     times = f"alcc-newton is projected to take {by_newton:,.1f} s and papg {by_papg:,.1f} s"
     method = "papg" if by_papg < _CLEAR_GAIN * by_newton else "alcc-newton"
     return Choice(method, f"on {resources.slots} core(s), {times}")
+
+
+def projected_time(points: int, n: int, cores: int) -> str:
+    """Say in a sentence how long an exact fit to at least so many points would take by the quicker method."""
+    resources = Resources(is_remote=False, workers=1, threads=cores, hosts=1, worker=math.inf)
+    newton, papg = (
+        Size(points, n, method.block_size_on(resources, points, Tuning()), is_plain=True)
+        for method in (AlccNewton, Papg)
+    )
+    minutes = min(_newton_seconds(newton, resources), _papg_seconds(papg, resources)) / 60
+    time = f"{minutes / 60:,.0f} hours" if minutes > 120 else f"{max(minutes, 1):.0f} minute(s)"
+    return f"On {cores} core(s), an exact fit to the {points:,} or more points is projected to take {time} or more."
 
 
 def _newton_seconds(size: Size, resources: Resources) -> float:

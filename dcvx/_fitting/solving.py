@@ -22,8 +22,9 @@ from dcvx._solvers.loop import Limits, Loop
 from dcvx._solvers.newton.alcc_newton import AlccNewton
 from dcvx._solvers.paper.dense_papg import DensePapg
 from dcvx._solvers.solver import Solver, Tuning
+from dcvx._store.files import temporary_parent
 from dcvx._store.store import Store, read_problem
-from dcvx._store.temporary import Temporary, temporary_parent
+from dcvx._store.temporary import Temporary
 
 _WORK_PER_COMMIT = 30.0  # This ratio of work to commits keeps them, with reading them back, under a tenth of the time.
 _LONGEST_INTERVAL = 300.0  # One slow commit must not put off the next by more seconds than these.
@@ -71,7 +72,7 @@ class Commits:
         self._held_signal: int | None = None
 
     def commit_if_due(self) -> None:
-        if not self._loop.method.commits_by_time or time.monotonic() >= self._due:
+        if not self._loop.commits_by_time or time.monotonic() >= self._due:
             self.commit()
 
     def commit(self) -> None:
@@ -88,7 +89,7 @@ class Commits:
 
         A solver's state is whole only between iterations, so the fit has to call `obey_held_signal` there.
         """
-        can_lose_work = self._loop.method.commits_by_time and isinstance(self._loop.storage, Store)
+        can_lose_work = self._loop.commits_by_time and isinstance(self._loop.storage, Store)
         try:
             if can_lose_work and threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM):

@@ -4,7 +4,7 @@ A task gives two numbers for each row: its fitted value, and the number of its p
 """
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -14,7 +14,8 @@ import numpy as np
 from dask.task_spec import Alias
 
 from dcvx._common.errors import warn
-from dcvx._common.events import Announce
+from dcvx._common.events import Announce, announce_phase
+from dcvx._common.parts import Generation
 from dcvx._dataflow.graph import Graph, Runner
 from dcvx._dataflow.resources import free_memory
 from dcvx._ingest.distinct import Digest
@@ -24,6 +25,7 @@ from dcvx._ingest.score import Scores, scores_of
 from dcvx._kernels.jit import Floats
 from dcvx._model.facts import RowScore
 from dcvx._model.model import Model
+from dcvx._model.routed import RoutedModel, RoutedSurface, with_row_results
 from dcvx._model.surface import Surface
 from dcvx._problem.points import Finder, Sample, row_hashes
 
@@ -61,8 +63,8 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
     ):
         if model.report.reduced and not model.row_score:
             model = replace(model, row_score=_row_score(rows, ingested, surface, runner, announce))
-        fitted, slopes = _lazily(rows, ingested.lengths, work, slopes)
-        return replace(model, fitted=fitted, slopes=slopes)
+        table = _lazily(rows, ingested.lengths, partial(_table_of, work), 2)
+        return replace(model, fitted=table[:, 0], slopes=_lazy_slopes(table, slopes))
     parts: list[_Part] = []
     for group in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface.nbytes):
         parts += group
@@ -77,6 +79,45 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
     if keeps_slopes:
         return replace(model, fitted=table[:, 0].copy(), slopes=_slopes_at(table, slopes))
     return replace(model, fitted=table[:, 0].copy(), plane_of_row=table[:, 1].astype(np.int64))
+
+
+def routed_by_row(
+    model: RoutedModel, rows: Rows, ingested: Ingested, new_generation: Callable[[], Generation] | None, runner: Runner
+) -> RoutedModel:
+    """Give a routed model its results by row. Tasks write them to its store, unless the rows are lazy and very many.
+
+    Each batch of rows has to read every chunk, which would take too long then. They are left as Dask arrays.
+    """
+    if model.merges_targets:
+        model = replace(model, row_sample=ingested.row_sample)
+    surface, count = model.surface, sum(ingested.lengths)
+    assert isinstance(surface, RoutedSurface)
+    if new_generation is None or (rows.is_lazy and count > EXACT_POINTS):
+        table = _lazily(rows, ingested.lengths, partial(_routed_table, surface), 1 + model.data.scaling.n_features)
+        return replace(model, fitted=table[:, 0], slopes=table[:, 1:])
+    work, written, digests = partial(_write_rows, surface, new_generation()), list[Any](), list[Digest]()
+    for group in rows.each("fit-by-row", lambda: work, runner, _ROW_BYTES, surface.nbytes):
+        for parts, digest in group:
+            written += parts
+            digests.append(digest)
+        announce_phase("fitting rows", f"{len(digests) / len(rows.pieces):.0%}" if rows.is_lazy else "")
+    if Digest.joined(digests).value != ingested.digests[1]:
+        warn(_CHANGED, UserWarning)
+    return with_row_results(model, written)
+
+
+def _routed_table(surface: RoutedSurface, samples: Iterator[Sample]) -> Floats:
+    return np.concatenate([np.column_stack(surface.at_rows(sample.X)) for sample in samples])
+
+
+def _write_rows(surface: RoutedSurface, into: Generation, samples: Iterator[Sample]) -> tuple[list[Any], Digest]:
+    """Write the results of one piece. Return each part with its length, and the digest of y."""
+    parts, digests = [], []
+    for sample in samples:
+        if len(sample.y):
+            parts.append((len(sample.y), into.write(surface.at_rows(sample.X))))
+            digests.append(Digest.of(row_hashes(sample.y[:, None])))
+    return parts, Digest.joined(digests)
 
 
 def _row_score(rows: Rows, ingested: Ingested, surface: Surface, runner: Runner, announce: Announce) -> RowScore:
@@ -94,28 +135,34 @@ def _drawn(share: float, sample: Sample) -> Sample:
     return sample.take(np.flatnonzero(row_hashes(np.column_stack([sample.y, sample.X])) < share * 2.0**64))
 
 
-def _lazily(rows: Rows, lengths: list[int], work: Work[_Part], slopes: Floats) -> tuple[Any, Any]:
-    """Return the values and the slopes as Dask arrays. A long piece gives several chunks, which each read it again."""
+def _lazily(rows: Rows, lengths: list[int], work: Work[Floats], width: int) -> Any:
+    """Return a table of this width as a Dask array. A long piece gives several chunks, which each read it again."""
     import dask.array as da  # It is slow to import, and most commands do without it.
 
     graph, name, chunks = Graph(), f"fit-by-row-{uuid.uuid4().hex}", list[int]()
     shared, tasks = shared_work(graph, work), rows.upstream.whole()
     for piece, length in zip(rows.pieces, lengths, strict=True):
-        for start, stop in pairwise([*range(0, length, _CHUNK_BYTES // _ROW_BYTES), length]):
+        for start, stop in pairwise([*range(0, length, max(_CHUNK_BYTES // (8 * width), 1)), length]):
             key = (name, len(chunks), 0)
             tasks[key] = Alias(key, graph.add("fit-by-row", _chunk, shared, start, stop, *piece).key)
             chunks.append(stop - start)
-    table = da.Array(tasks | graph.tasks, name, (tuple(chunks), (2,)), float)
+    return da.Array(tasks | graph.tasks, name, (tuple(chunks), (width,)), float)
+
+
+def _lazy_slopes(table: Any, slopes: Floats) -> Any:
     step = max(1, _CHUNK_BYTES // slopes[0].nbytes)
-    short = tuple(min(step, length - start) for length in chunks for start in range(0, length, step))
-    wide = table.rechunk({0: short}).map_blocks(
+    short = tuple(min(step, length - start) for length in table.chunks[0] for start in range(0, length, step))
+    return table.rechunk({0: short}).map_blocks(
         partial(_slopes_at, slopes=slopes), chunks=(short, slopes.shape[1:]), meta=np.empty((0, 0))
     )
-    return table[:, 0], wide
 
 
-def _chunk(work: Work[_Part], start: int, stop: int, read: Read, *arguments: Sequence[Any]) -> Floats:
-    return work(_between(start, stop, samples_of(read, arguments, []))).table
+def _chunk(work: Work[Floats], start: int, stop: int, read: Read, *arguments: Sequence[Any]) -> Floats:
+    return work(_between(start, stop, samples_of(read, arguments, [])))
+
+
+def _table_of(work: Work[_Part], samples: Iterator[Sample]) -> Floats:
+    return work(samples).table
 
 
 def _between(start: int, stop: int, samples: Iterator[Sample]) -> Iterator[Sample]:

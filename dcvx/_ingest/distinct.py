@@ -137,11 +137,14 @@ class MergedRows(NamedTuple):
         """Return the highest hash that can still be among the `keep` lowest, or None if any can."""
         return int(self.points.hashes[-1]) if self.points.size == keep else None
 
+    def estimated_points(self, keep: int) -> int:
+        """Estimate how many distinct points there are. The more there are, the lower the ceiling lies."""
+        ceiling = self.ceiling(keep)
+        return self.points.size if ceiling is None else max(keep, int(keep * _MODULUS / (ceiling + 1)))
+
     def least_points(self, keep: int) -> int:
-        """Return how many distinct points there are at least. The more there are, the lower the ceiling lies."""
-        if (ceiling := self.ceiling(keep)) is None:
-            return self.points.size
-        return max(keep, int(keep * _MODULUS / (ceiling + 1) * (1 - _STANDARD_ERRORS / math.sqrt(keep))))
+        """Return how many distinct points there are at least."""
+        return max(self.points.size, int(self.estimated_points(keep) * (1 - _STANDARD_ERRORS / math.sqrt(keep))))
 
 
 class Wanted(NamedTuple):

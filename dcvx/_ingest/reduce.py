@@ -10,7 +10,7 @@ from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
 from dcvx._ingest.cells import Partition
-from dcvx._ingest.distinct import distinct_points
+from dcvx._ingest.distinct import MergedRows, distinct_points
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._kernels.jit import Floats
 from dcvx._problem.losses import Loss
@@ -21,6 +21,16 @@ EXACT_POINTS = 2_000_000  # No more points than this are fitted, unless `max_poi
 # The cells are grown on this many points for each cell, up to a number that the driver can easily hold.
 _SAMPLED_PER_CELL, _LARGEST_SAMPLE = 8, 1_000_000
 _LEAST_SAMPLE = 20_000  # The quadratic is fitted to at least this many points, unless the rows are very wide.
+# With more points than these, or more bytes of them, a fit may route its points. This many are then its sample.
+_GATHERED_POINTS, _GATHERED_BYTES = 100_000, 16 << 20
+
+
+class TooManyPointsError(InputError):
+    """The rows have at least so many `points`, which is more than an exact fit may have."""
+
+    def __init__(self, message: str, points: int = 0) -> None:
+        super().__init__(message)
+        self.points = points
 
 
 class Ingested(NamedTuple):
@@ -33,6 +43,7 @@ class Ingested(NamedTuple):
     dropped: int
     noise: float = 0.0  # This is the variance of y within cells that their features do not explain.
     row_sample: Sample | None = None  # It is kept only where a point can be the mean of several rows.
+    estimated_points: int = 0  # If `points` are only a uniform sample, there are about this many in all.
 
     @property
     def is_reduced(self) -> bool:
@@ -52,19 +63,12 @@ def ingest(
 
     def check_count(count: int) -> None:
         if count > most and not can_reduce:
-            raise InputError(_too_many(most, options.loss_function))
+            raise too_many_points(count, options)
         if not options.keeps_rows_apart:  # Else many of them may be one point.
             check(min(count, most))
 
-    # The other losses need more of a tie than its mean, so only rows with equal targets merge.
-    is_keyed = not options.loss_function.needs_only_means
-    keyed = rows.mapped(_keyed_by_target) if is_keyed else rows
-    too_many = math.inf if can_reduce else most + 1
-    merged, lengths = distinct_points(keyed, width + is_keyed, keep, check_count, too_many, runner, announce)
-    points = merged.points._replace(X=merged.points.X[:, :width])
-    exact = Ingested(points, None, lengths, tuple(digest.value for digest in merged.digests), merged.dropped)
-    if not is_keyed:
-        exact = exact._replace(row_sample=merged.row_sample.rows)
+    exact, merged = _merged(rows, options, keep, check_count, math.inf if can_reduce else most + 1, runner, announce)
+    points, lengths = exact.points, exact.lengths
     if points.size <= most:
         return exact
 
@@ -84,9 +88,59 @@ def ingest(
     )
 
 
-def _keyed_by_target(sample: Sample) -> Sample:
+def sample_points(rows: Rows, options: Options, runner: Runner, announce: Announce) -> Ingested | None:
+    """Check the rows, and keep their points if they are few, or else a uniform sample of them.
+
+    It returns None if they may have to be reduced to cells, for which `ingest` has to read them.
+    """
+    most, point_bytes = options.max_points or EXACT_POINTS, 8 * (rows.columns.width + 5)
+    can_reduce = options.max_points is not None and options.loss_function.needs_only_means
+    if (keep := 1 + min(_GATHERED_POINTS, _GATHERED_BYTES // point_bytes)) > most:
+        return None
+
+    def check_count(count: int) -> None:
+        if count > most:
+            raise too_many_points(count, options)
+
+    try:
+        sample, merged = _merged(rows, options, keep, check_count, most + 1, runner, announce)
+    except TooManyPointsError:
+        if can_reduce:
+            return None
+        raise
+    if sample.points.size < keep:
+        return sample
+    estimate, least = merged.estimated_points(keep), merged.least_points(keep)
+    if can_reduce and min(merged.rows, 2 * estimate - least) > most:
+        return None
+    return sample._replace(estimated_points=min(estimate, merged.rows))
+
+
+def _merged(
+    rows: Rows,
+    options: Options,
+    keep: int,
+    check: Callable[[int], None],
+    too_many: float,
+    runner: Runner,
+    announce: Announce,
+) -> tuple[Ingested, MergedRows]:
+    # The other losses need more of a tie than its mean, so only rows with equal targets merge.
+    width, is_keyed = rows.columns.width, not options.loss_function.needs_only_means
+    keyed = rows.mapped(keyed_by_target) if is_keyed else rows
+    merged, lengths = distinct_points(keyed, width + is_keyed, keep, check, too_many, runner, announce)
+    points, digests = merged.points._replace(X=merged.points.X[:, :width]), tuple(one.value for one in merged.digests)
+    row_sample = None if is_keyed else merged.row_sample.rows
+    return Ingested(points, None, lengths, digests, merged.dropped, row_sample=row_sample), merged
+
+
+def keyed_by_target(sample: Sample) -> Sample:
     """Make y a further column of X, so that rows are ties only if their targets are equal too."""
     return sample._replace(X=np.column_stack([sample.X, sample.y]))
+
+
+def too_many_points(count: int, options: Options) -> TooManyPointsError:
+    return TooManyPointsError(_too_many(options.max_points or EXACT_POINTS, options.loss_function), count)
 
 
 def _too_many(most: int, loss: Loss) -> str:

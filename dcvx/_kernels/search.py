@@ -6,7 +6,7 @@ of it is read once for all of them. At a branch they screen every point in 16-bi
 pass are looked at in double precision.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +56,15 @@ class Found(NamedTuple):
     deepest: Ints  # (P,) has the point with the largest violation.
     depth: Floats  # (P,) has that violation, or the floor that the search began with.
 
+    @classmethod
+    def nothing(cls, floors: Floats, count: int) -> Self:
+        """Begin a search for `count` points a plane. Its depths start from the `floors`, and overwrite them."""
+        shape = (len(floors), count)
+        return cls(np.full(shape, -1, np.int32), np.zeros(shape), np.full(len(floors), -1, np.int32), floors)
+
+    def part(self, rows: slice) -> "Found":
+        return Found._make(array[rows] for array in self)
+
     def offered(self) -> Ints:
         """Return the points (P, count + 1) to list. By rank alone, near-ties would hide every distant violator."""
         return np.column_stack([self.point, self.deepest])
@@ -69,6 +78,19 @@ class Queries(NamedTuple):
     anchors: Floats  # (P, width) has the places that distances are measured from.
     by_distance: bool  # If not, only the largest violation is wanted, and no points are ranked.
     margin: float  # Violations up to this are not ranked.
+
+    @classmethod
+    def of_planes(cls, slopes: Floats, values: Floats, anchors: Floats, margin: float) -> Self:
+        """Ask a tree of points for those that lie furthest below the planes through (anchor, value)."""
+        return cls(slopes, values - np.einsum("ij,ij->i", slopes, anchors), anchors, True, margin)
+
+    @classmethod
+    def of_points(cls, x: Floats) -> Self:
+        """Ask a tree of planes for the highest at each row of `x`."""
+        return cls(x, np.zeros(len(x)), x, False, 0.0)
+
+    def part(self, rows: slice) -> "Queries":
+        return self._replace(slopes=self.slopes[rows], intercepts=self.intercepts[rows], anchors=self.anchors[rows])
 
 
 @helper
@@ -158,8 +180,8 @@ def worst_points(
     `slopes` and `anchors` are (P, width), and `values` is (P,). `guesses` (P,) are positions in the tree near the
     anchors, and affect only the speed. Violations up to `margin` are ignored.
     """
-    intercepts = values - np.einsum("ij,ij->i", slopes, anchors)
-    return _run(tree, Queries(slopes, intercepts, anchors, True, margin), guesses, count, np.full(len(slopes), margin))
+    found = Found.nothing(np.full(len(slopes), margin), count)
+    return search(tree, Queries.of_planes(slopes, values, anchors, margin), guesses, found)
 
 
 def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> Ints:
@@ -167,14 +189,32 @@ def highest_planes(planes: Tree, x: Floats, floors: Floats, guesses: Ints) -> In
 
     `guesses` (rows,) are planes that may be nearly the highest, and affect only the speed.
     """
-    return _run(planes, Queries(x, np.zeros(len(x)), x, False, 0.0), guesses, 1, floors.copy()).deepest
+    return search(planes, Queries.of_points(x), guesses, Found.nothing(floors.copy(), 1)).deepest
 
 
-def _run(tree: Tree, queries: Queries, guesses: Ints, count: int, floors: Floats) -> Found:
-    shape = (len(floors), count)
-    found = Found(np.full(shape, -1, np.int32), np.zeros(shape), np.full(len(floors), -1, np.int32), floors)
+def search(tree: Tree, queries: Queries, guesses: Ints, found: Found, first: int = 0) -> Found:
+    """Improve `found` in place with a tree's points, which are numbered from `first` on."""
+    # The kernel counts from zero, and only moves the numbers that it finds there.
+    for points in (found.point, found.deepest):
+        points -= first
     _search(tree, queries, guesses.astype(np.int64), found, _SearchScratch.of(tree))
+    for points in (found.point, found.deepest):
+        points += first
     return found
+
+
+def may_find(roots: Floats, queries: Queries, found: Found) -> bool:
+    """Tell from a tree's `roots` alone whether a search of it could improve `found`."""
+    return bool(_opens_a_trunk(roots, queries, found, aligned_zeros((roots.shape[1] // ROWS_PER_FEATURE + 2, FAN))))
+
+
+@kernel
+def _opens_a_trunk(roots: Floats, queries: Queries, found: Found, rises: Floats) -> bool:
+    for p in range(len(queries.slopes)):
+        for root in range(len(roots)):
+            if _open_children(roots, root, queries, p, found, rises)[0]:
+                return True
+    return False
 
 
 @kernel

@@ -1,18 +1,21 @@
 """Models that stay near a fit: one on fewer planes, and a smooth one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dcvx._common.errors import InputError
+from dcvx._common.parts import Part
 from dcvx._dataflow.runners import local_runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.model import Model
+from dcvx._model.routed import RoutedModel
 from dcvx._model.surface import Surface
 from dcvx._problem.problem import Problem
 from dcvx._problem.scaling import Scaling
-from dcvx._problem.variables import Fit
+from dcvx._problem.standardize import Standardized
+from dcvx._problem.variables import NO_COEF, Fit
 from dcvx._solvers.loop import Status
 
 # Each greedy choice is among a few planes, and is judged at a few points, so that it costs little beside one pass.
@@ -22,17 +25,30 @@ _DISTINCT_DIGITS = 10  # Planes that agree in this many decimals, in standard un
 
 def smoothed(model: Model, max_error: float) -> Model:
     """Return the model as a soft maximum of its planes, which is within `max_error` of it everywhere."""
-    return _derived(
-        model, "smooth", max_error, smoothing=max_error, report=replace(model.report, status=Status.SMOOTHED.value)
-    )
+    report = replace(model.report, status=Status.SMOOTHED.value)
+    return _derived(model.whole(), "smooth", max_error, smoothing=max_error, report=report)
 
 
 def compressed(model: Model, max_error: float) -> Model:
     """Return a model on a few of the planes, which is within `max_error` of the fit at its points."""
-    problem, surface = model.data.problem.at(model.coef), model.surface
+    problem = model.data.problem.at(model.coef)
     allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # The rest is for rounding.
     if problem.has_free_level:  # Fewer planes lie below the fit, and they are raised by half of that distance later.
         allowed *= 2
+    if isinstance(model, RoutedModel):
+        objective, changes = _compressed_by_chunk(model, allowed)
+    else:
+        objective, changes = _compressed_at_once(model, allowed)
+    # It is feasible too, so the same lower bound proves a gap for it.
+    objective *= problem.units.objective
+    gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
+    report = replace(model.report, status=Status.COMPRESSED.value, objective=objective, gap=gap)
+    return _derived(model, "compress", max_error, report=report, **changes)
+
+
+def _compressed_at_once(model: Model, allowed: float) -> tuple[float, dict[str, Any]]:
+    """Return the objective of the compressed fit, and the fields of the model that change."""
+    problem, surface = model.data.problem.at(model.coef), model.surface
     own = np.arange(problem.size) if len(surface.anchors) == problem.size else surface.highest(problem.x)
     floor, low = _feasible_floor(problem, surface), problem.limits.lows(problem.size)
     # A point may not fall below its own low limit. One that the floor is near enough to needs no plane at all.
@@ -47,12 +63,51 @@ def compressed(model: Model, max_error: float) -> Model:
     lift = (model.fit.values - values).max() / 2 if problem.has_free_level else 0.0
     fit = Fit(np.maximum(values + lift, floor), np.where(values[:, None] < floor, 0.0, few.fit.slopes[plane]))
     fit.slopes[kept] = few.fit.slopes
+    return problem.objective(fit), {"fit": fit, "kept": kept}
 
-    # It is feasible too, so the same lower bound proves a gap for it.
-    objective = problem.objective(fit) * problem.units.objective
-    gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
-    report = replace(model.report, status=Status.COMPRESSED.value, objective=objective, gap=gap)
-    return _derived(model, "compress", max_error, fit=fit, kept=kept, report=report)
+
+def _compressed_by_chunk(model: RoutedModel, allowed: float) -> tuple[float, dict[str, Any]]:
+    """Each chunk adds planes for those of its points that the planes of the earlier chunks are too far below."""
+    few, kept = None, np.zeros(0, np.int64)
+    for (data, fit), first in zip(model.chunks(), model.starts, strict=False):
+        x, own = data.problem.x, Surface(data.scaling, data.problem.x, fit, NO_COEF, (-np.inf, np.inf))
+        left = np.flatnonzero(fit.values - few.heights(few.highest(x), x) > allowed) if few else np.arange(len(x))
+        chosen = covering_planes(own.intercepts, fit.slopes, left, x[left], fit.values[left], allowed).astype(np.int64)
+        anchors, planes, kept = x[chosen], Fit(fit.values[chosen], fit.slopes[chosen]), np.r_[kept, first + chosen]
+        if few:
+            anchors, planes = np.r_[few.anchors, anchors], Fit.joined([few.fit, planes])
+        few = replace(own, anchors=anchors, fit=planes)
+    assert few
+
+    def on_planes(lift: float) -> list[_OnPlanes]:
+        return [
+            _OnPlanes(data, few, kept - first, lift)
+            for data, first in zip(model.data.chunks, model.starts, strict=False)
+        ]
+
+    lift = 0.0
+    if model.data.problem.has_free_level:
+        pairs = zip(model.fit_by_chunk, on_planes(0.0), strict=True)
+        lift = max((fit.read().values - below.read().values).max() for fit, below in pairs) / 2
+    fits = on_planes(lift)
+    objective = sum(fit.data.read().problem.objective(fit.read()) for fit in fits)
+    return objective, {"fit_by_chunk": fits, "kept": kept, "row_results": ()}
+
+
+@dataclass(frozen=True)
+class _OnPlanes(Part[Fit]):
+    """The fit that a few planes give at the points of a chunk. It is computed whenever it is read."""
+
+    data: Part[Standardized]
+    few: Surface
+    kept: Ints  # These are the points of the planes, counted from the chunk's first.
+    lift: float
+
+    def read(self) -> Fit:
+        x = self.data.read().problem.x
+        plane, own = self.few.highest(x), np.flatnonzero((self.kept >= 0) & (self.kept < len(x)))
+        plane[self.kept[own]] = own  # Where planes meet at its point, a kept one has to keep its own slopes.
+        return Fit(self.few.heights(plane, x) + self.lift, self.few.fit.slopes[plane])
 
 
 def _feasible_floor(problem: Problem, surface: Surface) -> float:

@@ -1,6 +1,7 @@
 """A certified fit: everything that the estimator shows and that a store keeps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -91,6 +92,10 @@ class Model(FittedModel):
     def columns(self) -> Columns:
         return replace(self.identity.columns, target=self.notes.target_name)
 
+    def whole(self) -> "Model":
+        """Return the model with all of its points in memory."""
+        return self
+
     @property
     def holds_rows(self) -> bool:
         return isinstance(self.fitted, np.ndarray)
@@ -171,11 +176,15 @@ class Model(FittedModel):
 
     @cached_property
     def _hints(self) -> list[Hint]:
+        return self.hints_given(self.figures)
+
+    def hints_given(self, figures: Figures) -> list[Hint]:
+        """Return the hints for a fit with these figures, of whose points this model has all or a sample."""
         rows = self.data.datafit_of_rows().rows
         drawn = np.flatnonzero(rows.weight)
         drawn = drawn[sampled(len(drawn), SAMPLED_ROWS)]
         slopes = self.data.scaling.user_slopes(self.fit.slopes[rows.point[drawn]])
-        return hints_for(self.figures, self._observed_at(drawn), slopes)
+        return hints_for(figures, self._observed_at(drawn), slopes)
 
     def explanations(self) -> dict[str, str]:
         return {"What was proved": self.figures.proof()}
@@ -208,8 +217,13 @@ class Model(FittedModel):
         total = rows.weight @ (rows.target - np.average(rows.target, weights=rows.weight)) ** 2
         return float(1 - error / total) if total > 0 else 1.0
 
-    def multipliers(self) -> "scipy.sparse.sparray":
-        return user_multipliers(self.theta, self.data.first_row, self.report, self.data.scaling.units.theta)
+    def first_rows(self, points: Ints) -> Ints:
+        return self.data.first_row[points]
+
+    def multipliers(self, only: Pair | None = None) -> "scipy.sparse.sparray":
+        """Return θ or `only` one block pair, in the user's units. It goes by rows, or by cells if those were fitted."""
+        size, scale = multipliers_size(self.report, self.data.first_row), self.data.scaling.units.theta
+        return user_multipliers(self.theta, self.first_rows, size, scale, only)
 
     @cached_property
     def row_slopes(self) -> Any:
@@ -219,19 +233,13 @@ class Model(FittedModel):
         return self.data.scaling.user_slopes(self.fit.slopes)[self.plane_of_row]
 
     def to_xarray(self) -> "xr.Dataset":
-        problem, scaling = self.data.problem, self.data.scaling
+        scaling = self.data.scaling
         variables: dict[str, Any] = {name: (("iteration",), column) for name, column in self.history.items()}
         labels = {"feature": self.columns.convex_labels, "iteration": np.arange(1, self.report.n_iter + 1)}
         if self.fitted is not None:
             variables |= {"fitted": (("row",), self.fitted), "slopes": (("row", "feature"), self.row_slopes)}
         if self.report.reduced or not self.holds_rows:
-            variables |= {
-                "point_x": (("point", "feature"), self.data.X),
-                "point_y": (("point",), scaling.user_values(problem.target)),
-                "point_weight": (("point",), problem.weight * scaling.weight_scale),
-                "point_fitted": (("point",), scaling.convex_part(self.fit.values, self.coef)),
-                "point_slopes": (("point", "feature"), scaling.user_slopes(self.fit.slopes)),
-            }
+            variables |= {name: (("point", "feature")[: one.ndim], one) for name, one in self._by_point().items()}
         if self.columns.term_labels:
             variables["coef"], labels["term"] = (("term",), scaling.user_coef(self.coef)), self.columns.term_labels
         if choice := self.gamma_choice:
@@ -240,15 +248,32 @@ class Model(FittedModel):
         # NetCDF has no booleans.
         return xr.Dataset(variables, labels, attrs=vars(self.report) | {"reduced": int(self.report.reduced)})
 
+    def _by_point(self) -> dict[str, Any]:
+        return by_point(self.data, self.fit, self.coef)
+
+
+def by_point(data: Standardized, fit: Fit, coef: Floats) -> dict[str, Floats]:
+    """Return the data and the fit at each point in the user's units, under the names that xarray shows."""
+    return {
+        "point_x": data.X,
+        "point_y": data.scaling.user_values(data.problem.target),
+        "point_weight": data.problem.weight * data.scaling.weight_scale,
+        "point_fitted": data.scaling.convex_part(fit.values, coef),
+        "point_slopes": data.scaling.user_slopes(fit.slopes),
+    }
+
+
+def multipliers_size(report: Report, first_row: Ints) -> int:
+    """The points that only `through` asked for have a negative `first_row`, and come after the rows."""
+    return report.n_points if report.reduced else report.n_rows + int(np.count_nonzero(first_row < 0))
+
 
 def user_multipliers(
-    theta: Theta, first_row: Ints, report: Report, scale: float, only: Pair | None = None
+    theta: Theta, first_rows: Callable[[Ints], Ints], size: int, scale: float, only: Pair | None
 ) -> "scipy.sparse.sparray":
-    """Return θ in the user's units, indexed by rows, or by cells if the rows were reduced."""
-    # A point that only `through` asked for has a negative `first_row`, so the remainder puts it after the rows.
-    size = report.n_points if report.reduced else report.n_rows + int(np.count_nonzero(first_row < 0))
-    entries = theta.to_sparse(first_row % size, size, only)
-    entries.data *= scale
+    points, planes, values = theta.entries(only)
+    rows, columns = np.split(first_rows(np.r_[points, planes]) % size, 2)
+    entries = scipy.sparse.coo_array((scale * values, (rows, columns)), shape=(size, size))
     return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries
 
 

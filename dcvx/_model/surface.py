@@ -20,7 +20,7 @@ from dcvx._problem.problem import Fit
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.tolerances import AT_LIMIT
 
-_ROWS_PER_TASK = 20_000
+ROWS_PER_TASK = 20_000
 _COPIES = 6  # With the points, the search tree and the message that brings them, a worker needs this many × the slopes.
 _CELLS_IN_CACHE = 1 << 18  # A matrix of rows by planes with this many entries stays in the processor's cache.
 _SOFT_CELLS_PER_TASK = 100 * _CELLS_IN_CACHE
@@ -74,7 +74,7 @@ class Surface:
     def highest(self, x: Floats, runner: Runner | None = None) -> Ints:
         """Find the plane that is highest at each point."""
         tree = self._tree
-        return in_parallel(lambda part: self._search(tree, part), x, runner, _ROWS_PER_TASK)
+        return in_parallel(lambda part: self._search(tree, part), x, runner, ROWS_PER_TASK)
 
     @cached_property
     def intercepts(self) -> Floats:

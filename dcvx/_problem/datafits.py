@@ -7,9 +7,9 @@ has what the solvers ask of a datafit, and the quick case of plain least squares
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -93,6 +93,15 @@ class Datafit(ABC):
         """Return the datafit in y alone, with β fixed at `coef`."""
 
     @abstractmethod
+    def part(self, points: Ints) -> Self:
+        """Return the terms of some points, which are in order. The constant goes with the first point of all."""
+
+    @classmethod
+    @abstractmethod
+    def joined(cls, parts: Sequence[Any]) -> Self:
+        """Return the sum of datafits of this class, with their points one after another."""
+
+    @abstractmethod
     def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
         """Return values that fit the targets at the points x, for a solver to start from."""
 
@@ -137,9 +146,9 @@ class Datafit(ABC):
             values, coef = values - step + cross @ change / diagonal, coef - change
         return values, LossState(coef, slopes)
 
-    def levelled(self, values: Floats) -> Floats:
-        """Add to the values a constant that lowers the loss, where one is known."""
-        return values
+    def best_shift(self, values: Floats) -> float:
+        """Return a constant that lowers the loss when it is added to the values, or zero if none is known."""
+        return 0.0
 
     @property
     def spread(self) -> float:
@@ -178,6 +187,14 @@ class PointSquares(Datafit):
     def at(self, coef: Floats) -> Self:
         return self
 
+    def part(self, points: Ints) -> Self:
+        return type(self)(self.target[points], self.weight[points], self.constant if 0 in points[:1] else 0.0)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        target, weight = np.concatenate([one.target for one in parts]), np.concatenate([one.weight for one in parts])
+        return cls(target, weight, sum(one.constant for one in parts))
+
     def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
         return self.target.copy(), LossState()
 
@@ -188,7 +205,7 @@ class PointSquares(Datafit):
         return float(grad_y @ (self.target - 0.5 * grad_y / self.weight)) + self.constant
 
     def constant_loss(self) -> float:
-        return self.value(self.levelled(np.zeros(len(self.target))))
+        return self.value(np.full(len(self.target), np.average(self.target, weights=self.weight)))
 
     def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
         return quadratic_step
@@ -196,8 +213,8 @@ class PointSquares(Datafit):
     def minimiser(self, grad_y: Floats, centre: Floats, ridge: Floats) -> tuple[Floats, LossState]:
         return self.target - grad_y / self.weight, LossState()
 
-    def levelled(self, values: Floats) -> Floats:
-        return values - np.average(values - self.target, weights=self.weight)
+    def best_shift(self, values: Floats) -> float:
+        return float(np.average(self.target - values, weights=self.weight))
 
     def stored_rows(self) -> None:
         return None

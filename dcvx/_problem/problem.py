@@ -7,12 +7,14 @@ Point j has the features x_j and the weight w_j. Its plane has the value y_j and
 plane's violation at point i. The multipliers of the pairs are θ, and those of any limits on the values are ν.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from dcvx._kernels.jit import Floats
+from dcvx._common.parts import Part
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.search import highest_planes
 from dcvx._kernels.tree import build_plane_tree
 from dcvx._problem.constraints import Constraint, KernelLists
@@ -78,6 +80,12 @@ class Problem:
 
     def block_rows(self, block: int) -> slice:
         return self.rows(range(block, block + 1))
+
+    def part(self, points: Ints) -> Self:
+        """Return the problem on some points, in order. If there are limits on the values, it has to be all of them."""
+        if len(points) == self.size:
+            return self
+        return replace(self, x=self.x[points], weight=self.weight[points], datafit=self.datafit.part(points))
 
     def block(self, block: int, grad_y: Floats | float = 0.0) -> Self:
         """Return least squares on one block's points alone, with grad_y·y added to the objective."""
@@ -161,3 +169,18 @@ class Problem:
         """Return the least value of the Lagrangian, given the gradient of any θ ≥ 0. See `Datafit.dual_value`."""
         in_y = self.datafit.dual_value(gradient.grad_y, loss_slopes) + self.limits.dual_value()
         return in_y + self.slope_set.dual_value(self.gamma * self.weight, gradient.grad_xi)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoutedProblem(Problem):
+    """A problem whose points went from the rows to chunks in a store, and are whole nowhere. Its own arrays are empty.
+
+    Each chunk is a problem on its own points, and their objectives add up to the whole one.
+    """
+
+    chunks: Sequence[Part[Problem]]
+    starts: Ints  # Chunk k has the points from starts[k] up to starts[k + 1].
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])

@@ -5,14 +5,14 @@ they are beyond the fit. Yet they can set the solvers' unit, and they can dwarf 
 within a relative gap. So the Newton steps see them as clipped, and the tolerance shrinks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy
 
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.datafits import Datafit, LossRows, LossState, NewtonTerm
 from dcvx._problem.losses import Effort, Loss
 from dcvx._problem.scaling import OrdinaryRange, mean_and_spread
@@ -37,6 +37,19 @@ class RowLoss(Datafit):
     def at(self, coef: Floats) -> Self:
         rows = self.rows._replace(target=self.rows.target - self.rows.z @ coef, z=self.rows.z[:, :0])
         return type(self)(self.loss, rows, self.target, self.constant)
+
+    def part(self, points: Ints) -> Self:
+        is_inside = np.isin(self.rows.point, points)
+        rows = LossRows._make(column[is_inside] for column in self.rows)
+        rows = rows._replace(point=np.searchsorted(points, rows.point))
+        return type(self)(self.loss, rows, self.target[points], self.constant if 0 in points[:1] else 0.0)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        firsts = np.cumsum([0, *(len(one.target) for one in parts)])
+        rows = [one.rows._replace(point=one.rows.point + first) for one, first in zip(parts, firsts, strict=False)]
+        target, constant = np.concatenate([one.target for one in parts]), sum(one.constant for one in parts)
+        return cls(parts[0].loss, LossRows._make(map(np.concatenate, zip(*rows, strict=True))), target, constant)
 
     def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
         rows, coef = self.rows._replace(target=self.ordinary.clipped(self.rows.target)), NO_COEF

@@ -29,10 +29,12 @@ _LEAST_SQUARE = 1e-22  # It is added to a squared distance, to keep the penalty 
 
 
 class Direction(NamedTuple):
-    """The `change` makes a fit strictly convex. Up to `longest_step` times it keeps the slopes in their set."""
+    """This change makes a fit strictly convex: `factor` times a bowl of this `curvature`, plus a linear function."""
 
-    change: Fit
-    longest_step: float
+    curvature: Floats
+    factor: float
+    slope: Floats
+    replaces_fit: bool = False  # Then the fit is also taken away, so a step of one leaves only the bowl.
 
 
 @dataclass(frozen=True)
@@ -82,34 +84,29 @@ class SlopeSet:
         low, high = (np.where(np.isfinite(limit) | (self.shape > 0), 0.0, limit) for limit in (self.low, self.high))
         return SlopeSet(low, high, np.zeros(len(low)))
 
-    def lift_direction(self, x: Floats, weight: Floats, fit: Fit, bowl_of: Callable[[Floats], Fit]) -> Direction:
+    def lift_direction(self, x: Floats, weight: Floats, bowl_of: Callable[[Floats], Fit]) -> Direction:
         """Return a bowl whose slopes have the right signs. `bowl_of` makes one from a curvature for each feature."""
-        bowl = bowl_of(np.ones(len(self.low)))
+        bowl = bowl_of(curvature := np.ones(len(self.low)))
         # The bowl is made flat at the edge of the data in a monotone feature, and at their centre in the others.
         flat_at = np.where(self.low > -np.inf, bowl.slopes.min(axis=0), np.average(bowl.slopes, 0, weight))
         flat_at = np.where(self.high < np.inf, bowl.slopes.max(axis=0), flat_at)
-        return Direction(_plus_linear(x, bowl, -flat_at), np.inf)
-
-
-def _plus_linear(x: Floats, fit: Fit, slope: Floats) -> Fit:
-    return Fit(fit.values + x @ slope, fit.slopes + slope)
+        return Direction(curvature, 1.0, -flat_at)
 
 
 class Box(SlopeSet):
     """In this set some slopes are bounded on both sides."""
 
-    def lift_direction(self, x: Floats, weight: Floats, fit: Fit, bowl_of: Callable[[Floats], Fit]) -> Direction:
+    def lift_direction(self, x: Floats, weight: Floats, bowl_of: Callable[[Floats], Fit]) -> Direction:
         """Nothing can be added to a slope at either bound, so mix the fit with a bowl whose slopes fill a box."""
         least, extent = self.least(), np.ptp(x, axis=0)
         reach = np.minimum(extent, self._reach())
         low, high = np.maximum(self.low, least - reach), np.minimum(self.high, least + reach)
-        bowl = bowl_of(ratio(high - low, extent, 0.0))
+        bowl = bowl_of(curvature := ratio(high - low, extent, 0.0))
         width = np.ptp(bowl.slopes, axis=0)
         width[width <= _SAME_SLOPE * np.abs(bowl.slopes).max(axis=0)] = 0.0  # Along one ray, a cone has one slope.
-        factor = ratio(high - low, width, np.inf).min()
-        bowl = Fit._make(part * (factor if factor < np.inf else 0.0) for part in bowl)
-        bowl = _plus_linear(x, bowl, (low + high - bowl.slopes.min(axis=0) - bowl.slopes.max(axis=0)) / 2)
-        return Direction(bowl.plus(fit, -1.0), 1.0)
+        factor = float(np.nan_to_num(ratio(high - low, width, np.inf).min(), posinf=0.0))
+        slope = (low + high - factor * (bowl.slopes.min(axis=0) + bowl.slopes.max(axis=0))) / 2
+        return Direction(curvature, factor, slope, replaces_fit=True)
 
     def _reach(self) -> Floats | float:
         """Return how far all slopes can move from the least at once, apart from `low` and `high`."""

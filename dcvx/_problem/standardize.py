@@ -4,13 +4,14 @@ Rows that share their features become one point, the units and signs change, and
 function can meet the options, the error names those that conflict.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcvx._common.errors import InputError
+from dcvx._common.parts import Part
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._problem.datafits import Datafit, LossRows, PointSquares
@@ -28,6 +29,22 @@ class Standardized(NamedTuple):
     scaling: Scaling
     X: Floats  # These are the problem's points in the user's units.
     first_row: Ints  # Each point's first row is here. One that only a constraint asked for has a negative number.
+    chunks: Sequence[Part["Standardized"]] = ()  # A routed problem has its points in these, and none of its own.
+
+    @classmethod
+    def joined(cls, parts: Sequence["Standardized"], block_size: int) -> "Standardized":
+        """Put chunks together. They have no limits on the values."""
+        problems = [part.problem for part in parts]
+        x, weight = (np.concatenate([getattr(problem, name) for problem in problems]) for name in ("x", "weight"))
+        datafit = problems[0].datafit.joined([problem.datafit for problem in problems])
+        problem = replace(problems[0], x=x, weight=weight, datafit=datafit, block_size=block_size)
+        X, first_row = (np.concatenate([getattr(part, name) for part in parts]) for name in ("X", "first_row"))
+        return cls(problem, parts[0].scaling, X, first_row)
+
+    def every(self, step: int) -> "Standardized":
+        """Return a copy of every so many points."""
+        points = np.arange(0, self.problem.size, step)
+        return Standardized(self.problem.part(points), self.scaling, self.X[points], self.first_row[points])
 
     def datafit_of_rows(self) -> Datafit:
         """Return the datafit with no weight on the points that only a constraint asked for."""
@@ -84,8 +101,13 @@ def _standardized(grouped: Grouped, options: Options, block_size: int) -> Standa
     whole = grouped
     for constraint in options.constraints:
         whole = whole.including(*constraint.needed_points(grouped.X.shape[1]))
-    rows, X, point, _ = whole
     scaling = scaling_for(grouped.rows, grouped.spread, whole.X[len(grouped.X) :], options)
+    return in_units(whole, scaling, options, block_size)
+
+
+def in_units(grouped: Grouped, scaling: Scaling, options: Options, block_size: int) -> Standardized:
+    """Change the rows to given units, and put their points in k-d order."""
+    rows, X, point, _ = grouped
     x, n = scaling.points(X), len(scaling.varying)
     order = kd_order(x[:, :n], block_size)
     point = np.argsort(order)[point]

@@ -1,14 +1,21 @@
-"""The multipliers θ, by block pair. Pair (i, j) holds the points of block i against the planes of block j."""
+"""The multipliers θ, by block pair. Pair (i, j) holds the points of block i against the planes of block j.
+
+Each method keeps θ in the form that it works on: a working set, runs of one, tiles, or the columns of P-APG. All of
+them can give it as tiles, which is how it is stored with a result and shown to the user.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy
 
 from dcvx._common.errors import InputError
+from dcvx._common.parts import IN_MEMORY, Generation, HeldPart, Part
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.working_set import WorkingSet
 
@@ -18,7 +25,7 @@ Pair = tuple[int, int]
 class Tile(NamedTuple):
     """The nonzeros of one block pair."""
 
-    position: Ints  # point · block_size + plane, both counted within their blocks
+    position: Ints  # It is point · block_size + plane, with both counted within their blocks.
     value: Floats
 
     @classmethod
@@ -41,35 +48,39 @@ class Tile(NamedTuple):
 EMPTY_TILE = Tile(np.zeros(0, np.int64), np.zeros(0))
 
 
+def joined_tiles(tiles: Iterable[tuple[Pair, Tile]]) -> dict[Pair, Tile]:
+    """Put together the tiles of a pair that comes more than once, as it does where a block lies in two chunks."""
+    pieces = defaultdict(list)
+    for pair, tile in tiles:
+        pieces[pair].append(tile)
+    return {pair: Tile._make(map(np.concatenate, zip(*some, strict=True))) for pair, some in pieces.items()}
+
+
 class Theta(ABC):
     """One value of θ, wherever it is kept."""
 
     block_size: int
 
     @abstractmethod
-    def pairs(self) -> Iterable[Pair]:
-        """The block pairs that are not all zero."""
-
-    @abstractmethod
-    def read(self, pair: Pair) -> Tile: ...
-
     def tiles(self) -> Iterable[tuple[Pair, Tile]]:
-        return ((pair, self.read(pair)) for pair in self.pairs())
+        """Give the block pairs that are not all zero."""
 
-    def written(self) -> "Theta":
-        """The same θ in a form that no worker has to hold."""
+    def read(self, pair: Pair) -> Tile:
+        return dict(self.tiles()).get(pair, EMPTY_TILE)
+
+    def written(self) -> Self:
+        """Return the same θ, once no worker has to hold it any more."""
         return self
 
-    def to_sparse(self, index: Ints, size: int, only: Pair | None = None) -> "scipy.sparse.coo_array":
-        """All of θ or `only` one pair, with point p at row and column index[p]."""
-        rows, columns, values = [EMPTY_TILE.position], [EMPTY_TILE.position], [EMPTY_TILE.value]
+    def entries(self, only: Pair | None = None) -> tuple[Ints, Ints, Floats]:
+        """Return the point, the plane and the value of each nonzero, in all of θ or in `only` one pair."""
+        points, planes, values = [EMPTY_TILE.position], [EMPTY_TILE.position], [EMPTY_TILE.value]
         for (i, j), tile in self.tiles() if only is None else [(only, self.read(only))]:
             point, plane = np.divmod(tile.position, self.block_size)
-            rows.append(index[i * self.block_size + point])
-            columns.append(index[j * self.block_size + plane])
+            points.append(i * self.block_size + point)
+            planes.append(j * self.block_size + plane)
             values.append(tile.value)
-        where = np.concatenate(rows), np.concatenate(columns)
-        return scipy.sparse.coo_array((np.concatenate(values), where), shape=(size, size))
+        return np.concatenate(points), np.concatenate(planes), np.concatenate(values)
 
 
 class ListedTheta(Theta):
@@ -78,81 +89,132 @@ class ListedTheta(Theta):
     def __init__(self, lists: WorkingSet, block_size: int) -> None:
         self._lists, self.block_size = lists, block_size
 
-    def pairs(self) -> Iterable[Pair]:
-        return self._tiles.keys()
-
-    def read(self, pair: Pair) -> Tile:
-        return self._tiles.get(pair, EMPTY_TILE)
+    def tiles(self) -> Iterable[tuple[Pair, Tile]]:
+        return self._tiles.items()
 
     @cached_property
     def _tiles(self) -> dict[Pair, Tile]:
         lists, size = self._lists, self.block_size
-        positive = np.flatnonzero(lists.lam)
-        i, point = np.divmod(lists.point[positive].astype(np.int64), size)
-        j, plane = np.divmod(lists.by_entry(lists.owner)[positive].astype(np.int64), size)
+        nonzero = np.flatnonzero(lists.lam)
+        i, point = np.divmod(lists.point[nonzero].astype(np.int64), size)
+        j, plane = np.divmod(lists.by_entry(lists.owner)[nonzero].astype(np.int64), size)
         key = j * (i.max(initial=0) + 1) + i
         order = np.argsort(key, kind="stable")
-        position, value = (point * size + plane)[order], lists.lam[positive[order]]
+        position, value = (point * size + plane)[order], lists.lam[nonzero[order]]
         starts = np.flatnonzero(np.diff(key[order], prepend=-1))
         return {
-            (int(i[order[a]]), int(j[order[a]])): Tile(position[a:b], value[a:b])
-            for a, b in zip(starts, [*starts[1:], len(order)], strict=False)
+            (int(i[order[start]]), int(j[order[start]])): Tile(position[start:stop], value[start:stop])
+            for start, stop in pairwise([*starts, len(order)])
         }
 
 
 class AbsentTheta(Theta):
-    """Multipliers that went with their store."""
+    """Multipliers that were not kept."""
 
-    def pairs(self) -> Iterable[Pair]:
+    def tiles(self) -> Iterable[tuple[Pair, Tile]]:
         raise InputError(
             "The multipliers were too many to keep in memory, or their store was gone when the model was saved. "
             "To keep them, fit with a store."
         )
 
+
+class WrittenTile(NamedTuple):
+    part: Part[Tile]
+    entries: int
+
+
+@dataclass(frozen=True, eq=False)
+class TiledTheta(Theta):
+    """θ as a part for each block pair that is not all zero. The tasks of the paper's split write it in this form."""
+
+    block_size: int
+    parts: Mapping[Pair, WrittenTile] = field(default_factory=dict)
+    generation: Generation = IN_MEMORY
+
+    @classmethod
+    def of(cls, block_size: int, tiles: Iterable[tuple[Pair, Tile]]) -> Self:
+        return cls(block_size, {pair: WrittenTile(HeldPart(tile), len(tile.value)) for pair, tile in tiles})
+
+    def __len__(self) -> int:
+        return sum(tile.entries for tile in self.parts.values())
+
+    def tiles(self) -> Iterable[tuple[Pair, Tile]]:
+        return ((pair, self.read(pair)) for pair in self.parts)
+
     def read(self, pair: Pair) -> Tile:
-        return dict(self.tiles())[pair]
+        return self.parts[pair].part.read() if pair in self.parts else EMPTY_TILE
 
+    def write(self, pair: Pair, tile: Tile) -> WrittenTile:
+        return WrittenTile(self.generation.write(tile, at=pair), len(tile.value))
 
-class Generation(Theta):
-    """A θ that tasks write pair by pair, once. Each write gives a receipt, which the driver collects."""
-
-    def __init__(self, block_size: int, receipts: Mapping[Pair, Any]) -> None:
-        self.block_size, self.receipts = block_size, receipts
-
-    @abstractmethod
-    def write(self, pair: Pair, tile: Tile) -> Any:
-        """Keep a tile that is not empty, and return its receipt. A second write of it does no harm."""
-
-    @abstractmethod
-    def with_receipts(self, receipts: Mapping[Pair, Any]) -> Self: ...
-
-    def pairs(self) -> Iterable[Pair]:
-        return self.receipts.keys()
-
-    @abstractmethod
-    def count(self) -> int:
-        """Of the nonzeros."""
-
-    def discard(self) -> None:
-        """Free the space of a generation that nothing will read."""
+    def with_parts(self, parts: Mapping[Pair, WrittenTile]) -> Self:
+        return replace(self, parts=parts)
 
     def part(self, pairs: Iterable[Pair]) -> Self:
-        """All that a task needs to read these pairs."""
-        return self.with_receipts({pair: self.receipts[pair] for pair in pairs if pair in self.receipts})
+        """Return all that a task needs to read these pairs."""
+        return self.with_parts({pair: self.parts[pair] for pair in pairs if pair in self.parts})
 
 
-class MemoryGeneration(Generation):
-    """Without a store, a tile is its own receipt."""
+class WrittenRun(NamedTuple):
+    """The lists of the planes from `start` up to `stop`."""
 
-    def count(self) -> int:
-        return sum(len(tile.value) for tile in self.receipts.values())
+    start: int
+    stop: int
+    entries: int
+    part: Part[WorkingSet]
 
-    def write(self, pair: Pair, tile: Tile) -> Tile:
-        return tile
+
+@dataclass(frozen=True, eq=False)
+class ShardedLists(Theta):
+    """A working set that is too large for one process, as a part for each run of planes."""
+
+    block_size: int
+    runs: Sequence[WrittenRun]
+    generation: Generation
+
+    def __len__(self) -> int:
+        return sum(run.entries for run in self.runs)
+
+    def tiles(self) -> Iterable[tuple[Pair, Tile]]:
+        size = self.block_size
+        cuts = sorted({0, *(-(-run.stop // size) * size for run in self.runs)})
+        for ends in pairwise(cuts):
+            yield from ListedTheta(self.read_planes(slice(*ends)), size).tiles()
 
     def read(self, pair: Pair) -> Tile:
-        tile: Tile = self.receipts.get(pair, EMPTY_TILE)
-        return tile
+        planes = slice(pair[1] * self.block_size, (pair[1] + 1) * self.block_size)
+        return ListedTheta(self.read_planes(planes), self.block_size).read(pair)
 
-    def with_receipts(self, receipts: Mapping[Pair, Any]) -> Self:
-        return type(self)(self.block_size, receipts)
+    def read_planes(self, planes: slice) -> WorkingSet:
+        return WorkingSet.joined([_overlap(run.part.read(), planes) for run in self.part(planes).runs])
+
+    def read_nonzero(self) -> WorkingSet:
+        return WorkingSet.joined([run.part.read().nonzero() for run in self.runs])
+
+    def write(self, lists: WorkingSet) -> WrittenRun:
+        start = int(lists.owner[0])
+        return WrittenRun(start, start + len(lists.owner), len(lists), self.generation.write(lists))
+
+    def write_strips(self, lists: WorkingSet, strips: Sequence[slice]) -> list[WrittenRun]:
+        """Write the lists of a run of planes, cut where the strips meet."""
+        pieces = (_overlap(lists, strip) for strip in strips)
+        return [self.write(piece) for piece in pieces if len(piece.owner)]
+
+    def with_runs(self, runs: Sequence[WrittenRun]) -> Self:
+        return replace(self, runs=runs)
+
+    def part(self, planes: slice) -> Self:
+        """Return all that a task needs to read these planes."""
+        return self.with_runs([run for run in self.runs if run.start < planes.stop and planes.start < run.stop])
+
+    def balanced_runs(self, count: int) -> list[slice]:
+        """Cut the planes into at most `count` runs, with about as many entries in each."""
+        stops = [0, *(run.stop for run in self.runs)]
+        totals = np.cumsum([0, *(run.entries + run.stop - run.start for run in self.runs)])
+        cuts = np.unique(np.interp(np.linspace(0, totals[-1], count + 1), totals, stops).round().astype(int)).tolist()
+        return [slice(*ends) for ends in pairwise(cuts)]
+
+
+def _overlap(lists: WorkingSet, planes: slice) -> WorkingSet:
+    start, stop = np.searchsorted(lists.owner, [planes.start, planes.stop]).tolist()
+    return lists.part(slice(start, stop))

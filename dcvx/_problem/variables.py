@@ -24,6 +24,17 @@ class Fit(NamedTuple):
         return Fit(self.values + factor * other.values, self.slopes + factor * other.slopes)
 
 
+NO_FIT = Fit(NO_COEF, np.zeros((0, 0)))  # It stands for a fit that stays in its chunks.
+
+
+class Planes(NamedTuple):
+    """Plane j has the value `values[j]` at the point `x[j]`."""
+
+    x: Floats
+    values: Floats
+    slopes: Floats
+
+
 class Gradient(NamedTuple):
     """This is the gradient of Σ θ_ij v_ij, which is the paper's −Cᵀθ."""
 

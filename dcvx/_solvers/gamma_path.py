@@ -159,8 +159,8 @@ def _least_loss_bound(problem: Problem, iterate: Iterate, loss: float, allowed: 
 
 def _lists_of(problem: Problem, theta: Theta) -> WorkingSet:
     """Return lists of θ's nonzeros, after the entries that the constraints keep at the head of each list."""
-    matrix, own = theta.to_sparse(np.arange(problem.size), problem.size), problem.first_lists()
-    entries = np.r_[own.by_entry(own.owner), matrix.col], np.r_[own.point, matrix.row], np.r_[own.lam, matrix.data]
+    (points, planes, values), own = theta.entries(), problem.first_lists()
+    entries = np.r_[own.by_entry(own.owner), planes], np.r_[own.point, points], np.r_[own.lam, values]
     lists = WorkingSet.of_entries(problem.size, *entries)
     order = np.lexsort((~lists.equations(), lists.by_entry(lists.owner)))
     return replace(lists, point=lists.point[order], lam=lists.lam[order])

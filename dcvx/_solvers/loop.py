@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple, Self
 
-import numpy as np
-
 from dcvx._certificate.bounds import Bounds, Iterate, Schedule
 from dcvx._dataflow.flow import Flow
 from dcvx._problem.options import Options
@@ -99,8 +97,7 @@ class Loop:
         self.history: list[Record] = []
         if start is None:
             self._start_solver(flow.with_gamma(flow.problem.gamma or method.first_gamma_for(flow.problem)), None)
-            no_coef = np.zeros(flow.problem.datafit.n_terms)
-            self.bounds = Bounds.initial(self.problem, flow.problem.flattest_fit(), no_coef)
+            self.bounds = self._solver.first_bounds()
         else:
             self._start_solver(flow.with_gamma(start.gamma), start.solver)
             self.bounds, self.history = start.bounds, start.history
@@ -114,6 +111,10 @@ class Loop:
     @property
     def gamma(self) -> float:
         return self.problem.gamma
+
+    @property
+    def commits_by_time(self) -> bool:
+        return self._solver.commits_by_time
 
     @property
     def seconds(self) -> float:
@@ -256,7 +257,7 @@ class Loop:
             objective=self.bounds.objective,
             lower_bound=self.bounds.lower_bound,
             gap=self.bounds.gap,
-            loss=self.problem.datafit.at(iterate.coef).value(iterate.fit.values),
+            loss=iterate.loss(self.problem),
             duality_gap=iterate.duality_gap,
             infeasibility=iterate.infeasibility,
             working_set=iterate.working_set,

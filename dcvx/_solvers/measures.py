@@ -9,7 +9,8 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
 from dcvx._problem.variables import Fit, Gradient
 
-_PAIRS, _LEAST_PLANES = 4_000_000, 32  # for an estimate, in each iteration
+# An estimate of the infeasibility looks at about this many pairs, but at no fewer planes than these.
+_PAIRS, _LEAST_PLANES = 4_000_000, 32
 
 
 def duality_gap(gradient: Gradient, fit: Fit) -> float:
@@ -24,19 +25,24 @@ def squared_infeasibility(problem: Problem, fit: Fit) -> float:
 def swept_infeasibility(
     problem: Problem, tree: Tree, values: Floats, owner: Ints, slopes: Floats, worst: Floats, exact: bool
 ) -> float:
-    """The squared infeasibility of some planes, given each one's worst violation.
+    """Return the squared infeasibility of some planes, given each one's worst violation."""
+    planes, chance = drawn_planes(worst, problem.size, exact)
+    return float(_by_plane(problem, tree, values, owner[planes], slopes[planes]) @ (1 / chance))
 
-    A pass over all pairs would cost far more than a pruned sweep. So unless it has to be `exact`, or the
-    violating planes are few, it is estimated from planes drawn in proportion to their squared worst violation.
+
+def drawn_planes(worst: Floats, points: int, exact: bool) -> tuple[Ints, Floats]:
+    """Return those of some planes from which to estimate their infeasibility, and the chance that each was drawn.
+
+    A pass over all pairs would cost far more than a pruned sweep. So unless the result has to be `exact`, or few
+    planes are violated, they are drawn in proportion to their squared `worst` violation.
     """
     planes = np.flatnonzero(worst > NEGLIGIBLE_VIOLATION)
-    count = max(_PAIRS / problem.size, _LEAST_PLANES) * len(owner) / problem.size + 1
-    chance = np.ones(len(planes))
-    if not exact and len(planes) > count:
-        chance = np.minimum(count * worst[planes] ** 2 / (worst[planes] ** 2).sum(), 1.0)
-        drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
-        planes, chance = planes[drawn], chance[drawn]
-    return float(_by_plane(problem, tree, values, owner[planes], slopes[planes]) @ (1 / chance))
+    count = max(_PAIRS / points, _LEAST_PLANES) * len(worst) / points + 1
+    if exact or len(planes) <= count:
+        return planes, np.ones(len(planes))
+    chance = np.minimum(count * worst[planes] ** 2 / (worst[planes] ** 2).sum(), 1.0)
+    is_drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
+    return planes[is_drawn], chance[is_drawn]
 
 
 def _by_plane(problem: Problem, tree: Tree, values: Floats, owner: Ints, slopes: Floats) -> Floats:

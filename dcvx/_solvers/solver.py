@@ -4,15 +4,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
-from dcvx._certificate.bounds import Iterate, Schedule
+import numpy as np
+
+from dcvx._certificate.bounds import Bounds, Iterate, Schedule
+from dcvx._common.parts import Generation
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._problem.constraints import CONSTRAINTS
 from dcvx._problem.options import Options
 from dcvx._problem.problem import Problem
-from dcvx._problem.stored_lists import StoredLists
-from dcvx._problem.theta import Generation, Theta
-from dcvx._solvers.papg.column_theta import WrittenColumns
+from dcvx._problem.theta import ShardedLists, Theta, TiledTheta
 
 Snapshot = Any  # It is all that a method needs to carry on. Each has its own record, which the store's schema lays out.
 
@@ -45,13 +46,13 @@ class Tuning:
 
 
 class Storage(Protocol):
-    """The place where tasks put the multipliers that are too large to pass through the driver."""
+    """The place where tasks put what is too large to pass through the driver. Each call opens a new generation."""
 
     def new_generation(self) -> Generation: ...
 
-    def new_lists(self) -> StoredLists: ...
+    def new_lists(self) -> ShardedLists: ...
 
-    def new_columns(self) -> WrittenColumns: ...
+    def new_tiles(self) -> TiledTheta: ...
 
     def commit(self, checkpoint: Any) -> None:
         """Keep what the loop's checkpoint uses, and free the rest."""
@@ -67,7 +68,7 @@ class Solver(ABC):
     models: ClassVar[frozenset[str]] = frozenset({"slope_bounds"})  # It can fit these of `MODELS`.
     is_decomposed: ClassVar[bool] = False  # A decomposed method has a block solver.
     has_long_iterations: ClassVar[bool] = False  # Beside a long iteration a certificate is cheap, so each gets one.
-    commits_by_time: ClassVar[bool] = False  # Otherwise it commits after every iteration.
+    commits_by_time = False  # Otherwise it commits after every iteration.
     first_gamma: ClassVar[float] = 1e-2  # The path to γ = 0 starts here.
     most_iterations: ClassVar[int | None] = None  # It applies if the user sets no limit.
     iterations_per_gamma = 0  # So many keep the method near the path to γ = 0. With none, each γ has to be solved.
@@ -94,10 +95,20 @@ class Solver(ABC):
     def block_size_on(cls, resources: Resources, points: int, tuning: Tuning) -> int:
         return cls.block_size_for(points, tuning, resources.slots)
 
+    @staticmethod
+    def smaller_block(block_size: int, points: int, resources: Resources) -> int:
+        """Return the block size to try next, if this one needs too much memory."""
+        return -(-block_size // 2)
+
     @classmethod
     @abstractmethod
     def footprint(cls, size: Size, resources: Resources, tuning: Tuning, on_disk: bool) -> Footprint:
         """Project the peaks of memory and disk, with the multipliers kept either on disk or in memory."""
+
+    def first_bounds(self) -> Bounds:
+        """Return the bounds that hold before any iteration."""
+        problem = self._flow.problem
+        return Bounds.initial(problem, problem.flattest_fit(), np.zeros(problem.datafit.n_terms))
 
     def schedule(self) -> Schedule:
         """Return the rule for when to certify an iterate. A method with long iterations needs none."""

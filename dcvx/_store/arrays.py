@@ -1,9 +1,14 @@
 """Reading and writing single zarr arrays, in such a way that damage gives an error and never a different number."""
 
+import io
+import json
+import math
 import uuid
 import zlib
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +18,8 @@ from dcvx._common.errors import DamagedStoreError, StoreError
 from dcvx._common.events import count_bytes
 from dcvx._common.interrupts import interrupt_deferred
 from dcvx._dataflow.runners import this_worker
-from dcvx._store.files import network_errors, zarr_store
+from dcvx._kernels.lanes import aligned_empty
+from dcvx._store.files import current_files, is_remote, network_errors, zarr_store
 
 PACKED = "packed"  # This is the folder of the packed arrays that are not checkpoints.
 COMPRESSOR: dict[str, Any] = {"name": "zstd", "configuration": {"level": 1, "checksum": True}}
@@ -25,8 +31,9 @@ _MISSING = {"f": np.nan, "i": np.iinfo(np.int64).min}
 
 
 def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows: int | None = None) -> None:
-    """Write an array of numbers or text, in chunks of so many `rows`."""
-    data = np.asarray(data)
+    """Write an array of numbers or text, in chunks of so many `rows`. A Dask array is computed a chunk at a time."""
+    is_lazy = hasattr(data, "dask")
+    data, rows = (data, max(data.chunks[0])) if is_lazy else (np.asarray(data), rows)
     is_text = data.dtype.kind in "OUT"
     number = np.float64 if data.dtype.kind == "f" else np.int64
     data = data.astype(object if is_text else number, copy=False)
@@ -44,7 +51,9 @@ def write_array(url: str, path: str, data: Any, dimensions: Sequence[str], rows:
             dimension_names=dimensions,
             overwrite=True,
         )
-        if data.size:
+        if is_lazy:
+            data.store(array, lock=False, scheduler="synchronous")
+        elif data.size:
             array[...] = data
     count_bytes(written=data.nbytes)
 
@@ -81,29 +90,50 @@ def write_packed(url: str, path: str, arrays: Mapping[str, Any]) -> int:
             zarr_store(url),
             name=path,
             data=data,
-            chunks=(min(len(data), _PACKED_CHUNK_BYTES) or 1,),
+            chunks=(math.ceil(len(data) / (1 + len(data) // _PACKED_CHUNK_BYTES)) or 1,),
             compressors=None,
             dimension_names=["byte"],
             attributes={"contents": contents},
+            config={"write_empty_chunks": True},  # That spares zarr a pass to see whether all bytes are zero.
         )
     count_bytes(written=data.nbytes)
     return zlib.crc32(data.data)
 
 
 def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
-    arrays = {}
+    """Read the arrays of `write_packed`. Its chunks are plain bytes, so they go straight to their arrays.
+
+    A fit that spills reads thousands of these, and zarr's own reader takes several times as long.
+    """
+    (files, root), arrays, found = current_files(url), {}, 0
     with reading(url, path):
-        array = zarr.open_array(zarr_store(url), path=path, mode="r")
-        data, at = np.asarray(array[:]), 0
-        if zlib.crc32(data.data) != checksum:
-            raise ValueError("a chunk is missing or corrupt")
-        for entry in str(array.attrs["contents"]).split():
+        metadata = json.loads(files.cat_file(f"{root}/{path}/zarr.json"))
+        for entry in metadata["attributes"]["contents"].split():
             key, dtype, sizes = entry.split(":")
-            shape = [int(size) for size in sizes.split(",") if size]
-            arrays[key] = np.frombuffer(data, dtype, int(np.prod(shape)), at).reshape(shape).copy()
-            at += arrays[key].nbytes
-    count_bytes(read=data.nbytes)
+            shape = tuple(int(size) for size in sizes.split(",") if size)
+            arrays[key] = aligned_empty(shape, np.dtype(dtype).type)  # The kernels need a search tree to be aligned.
+        (chunk_bytes,) = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        unread = deque(array.reshape(-1).view(np.uint8) for array in arrays.values() if array.size)
+        for chunk in range(math.ceil(metadata["shape"][0] / chunk_bytes)):
+            with _open_chunk(url, f"{path}/c/{chunk}", chunk_bytes) as file:
+                while unread and (count := file.readinto(unread[0].data)):
+                    found = zlib.crc32(unread[0][:count].data, found)
+                    unread[0] = unread[0][count:]
+                    if not len(unread[0]):
+                        unread.popleft()
+        if unread or found != checksum:
+            raise ValueError("a chunk is missing or corrupt")
+    count_bytes(read=metadata["shape"][0])
     return arrays
+
+
+def _open_chunk(url: str, path: str, size: int) -> io.BufferedIOBase:
+    """zarr leaves out a chunk that is all zero, so a missing one reads as zeros, and the checksum tells which it is."""
+    files, root = current_files(url)
+    try:
+        return io.BytesIO(files.cat_file(f"{root}/{path}")) if is_remote(url) else Path(root, path).open("rb")
+    except (FileNotFoundError, KeyError):  # An archive raises the second.
+        return io.BytesIO(bytes(size))
 
 
 def pack(url: str, arrays: Mapping[str, Any], folder: str = PACKED) -> dict[str, Any]:

@@ -4,11 +4,16 @@ import errno
 import glob
 import os
 import re
-from collections.abc import Iterator
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
+import dask
 import fsspec
 
 from dcvx._common.errors import StoreError
@@ -20,7 +25,33 @@ Location = str | os.PathLike[str]
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
 
 
+class TemporaryFolder(str):
+    """The path of a new folder, which is removed once nothing in this process refers to the path any more."""
+
+    @classmethod
+    def create(cls) -> "TemporaryFolder":
+        Path(temporary_parent()).mkdir(parents=True, exist_ok=True)
+        folder = cls(os.path.realpath(tempfile.mkdtemp(prefix="dcvx-", dir=temporary_parent())))
+        folder.remove = weakref.finalize(folder, shutil.rmtree, str(folder), ignore_errors=True)
+        return folder
+
+    remove: Callable[[], object]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the plain path, and never removes the folder."""
+        return str, (str(self),)
+
+    def __deepcopy__(self, _: object) -> "TemporaryFolder":
+        return self
+
+
+def temporary_parent() -> str:
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
 def url_of(location: Location) -> str:
+    if isinstance(location, TemporaryFolder):
+        return location
     text = os.fspath(location)
     if not text:
         raise StoreError("The path of the store is empty.")

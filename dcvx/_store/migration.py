@@ -15,7 +15,7 @@ import numpy as np
 from dcvx._problem.theta import ListedTheta
 from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.contents import Contents
-from dcvx._store.schema.theta import ENTRIES, LISTS, encode_tiles
+from dcvx._store.schema.parts import ENTRIES, LISTS, encode_tiles
 
 _MODULES = (
     *("_columns", "_frame", "_kept_lists", "_losses", "_options", "_points", "_problem", "_slopes", "_standardize"),

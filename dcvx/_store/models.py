@@ -7,7 +7,7 @@ import scipy.sparse
 
 from dcvx._common.errors import DamagedStoreError, InputError, StoreError
 from dcvx._model.identity import CERTIFIED
-from dcvx._model.model import Model, user_multipliers
+from dcvx._model.model import Model, multipliers_size, user_multipliers
 from dcvx._store.arrays import read_array
 from dcvx._store.files import Location
 from dcvx._store.packed import PackedStore
@@ -85,5 +85,7 @@ def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
     n_blocks = -(-report.n_points // report.block_size)
     if not all(isinstance(block, int | np.integer) and 0 <= block < n_blocks for block in (i, j)):
         raise InputError(f"There is no block pair ({i}, {j}): the blocks are numbered 0 to {n_blocks - 1}.")
-    theta, first_row = store.open_theta(result["theta"]), read_array(store.url, f"{FOLDER}/first_row")
-    return user_multipliers(theta, first_row, report, read_scaling(store.facts).units.theta, (i, j))
+    if store.is_routed:
+        return store.read_model().multipliers((i, j))
+    first_row, scale = read_array(store.url, f"{FOLDER}/first_row"), read_scaling(store.facts).units.theta
+    return user_multipliers(store.result_theta(), first_row.take, multipliers_size(report, first_row), scale, (i, j))

@@ -18,7 +18,7 @@ from dcvx import ConvexRegressor
 from dcvx import _cluster as cluster
 from dcvx._dataflow.runners import current_runner
 from dcvx._solvers.papg.column import Column
-from dcvx._store.generations import ColumnGeneration, DenseGeneration
+from dcvx._store.generations import DenseGeneration, DenseTile, StoredGeneration, StoredPart
 from tests.problem.reference import Model
 from tests.problem.test_against_cvxpy import problem
 from tests.processes import commit_every, wait_until
@@ -60,7 +60,7 @@ def test_a_fit_runs_on_the_workers_under_names_that_mean_something(client, metho
 
 @pytest.mark.usefixtures("client")
 def test_the_driver_never_touches_a_chunk_of_the_dense_theta(tmp_path, monkeypatch):
-    monkeypatch.setattr(DenseGeneration, "read", pytest.fail)
+    monkeypatch.setattr(DenseTile, "read", pytest.fail)
     monkeypatch.setattr(DenseGeneration, "write", pytest.fail)
     model = ConvexRegressor(**OPTIONS, method="dual-ascent", tol=0.3, store=tmp_path)
     assert model.fit(X, Y).report_.status == "optimal"
@@ -68,8 +68,8 @@ def test_the_driver_never_touches_a_chunk_of_the_dense_theta(tmp_path, monkeypat
 
 def test_columns_stay_on_the_workers_and_a_commit_cuts_their_chain(client, tmp_path, monkeypatch):
     monkeypatch.setattr(Column, "__setstate__", pytest.fail, raising=False)  # none is unpickled here
-    monkeypatch.setattr(ColumnGeneration, "read_column", pytest.fail)
-    monkeypatch.setattr(ColumnGeneration, "write", pytest.fail)
+    monkeypatch.setattr(StoredPart, "read", pytest.fail)
+    monkeypatch.setattr(StoredGeneration, "write", pytest.fail)
     commit_every(6, monkeypatch)
     known = {}
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from dcvx._dataflow.graph import Graph, Runner
-from dcvx._problem.theta import ListedTheta, MemoryGeneration
+from dcvx._problem.theta import ListedTheta, TiledTheta
 from dcvx._problem.variables import Fit
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper import dual_step
 from dcvx._solvers.paper.dense_papg import BlockSolution
 from tests.problems import random_fit, random_lists, random_problem
-from tests.reference import constraint_matrix
+from tests.reference import constraint_matrix, dense_theta
 
 
 def flat(pair):
@@ -45,10 +45,10 @@ def test_dual_step_equals_the_explicit_matrix(slots):
     problem = random_problem(rng, size, 3, block_size=5)
     fit, C = random_fit(rng, problem), constraint_matrix(problem.x)
     (now, now_matrix), (before, before_matrix) = random_lists(rng, size), random_lists(rng, size)
-    thetas = [MemoryGeneration(5, dict(ListedTheta(lists, 5).tiles())) for lists in (now, before)]
+    thetas = [TiledTheta.of(5, ListedTheta(lists, 5).tiles()) for lists in (now, before)]
     parts = [Fit(fit.values[rows], fit.slopes[rows]) for rows in map(problem.block_rows, range(5))]
     blocks = [BlockSolution(State(part, now, 1.0), None, 0.0) for part in parts]
-    graph, step = Graph(), dual_step.Step(*thetas, MemoryGeneration(5, {}), (1.0, 1.0), momentum, lipschitz, False)
+    graph, step = Graph(), dual_step.Step(*thetas, TiledTheta(5), (1.0, 1.0), momentum, lipschitz, False)
     tasks = dual_step.add_dual_step(graph, problem, problem, blocks, step, slots)
     outcome = dual_step.joined(Runner(2).run(graph, tasks))
 
@@ -59,7 +59,7 @@ def test_dual_step_equals_the_explicit_matrix(slots):
     current = now_matrix.ravel()[between]
     ahead = current + momentum * (current - before_matrix.ravel()[between])
     expected = np.maximum(ahead + violation / (lipschitz * metric), 0)
-    theta = step.next.with_receipts(outcome.receipts).to_sparse(np.arange(size), size).toarray().ravel()
+    theta = dense_theta(step.next.with_parts(outcome.tiles), size).ravel()
     np.testing.assert_allclose(theta[between], expected, atol=1e-13)
     assert not theta[~between].any()
     np.testing.assert_allclose(flat(outcome.gradient), C.T @ theta, atol=1e-11)

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -19,9 +20,9 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 X, Y = bowl(16, 2)
 OPTIONS = {"gamma": 0.5, "block_size": 8, "tol": 1e-2}
 WRITERS = {
-    "papg": generations.ColumnGeneration,
+    "papg": generations.StoredGeneration,
     "dual-ascent": generations.DenseGeneration,
-    "alcc-newton": generations.ListGeneration,
+    "alcc-newton": generations.StoredGeneration,
 }
 
 
@@ -31,12 +32,13 @@ def test_a_task_that_writes_to_another_disk_leaves_the_last_commit(method, sees_
     store, elsewhere, events = tmp_path / "shared", tmp_path / "elsewhere", []
     kind, write = WRITERS[method], WRITERS[method].write
 
-    def write_elsewhere(generation, *given):
+    def write_elsewhere(generation, *given, **where):
         if not events:
-            return write(generation, *given)
+            return write(generation, *given, **where)
         if sees_a_copy:
             shutil.copytree(store, elsewhere, dirs_exist_ok=True)
-        return write(kind(str(elsewhere), generation.name, generation.block_size, generation.receipts), *given)
+        part = write(replace(generation, url=str(elsewhere)), *given, **where)
+        return replace(part, generation=generation)  # To a worker with another disk, the path is the same.
 
     model = ConvexRegressor(**OPTIONS, method=method, store=store, callback=events.append)
     with monkeypatch.context() as patch:

@@ -19,7 +19,7 @@ from dcvx._store.schema import certified, kinds
 from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.contents import Contents, Field, Fields
 from dcvx._store.schema.identity import GAMMA_CHOICE, NOTES, OPTIONS, differences, encode_identity
-from dcvx._store.schema.theta import LISTS
+from dcvx._store.schema.parts import LISTS
 from tests.problems import ANY_FIT
 from tests.reference import bowl
 

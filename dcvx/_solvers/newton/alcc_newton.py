@@ -26,8 +26,7 @@ from dcvx._kernels.lanes import BATCH
 from dcvx._kernels.tree import BRANCH, Tree
 from dcvx._problem.datafits import LossState
 from dcvx._problem.problem import Problem
-from dcvx._problem.stored_lists import Receipt, StoredLists
-from dcvx._problem.theta import ListedTheta, Theta
+from dcvx._problem.theta import ListedTheta, ShardedLists, Theta, WrittenRun
 from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
 from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet
@@ -72,7 +71,7 @@ class _SweptPlanes(NamedTuple):
 class NewtonSnapshot(NamedTuple):
     gamma: float
     fit: Fit
-    lists: WorkingSet | StoredLists
+    lists: WorkingSet | ShardedLists
     sigma: float
     loss_state: LossState
 
@@ -153,7 +152,7 @@ class AlccNewton(Solver):
     def _round_in_one_task(self) -> Iterate:
         flow, lists, graph = self._flow, self._lists, Graph()
         problem = flow.problem
-        if isinstance(lists, StoredLists):
+        if isinstance(lists, ShardedLists):
             lists = lists.read_planes(slice(0, problem.size))
         start, exact = State(self._fit, lists, self._sigma, loss_state=self._loss_state), self._tuning.stop == "paper"
         state = graph.add("newton-steps", descend, flow.shared, start, flow.runner.threads_per_host)
@@ -177,20 +176,20 @@ class AlccNewton(Solver):
             graph.add("sweep-block-pairs", _sweep_kept, flow.shared, indexed, lists.part(rows), rows, exact, into)
             for rows in flow.strips()
         ]
-        swept, receipts = zip(*flow.runner.run(graph, sweeps), strict=True)
-        self._lists = into.with_receipts(receipts)
+        swept, runs = zip(*flow.runner.run(graph, sweeps), strict=True)
+        self._lists = into.with_runs(runs)
         return self._adopt(fit.values, swept, self._lists, gradient)
 
-    def _descend_in_shards(self) -> tuple[Fit, StoredLists, Gradient]:
+    def _descend_in_shards(self) -> tuple[Fit, ShardedLists, Gradient]:
         flow = self._flow
         if isinstance(self._lists, WorkingSet):
             first = self._storage.new_lists()
-            self._lists = first.with_receipts(first.write_strips(self._lists, flow.strips()))
+            self._lists = first.with_runs(first.write_strips(self._lists, flow.strips()))
         terms = ShardedTerms(flow, self._fit.slopes, self._lists, self._sigma)
         descent = minimise(flow.problem, terms, self._fit.values, self._loss_state, self._sigma)
         into, self._sigma, self._loss_state = self._storage.new_lists(), descent.sigma, descent.loss_state
         shards, grad_y = terms.update(descent.accepted, into)
-        lists = into.with_receipts([receipt for shard in shards for receipt in shard.receipts])
+        lists = into.with_runs([run for shard in shards for run in shard.runs])
         fit = Fit(descent.values, np.concatenate([shard.slopes for shard in shards]))
         return fit, lists, Gradient(grad_y, np.concatenate([shard.grad_xi for shard in shards]))
 
@@ -230,8 +229,8 @@ def _index(problem: Problem, fit: Fit, sigma: float) -> _IndexedFit:
 
 
 def _sweep_kept(
-    problem: Problem, indexed: _IndexedFit, lists: StoredLists, planes: slice, exact: bool, into: StoredLists
-) -> tuple[_SweptPlanes, Receipt]:
+    problem: Problem, indexed: _IndexedFit, lists: ShardedLists, planes: slice, exact: bool, into: ShardedLists
+) -> tuple[_SweptPlanes, WrittenRun]:
     swept, squares = _sweep(problem, State(indexed.fit, lists.read_planes(planes), indexed.sigma), indexed.tree, exact)
     return _SweptPlanes(swept._replace(lists=swept.lists.part(slice(0, 0))), squares), into.write(swept.lists)
 

@@ -13,7 +13,7 @@ from dcvx._dataflow.graph import Graph
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import Curvature, PlaneGroup
-from dcvx._problem.stored_lists import Receipt, StoredLists
+from dcvx._problem.theta import ShardedLists, WrittenRun
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import Terms, plane_group, updated
 
@@ -37,11 +37,11 @@ class Updated(NamedTuple):
 
     slopes: Floats
     grad_xi: Floats
-    receipts: list[Receipt]
+    runs: list[WrittenRun]
 
 
 class ShardedTerms(Terms):
-    def __init__(self, flow: Flow, slopes: Floats, lists: StoredLists, sigma: float) -> None:
+    def __init__(self, flow: Flow, slopes: Floats, lists: ShardedLists, sigma: float) -> None:
         self._flow, self._curvatures = flow, list[Any]()
         graph, self._runs = Graph(), lists.balanced_runs(flow.runner.slots)
         tasks = [
@@ -78,7 +78,7 @@ class ShardedTerms(Terms):
         tasks = [graph.add("newton-product", _multiply, curvature, vector) for curvature in self._curvatures]
         return np.array(self._flow.runner.run(graph, _added(graph, tasks)))
 
-    def update(self, accepted: bool, into: StoredLists) -> tuple[list[Updated], Floats]:
+    def update(self, accepted: bool, into: ShardedLists) -> tuple[list[Updated], Floats]:
         """Update λ, and write the lists in parts. Also return the new multipliers' gradient in y."""
         strips = self._flow.strips()
         held, grad_y = self._hold_and_add("update-multipliers", _update, self._values, accepted, into, tuple(strips))
@@ -111,7 +111,7 @@ def _item(pair: tuple[Any, Any], at: int) -> Any:
     return pair[at]
 
 
-def _read(kept: StoredLists, planes: slice, sigma: float) -> _Shard:
+def _read(kept: ShardedLists, planes: slice, sigma: float) -> _Shard:
     return _Shard(kept.read_planes(planes), sigma)
 
 
@@ -159,7 +159,7 @@ def _update(
     position: _Position,
     values: Floats,
     accepted: bool,
-    into: StoredLists,
+    into: ShardedLists,
     strips: Sequence[slice],
 ) -> tuple[Updated, Floats]:
     group = _group(problem, shard, position)

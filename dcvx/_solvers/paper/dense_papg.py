@@ -23,7 +23,7 @@ from dcvx._dataflow.graph import Graph
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
-from dcvx._problem.theta import Generation, ListedTheta, Pair
+from dcvx._problem.theta import ListedTheta, Pair, TiledTheta, WrittenTile
 from dcvx._problem.variables import Fit, Gradient
 from dcvx._solvers.measures import duality_gap, squared_infeasibility
 from dcvx._solvers.newton.descent import State, cold_start, descend
@@ -74,7 +74,7 @@ def solve_block(
     return BlockSolution(state, own.gradient(state.lists), squared_infeasibility(own, state.fit))
 
 
-def write_multipliers(block: int, solution: BlockSolution, generation: Generation) -> dict[Pair, Any]:
+def write_multipliers(block: int, solution: BlockSolution, generation: TiledTheta) -> dict[Pair, WrittenTile]:
     """Put the block's own multipliers on the diagonal of θ, which makes it a whole dual point."""
     tile = ListedTheta(solution.state.lists, generation.block_size).read((0, 0))
     return {(block, block): generation.write((block, block), tile)} if len(tile.value) else {}
@@ -116,7 +116,7 @@ class DenseSnapshot(NamedTuple):
 
 class _Attempt(NamedTuple):
     blocks: list[BlockSolution]
-    theta: Generation
+    theta: TiledTheta
     outcome: dual_step.Outcome
 
 
@@ -135,7 +135,7 @@ class DensePapg(Solver):
         else:
             self._rule = AdaptiveRule(problem, start.lipschitz if start else None)
         if start is None:
-            origin = DenseDualPoint(storage.new_generation(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
+            origin = DenseDualPoint(storage.new_tiles(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
             self._current = self._previous = origin
             self._blocks = [cold_start(problem.block(k)) for k in range(problem.n_blocks)]
             # `_t` is the last iteration's, and t₁ = 1 follows from zero.
@@ -175,7 +175,7 @@ class DensePapg(Solver):
 
         attempt = self._attempt(ahead, momentum, deadline, solved=None)
         while not rule.accepts(attempt.outcome, ahead):
-            attempt.theta.discard()
+            attempt.theta.generation.discard()
             attempt = self._attempt(ahead, momentum, deadline, solved=attempt.blocks)
 
         blocks, theta, outcome = attempt
@@ -194,7 +194,7 @@ class DensePapg(Solver):
             violation=math.sqrt(between_blocks + sum(state.residual / state.sigma for state in self._blocks)),
             duality_gap=duality_gap(self._current.gradient, fit) + rule.shift * float(self._current.floor.sum()),
             infeasibility=math.sqrt(between_blocks + sum(block.squared_infeasibility for block in blocks)),
-            working_set=theta.count(),
+            working_set=len(theta),
         )
 
     def snapshot(self) -> DenseSnapshot:
@@ -206,7 +206,7 @@ class DensePapg(Solver):
     ) -> _Attempt:
         """Try a step, writing θ to a new generation. After a rejected step, the blocks are already `solved`."""
         problem, shared, runner = self._flow.problem, self._flow.shared, self._flow.runner
-        generation, graph, outside = self._storage.new_generation(), Graph(), ahead.gradient
+        generation, graph, outside = self._storage.new_tiles(), Graph(), ahead.gradient
         limits = self._rule.block_accuracy * self._gain / problem.n_blocks, self._tuning, deadline
         blocks: list[Any] = solved or [
             graph.add("alcc-block", solve_block, shared, k, outside.part(problem.block_rows(k)), state, *limits)
@@ -227,10 +227,10 @@ class DensePapg(Solver):
             for k, block in enumerate(blocks)
         ]
 
-        outcomes, own_receipts, new = runner.run_groups(graph, sums, diagonal, [] if solved else blocks)
+        outcomes, own_tiles, new = runner.run_groups(graph, sums, diagonal, [] if solved else blocks)
         outcome = dual_step.joined(outcomes)
-        receipts = outcome.receipts | {pair: receipt for own in own_receipts for pair, receipt in own.items()}
-        return _Attempt(solved or new, generation.with_receipts(receipts), outcome)
+        tiles = outcome.tiles | {pair: written for own in own_tiles for pair, written in own.items()}
+        return _Attempt(solved or new, generation.with_parts(tiles), outcome)
 
 
 class DualAscent(DensePapg):

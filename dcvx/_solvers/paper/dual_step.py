@@ -21,7 +21,7 @@ from dcvx._dataflow.graph import Graph, split_evenly
 from dcvx._kernels.jit import Floats
 from dcvx._kernels.pairs import Side, step_tile
 from dcvx._problem.problem import Problem
-from dcvx._problem.theta import Generation, Pair, Tile
+from dcvx._problem.theta import Pair, Tile, TiledTheta, WrittenTile
 from dcvx._problem.variables import Fit, Gradient, squared_norms
 from dcvx._solvers.paper.spectrum import squared_norm_of_c
 
@@ -33,9 +33,9 @@ _SQUARED_ROUNDING = 1e-26  # Cᵀθ is a sum of many terms, which keeps about th
 class Step(NamedTuple):
     """All that the tasks of one step need, apart from the blocks' solutions."""
 
-    current: Generation
-    previous: Generation
-    next: Generation
+    current: TiledTheta
+    previous: TiledTheta
+    next: TiledTheta
     scales: tuple[float, float]  # `current` and `previous` are to be multiplied by these.
     momentum: float
     lipschitz: float
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 
     gradient: Gradient
     sums: Floats  # They are the four fields of `StepSums`.
-    receipts: dict[Pair, Any]
+    tiles: dict[Pair, WrittenTile]
 
 
 class _Share(NamedTuple):
@@ -122,7 +122,7 @@ def _step_pair(
     )
     tile = Tile.of(violations, problem.block_size)
     if len(tile.value):
-        outcome.receipts[pair] = step.next.write(pair, tile)
+        outcome.tiles[pair] = step.next.write(pair, tile)
 
 
 def _reduce(as_points: list[_Share], as_planes: list[_Share]) -> Outcome:
@@ -134,14 +134,14 @@ def _reduce(as_points: list[_Share], as_planes: list[_Share]) -> Outcome:
 
 
 def _with_totals(gradient: Gradient, outcomes: Sequence[Outcome]) -> Outcome:
-    receipts = {pair: receipt for outcome in outcomes for pair, receipt in outcome.receipts.items()}
-    return Outcome(gradient, np.sum([outcome.sums for outcome in outcomes], axis=0), receipts)
+    tiles = {pair: written for outcome in outcomes for pair, written in outcome.tiles.items()}
+    return Outcome(gradient, np.sum([outcome.sums for outcome in outcomes], axis=0), tiles)
 
 
 class DenseDualPoint(NamedTuple):
     """A value of the multipliers between blocks, with the gradient in y and ξ that they give the Lagrangian."""
 
-    theta: Generation
+    theta: TiledTheta
     scale: float  # The multipliers are this multiple of `theta`, whose norm is known only once it is written.
     grad_y: Floats
     grad_xi: Floats
@@ -183,7 +183,7 @@ class AdaptiveRule:
         self.lipschitz = max(2 * self.lipschitz, needed)
         return False
 
-    def next_point(self, theta: Generation, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
+    def next_point(self, theta: TiledTheta, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
         self.lipschitz = max(1.0, _SHRINK * self.lipschitz)
         return DenseDualPoint(theta, 1.0, *outcome.gradient, ahead.floor)
 
@@ -204,7 +204,7 @@ class PrintedRule:
     def accepts(self, outcome: Outcome, ahead: DenseDualPoint) -> bool:
         return True
 
-    def next_point(self, theta: Generation, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
+    def next_point(self, theta: TiledTheta, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
         """Step the multipliers of y ≥ 0 too, and scale all of them into Q₂. After clipping, that is the projection."""
         floor = np.maximum(ahead.floor - (fit.values + self.shift) / self.lipschitz, 0.0)
         norm = math.sqrt(outcome.sums[3] + floor @ floor)

@@ -1,57 +1,145 @@
-"""What the blocks tell each other: their gradients in y on the way in, and the values y on the way out."""
+"""How the blocks come to agree on the values y. Each chunk does this for its own points.
+
+A chunk's *reduction* adds up the gradients that all columns have at its points, which is the paper's C·η by block
+pairs. It keeps their sum a, and a running average of the sums. Before the next solves it turns that average into the
+values y that minimise datafit(y) + a·y, and shares them with the blocks.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dcvx._common.parts import Part
+from dcvx._dataflow.chunks import Chunk
+from dcvx._dataflow.search import Index
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._kernels.lanes import FAN
+from dcvx._kernels.tree import build_tree
+from dcvx._problem.problem import Problem
+from dcvx._problem.variables import NO_COEF, towards
+from dcvx._solvers.papg.column import Column
 
-_EVEN_SHARE = 0.35  # of a point's weight, which its blocks share equally whatever their claims
+_EVEN_SHARE = 0.35  # The blocks share this much of a point's weight equally, whatever their demands.
 
 
-class PointSums(NamedTuple):
-    """Sums over some blocks, at the points that those blocks work on."""
+class Gradients(NamedTuple):
+    """What some columns have at some of their members. A point comes once for each column that has it."""
 
     points: Ints
-    grad_y: Floats  # a: the gradient in y of their constraints, times the multipliers
-    claim: NDArray[np.float32]  # see `Column.claim`
-    blocks: NDArray[np.float32]  # how many of them work on it
+    grad_y: Floats
+    demand: NDArray[np.float32]
+    leaf_slopes: Floats = NO_COEF  # At a chunk's own points, this is the mean slope in each leaf of its search tree.
 
-    @classmethod
-    def added(cls, parts: Sequence[Self], size: int) -> Self:
-        """At all `size` points."""
-        grad_y, (claim, blocks) = np.zeros(size), np.zeros((2, size), np.float32)
-        for part in parts:
-            at = part.points.astype(np.intp)
-            grad_y[at] += part.grad_y
-            claim[at] += part.claim
-            blocks[at] += part.blocks
-        return cls(np.arange(size, dtype=np.int32), grad_y, claim, blocks)
 
-    def where_worked_on(self) -> "PointSums":
-        at = np.flatnonzero(self.blocks > 0)
-        return PointSums(self.points[at], self.grad_y[at], self.claim[at], self.blocks[at])
+class Halo(NamedTuple):
+    """A chunk's gradients at the points of other chunks, and the numbers of those chunks."""
+
+    gradients: Part[Gradients] | None
+    chunks: frozenset[int]
+
+
+class Totals(NamedTuple):
+    """The sums over all columns, at the points of one chunk."""
+
+    grad_y: Floats
+    mean_grad_y: Floats  # This is the running average over the iterations.
+    demand: NDArray[np.float32]
+    blocks: NDArray[np.float32]  # So many blocks have the point as a member.
+    leaf_slopes: Floats
+
+
+class DualTerms(NamedTuple):
+    """A chunk's terms of the numbers that the driver needs from the totals."""
+
+    minimum: float = 0.0  # This is the least value of datafit(y) + a·y.
+    lower_bound: float = 0.0  # This is the same, in a form that rounding in y cannot raise.
+    squared_lag: float = 0.0  # This is how far the average was behind the sum.
+
+
+class Reduced(NamedTuple):
+    totals: Part[Totals]
+    terms: DualTerms
 
 
 class Consensus(NamedTuple):
-    """The values y, and what the blocks need to share out the weights, at the points that some blocks work on."""
+    """The shared values y at some points, and what the blocks need to share out those points' weights."""
 
-    points: Ints  # in order
     values: Floats
-    claim: NDArray[np.float32]  # summed over all blocks, like the next
+    weight: Floats
+    demand: NDArray[np.float32]
     blocks: NDArray[np.float32]
 
-    @classmethod
-    def of(cls, values: Floats, sums: PointSums, points: Ints) -> Self:
-        """From the `values` and `sums` at all points."""
-        at = points.astype(np.intp)
-        return cls(points, values[at], sums.claim[at], sums.blocks[at])
+    def shares(self, own_demand: NDArray[np.float32]) -> Floats:
+        """Return one block's shares. Those of a point add up to one, which makes the blocks' steps safe together."""
+        even, total = 1 / self.blocks.astype(float), self.demand.astype(float)
+        by_demand = np.divide(own_demand, total, out=even.copy(), where=total > 0)
+        return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * by_demand
 
-    def values_and_shares(self, members: Ints, claim: NDArray[np.float32]) -> tuple[Floats, Floats]:
-        """For one block. The blocks' shares of a point add up to one, which makes their steps safe together."""
-        at = np.searchsorted(self.points, members.astype(self.points.dtype))
-        even, claimed = 1 / self.blocks[at].astype(float), self.claim[at].astype(float)
-        by_claim = np.divide(claim, claimed, out=even.copy(), where=claimed > 0)
-        return self.values[at], _EVEN_SHARE * even + (1 - _EVEN_SHARE) * by_claim
+
+class Shared(NamedTuple):
+    """What a chunk shares with the blocks. Only an iteration that measures the violations needs the `tree`."""
+
+    consensus: Part[Consensus]
+    tree: Index | None
+    loss: float
+
+
+def gradients_of(chunk: Chunk, columns: Sequence[Column]) -> tuple[Part[Gradients], Halo]:
+    """Divide the gradients of a chunk's columns into those at its own points, and those that have to travel."""
+    arrays = [np.concatenate([getattr(one, name) for one in columns]) for name in ("members", "grad_y", "demand")]
+    is_own = (arrays[0] >= chunk.first) & (arrays[0] < chunk.starts[chunk.number + 1])
+    slopes = np.concatenate([column.fit.slopes for column in columns])
+    leaves = np.arange(0, len(slopes), FAN)
+    leaf_slopes = np.add.reduceat(slopes, leaves) / np.diff(leaves, append=len(slopes))[:, None]
+    inside = Gradients(*(array[is_own] for array in arrays))._replace(leaf_slopes=leaf_slopes)
+    outside = Gradients(*(array[~is_own] for array in arrays))
+    others = np.flatnonzero(np.bincount(np.searchsorted(chunk.starts[1:], outside.points, side="right")))
+    return chunk.into.write(inside), Halo(
+        chunk.into.write(outside) if len(others) else None, frozenset(others.tolist())
+    )
+
+
+def reduce_chunk(
+    chunk: Chunk, inside: Part[Gradients], halos: tuple[Halo, ...], before: Part[Totals] | None, share: float
+) -> Reduced:
+    """Add up the gradients at a chunk's points, and give their sum this `share` of the average from `before`."""
+    problem, own, pieces = chunk.points.read(), inside.read(), list[Gradients]()
+    # The columns are added in their order, so the rounding does not depend on the chunks or on where they are.
+    for number, halo in enumerate(halos):
+        if number == chunk.number:
+            pieces.append(own)
+        elif halo.gradients and chunk.number in halo.chunks:
+            theirs = halo.gradients.read()
+            is_here = (theirs.points >= chunk.first) & (theirs.points < chunk.first + problem.size)
+            pieces.append(Gradients(theirs.points[is_here], theirs.grad_y[is_here], theirs.demand[is_here]))
+    rows = np.concatenate([piece.points for piece in pieces]) - chunk.first
+    grad_y = np.bincount(rows, np.concatenate([piece.grad_y for piece in pieces])).astype(float, copy=False)
+    demand, blocks = np.bincount(rows, np.concatenate([piece.demand for piece in pieces])), np.bincount(rows)
+
+    mean = before.read().mean_grad_y if before else grad_y
+    totals = Totals(
+        grad_y, towards(mean, grad_y, share), demand.astype(np.float32), blocks.astype(np.float32), own.leaf_slopes
+    )
+    terms = DualTerms(squared_lag=float((grad_y - mean) ** 2 @ (1 / problem.weight)))
+    if not problem.datafit.n_terms:  # A linear term joins all points, so the driver minimises over that.
+        values, loss_slopes = _minimiser(problem, grad_y)
+        minimum = problem.datafit.value(values) + float(grad_y @ values)
+        terms = terms._replace(minimum=minimum, lower_bound=problem.datafit.dual_value(grad_y, loss_slopes))
+    return Reduced(chunk.into.write(totals), terms)
+
+
+def share_values(chunk: Chunk, part: Part[Totals], share: float, coef: Floats, needs_index: bool) -> Shared:
+    """Find the values y for a gradient that lies this `share` of the way from the average to the latest sum."""
+    problem, totals = chunk.points.read().at(coef), part.read()
+    values, _ = _minimiser(problem, towards(totals.mean_grad_y, totals.grad_y, share))
+    consensus = chunk.into.write(Consensus(values, problem.weight, totals.demand, totals.blocks))
+    tree = build_tree(problem.x, values, totals.leaf_slopes, problem.n) if needs_index else None
+    return Shared(consensus, Index.of(chunk, tree, problem.x) if tree else None, problem.datafit.value(values))
+
+
+def _minimiser(problem: Problem, grad_y: Floats) -> tuple[Floats, Floats]:
+    """Return the values that minimise datafit(y) + grad_y·y, and the loss's slopes there."""
+    values, state = problem.datafit.minimiser(grad_y, NO_COEF, np.zeros((0, 0)))
+    return values, state.loss_slopes

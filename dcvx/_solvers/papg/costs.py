@@ -1,40 +1,120 @@
-"""The blocks that suit a cluster, and the memory that P-APG by columns needs with them."""
+"""The blocks and chunks that suit some workers, and the memory that P-APG by columns needs with them.
+
+More blocks mean more iterations. So there are only as many as keep the threads busy, and as let a task fit in memory.
+The terms of the memory are counted from the arrays, and a test compares their sum with a task's measured peak.
+"""
 
 import math
 
-from dcvx._dataflow.resources import Footprint, Resources, Size
+from dcvx._dataflow.graph import TASKS_PER_SLOT
+from dcvx._dataflow.resources import Footprint, Resources, Size, memory_shortfall
 
-_SMALLEST_BLOCK, _WORTHWHILE_BLOCK, _LARGEST_BLOCK = 128, 1000, 8192
-_BLOCKS_PER_SLOT = 4  # blocks differ in their work, and several for each thread even that out
-_BLOCKS_PER_ROOT = 0.4  # of the points: beyond that, a block costs the scheduler more time than it saves
-_MANY_BLOCKS = 128  # more mean more iterations, so further threads work inside the blocks
+_SMALLEST_BLOCK = 128
+_WORTHWHILE_BLOCK = 1000  # More threads do not lead to smaller blocks or chunks than this.
+_BLOCKS_PER_SLOT = 2  # Blocks differ in their work, and more than one for each thread evens that out.
+_BLOCKS_PER_ROOT = 0.4  # Beyond this times the root of the points, a block costs the scheduler more than it saves.
+_MANY_BLOCKS = 128  # Beyond this number, further threads work inside the blocks.
 _MOST_THREADS_PER_BLOCK = 8
-_ENTRIES_PER_POINT = 28
-_MEMBERS_PER_POINT = 4  # a point is in its own block, and in the halo of others
+_LARGEST_BLOCK = 1 << 18
+# A part in a store costs milliseconds, so up to this many small blocks share a chunk of up to this many points.
+_BLOCKS_PER_SPILLED_CHUNK, _SPILLED_CHUNK = 16, 16_384
+
+_MEMBERS_PER_POINT = 2.0  # A point is in its own block, and in the halos of others. Bowls have 1.2, and real tables 2.
+_HELD_GENERATIONS = 3  # The workers hold the columns of this iteration, of the last one, and of the best.
+_STORED_GENERATIONS = 6  # A store also has those of the last commit, and the result's multipliers by block pair.
 
 
 def block_size_for(points: int, workers: int, threads: int) -> int:
-    """For so many workers, with so many `threads` each."""
-    busy = max(
-        min(_BLOCKS_PER_SLOT * workers * threads, _MANY_BLOCKS), workers * -(-threads // _MOST_THREADS_PER_BLOCK)
-    )
+    """Return the block size that suits so many workers with so many `threads` each, if memory allows it."""
+    for_threads = min(_BLOCKS_PER_SLOT * workers * threads, _MANY_BLOCKS)
+    busy = max(for_threads, workers * math.ceil(threads / _MOST_THREADS_PER_BLOCK))
     worthwhile = min(points // _WORTHWHILE_BLOCK, round(_BLOCKS_PER_ROOT * math.sqrt(points)))
-    blocks = max(2, min(busy, worthwhile), -(-points // _LARGEST_BLOCK))
-    if blocks > workers:  # then each gets as many
-        blocks = workers * int(blocks / workers + 0.5)
-    return max(_SMALLEST_BLOCK, -(-points // blocks))
+    blocks = max(2, min(busy, worthwhile), math.ceil(points / _LARGEST_BLOCK))
+    if blocks > workers:  # Then each worker gets as many.
+        blocks = workers * math.floor(blocks / workers + 0.5)
+    return max(_SMALLEST_BLOCK, math.ceil(points / blocks))
+
+
+def smaller_block(block_size: int, points: int, resources: Resources) -> int:
+    """Return a block size that is about a tenth smaller, and with which each thread again gets as many blocks."""
+    for_each_slot = math.ceil(points / block_size / resources.slots)
+    blocks = resources.slots * (for_each_slot + max(for_each_slot // 10, 1))
+    return min(math.ceil(points / blocks), block_size - 1)
+
+
+def chunk_count(size: Size, resources: Resources, spills: bool) -> int:
+    """Return how many chunks the blocks should form. Each costs a few tasks, and each pair of them a search."""
+    if spills:
+        return max(
+            math.ceil(size.points / _spilled_chunk(size)),
+            min(resources.slots, math.ceil(size.points / size.block_size)),
+        )
+    if resources.slots == 1:
+        return 1
+    for_each_slot = size.points // (_WORTHWHILE_BLOCK * resources.slots)
+    return resources.slots * min(max(for_each_slot, 1), TASKS_PER_SLOT)
+
+
+def must_spill(size: Size, resources: Resources) -> bool:
+    """Tell whether the workers have too little memory to hold the columns from one iteration to the next."""
+    return bool(memory_shortfall(_held(size, resources), resources))
 
 
 def footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
-    """The bytes for each entry and point are counted from the arrays, and checked against measured peaks."""
-    common = size.points * (130 + 7 * size.row)  # the problem, a fit and their search tree
-    column = 16 * _ENTRIES_PER_POINT + 32 * _MEMBERS_PER_POINT + size.row
-    task = size.block_size * (_ENTRIES_PER_POINT * (110 + size.row) + _MEMBERS_PER_POINT * (200 + 2 * size.row))
-    held = 3 * column * size.points / resources.workers  # this iteration's, the last one's and the best
-    driver = size.points * (500 + 22 * size.row)
-    if resources.is_remote:  # the scheduler is often in its process, and passes on the reductions
-        driver += size.points * (300 + 5 * size.row)
-    if resources.is_remote and not on_disk:  # a commit then passes through the driver and the scheduler
-        driver += 4 * column * size.points
-    disk = 4 * (column + 16 * _ENTRIES_PER_POINT) * size.points * on_disk
-    return Footprint(common + task, common + resources.threads * task + held, driver, disk)
+    """Project the peaks. With a disk, the columns are spilled if they cannot be held."""
+    held, columns = _held(size, resources), size.points * column_bytes(size)
+    if not on_disk:  # On a cluster, a commit then passes through the driver and the scheduler, with a copy in each.
+        return held._replace(driver=held.driver + 4 * columns * resources.is_remote)
+    if memory_shortfall(held, resources):
+        task = task_bytes(size) + 2 * column_bytes(size) * (_spilled_chunk(size) - size.block_size)
+        held = Footprint(task, resources.threads * task + _whole_problem(size), held.driver, 0)
+    return held._replace(disk=_STORED_GENERATIONS * columns)
+
+
+def column_bytes(size: Size) -> float:
+    """Return the bytes of the columns for each point."""
+    entry = 4 + 8 + 1  # An entry has its point, its multiplier and its idle rounds.
+    plane = 4 + 8 + size.row  # A plane has its owner, the start of its list and its slopes.
+    member = 8 + size.row + 8 + 8 + 4  # A member has its number, features, value, gradient and demand.
+    return _entries_per_point(size) * entry + plane + _MEMBERS_PER_POINT * member
+
+
+def task_bytes(size: Size) -> float:
+    """Return the peak of a block's solve, which is larger than that of any other task."""
+    laid_out = 4 + 3 * 8 + 8  # For the kernels an entry has its point, penalty, shift and violation, and its place.
+    hessian = 0.85 * (12 + size.row)  # This share of the entries counts there, each with a row of its own.
+    in_passing = 2 * 8  # Two more numbers for each entry are alive while the multipliers are updated.
+    vectors = 14 * 8  # Newton's method and conjugate gradients have about so many for each member.
+    plane = 4 * size.row  # The slopes and their gradient are also laid out, and so is a factor of each small problem.
+    per_point = _entries_per_point(size) * (laid_out + hessian + in_passing) + _MEMBERS_PER_POINT * vectors + plane
+    return size.block_size * (2 * column_bytes(size) + per_point)
+
+
+def _spilled_chunk(size: Size) -> int:
+    return size.block_size * min(max(_SPILLED_CHUNK // size.block_size, 1), _BLOCKS_PER_SPILLED_CHUNK)
+
+
+def _entries_per_point(size: Size) -> float:
+    """A sweep adds up to n + 2 entries for a plane, and each stays for some rounds. Flat faces have 28 or more."""
+    return max(24, 3 * min(size.n + 2, 21))
+
+
+def _held(size: Size, resources: Resources) -> Footprint:
+    """Project the peaks if all parts are held. Every worker then gets the trees and the planes of all chunks."""
+    shared = size.points * (_tree_bytes(size) + 2 * size.row + 32)
+    own = _HELD_GENERATIONS * column_bytes(size) * size.points / resources.workers
+    task = task_bytes(size)
+    at_once = min(resources.threads, math.ceil(size.points / size.block_size))
+    # The driver has the rows, the problem and the model in both the user's and the solver's units, unless it routes.
+    driver = 0 if size.is_routed else size.points * (300 + 12 * size.row)
+    return Footprint(task, _whole_problem(size) + shared + own + at_once * task, driver, 0)
+
+
+def _whole_problem(size: Size) -> float:
+    """A problem that was not routed is whole on each worker, with a target and a weight for each point."""
+    return 0 if size.is_routed else size.points * (size.row + 16)
+
+
+def _tree_bytes(size: Size) -> float:
+    """A search tree has each feature and the height as a double and as a short integer, and a leaf's box."""
+    return 11 * (size.n + 1) + 2

@@ -4,4 +4,4 @@ What a released version wrote must go on opening. So never change or reuse a sto
 and raise the version if an older dcvx would misread a store without it. docs/store.md describes the layout.
 """
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

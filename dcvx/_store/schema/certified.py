@@ -8,11 +8,14 @@ from dcvx._common.events import Report
 from dcvx._kernels.linalg import pad_columns
 from dcvx._model.facts import RowScore
 from dcvx._model.model import Model
+from dcvx._model.routed import RoutedModel
 from dcvx._problem.points import Sample
 from dcvx._problem.standardize import Standardized
-from dcvx._problem.theta import AbsentTheta, MemoryGeneration, Theta
-from dcvx._problem.variables import Fit
-from dcvx._store.generations import Reference, Stored
+from dcvx._problem.theta import AbsentTheta, Theta, TiledTheta
+from dcvx._problem.variables import NO_FIT, Fit
+from dcvx._store.files import TemporaryFolder
+from dcvx._store.generations import StoredGeneration
+from dcvx._store.multipliers import StoredTheta, generation_of
 from dcvx._store.schema.contents import Contents, Field, Fields
 from dcvx._store.schema.identity import (
     OPTIONS,
@@ -23,7 +26,7 @@ from dcvx._store.schema.identity import (
     encode_origin,
 )
 from dcvx._store.schema.observations import arrays_of, facts_of, observations_from
-from dcvx._store.schema.theta import decode_tiles, encode_tiles
+from dcvx._store.schema.parts import decode_tiles, encode_tiles
 
 REPORT = Fields(
     Report,
@@ -108,15 +111,14 @@ def decode(contents: Contents) -> Model:
 
 def encode_result(model: Model) -> Contents:
     """Encode all but the observations and θ, which a store holds from early in the fit."""
-    arrays: dict[str, np.ndarray] = {
-        "planes/values": model.fit.values,
-        "planes/slopes": model.fit.slopes[:, : model.data.problem.n],
-        "planes/coef": model.coef,
-    }
+    is_routed = isinstance(model, RoutedModel)  # Then its planes and its results by row are parts.
+    arrays: dict[str, np.ndarray] = {"planes/coef": model.coef}
+    if not is_routed:
+        arrays |= {"planes/values": model.fit.values, "planes/slopes": model.fit.slopes[:, : model.data.problem.n]}
     history = {name: model.history[name] for name in HISTORY if name in model.history}
     if model.kept is not None:
         arrays["planes/kept"] = model.kept
-    if model.holds_rows:
+    if model.holds_rows and not is_routed:
         arrays["fitted"] = model.fitted
         arrays |= {"slopes": model.slopes} if model.plane_of_row is None else {"planes/of_row": model.plane_of_row}
     if sample := model.row_sample:
@@ -127,7 +129,7 @@ def encode_result(model: Model) -> Contents:
         "report": REPORT.encode(model.report),
         "options": OPTIONS.encode(model.options),
         "history": list(history),
-        "holds_rows": model.holds_rows,
+        "holds_rows": "fitted" in arrays,
         "holds_plane_of_row": "planes/of_row" in arrays,
         "holds_sample": model.row_sample is not None,
     }
@@ -147,7 +149,7 @@ def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model
         gamma_choice=decode_gamma_choice(attributes),
         options=OPTIONS.decode(result["options"]),
         data=data,
-        fit=Fit(arrays["planes/values"], pad_columns(arrays["planes/slopes"])),
+        fit=NO_FIT if data.chunks else Fit(arrays["planes/values"], pad_columns(arrays["planes/slopes"])),
         coef=arrays["planes/coef"],
         kept=arrays["planes/kept"] if result["compressed"] else None,
         smoothing=result["smoothing"],
@@ -166,12 +168,12 @@ def _decode_sample(arrays: Mapping[str, np.ndarray]) -> Sample:
 
 def _encode_theta(theta: Theta) -> Contents:
     """Encode θ for a pickle. If it is in a store it may be larger than memory, so only its place there is kept."""
-    if isinstance(theta, Stored):
-        return Contents({"store": theta.url, "name": theta.name}, {})
+    if (generation := generation_of(theta)) and not isinstance(generation.url, TemporaryFolder):
+        return Contents({"store": generation.url, "name": generation.name}, {})
     return Contents({}, {} if isinstance(theta, AbsentTheta) else encode_tiles(theta.tiles()))
 
 
 def _decode_theta(contents: Contents, block_size: int) -> Theta:
     if place := contents.attributes:
-        return Reference(place["store"], place["name"], block_size)
-    return MemoryGeneration(block_size, decode_tiles(contents.arrays)) if contents.arrays else AbsentTheta()
+        return StoredTheta(StoredGeneration(place["store"], place["name"]), block_size)
+    return TiledTheta.of(block_size, decode_tiles(contents.arrays).items()) if contents.arrays else AbsentTheta()

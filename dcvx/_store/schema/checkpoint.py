@@ -1,18 +1,19 @@
-"""The stored form of a checkpoint. Each entry has a path, and is an array, a number or a value of θ.
+"""The stored form of a checkpoint. Each entry has a path, and is an array, a number, a θ or a list of parts.
 
 The bounds and the history are the same for every method. What is under `solver/` depends on the checkpoint's kind.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcvx._certificate.bounds import Bounds
+from dcvx._common.parts import HeldPart, Part
+from dcvx._dataflow.chunks import ByChunk
 from dcvx._problem.datafits import LossState
-from dcvx._problem.stored_lists import StoredLists
-from dcvx._problem.theta import Theta
-from dcvx._problem.variables import NO_COEF, Fit
+from dcvx._problem.theta import ShardedLists, Theta
+from dcvx._problem.variables import NO_COEF, NO_FIT, Fit
 from dcvx._solvers.loop import Checkpoint, Record
 from dcvx._solvers.newton.alcc_newton import NewtonSnapshot
 from dcvx._solvers.newton.descent import State
@@ -20,14 +21,17 @@ from dcvx._solvers.paper.dense_papg import DenseSnapshot
 from dcvx._solvers.paper.dual_step import DenseDualPoint
 from dcvx._solvers.paper.whole import WholeSnapshot
 from dcvx._solvers.papg import papg
+from dcvx._solvers.papg.column import ChunkColumns, ColumnTheta
+from dcvx._solvers.papg.consensus import Totals
 from dcvx._solvers.solver import Snapshot
 from dcvx._store.schema.contents import Field, Fields
-from dcvx._store.schema.theta import LISTS
+from dcvx._store.schema.parts import LISTS
 
 Entries = Mapping[str, Any]  # A nested one is stored under a path.
 
 CHECKPOINTS = "checkpoints"  # This is their folder.
 NEWTON, COLUMNS, PAPERS_SPLIT, WHOLE = "alcc-newton", "columns", "papers-split", "whole"  # These are their kinds.
+PART_KINDS = {"columns": ChunkColumns, "totals": Totals, "fit": Fit}  # A list of parts has a path that ends so.
 
 # These fields of `Record` are the columns of the history.
 _HISTORY = (
@@ -67,31 +71,44 @@ def stored_kind(pointer: Mapping[str, Any], method: str) -> str:
     return NEWTON if method == "alcc-newton" else WHOLE
 
 
-def encode_checkpoint(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Theta]]:
-    """Return the arrays and numbers by path, and the values of θ by path."""
+class Encoded(NamedTuple):
+    """The entries of a checkpoint by their paths."""
+
+    arrays: dict[str, Any]
+    thetas: dict[str, Theta]
+    parts: dict[str, Sequence[Part[Any]]]
+
+
+def encode_checkpoint(checkpoint: Checkpoint) -> Encoded:
     bounds, snapshot = checkpoint.bounds, checkpoint.solver
     nested = {
         "gamma": checkpoint.gamma,
         "solver": {"gamma": snapshot.gamma, **_FORMS[kind_of(checkpoint)].encode(snapshot)},
-        **_fit(bounds.fit),
+        **({"fit": bounds.fit_by_chunk} if bounds.fit_by_chunk else _fit(bounds.fit)),
         "coef": bounds.coef,
         "objective": bounds.objective,
-        "theta": bounds.theta,
+        **({"columns": bounds.theta.parts} if isinstance(bounds.theta, ColumnTheta) else {"theta": bounds.theta}),
         "lower_bound": bounds.lower_bound,
         "history": np.array([[getattr(record, name) for name in _HISTORY] for record in checkpoint.history]),
     }
-    entries = dict(_by_path(nested))
-    thetas = {path: value for path, value in entries.items() if isinstance(value, Theta)}
-    return {path: value for path, value in entries.items() if path not in thetas}, thetas
+    encoded = Encoded({}, {}, {})
+    for path, value in _by_path(nested):
+        if path.rpartition("/")[2] in PART_KINDS:
+            encoded.parts[path] = value
+        else:
+            (encoded.thetas if isinstance(value, Theta) else encoded.arrays)[path] = value
+    return encoded
 
 
-def decode_checkpoint(kind: str, by_path: Mapping[str, Any]) -> Checkpoint:
-    stored = _nested(by_path)
-    proved = float(stored["objective"]), stored["theta"], float(stored["lower_bound"])
+def decode_checkpoint(kind: str, by_path: Mapping[str, Any], block_size: int) -> Checkpoint:
+    as_theta = {path: ColumnTheta(block_size, ByChunk(by_path[path])) for path in by_path if path.endswith("columns")}
+    stored = _nested({**by_path, **as_theta})
+    theta, fit = stored.get("columns") or stored["theta"], NO_FIT if "fit" in stored else _fit_from(stored)
+    proved = float(stored["objective"]), theta, float(stored["lower_bound"])
     return Checkpoint(
         gamma=float(stored["gamma"]),
         solver=_FORMS[kind].decode(float(stored["solver"]["gamma"]), stored["solver"]),
-        bounds=Bounds(_fit_from(stored), stored["coef"], *proved),
+        bounds=Bounds(fit, stored["coef"], *proved, stored.get("fit", ())),
         history=[Record(**dict(zip(_HISTORY, row, strict=True))) for row in stored["history"].tolist()],
     )
 
@@ -122,20 +139,26 @@ def _newton_from(gamma: float, stored: Entries) -> NewtonSnapshot:
 
 def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
     return {
-        "current": {"columns": snapshot.current.columns, "slope_term": snapshot.current.slope_term},
-        "best": {"columns": snapshot.best.columns, "slope_term": snapshot.best.slope_term},
+        "current": {"columns": snapshot.current.columns.parts, "slope_term": snapshot.current.slope_term},
+        "best": {"columns": snapshot.best.columns.parts, "slope_term": snapshot.best.slope_term},
         "counters": _COUNTERS.encode(snapshot.counters),
         "centre": snapshot.centre,
-        "mean_grad_y": snapshot.mean_grad_y,
+        "totals": snapshot.totals,
+        "starts": snapshot.starts,
     }
 
 
 def _by_columns_from(gamma: float, stored: Entries) -> papg.PapgSnapshot:
     current, best = (
-        papg.DualPoint(stored[key]["columns"], float(stored[key]["slope_term"])) for key in ("current", "best")
+        papg.ColumnPoint(stored[key]["columns"], float(stored[key]["slope_term"])) for key in ("current", "best")
     )
     counters = _COUNTERS.decode({name: value.item() for name, value in stored["counters"].items()})
-    return papg.PapgSnapshot(gamma, current, best, counters, stored["centre"], stored["mean_grad_y"])
+    totals, starts = stored.get("totals"), stored.get("starts")
+    if starts is None:  # Format 2 has the average as one vector, and each of its blocks becomes a chunk.
+        mean, unknown = stored["mean_grad_y"], np.zeros(0, np.float32)
+        starts = np.r_[0 : len(mean) : current.columns.block_size, len(mean)]
+        totals = [HeldPart(Totals(NO_COEF, part, unknown, unknown, NO_COEF)) for part in np.split(mean, starts[1:-1])]
+    return papg.PapgSnapshot(gamma, current, best, counters, stored["centre"], totals or (), starts)
 
 
 def _dense(snapshot: DenseSnapshot) -> Entries:
@@ -167,7 +190,7 @@ def _whole_from(gamma: float, stored: Entries) -> WholeSnapshot:
 def _state(state: State | NewtonSnapshot) -> Entries:
     return {
         **_fit(state.fit),
-        **({"lists": state.lists} if isinstance(state.lists, StoredLists) else LISTS.encode(state.lists)),
+        **({"lists": state.lists} if isinstance(state.lists, ShardedLists) else LISTS.encode(state.lists)),
         "coef": state.loss_state.coef,
         "loss_slopes": state.loss_state.loss_slopes,
         "value_multipliers": state.loss_state.value_multipliers,

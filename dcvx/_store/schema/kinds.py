@@ -64,6 +64,7 @@ KINDS = {
 
 
 def encode(model: Any) -> Contents:
+    model = model.whole() if isinstance(model, Model) else model  # A pickle has to do without the store.
     return next(kind for kind in KINDS.values() if isinstance(model, kind.model)).encode(model)
 
 

@@ -109,3 +109,27 @@ def observations_from(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
         limits=ValueLimits.of(constraints, X, scaling),
     )
     return Standardized(problem, scaling, X, first_row)
+
+
+def encode_chunk(data: Standardized) -> dict[str, Any]:
+    """A chunk of routed points has the same arrays as all the observations, and two facts of its own."""
+    return {**arrays_of(data), "constant": data.problem.datafit.constant, "block_size": data.problem.block_size}
+
+
+def decode_chunk(facts: Mapping[str, Any], /, **arrays: np.ndarray) -> Standardized:
+    own = {"constant": float(arrays["constant"]), "block_size": int(arrays["block_size"])}
+    return observations_from({**facts, **own}, arrays)
+
+
+def decode_chunk_problem(facts: Mapping[str, Any], /, **arrays: np.ndarray) -> Problem:
+    return decode_chunk(facts, **arrays).problem
+
+
+def without_points(facts: Mapping[str, Any]) -> Standardized:
+    """Return the observations of a routed fit as the driver has them, with the units and the options alone."""
+    numbers, positions = np.zeros(0), np.zeros(0, np.int64)
+    arrays = {"x": np.zeros((0, facts["frame"]["n_features"])), "rows/z": np.zeros((0, 0))}
+    arrays |= {
+        name: positions if name in ("first_row", "rows/point") else numbers for name in DIMENSIONS if name not in arrays
+    }
+    return observations_from(facts, {f"{FOLDER}/{name}": array for name, array in arrays.items()})

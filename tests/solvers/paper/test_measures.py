@@ -8,18 +8,26 @@ from dcvx import ConvexRegressor
 from dcvx._solvers import measures
 from dcvx._solvers.methods import METHODS
 from dcvx._solvers.paper.dense_papg import DensePapg
-from tests.reference import bowl
+from dcvx._solvers.papg import consensus, papg
+from tests.reference import bowl, dense_theta
 
 
 def first_iterates(monkeypatch, method, X, y, **options):
     """With each, its violations in the user's units."""
-    seen, step = [], METHODS[method].step
+    seen, step, shared = [], METHODS[method].step, {}
+
+    def watched_values(chunk, *given):
+        result = consensus.share_values(chunk, *given)
+        shared[chunk.number] = result.consensus.read().values
+        return result
 
     def watched(solver, deadline):
         iterate, problem = step(solver, deadline), solver._flow.problem
         values, slopes = iterate.fit.values, iterate.candidate.slopes
+        if iterate.planes:  # The values that P-APG's blocks share never reach its driver.
+            values = np.concatenate([shared[chunk] for chunk in sorted(shared)])
         violations = problem.x @ slopes.T + (values - (slopes * problem.x).sum(1)) - values[:, None]
-        theta = iterate.theta.to_sparse(np.arange(len(y)), len(y)).toarray()
+        theta = dense_theta(iterate.theta, len(y))
         if isinstance(solver, DensePapg):  # C has only the pairs between blocks
             block = np.arange(len(y)) // problem.block_size
             theta *= block[:, None] != block
@@ -27,6 +35,7 @@ def first_iterates(monkeypatch, method, X, y, **options):
         return iterate
 
     monkeypatch.setattr(METHODS[method], "step", watched)
+    monkeypatch.setattr(papg, "share_values", watched_values)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         history = ConvexRegressor(method=method, tol=1e-12, **options).fit(X, y).to_xarray()
     return np.c_[history.duality_gap, history.infeasibility], np.array(seen)

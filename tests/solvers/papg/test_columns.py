@@ -10,9 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor
 from dcvx._fitting import solving as commits
-from dcvx._solvers.papg import blocks, papg
-from dcvx._solvers.papg.consensus import Consensus, PointSums
-from dcvx._store import generations
+from dcvx._solvers.papg import block_solve, papg
+from dcvx._solvers.papg.consensus import Consensus
+from dcvx._store import multipliers
 from dcvx._store.store import Store
 from tests.problem.reference import Model
 from tests.problem.test_against_cvxpy import problem
@@ -91,28 +91,28 @@ def test_the_step_is_halved_whenever_the_dual_value_falls(monkeypatch):
 def test_the_shares_of_a_point_add_up_to_one():
     rng = np.random.default_rng(0)
     members = [np.arange(20), *(rng.choice(20, 8, replace=False) for _ in range(4))]
-    parts = []
-    for points in members:  # some claims are zero, and some have decayed to the least numbers there are
-        claim = rng.random(len(points)) * (points > 4) * (rng.random(len(points)) < 0.7) * 1e-44 ** (points > 15)
-        parts.append(PointSums(points, claim, np.float32(claim), np.ones(len(claim), np.float32)))
-    sums, total = PointSums.added(parts, 20), np.zeros(20)
-    for part in parts:
-        consensus = Consensus.of(np.arange(20.0), sums, np.sort(part.points))
-        values, shares = consensus.values_and_shares(part.points, part.claim)
-        np.testing.assert_array_equal(values, part.points)
+    # Some demands are zero, and some have decayed to the least numbers there are.
+    demands = [
+        np.float32(rng.random(len(points)) * (points > 4) * (rng.random(len(points)) < 0.7) * 1e-44 ** (points > 15))
+        for points in members
+    ]
+    demand, blocks = (np.float32(np.bincount(np.concatenate(members), one)) for one in (np.concatenate(demands), None))
+    total = np.zeros(20)
+    for points, own in zip(members, demands, strict=True):
+        shares = Consensus(None, None, demand[points], blocks[points]).shares(own)
         assert (shares > 0).all()
-        total[part.points] += shares
+        total[points] += shares
     np.testing.assert_allclose(total, 1, rtol=2e-7)
 
 
 def test_a_block_works_on_its_own_points_and_a_halo_that_does_not_grow_with_the_blocks(monkeypatch):
-    members, solve = {}, blocks.solve_block
+    members, step = {}, block_solve._proximal_step
 
-    def watched(problem, start, *given):
-        members[problem.n_blocks, int(start.column.own[0])] = len(start.column.members)
-        return solve(problem, start, *given)
+    def watched(problem, column, *given):
+        members[problem.n_blocks, int(column.members[0])] = len(column.members)
+        return step(problem, column, *given)
 
-    monkeypatch.setattr(blocks, "solve_block", watched)
+    monkeypatch.setattr(block_solve, "_proximal_step", watched)
     for count in (4, 25):
         with pytest.warns(ConvergenceWarning):
             ConvexRegressor(method="papg", block_size=1500 // count, max_iter=20).fit(*bowl(1500, 2))
@@ -123,14 +123,14 @@ def test_one_block_pair_is_read_without_the_other_columns(tmp_path, monkeypatch)
     model = ConvexRegressor(**OPTIONS, store=tmp_path).fit(X, Y)
     pairs = {pair: dcvx.read_multipliers(tmp_path, *pair) for pair in product(range(4), repeat=2)}
     np.testing.assert_array_equal(sum(pairs.values()).toarray(), model.multipliers_.toarray())
-    entries, read = [], generations.read_array
+    entries, read = [], multipliers.read_array
 
     def counted(url, path, *rows):
         array = read(url, path, *rows)
         entries.extend(array if path.endswith("value") else [])
         return array
 
-    monkeypatch.setattr(generations, "read_array", counted)
+    monkeypatch.setattr(multipliers, "read_array", counted)
     assert dcvx.read_multipliers(tmp_path, 0, 1).nnz == len(entries) > 0
 
 

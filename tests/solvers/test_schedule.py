@@ -2,9 +2,8 @@ from itertools import pairwise
 
 import pytest
 
-from dcvx._certificate.bounds import Schedule
+from dcvx._certificate.bounds import Schedule, SparseSchedule
 from dcvx._solvers.papg.papg import Papg
-from dcvx._solvers.papg.schedule import SparseSchedule
 
 
 def looks(schedule, gap_at, tol=1e-4):
