@@ -3,7 +3,10 @@ import hashlib
 import dask
 import pytest
 
+from dcvx._fitting import plan
+from dcvx._ingest import reduce
 from dcvx._solvers.newton.alcc_newton import AlccNewton
+from dcvx._solvers.papg import costs
 
 
 @pytest.fixture(params=["alcc-newton", "papg"])
@@ -32,3 +35,12 @@ def one_thread():
     """For many iterations on tiny blocks, where handing tasks to threads takes longer than the tasks."""
     with dask.config.set(num_workers=1):
         yield
+
+
+@pytest.fixture
+def little_memory(monkeypatch):
+    """Make P-APG treat more than 60 points as more than a process can hold, with a chunk for each block."""
+    monkeypatch.setattr(reduce, "_GATHERED_POINTS", 60)
+    monkeypatch.setattr(costs, "_BLOCKS_PER_SPILLED_CHUNK", 1)
+    for module in (costs, plan):
+        monkeypatch.setattr(module, "must_spill", lambda *_: True)

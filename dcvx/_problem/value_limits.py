@@ -40,7 +40,7 @@ class ValueLimits:
     @classmethod
     def of(cls, constraints: Sequence[Constraint], X: Floats, scaling: Scaling) -> Self:
         """Combine the constraints' limits at the problem's points X, which are in the user's units."""
-        if not constraints:
+        if not constraints or not len(X):
             return cls()
         lows, highs = zip(*(constraint.value_limits(X) for constraint in constraints), strict=True)
         with np.errstate(over="ignore"):

@@ -9,7 +9,7 @@ from tests.reference import ROOT
 
 # The methods that name a task, and which of their arguments the name is.
 NAMING = {"add": 0, "share": 0, "each": 0, "_hold": 0, "_hold_and_add": 0, "_evaluate": 2}
-NAMING |= {"index": 0, "run": 0, "_collected": 0}
+NAMING |= dict.fromkeys(("index", "run", "map", "made", "shared", "_held", "_by_worker"), 0)
 
 
 def names_in(source):
