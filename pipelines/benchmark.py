@@ -21,21 +21,22 @@ from typing import Any
 
 from benchmarks import (
     accuracy,
-    critical_path,
     ensemble,
     frontiers,
     measures,
     memory,
     models,
     papg,
+    projection,
     reading,
     rehearsal,
     trace,
 )
+from benchmarks.cases import make_case
 from benchmarks.isolation import UnfinishedError, isolated
 from benchmarks.peers import SOLVERS, cvxpy_on_a_line, dcvx_objective, piqp_cutting_planes
 from benchmarks.plot import plot_times
-from benchmarks.projection import CORES_PER_HOST, Layout, Traces
+from benchmarks.projection import Layout, Traces
 from benchmarks.tables import Rows, write_tables
 
 AGREEMENT = 2e-4  # dcvx proves 1e-4, and the peers stop slightly infeasible
@@ -71,7 +72,7 @@ class Benchmark:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.faults = arguments, list[str]()
-        self._traced = cache(self._trace)
+        self._traces = cache(self._trace)
 
     def peers(self) -> Rows:
         times: dict[str, dict[int, float]] = {
@@ -180,22 +181,14 @@ class Benchmark:
             readings = isolated(self.arguments.limit, memory.long_run, method, 1000)
             yield [f"`{method}`", *(f"{scheduler:.0f}, {worker:.0f}" for scheduler, worker in readings.values())]
 
-    def critical_path(self) -> Rows:
-        yield from critical_path.where_the_time_goes(self._traced(self.arguments.traced, self.arguments.blocks))
+    def traces(self) -> Rows:
+        return trace.table([one for name in self.arguments.traced for one in self._traces(name)])
 
     def projection(self) -> Rows:
-        name, blocks = self.arguments.traced, self.arguments.blocks
-        large = self._traced(name, blocks)
-        few = large.points * (blocks // 4) // blocks
-        by_columns = Traces(self._traced(name, blocks // 4, few), self._traced(name, blocks, few), large)
-        by_newton = self._traced(name, None, few), self._traced(name, None)
-        layouts = (Layout(1_000_000, cores // CORES_PER_HOST) for cores in (128, 1000))
-        seconds_per_task = {one: isolated(self.arguments.limit, rehearsal.seconds_per_task, one) for one in layouts}
-        yield from critical_path.on_many_cores(by_columns, by_newton, seconds_per_task)
-
-    def blocks(self) -> Rows:
-        traces = (self._traced(self.arguments.blocks_case, blocks) for blocks in self.arguments.block_counts)
-        return critical_path.growth_with_blocks(traces)
+        wide, narrow = map(self._traces, self.arguments.traced)
+        cases = {Layout(10**6, 4): wide, Layout(10**6, 31): wide, Layout(10**8, 31): narrow}
+        rehearsed = {layout: isolated(self.arguments.limit, rehearsal.seconds_per_task, layout) for layout in cases}
+        return projection.table(cases, rehearsed)
 
     def kernel(self) -> Rows:
         yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]
@@ -251,11 +244,11 @@ class Benchmark:
         for place, seconds in zip(places, best, strict=True):
             yield [place, f"{seconds:.3g}", f"{seconds / best[0]:.2f}"]
 
-    def _trace(self, name: str, blocks: int | None, rows: int | None = None) -> trace.Trace:
-        traced: trace.Trace = isolated(self.arguments.limit, trace.traced_fit, name, blocks, rows)
-        if traced.report.status != "optimal":
-            self.faults.append(f"{name} in {blocks} blocks: {traced.report.status}")
-        return traced
+    def _trace(self, name: str) -> Traces:
+        """Trace a quarter of a case in a quarter of the blocks and in all of them, and then the whole case."""
+        rows, blocks = len(make_case(name).y), self.arguments.blocks
+        sizes = (rows // 4, blocks // 4), (rows // 4, blocks), (rows, blocks)
+        return Traces._make(isolated(self.arguments.limit, trace.traced_fit, name, *size) for size in sizes)
 
     def _fit(self, name: str, *settings: Any) -> measures.Fitted:
         fitted: measures.Fitted = isolated(self.arguments.limit, measures.fit, name, *settings)
@@ -290,8 +283,7 @@ SECTIONS = (
     "endurance",
     "papg",
     "papg-parallel",
-    "blocks",
-    "critical-path",
+    "traces",
     "projection",
     "kernel",
     "predict",
@@ -313,10 +305,8 @@ def main() -> int:
     parser.add_argument("--papg-cases", nargs="+", default=papg.CASES, help="for papg")
     parser.add_argument("--tables", type=Path, help="for papg: a folder with UCI's ccpp.csv and gas_turbine.csv")
     parser.add_argument("--split", default="bowl:100000x4", help="the case for papg-parallel")
-    parser.add_argument("--blocks-case", default="bowl:40000x4", help="for blocks")
-    parser.add_argument("--block-counts", nargs="+", type=int, default=[8, 16, 32, 64, 128], help="for blocks")
-    parser.add_argument("--traced", default="bowl:200000x10", help="the case for critical-path and projection")
-    parser.add_argument("--blocks", type=int, default=64, help="of that case; projection needs 8 or more")
+    parser.add_argument("--traced", nargs=2, default=["bowl:100000x10", "bowl:200000x4"], help="for the projection")
+    parser.add_argument("--blocks", type=int, default=16, help="of those cases; it must be 8 or more")
     parser.add_argument("--real", nargs="*", default=[DIAMONDS], help="for accuracy: FILE.csv:TARGET:A,B[:concave]")
     parser.add_argument("--rows", type=int, default=1000, help="for accuracy: the number of training rows")
     parser.add_argument("--seeds", type=int, default=3, help="for accuracy: the number of draws of each case")

@@ -19,15 +19,15 @@ import distributed
 import dcvx
 from benchmarks.cases import make_case
 from benchmarks.projection import CORES_PER_HOST, Layout
-from benchmarks.trace import LITTLE_WATCHING
 
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+_LITTLE_WATCHING = {"distributed.admin.tick.interval": "1s", "distributed.worker.profile.enabled": False}
 _POINTS_PER_BLOCK = 20
-_FIRST, _LAST = 3, 18  # of the iterations that are timed
+_FIRST, _LAST = 2, 8  # The iterations between these are timed.
 
 
 def seconds_per_task(layout: Layout) -> float:
-    """In CPU seconds of this process, with Dask's usual settings, and with its idling."""
+    """Measure it in CPU seconds of this process, with Dask's usual settings, and with its idling."""
     X, y, _ = make_case(f"bowl:{_POINTS_PER_BLOCK * layout.blocks}x2")
     with (
         distributed.LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **_LOOPBACK) as cluster,
@@ -62,5 +62,5 @@ def _host(scheduler: str, workers: int) -> None:
             await asyncio.Event().wait()
 
     logging.disable(logging.WARNING)
-    with dask.config.set(LITTLE_WATCHING), ThreadPoolExecutor(1) as pool:
+    with dask.config.set(_LITTLE_WATCHING), ThreadPoolExecutor(1) as pool:
         asyncio.run(serve())

@@ -98,7 +98,8 @@ def test_the_driver_reads_no_part_while_it_iterates(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("owner", "step"), [(routing, "_route_piece"), (routing, "_write_chunk"), (Store, "lasting"), (Store, "write_model")]
+    ("owner", "step"),
+    [(routing, "_route_piece"), (routing, "_write_chunk"), (Store, "lasting"), (Store, "write_model")],
 )
 def test_a_fit_that_dies_in_any_phase_resumes_and_repeats_no_iteration(owner, step, tmp_path, monkeypatch):
     work = getattr(owner, step)
