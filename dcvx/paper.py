@@ -11,7 +11,7 @@ from dcvx._common.errors import InputError
 from dcvx._estimators.certified import CertifiedRegressor
 from dcvx._model.model import Model
 from dcvx._problem.variables import squared_norms
-from dcvx._solvers.paper.spectrum import squared_norm_of_c
+from dcvx._solvers.paper.dual_step import squared_norm_of_c
 
 __all__ = ["Theorem2", "lemma1_bound", "sigma_max", "slope_norm", "theorem2_bounds"]
 

@@ -19,8 +19,8 @@ import numpy as np
 import scipy
 
 from dcvx._kernels.jit import Floats
+from dcvx._problem.datafits import conjugate_value, row_multipliers
 from dcvx._problem.problem import Problem
-from dcvx._problem.row_loss import conjugate_value, row_multipliers
 from dcvx._problem.slopes import PlaneGroup, SlopeSet, slope_set_of
 from dcvx._problem.theta import ListedTheta, Theta
 from dcvx._problem.tolerances import LINEAR_TERM_IMBALANCE, SLOPE_IMBALANCE

@@ -15,9 +15,8 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from dcvx._common.parts import IN_MEMORY, Generation, HeldPart, Part
-from dcvx._dataflow.assignment import Place
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Graph, Runner
+from dcvx._dataflow.graph import Graph, Place, Runner
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.problem import Problem, RoutedProblem
 from dcvx._problem.variables import NO_COEF, Fit

@@ -2,22 +2,34 @@
 
 A step of a fit builds a `Graph` and hands it to a `Runner`, which has threads here or workers on a cluster. A task may
 run twice, so it never changes its arguments. A *slot* is a thread that can run a task.
+
+Tasks come in rows, such as the blocks of an iteration, and neighbours in a row share data. So an `Assignment` lays them
+end to end by their seconds, and cuts that line in proportion to the workers' threads. A task goes where its middle is.
+Left to itself, Dask would move a task and its data whenever another worker could start it a little sooner.
 """
 
 import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import dask
 import dask.threaded
+import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
 from dcvx._common.events import current_observers
-from dcvx._dataflow.assignment import Assignment, Place
 from dcvx._dataflow.resources import Resources
+from dcvx._kernels.jit import Ints
+
+Place = str | None  # A place is a worker's address, or None for any worker.
+
+# One slow iteration should not move a task, so its seconds are averaged over about five.
+_DECAY = 0.8
+# A task takes its data along, so tasks move only if that cuts the busiest worker's time to this share.
+_WORTH_MOVING = 0.97
 
 _Batch = TypeVar("_Batch")
 _Result = TypeVar("_Result")
@@ -33,6 +45,36 @@ _DIRECT_COPIES = 4
 _BATCHES_PER_THREAD = 4
 # With fewer rows than this in a batch, calling a kernel takes longer than the kernel.
 _LEAST_BATCH = 200
+
+
+class Assignment:
+    """The places of a row of tasks. If the row comes again, the tasks stay put unless their seconds are uneven."""
+
+    def __init__(self, count: int) -> None:
+        self._seconds = np.full(count, 1e-9)  # The tasks count as equal until they have been timed.
+        self._workers: Mapping[Place, int] = {}
+        self._owners: Ints = np.zeros(count, int)
+
+    def record(self, seconds: Sequence[float]) -> None:
+        """Take note of how long each task took this time."""
+        self._seconds = _DECAY * self._seconds + seconds
+
+    def places(self, workers: Mapping[Place, int]) -> list[Place]:
+        """Give each task one of these `workers`, which come with their numbers of threads."""
+        threads = np.array(list(workers.values()), float)
+        # Where all the tasks start at once, a move gains nothing.
+        seconds = self._seconds if len(self._seconds) > threads.sum() else np.ones(len(self._seconds))
+        middles = (np.cumsum(seconds) - seconds / 2) / seconds.sum()
+        owners = np.searchsorted(np.cumsum(threads)[:-1] / threads.sum(), middles)
+        if workers != self._workers or self._longest(owners) < _WORTH_MOVING * self._longest(self._owners):
+            self._workers, self._owners = workers, owners
+        addresses = list(self._workers)
+        return [addresses[owner] for owner in self._owners]
+
+    def _longest(self, owners: Ints) -> float:
+        """Return the seconds that the busiest worker would take if the tasks had these owners."""
+        threads = list(self._workers.values())
+        return float((np.bincount(owners, self._seconds, len(threads)) / threads).max())
 
 
 class Graph:

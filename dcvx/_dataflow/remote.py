@@ -13,7 +13,6 @@ from numba.core import event
 
 from dcvx._common.errors import detach_cause, listing
 from dcvx._common.events import Observers
-from dcvx._dataflow.assignment import Place
 from dcvx._dataflow.dask_internals import (
     KEEPS_COPIES,
     NETWORK_BARRIER,
@@ -23,7 +22,7 @@ from dcvx._dataflow.dask_internals import (
     within,
     workers_that_failed,
 )
-from dcvx._dataflow.graph import Graph, Runner, WorkerCheck
+from dcvx._dataflow.graph import Graph, Place, Runner, WorkerCheck
 from dcvx._dataflow.resources import WORKER_LIBRARIES, Resources
 from dcvx._dataflow.workers import TASK_TOPIC, UsableWorkers, failures_explained
 

@@ -26,10 +26,9 @@ from dcvx._model.sums.model import SumModel
 from dcvx._problem.points import Sample
 from dcvx._problem.scaling import Scaling
 from dcvx._store.files import Location
-from dcvx._store.packed import PackedStore
+from dcvx._store.models import PackedStore
 from dcvx._store.root import Root, check_usable
-from dcvx._store.schema import kinds
-from dcvx._store.schema.contents import Contents
+from dcvx._store.schema import Contents, kinds
 
 M = TypeVar("M", bound=SumModel)
 Tables = Sequence[tuple[int, Callable[[Data], Floats]]]  # Each table comes with the fold whose rows it sums over.

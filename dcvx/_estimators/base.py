@@ -27,8 +27,7 @@ from dcvx._problem.options import Columns
 from dcvx._store.files import Location
 from dcvx._store.migration import accept_old_pickles, migrated
 from dcvx._store.models import save_model
-from dcvx._store.schema import FORMAT_VERSION, kinds
-from dcvx._store.schema.contents import Contents
+from dcvx._store.schema import FORMAT_VERSION, Contents, kinds
 
 accept_old_pickles()
 

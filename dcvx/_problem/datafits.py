@@ -2,8 +2,12 @@
 
     datafit(y, β) = constant + Σ_r w_r · loss(y[point_r] + z_r·β − target_r)
 
-Here y has the function's values at the distinct points, and β has the coefficients of the linear terms z. This module
-has what the solvers ask of a datafit, and the quick case of plain least squares. `row_loss` has the general case.
+Here y has the function's values at the distinct points, and β has the coefficients of the linear terms z.
+`PointSquares` is the quick case of plain least squares. `RowLoss` takes any loss, and keeps unequal rows apart.
+
+A loss with a bounded slope needs care with targets that lie very far from the rest. It ignores how far they are, once
+they are beyond the fit. Yet they can set the solvers' unit, and they can dwarf the rest of the objective and hide it
+within a relative gap. So the Newton steps see them as clipped, and the tolerance shrinks.
 """
 
 from abc import ABC, abstractmethod
@@ -12,12 +16,22 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.losses import Effort, Loss, Squared
+from dcvx._problem.scaling import OrdinaryRange, mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
 _MOST_NEWTON_STEPS = 30
+
+_KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # A kink's penalty is the first at σ = 1, and grows by the second as a power.
+_MAX_KINK_PENALTY = 2000.0  # A higher one would magnify the residuals' rounding.
+_DOMINATED = 0.3  # If the other targets have a smaller spread, the far ones make up the standard deviation.
+_STIFF = 500.0  # Only a fine tolerance leads to a σ as large as this.
+_GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
+_LEAST_SLACK = 1e-9  # With it, rows whose slopes are all at a limit can still share out a difference.
+_LOG_STEP_RANGE = 20.0  # The logarithm of a loss's step is sought this far from that of least squares.
 
 
 class LossRows(NamedTuple):
@@ -236,3 +250,149 @@ class _SquaresTerm(NewtonTerm):
 
     def diagonal(self) -> Floats:
         return self.metric
+
+
+class RowLoss(Datafit):
+    def __init__(self, loss: Loss, rows: LossRows, target: Floats, constant: float) -> None:
+        self.loss, self.rows, self.target, self.constant, self.n_terms = loss, rows, target, constant, rows.z.shape[1]
+
+    def value(self, values: Floats) -> float:
+        return float(self.rows.weight @ self.loss.value(values[self.rows.point] - self.rows.target)) + self.constant
+
+    def at(self, coef: Floats) -> Self:
+        rows = self.rows._replace(target=self.rows.target - self.rows.z @ coef, z=self.rows.z[:, :0])
+        return type(self)(self.loss, rows, self.target, self.constant)
+
+    def part(self, points: Ints) -> Self:
+        is_inside = np.isin(self.rows.point, points)
+        rows = LossRows._make(column[is_inside] for column in self.rows)
+        rows = rows._replace(point=np.searchsorted(points, rows.point))
+        return type(self)(self.loss, rows, self.target[points], self.constant if 0 in points[:1] else 0.0)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        firsts = np.cumsum([0, *(len(one.target) for one in parts)])
+        rows = [one.rows._replace(point=one.rows.point + first) for one, first in zip(parts, firsts, strict=False)]
+        target, constant = np.concatenate([one.target for one in parts]), sum(one.constant for one in parts)
+        return cls(parts[0].loss, LossRows._make(map(np.concatenate, zip(*rows, strict=True))), target, constant)
+
+    def first_guess(self, x: Floats, has_intercept: bool) -> tuple[Floats, LossState]:
+        rows, coef = self.rows._replace(target=self.ordinary.clipped(self.rows.target)), NO_COEF
+        if self.n_terms:  # β comes from a regression in which a quadratic stands in for the convex function.
+            x, root = x[rows.point], np.sqrt(rows.weight)
+            design = np.column_stack([rows.z, x, x**2, np.ones(len(x))] if has_intercept else [rows.z, x])
+            coef = np.linalg.lstsq(root[:, None] * design, root * rows.target)[0][: self.n_terms]
+        values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
+        return values, LossState(coef, np.zeros(len(rows.target)))
+
+    def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
+        penalty = min(_KINK_PENALTY * sigma**_KINK_GROWTH, _MAX_KINK_PENALTY) / self.spread
+        # With no curvature, the gradient hardly shows a row that follows a far target, or the last digits of a fit.
+        is_delicate = self.loss.degree == 1 and (self.spread < _DOMINATED or sigma > _STIFF)
+        return _RowTerm(self, state, penalty, _GREAT_EFFORT if is_delicate else self.loss.effort)
+
+    def dual_value(self, grad_y: Floats, loss_slopes: Floats) -> float:
+        slopes = loss_slopes if len(loss_slopes) else np.zeros(len(self.rows.target))
+        return conjugate_value(self, row_multipliers(self, slopes, grad_y))
+
+    def constant_loss(self) -> float:
+        ends, ones = (self.rows.target.min(), self.rows.target.max()), np.ones(len(self.target))
+        if side := self.loss.kept_side:
+            return self.value((max(ends) if side > 0 else min(ends)) * ones)
+        return float(scipy.optimize.minimize_scalar(lambda level: self.value(level * ones), bounds=ends).fun)
+
+    def step_for(self, cost: float, quadratic_step: float, rise: Callable[[float], float]) -> float:
+        def excess(log_step: float) -> float:
+            return rise(np.exp(log_step)) - cost
+
+        ends = np.log(quadratic_step) + np.array([-_LOG_STEP_RANGE, _LOG_STEP_RANGE])
+        if not excess(ends[0]) < 0 < excess(ends[1]):
+            return 0.0
+        return float(np.exp(scipy.optimize.brentq(excess, *ends, xtol=0.01)))
+
+    def ordinary_share(self, objective: float) -> float:
+        return self._ordinary_loss / objective if objective > self._ordinary_loss else 1.0
+
+    @cached_property
+    def ordinary(self) -> OrdinaryRange:
+        return OrdinaryRange.of(self.rows.target) if self.loss.has_bounded_slope else OrdinaryRange()
+
+    @cached_property
+    def spread(self) -> float:
+        if np.isinf(self.ordinary.reach) or self.loss.degree == 2:  # The curvature of squares has no unit.
+            return 1.0
+        return mean_and_spread(self.ordinary.clipped(self.rows.target), self.rows.weight)[1]
+
+    def slope_limits(self, slopes: Floats) -> tuple[Floats, Floats]:
+        low, high = self.loss.slope_range
+        is_held = self.ordinary.excludes(self.rows.target) & ((slopes == low) | (slopes == high))
+        return np.where(is_held, slopes, low), np.where(is_held, slopes, high)
+
+    @cached_property
+    def _ordinary_loss(self) -> float:
+        """The loss of a constant with the far targets clipped, or infinity if there are none."""
+        if np.isinf(self.ordinary.reach):
+            return np.inf
+        return float(self.rows.weight @ self.loss.value(self.ordinary.middle - self.ordinary.clipped(self.rows.target)))
+
+
+def row_multipliers(datafit: Datafit, slopes: Floats, grad_y: Floats) -> Floats:
+    """Return multipliers u near w·slopes whose sum at each point is −grad_y. Tied rows share out the difference."""
+    rows, (low, high) = datafit.rows, datafit.slope_limits(slopes)
+    u = rows.weight * slopes
+    missing = (-grad_y - rows.by_point(u))[rows.point]
+    slack = np.where(missing > 0, high - slopes, slopes - low)
+    spare = rows.weight * np.where(np.isfinite(slack), slack + _LEAST_SLACK, 1.0)
+    return u + missing * spare / rows.by_point(spare)[rows.point]
+
+
+def conjugate_value(datafit: Datafit, u: Floats) -> float:
+    """Return the datafit's share of the dual bound for the rows' multipliers u: constant − Σ (u·ȳ + w·loss*(u/w))."""
+    rows = datafit.rows
+    return datafit.constant - float(u @ rows.target + rows.weight @ datafit.loss.conjugate(u / rows.weight))
+
+
+class _RowTerm(NewtonTerm):
+    def __init__(self, datafit: RowLoss, state: LossState, penalty: float, effort: Effort) -> None:
+        self._loss, self._rows, self._size = datafit.loss, datafit.rows, len(datafit.target)
+        self._before, self._penalty, self.effort = state, penalty, effort
+        self._ordinary, self._target = datafit.ordinary, datafit.rows.target
+        weight = self._rows.by_point(self._rows.weight) / datafit.spread
+        self.metric = np.r_[weight, np.full(datafit.n_terms, weight.sum())]
+
+    def unknowns(self, values: Floats) -> Floats:
+        fitted = values[self._rows.point] + self._rows.z @ self._before.coef
+        self._rows = self._rows._replace(target=self._ordinary.clipped(self._target, fitted))
+        return np.r_[values, self._before.coef]
+
+    def evaluate(self, unknowns: Floats) -> tuple[float, Floats]:
+        rows, values, self._coef = self._rows, unknowns[: self._size], unknowns[self._size :]
+        residual = rows.residual(values, self._coef)
+        value, self._slopes, self._curvature = self._loss.newton_terms(
+            residual, self._before.loss_slopes, self._penalty
+        )
+        weighted = rows.weight * self._slopes
+        return float(rows.weight @ value), np.r_[rows.by_point(weighted), weighted @ rows.z]
+
+    def diagonal(self) -> Floats:
+        rows, curvature = self._rows, self._rows.weight * self._curvature
+        weighted = curvature[:, None] * rows.z
+        self._cross, among_terms = rows.by_point(weighted), weighted.T @ rows.z
+        self._among_terms = among_terms - np.diag(among_terms.diagonal())
+        return np.r_[rows.by_point(curvature), among_terms.diagonal()]
+
+    def coupled(self, vector: Floats, shares: Floats) -> Floats:
+        if len(vector) == self._size:
+            return shares
+        values, coef = vector[: self._size], vector[self._size :]
+        in_y, in_coef = shares.sum(axis=0) + self._cross @ coef, values @ self._cross + self._among_terms @ coef
+        return np.concatenate([in_y, in_coef])[None]
+
+    def progress(self) -> float:
+        by_row = self._loss.progress(self._slopes, self._before.loss_slopes, self._penalty)
+        return float(np.sum(self._rows.weight * by_row))
+
+    def state(self, accepted: bool) -> LossState:
+        # Only slopes that serve as multipliers have to wait. The others are the best that the lower bound can use.
+        waits = not accepted and self.progress() > 0
+        return LossState(self._coef.copy(), self._before.loss_slopes if waits else self._slopes)

@@ -14,11 +14,10 @@ from dcvx._common.errors import InputError
 from dcvx._common.parts import Part
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
-from dcvx._problem.datafits import Datafit, LossRows, PointSquares
+from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
 from dcvx._problem.options import Options
 from dcvx._problem.points import Finder, Points, row_hashes
 from dcvx._problem.problem import Problem
-from dcvx._problem.row_loss import RowLoss
 from dcvx._problem.scaling import FLOAT_RANGE, Scaling, scaling_for, standardizes
 from dcvx._problem.slopes import SlopeSet, slope_set_of
 from dcvx._problem.value_limits import InfeasibleError, ValueLimits

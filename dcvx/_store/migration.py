@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from dcvx._problem.theta import ListedTheta
+from dcvx._store.schema import Contents
 from dcvx._store.schema.certified import REPORT
-from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.parts import ENTRIES, LISTS, encode_tiles
 
 _MODULES = (

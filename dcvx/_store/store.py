@@ -26,7 +26,7 @@ from dcvx._store.files import remove, remove_all_but
 from dcvx._store.generations import DenseGeneration, StoredGeneration, listed, open_parts
 from dcvx._store.multipliers import StoredTheta, by_block_pair, generation_of, sealed
 from dcvx._store.root import Root, trouble_reading
-from dcvx._store.schema import certified, observations
+from dcvx._store.schema import Contents, certified, observations
 from dcvx._store.schema.checkpoint import (
     CHECKPOINTS,
     PART_KINDS,
@@ -35,7 +35,6 @@ from dcvx._store.schema.checkpoint import (
     kind_of,
     stored_kind,
 )
-from dcvx._store.schema.contents import Contents
 from dcvx._store.schema.identity import decode_gamma_choice, decode_identity, decode_notes, encode_origin
 from dcvx._store.schema.parts import FOLDER, Listed
 

@@ -1,6 +1,6 @@
 from collections import Counter
 
-from dcvx._dataflow.assignment import Assignment
+from dcvx._dataflow.graph import Assignment
 
 TWO = {"a": 1, "b": 1}
 

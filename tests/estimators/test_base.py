@@ -22,8 +22,7 @@ from dcvx._estimators.base import Regressor
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._parameters.shape import Shape
 from dcvx._problem.options import Columns
-from dcvx._store.schema import kinds
-from dcvx._store.schema.contents import Contents
+from dcvx._store.schema import Contents, kinds
 from dcvx._store.schema.identity import encode_identity
 from tests.problems import ANY_FIT
 from tests.reference import bowl

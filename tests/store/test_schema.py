@@ -12,12 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 import dcvx
 from dcvx import ConvexRegressor, StoreError
 from dcvx._store.files import current_files
-from dcvx._store.models import load_model, save_model
-from dcvx._store.packed import PackedStore
+from dcvx._store.models import PackedStore, load_model, save_model
 from dcvx._store.root import Root
-from dcvx._store.schema import certified, kinds
+from dcvx._store.schema import Contents, Field, Fields, certified, kinds
 from dcvx._store.schema.certified import REPORT
-from dcvx._store.schema.contents import Contents, Field, Fields
 from dcvx._store.schema.identity import GAMMA_CHOICE, NOTES, OPTIONS, differences, encode_identity
 from dcvx._store.schema.parts import LISTS
 from tests.problems import ANY_FIT

@@ -26,13 +26,13 @@ from dcvx._problem.problem import Problem
 from dcvx._problem.variables import Fit, Gradient
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
-from dcvx._solvers.paper.spectrum import squared_norm_of_a1, squared_norm_of_a2
 from dcvx._solvers.paper.whole import WholeSolver
 from dcvx._solvers.solver import Tuning
 
 _FIRST_ERROR = 0.03  # The first subproblem may leave an error in y of this share of the radius of Q_y.
 _FINEST_ALPHA = 1e-14  # A step below this share of a ball's radius is lost in rounding.
 _BLOCK_ITERATIONS, _BLOCK_RESTARTS = 2, 10  # A block solve starts ALCC afresh after so many iterations, so many times.
+NORM_ACCURACY = 1e-9  # The norms of the matrices are found to this relative accuracy, and are rounded up.
 _BISECTIONS = 50  # They narrow an interval down to rounding.
 # A task holds a few dense arrays with a number for each pair, and MAPG's copies of the slopes. The first term is about
 # twice the peak that was measured in the first iterations.
@@ -98,7 +98,8 @@ class Subproblems:
         spare += np.sum(self._ridge * (feasible.slopes - self._centre.slopes) ** 2)
         b_bar = math.sqrt(spare / problem.weight.min())  # The solution is no further from the centre than this.
         self.radius = ByBlock(b_bar, b_bar / math.sqrt(problem.gamma))
-        self._norms = ByBlock(squared_norm_of_a1(problem), squared_norm_of_a2(problem))
+        # These are σ²max(A₁) and σ²max(A₂). A₁ᵀA₁ is twice the Laplacian of the complete graph.
+        self._norms = ByBlock(2.0 * problem.size, squared_norm_of_a2(problem))
 
     def lipschitz(self, mu: float) -> ByBlock:
         """Return the Lipschitz constants of P_k's gradient in y and in ξ. This is the paper's step 1."""
@@ -161,6 +162,19 @@ class Subproblems:
         box = self._problem.slope_set
         values = _into_ball(fit.values, self._centre.values, self.radius.y, -np.inf, np.inf)
         return Fit(values, _into_ball(fit.slopes, self._centre.slopes, self.radius.xi, box.low, box.high))
+
+
+def squared_norm_of_a2(problem: Problem) -> float:
+    """Return σ²max(A₂). With d_j = x_j − x̄, the matrix A₂ᵀA₂ has a block Σ_i d_i·d_iᵀ + N·d_j·d_jᵀ for plane j."""
+    offsets = problem.x - problem.x.mean(axis=0)
+    spectrum, axes = np.linalg.eigh(offsets.T @ offsets)
+    squares = problem.size * (offsets @ axes) ** 2
+    # The top eigenvalue of a diagonal plus rank one is where Σ squares/(λ − spectrum) falls to one.
+    below, above = spectrum[-1], spectrum[-1] + squares.sum(axis=1).max()
+    while above - below > NORM_ACCURACY * above:
+        middle = 0.5 * (below + above)
+        below, above = (middle, above) if (squares @ (1 / (middle - spectrum))).max() > 1 else (below, middle)
+    return float(above)
 
 
 def _into_ball(point: Floats, centre: Floats, radius: float, low: Floats | float, high: Floats | float) -> Floats:

@@ -15,6 +15,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, split_evenly
@@ -23,7 +24,7 @@ from dcvx._kernels.pairs import Side, step_tile
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Pair, Tile, TiledTheta, WrittenTile
 from dcvx._problem.variables import Fit, Gradient, squared_norms
-from dcvx._solvers.paper.spectrum import squared_norm_of_c
+from dcvx._solvers.paper.alcc import NORM_ACCURACY
 
 _PAIRS_PER_TASK = 8_000_000  # They take about 100 ms.
 _SHRINK = 0.9  # After each step L falls by this factor, so that the steps can grow again.
@@ -212,3 +213,34 @@ class PrintedRule:
         return DenseDualPoint(
             theta, scale, scale * outcome.gradient.grad_y, scale * outcome.gradient.grad_xi, scale * floor
         )
+
+
+def squared_norm_of_c(problem: Problem) -> float:
+    """Return σ²max(C) for C = [A₃ A₄; I 0], the pairs between blocks, in the penalty's units and without forming C."""
+    x = problem.units.x * (problem.x - problem.x.mean(axis=0))[:, : problem.n]
+    blocks = [problem.block_rows(block) for block in range(problem.n_blocks)]
+
+    def normal_product(vector: Floats) -> Floats:
+        eta = vector.reshape(problem.size, -1)
+        result = _all_pairs(x, eta)
+        for rows in blocks:
+            result[rows] -= _all_pairs(x[rows], eta[rows])
+        result[:, 0] += eta[:, 0]
+        return result.ravel()
+
+    if len(blocks) == 1:
+        return 1.0
+    size = problem.size * (problem.n + 1)
+    operator = scipy.sparse.linalg.LinearOperator((size, size), normal_product, dtype=float)
+    start = np.random.default_rng(0).normal(size=size)
+    (largest,) = scipy.sparse.linalg.eigsh(operator, 1, v0=start, tol=NORM_ACCURACY, return_eigenvectors=False)
+    return float(largest * (1 + NORM_ACCURACY))
+
+
+def _all_pairs(x: Floats, eta: Floats) -> Floats:
+    """Return AᵀAη over all pairs of these points. A row of η is y_j and then ξ_j."""
+    y, slopes, lifted = eta[:, 0], eta[:, 1:], np.column_stack([np.ones(len(x)), x])
+    planes = np.column_stack([y - np.einsum("ij,ij->i", slopes, x), slopes])
+    moments = planes @ (lifted.T @ lifted) - y @ lifted  # Row j is Σ_i v_ij·(1, x_i), where v is the violation.
+    as_point = lifted @ planes.sum(axis=0) - len(x) * y  # Entry i is Σ_j v_ij.
+    return np.column_stack([moments[:, 0] - as_point, moments[:, 1:] - moments[:, :1] * x])

@@ -22,10 +22,9 @@ import numpy as np
 from dcvx._certificate.bounds import Bounds, ChunkedPlanes, Iterate, Schedule, SparseSchedule
 from dcvx._certificate.lower_bound import LowerBound, amended_bound
 from dcvx._common.parts import Part
-from dcvx._dataflow.assignment import Assignment
 from dcvx._dataflow.chunks import ByChunk, Chunk, Chunks, Step, chunk_starts
 from dcvx._dataflow.flow import Flow
-from dcvx._dataflow.graph import Runner
+from dcvx._dataflow.graph import Assignment, Runner
 from dcvx._dataflow.resources import Footprint, Resources, Size
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._problem.options import Options

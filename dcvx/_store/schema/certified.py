@@ -16,7 +16,7 @@ from dcvx._problem.variables import NO_FIT, Fit
 from dcvx._store.files import TemporaryFolder
 from dcvx._store.generations import StoredGeneration
 from dcvx._store.multipliers import StoredTheta, generation_of
-from dcvx._store.schema.contents import Contents, Field, Fields
+from dcvx._store.schema import Contents, Field, Fields
 from dcvx._store.schema.identity import (
     OPTIONS,
     decode_gamma_choice,

@@ -24,7 +24,7 @@ from dcvx._solvers.papg import papg
 from dcvx._solvers.papg.column import ChunkColumns, ColumnTheta
 from dcvx._solvers.papg.consensus import Totals
 from dcvx._solvers.solver import Snapshot
-from dcvx._store.schema.contents import Field, Fields
+from dcvx._store.schema import Field, Fields
 from dcvx._store.schema.parts import LISTS
 
 Entries = Mapping[str, Any]  # A nested one is stored under a path.

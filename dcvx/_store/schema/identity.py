@@ -7,7 +7,7 @@ from typing import Any
 from dcvx._model.identity import CERTIFIED, GammaChoice, Identity, InputNotes
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Columns, Options
-from dcvx._store.schema.contents import Field, Fields
+from dcvx._store.schema import Field, Fields
 
 # A new option is a line such as `Field("name", default=None)`.
 OPTIONS = Fields(

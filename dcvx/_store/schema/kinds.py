@@ -14,8 +14,7 @@ from dcvx._model.model import Model
 from dcvx._model.sums.ensemble import Ensemble
 from dcvx._model.sums.model import MaxAffine
 from dcvx._problem.points import Sample
-from dcvx._store.schema import certified
-from dcvx._store.schema.contents import Contents
+from dcvx._store.schema import Contents, certified
 from dcvx._store.schema.identity import encode_identity, kind_in
 from dcvx._store.schema.sums import decode_ensemble, decode_max_affine, encode_ensemble, encode_max_affine
 

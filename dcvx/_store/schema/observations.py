@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from dcvx._problem.constraints import CONSTRAINTS, constraints_of
-from dcvx._problem.datafits import Datafit, LossRows, PointSquares
+from dcvx._problem.datafits import Datafit, LossRows, PointSquares, RowLoss
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.problem import Problem
-from dcvx._problem.row_loss import RowLoss
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import slope_set_of
 from dcvx._problem.standardize import Standardized

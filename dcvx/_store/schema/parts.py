@@ -13,7 +13,7 @@ from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.papg.column import ChunkColumns, Column
 from dcvx._solvers.papg.consensus import Totals
-from dcvx._store.schema.contents import Field, Fields
+from dcvx._store.schema import Field, Fields
 from dcvx._store.schema.observations import encode_chunk
 
 Kind = Callable[..., Any]  # It is the class of a part's value, or a function that makes the value from its arrays.

@@ -14,7 +14,7 @@ from dcvx._model.sums.convex_sum import ConvexSum, Hinges, SoftMax
 from dcvx._model.sums.ensemble import Ensemble, FarRows, Intervals, Spread
 from dcvx._model.sums.model import MaxAffine, SumModel
 from dcvx._problem.points import Sample
-from dcvx._store.schema.contents import Contents
+from dcvx._store.schema import Contents
 from dcvx._store.schema.identity import NOTES, decode_identity, decode_notes, encode_identity
 from dcvx._store.schema.observations import facts_of_scaling, read_scaling
 

@@ -12,8 +12,7 @@ import pytest
 
 from dcvx import ConvexRegressor
 from dcvx._dataflow import search
-from dcvx._dataflow.assignment import Assignment
-from dcvx._dataflow.graph import Runner
+from dcvx._dataflow.graph import Assignment, Runner
 from dcvx._dataflow.resources import Size
 from dcvx._fitting import fit, solving
 from dcvx._solvers.papg import costs, papg
