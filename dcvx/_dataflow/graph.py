@@ -11,7 +11,7 @@ Left to itself, Dask would move a task and its data whenever another worker coul
 import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -37,10 +37,6 @@ WorkerCheck = Callable[[], str | None]  # It runs on a worker, and says what is 
 
 # A task costs a cluster milliseconds, so work is cut no finer than this, even where it could be.
 TASKS_PER_SLOT = 4
-# Once this many tasks start together, further work goes to their threads, or to one task for each worker.
-MANY_TASKS = 32
-# A broadcast to more workers than this goes through some of them.
-_DIRECT_COPIES = 4
 # Batches differ in their work, and several for each thread even that out.
 _BATCHES_PER_THREAD = 4
 # With fewer rows than this in a batch, calling a kernel takes longer than the kernel.
@@ -99,18 +95,6 @@ class Graph:
         if place:
             self.places[key] = place
         return TaskRef(key)
-
-    def broadcast(self, value: Any, places: Iterable[Place]) -> dict[Place, TaskRef]:
-        """Give each place an argument that stands for `value`. Of W workers, none sends more than about 2√W copies."""
-        workers = list(dict.fromkeys(places))
-        source = self.add("share-values", unchanged, value, place=workers[0])
-        if len(workers) <= _DIRECT_COPIES:
-            return dict.fromkeys(workers, source)
-        copies: dict[Place, TaskRef] = {}
-        for run in split_evenly(len(workers), math.isqrt(len(workers))):
-            relay = self.add("pass-on-values", unchanged, source, place=workers[run[0]])
-            copies |= {workers[at]: relay for at in run}
-        return copies
 
 
 class Runner:
@@ -191,10 +175,10 @@ def split_evenly(count: int, parts: int) -> list[range]:
     return [range(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
 
-def batches_of(rows: int, threads: int, tasks: int = 1) -> list[slice]:
-    """Cut rows into equally many batches for each of the `tasks`, which have so many `threads` each."""
-    each = 1 if threads * tasks == 1 else min(_BATCHES_PER_THREAD * threads, rows // (tasks * _LEAST_BATCH))
-    return [slice(run.start, run.stop) for run in split_evenly(rows, tasks * max(each, 1))]
+def batches_of(rows: int, threads: int) -> list[slice]:
+    """Cut rows into batches for so many threads."""
+    count = 1 if threads == 1 else min(_BATCHES_PER_THREAD * threads, rows // _LEAST_BATCH)
+    return [slice(run.start, run.stop) for run in split_evenly(rows, count)]
 
 
 def in_threads(function: Callable[[_Batch], _Result], batches: Sequence[_Batch], threads: int) -> list[_Result]:

@@ -31,6 +31,9 @@ from dcvx._store.schema import FORMAT_VERSION, Contents, kinds
 
 accept_old_pickles()
 
+M = TypeVar("M", bound=FittedModel)
+C = TypeVar("C", bound=type)
+
 
 @dataclass
 class _PublicClass:
@@ -45,60 +48,8 @@ class _PublicClass:
         return pkgutil.resolve_name, (f"dcvx:{self.name}",)
 
 
-class Pickling:
-    """A pickle holds an estimator's public name, its attributes and its model's schema, so later versions can load it.
-
-    This class goes before scikit-learn's base classes.
-    """
-
-    _adopt: Any
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        name = type(self).__name__
-        if type(self) is not getattr(dcvx, name, None):  # A user's subclass is pickled under its own name.
-            return super().__reduce_ex__(protocol)
-        return _PublicClass(name), (), self.__getstate__()
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        if "_model" in state:
-            attributes, arrays = kinds.encode(state.pop("_model"))
-            state["dcvx model"] = {"format_version": FORMAT_VERSION, "attributes": attributes, "arrays": arrays}
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        parameters = inspect.signature(type(self)).parameters.values()  # An older pickle lacks the later ones.
-        state = {one.name: one.default for one in parameters if one.default is not one.empty} | state
-        if stored := state.pop("dcvx model", None):
-            if (version := stored["format_version"]) > FORMAT_VERSION:
-                raise StoreError(
-                    f"This pickle has format version {version}, and this dcvx reads up to {FORMAT_VERSION}. "
-                    "Upgrade dcvx to load it."
-                )
-            state["_model"] = kinds.decode(Contents(stored["attributes"], stored["arrays"]))
-        elif "_model" in state:
-            state["_model"] = kinds.decode(migrated(state["_model"]))
-        vars(self).update(state)
-        if "_model" in state:
-            self._adopt(state["_model"])  # An older pickle lacks the later fitted attributes too.
-
-    # Copies do not go through the schema, which has no place for results that are Dask arrays.
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        other = memo[id(self)] = object.__new__(type(self))
-        vars(other).update(deepcopy(vars(self), memo))
-        return other
-
-
-M = TypeVar("M", bound=FittedModel)
-
-
-class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
-    """An estimator writes the three abstract methods. It is listed in `ESTIMATORS`, and its model in `KINDS`."""
+class Regressor(RegressorMixin, BaseEstimator, ABC, Generic[M]):
+    """The base of every estimator, which writes the three abstract methods and is listed in `ESTIMATORS`."""
 
     # These defaults serve an estimator that does not take the parameters.
     linear_features: Any = None
@@ -295,6 +246,47 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         summary = self.summary()
         return {"text/plain": f"{self!r}\n{summary}", "text/html": summary._repr_html_()}
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle the public name, the attributes and the model's stored form, all of which later versions can load."""
+        name = type(self).__name__
+        if type(self) is not getattr(dcvx, name, None):  # A user's subclass is pickled under its own name.
+            return super().__reduce_ex__(protocol)
+        return _PublicClass(name), (), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if "_model" in state:
+            attributes, arrays = kinds.encode(state.pop("_model"))
+            state["dcvx model"] = {"format_version": FORMAT_VERSION, "attributes": attributes, "arrays": arrays}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parameters = inspect.signature(type(self)).parameters.values()  # An older pickle lacks the later ones.
+        state = {one.name: one.default for one in parameters if one.default is not one.empty} | state
+        if stored := state.pop("dcvx model", None):
+            if (version := stored["format_version"]) > FORMAT_VERSION:
+                raise StoreError(
+                    f"This pickle has format version {version}, and this dcvx reads up to {FORMAT_VERSION}. "
+                    "Upgrade dcvx to load it."
+                )
+            state["_model"] = kinds.decode(Contents(stored["attributes"], stored["arrays"]))
+        elif "_model" in state:
+            state["_model"] = kinds.decode(migrated(state["_model"]))
+        vars(self).update(state)
+        if "_model" in state:
+            self._adopt(state["_model"])  # An older pickle lacks the later fitted attributes too.
+
+    # Copies do not go through the schema, which has no place for results that are Dask arrays.
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = object.__new__(type(self))
+        vars(other).update(deepcopy(vars(self), memo))
+        return other
+
     def _keep_parameters(self, given: dict[str, Any]) -> None:
         """Keep each parameter as an attribute, as scikit-learn wants. `__init__` passes its `locals()`."""
         self.__dict__.update({name: value for name, value in given.items() if name not in ("self", "__class__")})
@@ -333,9 +325,6 @@ class Regressor(Pickling, RegressorMixin, BaseEstimator, ABC, Generic[M]):
         if (rows := lazy.lazy_rows(X, columns, type(self).__name__)) is not None:
             return lazy.map_rows(function, rows, columns, name, width)
         return function(checked_features(X, columns, fitted_by=type(self).__name__), local_runner())
-
-
-C = TypeVar("C", bound=type)
 
 
 def documented_like(source: type, attributes: Collection[str] | None = None) -> Callable[[C], C]:

@@ -28,38 +28,27 @@ _COPIES = 6  # A task has this many copies of the points that it keeps, while it
 _DRIVER_COPIES = 3  # The driver has the points so far, a group's points, and their join.
 
 
-class RowSample(NamedTuple):
-    """A bounded, uniform sample of the rows, which pictures show where the fit has merged them.
+def _sample_of_rows(rows: Sample, hashes_of_x: Hashes, hashes_of_y: Hashes, ceiling: int | None) -> Points:
+    """Draw the rows with the lowest hashes. Those that are equal in both X and y are one, with their weights added."""
+    # The multiplier keeps a row's two hashes from cancelling where y equals x.
+    hashes, most = hashes_of_x * _ODD + hashes_of_y, _most_rows(rows.X.shape[1])
+    if ceiling is not None:
+        low = np.flatnonzero(hashes <= ceiling)
+        rows, hashes = rows.take(low), hashes[low]
+    ordered = np.sort(hashes[rows.weight > 0])
+    last_of_each = ordered[:-1][ordered[1:] != ordered[:-1]]  # These are the distinct hashes, but for the highest.
+    return Points.of(rows, hashes, int(last_of_each[most - 1]) if len(last_of_each) >= most else None)
 
-    Rows that are equal in both X and y are one, with the sum of their weights.
-    """
 
-    points: Points
+def _lowest(parts: Sequence[Points], keep: int) -> Points:
+    """Join some points, and keep so many of them with the lowest hashes."""
+    points = Points.joined(parts)
+    return points.take(np.arange(keep)) if points.size > keep else points  # A slice would hold on to the rest.
 
-    @classmethod
-    def of(cls, rows: Sample, hashes_of_x: Hashes, hashes_of_y: Hashes, ceiling: int | None) -> "RowSample":
-        # The multiplier keeps a row's two hashes from cancelling where y equals x.
-        hashes, most = hashes_of_x * _ODD + hashes_of_y, _most_rows(rows.X.shape[1])
-        if ceiling is not None:
-            low = np.flatnonzero(hashes <= ceiling)
-            rows, hashes = rows.take(low), hashes[low]
-        ordered = np.sort(hashes[rows.weight > 0])
-        last_of_each = ordered[:-1][ordered[1:] != ordered[:-1]]  # These are the distinct hashes, but for the highest.
-        return cls(Points.of(rows, hashes, int(last_of_each[most - 1]) if len(last_of_each) >= most else None))
 
-    @classmethod
-    def joined(cls, parts: Sequence["RowSample"]) -> "RowSample":
-        points = Points.joined([part.points for part in parts])
-        return cls(points.take(np.arange(min(points.size, _most_rows(points.X.shape[1])))))
-
-    @property
-    def ceiling(self) -> int | None:
-        """The highest hash that can still be among those kept."""
-        return int(self.points.hashes[-1]) if self.points.size == _most_rows(self.points.X.shape[1]) else None
-
-    @property
-    def rows(self) -> Sample:
-        return Sample(self.points.X, self.points.y, self.points.weight)
+def _ceiling(points: Points, keep: int) -> int | None:
+    """Return the highest hash that can still be among the `keep` lowest, or None if any can."""
+    return int(points.hashes[-1]) if points.size == keep else None
 
 
 def _most_rows(width: int) -> int:
@@ -95,7 +84,7 @@ class MergedRows(NamedTuple):
     points: Points
     digests: tuple[Digest, ...]  # These are of X, y and the weights.
     dropped: int
-    row_sample: RowSample
+    row_sample: Points  # Pictures show this uniform sample of the rows, where the fit has merged them.
 
     @classmethod
     def empty(cls, n_features: int) -> "MergedRows":
@@ -106,7 +95,7 @@ class MergedRows(NamedTuple):
         hashes = [row_hashes(sample.X), row_hashes(sample.y[:, None]), row_hashes(sample.weight[:, None])]
         if floor is not None:
             sample = sample._replace(weight=sample.weight * (hashes[0] > floor))
-        row_sample = RowSample.of(sample, hashes[0], hashes[1], row_ceiling)
+        row_sample = _sample_of_rows(sample, hashes[0], hashes[1], row_ceiling)
         return cls(Points.of(sample, hashes[0], ceiling), tuple(map(Digest.of, hashes)), sample.dropped, row_sample)
 
     @classmethod
@@ -117,12 +106,11 @@ class MergedRows(NamedTuple):
             if part.points.size:
                 runs.append(part.points._replace(first_row=part.points.first_row + rows))
             rows += part.rows
-        points = Points.joined(runs or [parts[0].points])
         return cls(
-            points.take(np.arange(keep)) if points.size > keep else points,  # A slice would hold on to the rest.
+            _lowest(runs or [parts[0].points], keep),
             tuple(map(Digest.joined, zip(*(part.digests for part in parts), strict=True))),
             sum(part.dropped for part in parts),
-            RowSample.joined([part.row_sample for part in parts]),
+            _lowest([part.row_sample for part in parts], _most_rows(parts[0].points.X.shape[1])),
         )
 
     @property
@@ -131,15 +119,15 @@ class MergedRows(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.points.size + self.row_sample.points.size
+        return self.points.size + self.row_sample.size
 
-    def ceiling(self, keep: int) -> int | None:
-        """Return the highest hash that can still be among the `keep` lowest, or None if any can."""
-        return int(self.points.hashes[-1]) if self.points.size == keep else None
+    @property
+    def row_ceiling(self) -> int | None:
+        return _ceiling(self.row_sample, _most_rows(self.points.X.shape[1]))
 
     def estimated_points(self, keep: int) -> int:
         """Estimate how many distinct points there are. The more there are, the lower the ceiling lies."""
-        ceiling = self.ceiling(keep)
+        ceiling = _ceiling(self.points, keep)
         return self.points.size if ceiling is None else max(keep, int(keep * _MODULUS / (ceiling + 1)))
 
     def least_points(self, keep: int) -> int:
@@ -154,7 +142,7 @@ class Wanted(NamedTuple):
     floor: int | None = None
     ceiling: int | None = None  # Earlier pieces have left no place above this.
     too_many: float = math.inf  # With this many points, the rest of the rows are not read.
-    row_ceiling: int | None = None  # This is the ceiling of the `RowSample`.
+    row_ceiling: int | None = None  # This is the ceiling of the sample of rows.
 
 
 def merge_piece(n_features: int, wanted: Wanted, samples: Iterator[Sample]) -> MergedRows:
@@ -166,8 +154,8 @@ def merge_piece(n_features: int, wanted: Wanted, samples: Iterator[Sample]) -> M
         # Merging only as the points grow by half keeps the work linear.
         if 2 * sum(part.size for part in parts[1:]) >= parts[0].size:
             parts = [MergedRows.joined(parts, keep)]
-            ceiling = parts[0].ceiling(keep) or ceiling
-            row_ceiling = parts[0].row_sample.ceiling or row_ceiling
+            ceiling = _ceiling(parts[0].points, keep) or ceiling
+            row_ceiling = parts[0].row_ceiling or row_ceiling
             if parts[0].least_points(keep) >= too_many:
                 break
     return MergedRows.joined(parts, keep)
@@ -189,7 +177,7 @@ def distinct_points(
         merged, lengths, size = MergedRows.empty(width), list[int](), wanted.keep * point_bytes
 
         def work() -> partial[MergedRows]:
-            left = wanted._replace(ceiling=merged.ceiling(wanted.keep), row_ceiling=merged.row_sample.ceiling)
+            left = wanted._replace(ceiling=_ceiling(merged.points, wanted.keep), row_ceiling=merged.row_ceiling)
             return partial(merge_piece, width, left)
 
         for group in rows.each("merge-ties", work, runner, size, (_COPIES - 1) * size):

@@ -20,7 +20,6 @@ from dcvx._ingest.distinct import MergedRows, distinct_points
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import Cells, find_cells, grow_cells
-from dcvx._problem.losses import Loss
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample, row_hashes
 from dcvx._problem.scaling import mean_and_spread
@@ -89,7 +88,7 @@ def ingest(
 
     partition, tie_squares = Partition.adapted_to(points, grown_on, most, len(rows.columns.convex)), 0.0
     if points.size < keep:  # They are all the points, so the rows need no second reading.
-        sums, tie_squares = partition.sums(iter([Sample(points.X, points.y, points.weight)])), points.squares.sum()
+        sums, tie_squares = partition.sums(iter([points.as_rows()])), points.squares.sum()
     else:
         # A row without weight has the kernel compiled here, which a small worker has no room for.
         sums, done = partition.sums(iter([Sample(points.X[:1], points.y[:1], np.zeros(1))])), 0
@@ -145,7 +144,7 @@ def _merged(
     keyed = rows.mapped(keyed_by_target) if is_keyed else rows
     merged, lengths = distinct_points(keyed, width + is_keyed, keep, check, too_many, runner, announce)
     points, digests = merged.points._replace(X=merged.points.X[:, :width]), tuple(one.value for one in merged.digests)
-    row_sample = None if is_keyed else merged.row_sample.rows
+    row_sample = None if is_keyed else merged.row_sample.as_rows()
     return Ingested(points, None, lengths, digests, merged.dropped, row_sample=row_sample), merged
 
 
@@ -155,19 +154,18 @@ def keyed_by_target(sample: Sample) -> Sample:
 
 
 def too_many_points(count: int, options: Options) -> TooManyPointsError:
-    return TooManyPointsError(_too_many(options.max_points or EXACT_POINTS, options.loss_function), count)
-
-
-def _too_many(most: int, loss: Loss) -> str:
+    most, loss = options.max_points or EXACT_POINTS, options.loss_function
     if not loss.needs_only_means:
-        return (
+        return TooManyPointsError(
             f"There are more than {most:,} distinct rows, and max_points cannot reduce them for loss={loss.name!r}, as "
-            "cells keep only means. Fit a sample, or raise the limit with a max_points above the number of rows."
+            "cells keep only means. Fit a sample, or raise the limit with a max_points above the number of rows.",
+            count,
         )
-    return (
+    return TooManyPointsError(
         f"There are more than {most:,} distinct points, and an exact fit has a constraint for every two. Pass "
         "max_points=M (--max-points M) to fit M weighted cells of the rows; 50,000 take seconds. To raise the limit "
-        "and keep the fit exact, pass an M that is above the number of distinct points."
+        "and keep the fit exact, pass an M that is above the number of distinct points.",
+        count,
     )
 
 

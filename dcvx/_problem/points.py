@@ -60,6 +60,9 @@ class Points(NamedTuple):
     def take(self, index: Ints | slice) -> "Points":
         return Points._make(column[index] for column in self)
 
+    def as_rows(self) -> Sample:
+        return Sample(self.X, self.y, self.weight)
+
 
 class Finder:
     """It looks rows up among distinct points, by their hashes."""

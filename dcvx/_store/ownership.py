@@ -11,7 +11,6 @@ import tempfile
 import threading
 import time
 import uuid
-from abc import ABC, abstractmethod
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -30,16 +29,7 @@ _RENEWAL_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0  # A lease outlasts several renew
 _CLOCK_SLACK_SECONDS = 2  # The start of one process can be reported with this much difference.
 
 
-class Ownership(ABC):
-    @abstractmethod
-    def confirm(self) -> None:
-        """Raise if another writer has taken over."""
-
-    @abstractmethod
-    def release(self) -> None: ...
-
-
-def take_ownership(url: str) -> Ownership:
+def take_ownership(url: str) -> "Ownership":
     if (owner := _read_note(url)) and _is_alive(owner):
         raise _in_use(url, f" (process {owner['pid']} on {owner['host']})")
     if is_remote(url):
@@ -66,7 +56,7 @@ def _has_locks(folder: Path) -> bool:
     return True
 
 
-class _FileLock(Ownership):
+class _FileLock:
     """A lock that the operating system releases, however its process ends."""
 
     def __init__(self, url: str) -> None:
@@ -83,7 +73,7 @@ class _FileLock(Ownership):
         self._lock.release()
 
 
-class _Lease(Ownership):
+class _Lease:
     """A note in the store, which a thread renews until it is released."""
 
     def __init__(self, url: str) -> None:
@@ -102,6 +92,7 @@ class _Lease(Ownership):
         self._renewer.start()
 
     def confirm(self) -> None:
+        """Raise if another writer has taken over."""
         if not self._is_ours():
             raise StoreError(f"Another fit has taken over the store {self._url}, so this one stops.")
 
@@ -131,6 +122,9 @@ class _Lease(Ownership):
             partial = Path(f"{self._path}.{self._note['token']}.partial")
             partial.write_bytes(note)
             partial.replace(self._path)
+
+
+Ownership = _FileLock | _Lease
 
 
 def _lease_of(url: str) -> tuple[AbstractFileSystem, str]:

@@ -48,7 +48,7 @@ def test_dual_step_equals_the_explicit_matrix(slots):
     thetas = [TiledTheta.of(5, ListedTheta(lists, 5).tiles()) for lists in (now, before)]
     parts = [Fit(fit.values[rows], fit.slopes[rows]) for rows in map(problem.block_rows, range(5))]
     blocks = [BlockSolution(State(part, now, 1.0), None, 0.0) for part in parts]
-    graph, step = Graph(), dual_step.Step(*thetas, TiledTheta(5), (1.0, 1.0), momentum, lipschitz, False)
+    graph, step = Graph(), dual_step.DualStep(*thetas, TiledTheta(5), (1.0, 1.0), momentum, lipschitz, False)
     tasks = dual_step.add_dual_step(graph, problem, problem, blocks, step, slots)
     outcome = dual_step.joined(Runner(2).run(graph, tasks))
 

@@ -14,7 +14,7 @@ from dcvx import ConvexRegressor, StoreError
 from dcvx._store.files import current_files
 from dcvx._store.models import PackedStore, load_model, save_model
 from dcvx._store.root import Root
-from dcvx._store.schema import Contents, Field, Fields, certified, kinds
+from dcvx._store.schema import Contents, Fields, certified, kinds
 from dcvx._store.schema.certified import REPORT
 from dcvx._store.schema.identity import GAMMA_CHOICE, NOTES, OPTIONS, differences, encode_identity
 from dcvx._store.schema.parts import LISTS
@@ -77,7 +77,7 @@ def test_the_plain_form_is_json_and_arrays_and_has_the_whole_history(model):
 
 def test_a_field_can_be_renamed_and_added():
     pair = dataclasses.make_dataclass("Pair", ["renamed", "later"])
-    schema = Fields(pair, [Field("first", "renamed"), Field("later", default=None)])
+    schema = Fields(pair, "first later", renamed={"first": "renamed"}, defaults={"later": None})
     assert schema.decode({"first": 1}) == pair(1, None)
     assert schema.encode(pair(1, 2)) == {"first": 1, "later": 2}
 

@@ -54,12 +54,10 @@ class BlockSolution(NamedTuple):
     gradient: Gradient  # It is that of the block's own multipliers.
     squared_infeasibility: float
 
-    @property
-    def fit(self) -> Fit:
-        return self.state.fit
-
 
 class BlockSolver(NamedTuple):
+    """A method for one block's problem. `solve` takes the arguments of `alcc.solve_block`."""
+
     solve: Callable[[Problem, Floats, State, float, Tuning, float], State]
     task_bytes: Callable[[Size], float]
     largest_block: int  # No automatic block size is larger.
@@ -122,7 +120,7 @@ class _Attempt(NamedTuple):
 
 class DensePapg(Solver):
     patience = 2000
-    models = frozenset({"slope_bounds", "lipschitz", "homogeneous"})  # what a block can enforce by itself
+    models = frozenset({"slope_bounds", "lipschitz", "homogeneous"})  # A block can enforce these by itself.
     is_decomposed = True
     is_accelerated: ClassVar[bool] = True
 
@@ -179,7 +177,7 @@ class DensePapg(Solver):
             attempt = self._attempt(ahead, momentum, deadline, solved=attempt.blocks)
 
         blocks, theta, outcome = attempt
-        fit = Fit.joined([block.fit for block in blocks])
+        fit = Fit.joined([block.state.fit for block in blocks])
         squared_step, alignment, between_blocks, _ = outcome.sums
         self._blocks = [block.state for block in blocks]
         self._t = 1.0 if rule.restarts and alignment < 0 else next_t(self._t)
@@ -212,7 +210,7 @@ class DensePapg(Solver):
             graph.add("alcc-block", solve_block, shared, k, outside.part(problem.block_rows(k)), state, *limits)
             for k, state in enumerate(self._blocks)
         ]
-        step = dual_step.Step(
+        step = dual_step.DualStep(
             self._current.theta,
             self._previous.theta,
             generation,

@@ -20,7 +20,7 @@ from dask.task_spec import TaskRef
 
 from dcvx._dataflow.graph import Graph, split_evenly
 from dcvx._kernels.jit import Floats
-from dcvx._kernels.pairs import Side, step_tile
+from dcvx._kernels.pairs import Side, StepSums, step_tile
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Pair, Tile, TiledTheta, WrittenTile
 from dcvx._problem.variables import Fit, Gradient, squared_norms
@@ -31,7 +31,7 @@ _SHRINK = 0.9  # After each step L falls by this factor, so that the steps can g
 _SQUARED_ROUNDING = 1e-26  # Cᵀθ is a sum of many terms, which keeps about thirteen digits.
 
 
-class Step(NamedTuple):
+class DualStep(NamedTuple):
     """All that the tasks of one step need, apart from the blocks' solutions."""
 
     current: TiledTheta
@@ -42,7 +42,7 @@ class Step(NamedTuple):
     lipschitz: float
     is_uniform: bool
 
-    def part(self, pairs: Sequence[Pair]) -> "Step":
+    def part(self, pairs: Sequence[Pair]) -> "DualStep":
         return self._replace(current=self.current.part(pairs), previous=self.previous.part(pairs))
 
 
@@ -62,7 +62,7 @@ class _Share(NamedTuple):
 
 
 def add_dual_step(
-    graph: Graph, problem: Problem, shared: Any, blocks: Sequence[Any], step: Step, slots: int
+    graph: Graph, problem: Problem, shared: Any, blocks: Sequence[Any], step: DualStep, slots: int
 ) -> list[TaskRef]:
     """Add the tasks of a step from the blocks' solutions. Return the last tasks, whose results `joined` takes."""
     tasks = max(slots, problem.size**2 / _PAIRS_PER_TASK)
@@ -84,13 +84,13 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
 
 
 def _step_pairs(
-    problem: Problem, points: range, planes: range, of_points: list[Any], of_planes: list[Any], step: Step
+    problem: Problem, points: range, planes: range, of_points: list[Any], of_planes: list[Any], step: DualStep
 ) -> _Share:
     """Take the step on all block pairs of some blocks of points with some blocks of planes."""
-    point_grad_y = {i: np.zeros(len(block.fit.values)) for i, block in zip(points, of_points, strict=True)}
+    point_grad_y = {i: np.zeros(len(block.state.fit.values)) for i, block in zip(points, of_points, strict=True)}
     by_block = []
     for j, plane_block in zip(planes, of_planes, strict=True):
-        fit: Fit = plane_block.fit
+        fit: Fit = plane_block.state.fit
         outcome = Outcome(Gradient(np.zeros(len(fit.values)), np.zeros(fit.slopes.shape)), np.zeros(4), {})
         plane_side = _side(problem, j, outcome.gradient.grad_y)
         intercepts = fit.values - np.einsum("ij,ij->i", fit.slopes, plane_side.x)
@@ -99,7 +99,7 @@ def _step_pairs(
                 point_side = _side(problem, i, point_grad_y[i])
                 violations = point_side.x @ fit.slopes.T
                 violations += intercepts
-                violations -= point_block.fit.values[:, None]
+                violations -= point_block.state.fit.values[:, None]
                 _step_pair(problem, (i, j), point_side, plane_side, violations, step, outcome)
         by_block.append(outcome)
     return _Share(np.concatenate(list(point_grad_y.values())), joined(by_block))
@@ -111,7 +111,7 @@ def _side(problem: Problem, block: int, grad_y: Floats) -> Side:
 
 
 def _step_pair(
-    problem: Problem, pair: Pair, points: Side, planes: Side, violations: Floats, step: Step, outcome: Outcome
+    problem: Problem, pair: Pair, points: Side, planes: Side, violations: Floats, step: DualStep, outcome: Outcome
 ) -> None:
     """Write one block pair of the next θ, and add its sums to `outcome`. This overwrites `violations`."""
     tiles = zip((step.current.read(pair), step.previous.read(pair)), step.scales, strict=True)
@@ -172,7 +172,7 @@ class AdaptiveRule:
 
     def accepts(self, outcome: Outcome, ahead: DenseDualPoint) -> bool:
         """Tell whether the dual curves by no more than L along the step. If it curves more, raise L."""
-        problem, squared_step = self._problem, outcome.sums[0]
+        problem, squared_step = self._problem, StepSums(*outcome.sums).squared_step
         # A change of Cᵀθ that is near its rounding error says nothing about curvature.
         size, noise = (
             ((gradient.grad_y**2 + squared_norms(gradient.grad_xi) / problem.gamma) / problem.weight).sum()
@@ -206,9 +206,9 @@ class PrintedRule:
         return True
 
     def next_point(self, theta: TiledTheta, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
-        """Step the multipliers of y ≥ 0 too, and scale all of them into Q₂. After clipping, that is the projection."""
+        """DualStep the multipliers of y ≥ 0 too, and scale all of them into Q₂. After clipping, that is the projection."""
         floor = np.maximum(ahead.floor - (fit.values + self.shift) / self.lipschitz, 0.0)
-        norm = math.sqrt(outcome.sums[3] + floor @ floor)
+        norm = math.sqrt(StepSums(*outcome.sums).squared_theta + floor @ floor)
         scale = self._radius / norm if norm > self._radius else 1.0
         return DenseDualPoint(
             theta, scale, scale * outcome.gradient.grad_y, scale * outcome.gradient.grad_xi, scale * floor
@@ -216,7 +216,7 @@ class PrintedRule:
 
 
 def squared_norm_of_c(problem: Problem) -> float:
-    """Return σ²max(C) for C = [A₃ A₄; I 0], the pairs between blocks, in the penalty's units and without forming C."""
+    """Return σ²max(C) for C = [A₃ A₄; I 0], which has the pairs between blocks, with x in the penalty's units."""
     x = problem.units.x * (problem.x - problem.x.mean(axis=0))[:, : problem.n]
     blocks = [problem.block_rows(block) for block in range(problem.n_blocks)]
 

@@ -4,8 +4,7 @@ What a released version wrote must go on opening. So never change or reuse a sto
 and raise the version if an older dcvx would misread a store without it. docs/store.md describes the layout.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,23 +31,22 @@ class Contents(NamedTuple):
         return Contents(self.attributes[name], {path.removeprefix(f"{name}/"): self.arrays[path] for path in paths})
 
 
-class Field(NamedTuple):
-    name: str  # The field is stored under this name.
-    attribute: str | None = None  # It is the name in the code, if that is another.
-    default: Any = MISSING  # It stands in where an earlier format lacks the field.
-
-
 class Fields(Generic[T]):
-    """It turns the records of one class into dictionaries by stored name, and back."""
+    """The stored form of one class of record, which is a dictionary by stored name.
 
-    def __init__(self, make: Callable[..., T], fields: Sequence[Field]) -> None:
-        self.make, self.fields = make, {field.attribute or field.name: field for field in fields}
-        self.names = [field.name for field in fields]
-        self.defaults = {field.name: field.default for field in fields if field.default is not MISSING}
+    The `names` are separated by spaces, as for a `namedtuple`. `renamed` gives a field's name in the code, if that is
+    another. The `defaults` stand in where an earlier format lacks a field.
+    """
+
+    def __init__(
+        self, make: Callable[..., T], names: str, renamed: Mapping[str, str] = {}, defaults: Mapping[str, Any] = {}
+    ) -> None:
+        self._make, self.names, self.defaults = make, names.split(), defaults
+        self._attributes = {name: renamed.get(name, name) for name in self.names}
 
     def encode(self, value: T) -> dict[str, Any]:
-        return {field.name: getattr(value, attribute) for attribute, field in self.fields.items()}
+        return {name: getattr(value, attribute) for name, attribute in self._attributes.items()}
 
     def decode(self, stored: Mapping[str, Any]) -> T:
         whole = {**self.defaults, **stored}
-        return self.make(**{attribute: whole[field.name] for attribute, field in self.fields.items()})
+        return self._make(**{attribute: whole[name] for name, attribute in self._attributes.items()})

@@ -1,7 +1,5 @@
 """The stored form of a certified fit: its points, its planes, its results by row, its report, its history and θ."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from dcvx._common.events import Report
@@ -16,7 +14,8 @@ from dcvx._problem.variables import NO_FIT, Fit
 from dcvx._store.files import TemporaryFolder
 from dcvx._store.generations import StoredGeneration
 from dcvx._store.multipliers import StoredTheta, generation_of
-from dcvx._store.schema import Contents, Field, Fields
+from dcvx._store.schema import Contents, Fields
+from dcvx._store.schema.checkpoint import RECORD
 from dcvx._store.schema.identity import (
     OPTIONS,
     decode_gamma_choice,
@@ -30,43 +29,14 @@ from dcvx._store.schema.parts import decode_tiles, encode_tiles
 
 REPORT = Fields(
     Report,
-    [
-        Field("status"),
-        Field("objective"),
-        Field("lower_bound"),
-        Field("gap"),
-        Field("n_iter"),
-        Field("method"),
-        Field("gamma"),
-        Field("seconds"),
-        Field("n_rows"),
-        Field("n_points"),
-        Field("reduced"),
-        Field("block_size"),
-        Field("gamma_zero", default=""),
-        Field("loss_lower_bound", default=0.0),
-    ],
+    "status objective lower_bound gap n_iter method gamma seconds n_rows n_points reduced block_size gamma_zero "
+    "loss_lower_bound",
+    defaults={"gamma_zero": "", "loss_lower_bound": 0.0},
 )
-
-
-_ROW_SCORE = Fields(
-    RowScore, [Field("mean_squared_error", "error"), Field("variance"), Field("noise"), Field("sampled")]
-)
+_ROW_SCORE = Fields(RowScore, "mean_squared_error variance noise sampled", renamed={"mean_squared_error": "error"})
 
 # These are public too, as variables of `to_xarray()`. A stored result lists those that it has.
-HISTORY = (
-    "seconds",
-    "gamma",
-    "objective",
-    "lower_bound",
-    "gap",
-    "loss",
-    "duality_gap",
-    "infeasibility",
-    "working_set",
-    "normalized_duality_gap",
-    "normalized_infeasibility",
-)
+HISTORY = (*RECORD.names, "normalized_duality_gap", "normalized_infeasibility")
 DIMENSIONS = {
     "planes/values": ["point"],
     "planes/slopes": ["point", "varying_feature"],
@@ -80,19 +50,9 @@ DIMENSIONS = {
     "slopes": ["row", "feature"],
     **{name: ["iteration"] for name in HISTORY},
 }
+_BY_POINT = ("point_x", "point_y", "point_weight", "point_fitted", "point_slopes")
 # xarray shows these, and they can differ between two results of one fit.
-AT_ROOT = (
-    "fitted",
-    "slopes",
-    "point_x",
-    "point_y",
-    "point_weight",
-    "point_fitted",
-    "point_slopes",
-    "coef",
-    "iteration",
-    *HISTORY,
-)
+AT_ROOT = ("fitted", "slopes", *_BY_POINT, "coef", "iteration", *HISTORY)
 
 
 def encode(model: Model) -> Contents:
@@ -141,9 +101,12 @@ def encode_result(model: Model) -> Contents:
 def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model:
     attributes, arrays = contents
     result = attributes["result"]
+    sample = None
+    if result.get("holds_sample"):
+        sample = Sample(arrays["sample/x"], arrays["sample/y"], arrays["sample/weight"])
     return Model(
         row_score=_ROW_SCORE.decode(result["row_score"]) if result.get("row_score") else None,
-        row_sample=_decode_sample(arrays) if result.get("holds_sample") else None,
+        row_sample=sample,
         identity=decode_identity(attributes["identity"]),
         notes=decode_notes(attributes),
         gamma_choice=decode_gamma_choice(attributes),
@@ -160,10 +123,6 @@ def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model
         report=REPORT.decode(result["report"]),
         history={name: arrays[name] for name in result["history"]},
     )
-
-
-def _decode_sample(arrays: Mapping[str, np.ndarray]) -> Sample:
-    return Sample(arrays["sample/x"], arrays["sample/y"], arrays["sample/weight"])
 
 
 def _encode_theta(theta: Theta) -> Contents:

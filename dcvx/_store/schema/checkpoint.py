@@ -24,8 +24,8 @@ from dcvx._solvers.papg import papg
 from dcvx._solvers.papg.column import ChunkColumns, ColumnTheta
 from dcvx._solvers.papg.consensus import Totals
 from dcvx._solvers.solver import Snapshot
-from dcvx._store.schema import Field, Fields
-from dcvx._store.schema.parts import LISTS
+from dcvx._store.schema import Fields
+from dcvx._store.schema.parts import FIT, LISTS
 
 Entries = Mapping[str, Any]  # A nested one is stored under a path.
 
@@ -33,21 +33,11 @@ CHECKPOINTS = "checkpoints"  # This is their folder.
 NEWTON, COLUMNS, PAPERS_SPLIT, WHOLE = "alcc-newton", "columns", "papers-split", "whole"  # These are their kinds.
 PART_KINDS = {"columns": ChunkColumns, "totals": Totals, "fit": Fit}  # A list of parts has a path that ends so.
 
-# These fields of `Record` are the columns of the history.
-_HISTORY = (
-    "seconds",
-    "gamma",
-    "objective",
-    "lower_bound",
-    "gap",
-    "loss",
-    "duality_gap",
-    "infeasibility",
-    "working_set",
-)
-_COUNTERS = Fields(
-    papg.Counters, [Field(name) for name in ("t", "iteration", "rounds", "next_sweep", "since_best", "infeasibility")]
-)
+# The history is a table, whose columns are these fields in this order.
+RECORD = Fields(Record, "seconds gamma objective lower_bound gap loss duality_gap infeasibility working_set")
+_COUNTERS = Fields(papg.Counters, "t iteration rounds next_sweep since_best infeasibility")
+_LOSS_STATE = Fields(LossState, "coef loss_slopes value_multipliers", defaults={"value_multipliers": NO_COEF})
+_DUAL_POINT = Fields(DenseDualPoint, "theta scale net pull floor", renamed={"net": "grad_y", "pull": "grad_xi"})
 
 
 class _Form(NamedTuple):
@@ -84,12 +74,12 @@ def encode_checkpoint(checkpoint: Checkpoint) -> Encoded:
     nested = {
         "gamma": checkpoint.gamma,
         "solver": {"gamma": snapshot.gamma, **_FORMS[kind_of(checkpoint)].encode(snapshot)},
-        **({"fit": bounds.fit_by_chunk} if bounds.fit_by_chunk else _fit(bounds.fit)),
+        **({"fit": bounds.fit_by_chunk} if bounds.fit_by_chunk else FIT.encode(bounds.fit)),
         "coef": bounds.coef,
         "objective": bounds.objective,
         **({"columns": bounds.theta.parts} if isinstance(bounds.theta, ColumnTheta) else {"theta": bounds.theta}),
         "lower_bound": bounds.lower_bound,
-        "history": np.array([[getattr(record, name) for name in _HISTORY] for record in checkpoint.history]),
+        "history": np.array([list(RECORD.encode(record).values()) for record in checkpoint.history]),
     }
     encoded = Encoded({}, {}, {})
     for path, value in _by_path(nested):
@@ -103,13 +93,13 @@ def encode_checkpoint(checkpoint: Checkpoint) -> Encoded:
 def decode_checkpoint(kind: str, by_path: Mapping[str, Any], block_size: int) -> Checkpoint:
     as_theta = {path: ColumnTheta(block_size, ByChunk(by_path[path])) for path in by_path if path.endswith("columns")}
     stored = _nested({**by_path, **as_theta})
-    theta, fit = stored.get("columns") or stored["theta"], NO_FIT if "fit" in stored else _fit_from(stored)
+    theta, fit = stored.get("columns") or stored["theta"], NO_FIT if "fit" in stored else FIT.decode(stored)
     proved = float(stored["objective"]), theta, float(stored["lower_bound"])
     return Checkpoint(
         gamma=float(stored["gamma"]),
         solver=_FORMS[kind].decode(float(stored["solver"]["gamma"]), stored["solver"]),
         bounds=Bounds(fit, stored["coef"], *proved, stored.get("fit", ())),
-        history=[Record(**dict(zip(_HISTORY, row, strict=True))) for row in stored["history"].tolist()],
+        history=[RECORD.decode(dict(zip(RECORD.names, row, strict=True))) for row in stored["history"].tolist()],
     )
 
 
@@ -134,7 +124,7 @@ def _nested(by_path: Mapping[str, Any]) -> Entries:
 
 def _newton_from(gamma: float, stored: Entries) -> NewtonSnapshot:
     lists = stored["lists"] if "lists" in stored else LISTS.decode(stored)
-    return NewtonSnapshot(gamma, _fit_from(stored), lists, float(stored["sigma"]), _loss_state_from(stored))
+    return NewtonSnapshot(gamma, FIT.decode(stored), lists, float(stored["sigma"]), _LOSS_STATE.decode(stored))
 
 
 def _by_columns(snapshot: papg.PapgSnapshot) -> Entries:
@@ -163,8 +153,8 @@ def _by_columns_from(gamma: float, stored: Entries) -> papg.PapgSnapshot:
 
 def _dense(snapshot: DenseSnapshot) -> Entries:
     return {
-        "current": _dual_point(snapshot.current),
-        "previous": _dual_point(snapshot.previous),
+        "current": _DUAL_POINT.encode(snapshot.current),
+        "previous": _DUAL_POINT.encode(snapshot.previous),
         "blocks": {str(block): _state(state) for block, state in enumerate(snapshot.blocks)},
         "t": snapshot.t,
         "lipschitz": snapshot.lipschitz,
@@ -173,7 +163,7 @@ def _dense(snapshot: DenseSnapshot) -> Entries:
 
 
 def _dense_from(gamma: float, stored: Entries) -> DenseSnapshot:
-    current, previous = _dual_point_from(stored["current"]), _dual_point_from(stored["previous"])
+    current, previous = _DUAL_POINT.decode(stored["current"]), _DUAL_POINT.decode(stored["previous"])
     blocks = [_state_from(stored["blocks"][str(block)]) for block in range(len(stored["blocks"]))]
     t, lipschitz, gain = float(stored["t"]), float(stored["lipschitz"]), float(stored["gain"])
     return DenseSnapshot(gamma, current, previous, blocks, t, lipschitz, gain)
@@ -189,43 +179,16 @@ def _whole_from(gamma: float, stored: Entries) -> WholeSnapshot:
 
 def _state(state: State | NewtonSnapshot) -> Entries:
     return {
-        **_fit(state.fit),
+        **FIT.encode(state.fit),
         **({"lists": state.lists} if isinstance(state.lists, ShardedLists) else LISTS.encode(state.lists)),
-        "coef": state.loss_state.coef,
-        "loss_slopes": state.loss_state.loss_slopes,
-        "value_multipliers": state.loss_state.value_multipliers,
+        **_LOSS_STATE.encode(state.loss_state),
         "sigma": state.sigma,
     }
 
 
 def _state_from(stored: Entries) -> State:
-    return State(_fit_from(stored), LISTS.decode(stored), float(stored["sigma"]), loss_state=_loss_state_from(stored))
-
-
-def _loss_state_from(stored: Entries) -> LossState:
-    return LossState(stored["coef"], stored["loss_slopes"], stored.get("value_multipliers", NO_COEF))
-
-
-def _fit(fit: Fit) -> Entries:
-    return {"values": fit.values, "slopes": fit.slopes}
-
-
-def _fit_from(stored: Entries) -> Fit:
-    return Fit(stored["values"], stored["slopes"])
-
-
-def _dual_point(point: DenseDualPoint) -> Entries:
-    return {
-        "theta": point.theta,
-        "scale": point.scale,
-        "net": point.grad_y,
-        "pull": point.grad_xi,
-        "floor": point.floor,
-    }
-
-
-def _dual_point_from(stored: Entries) -> DenseDualPoint:
-    return DenseDualPoint(stored["theta"], float(stored["scale"]), stored["net"], stored["pull"], stored["floor"])
+    fit, lists = FIT.decode(stored), LISTS.decode(stored)
+    return State(fit, lists, float(stored["sigma"]), loss_state=_LOSS_STATE.decode(stored))
 
 
 _FORMS = {

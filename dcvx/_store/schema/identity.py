@@ -7,40 +7,19 @@ from typing import Any
 from dcvx._model.identity import CERTIFIED, GammaChoice, Identity, InputNotes
 from dcvx._problem.losses import LOSSES
 from dcvx._problem.options import Columns, Options
-from dcvx._store.schema import Field, Fields
+from dcvx._store.schema import Fields
 
-# A new option is a line such as `Field("name", default=None)`.
 OPTIONS = Fields(
     Options,
-    [
-        Field("shape"),
-        Field("monotonic_cst"),
-        Field("slope_bounds"),
-        Field("lipschitz"),
-        Field("homogeneous"),
-        Field("value_bounds", default=None),
-        Field("through", default=None),
-        Field("loss"),
-        Field("tau"),
-        Field("delta", default=1.0),
-        Field("linear_features"),
-        Field("gamma"),
-        Field("standardize"),
-        Field("method"),
-        Field("block_solver"),
-        Field("method_options"),
-        Field("block_size"),
-        Field("tol"),
-        Field("max_iter"),
-        Field("max_time"),
-        Field("max_points"),
-    ],
+    "shape monotonic_cst slope_bounds lipschitz homogeneous value_bounds through loss tau delta linear_features gamma "
+    "standardize method block_solver method_options block_size tol max_iter max_time max_points",
+    defaults={"value_bounds": None, "through": None, "delta": 1.0},  # A new option needs one too.
 )
 NOTES = Fields(
-    InputNotes, [Field("target_name", default=None), Field("n_dropped", default=0), Field("left_out", default={})]
+    InputNotes, "target_name n_dropped left_out", defaults={"target_name": None, "n_dropped": 0, "left_out": {}}
 )
 GAMMA_CHOICE = Fields(
-    GammaChoice, [Field("gamma"), Field("gammas"), Field("cv_errors", "errors"), Field("cv_cut_short", "is_cut_short")]
+    GammaChoice, "gamma gammas cv_errors cv_cut_short", renamed={"cv_errors": "errors", "cv_cut_short": "is_cut_short"}
 )
 
 _MAY_CHANGE = ("block_size", "tol", "max_iter", "max_time", "max_points")  # A resumed fit may set these anew.

@@ -16,7 +16,7 @@ from dcvx._model.sums.model import MaxAffine
 from dcvx._problem.points import Sample
 from dcvx._store.schema import Contents, certified
 from dcvx._store.schema.identity import encode_identity, kind_in
-from dcvx._store.schema.sums import decode_ensemble, decode_max_affine, encode_ensemble, encode_max_affine
+from dcvx._store.schema.sums import decode_ensemble, decode_max_affine, encode_common, encode_ensemble
 
 
 def encode_frontier(model: FrontierModel) -> Contents:
@@ -58,7 +58,7 @@ KINDS = {
     "certified": Kind(Model, certified.encode, certified.decode),
     "ensemble": Kind(Ensemble, encode_ensemble, decode_ensemble),
     "frontier": Kind(FrontierModel, encode_frontier, decode_frontier),
-    "max-affine": Kind(MaxAffine, encode_max_affine, decode_max_affine),
+    "max-affine": Kind(MaxAffine, encode_common, decode_max_affine),
 }
 
 

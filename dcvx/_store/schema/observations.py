@@ -13,6 +13,7 @@ from dcvx._problem.scaling import Scaling
 from dcvx._problem.slopes import slope_set_of
 from dcvx._problem.standardize import Standardized
 from dcvx._problem.value_limits import ValueLimits
+from dcvx._store.schema import Fields
 
 FOLDER = "observations"
 DIMENSIONS = {
@@ -26,6 +27,9 @@ DIMENSIONS = {
     "rows/z": ["kept_row", "direction"],
 }
 CHUNKED_BY_BLOCK = ("x", "y", "weight")
+_SCALING = Fields(
+    Scaling, "varying centre scale n_features y_centre y_scale weight_scale x_unit degree slope_limits z_centre z_basis"
+)
 
 
 def arrays_of(data: Standardized) -> dict[str, np.ndarray]:
@@ -52,40 +56,16 @@ def facts_of(data: Standardized) -> dict[str, Any]:
 
 
 def facts_of_scaling(scaling: Scaling) -> dict[str, Any]:
-    return {
-        "frame": {
-            "varying": scaling.varying.tolist(),
-            "centre": scaling.centre.tolist(),
-            "scale": scaling.scale.tolist(),
-            "n_features": scaling.n_features,
-            "y_centre": scaling.y_centre,
-            "y_scale": scaling.y_scale,
-            "weight_scale": scaling.weight_scale,
-            "x_unit": scaling.x_unit,
-            "degree": scaling.degree,
-            "slope_limits": scaling.slope_limits.tolist(),
-            "z_centre": scaling.z_centre.tolist(),
-            "z_basis": scaling.z_basis.tolist(),
-        },
-    }
+    return {"frame": {name: np.asarray(value).tolist() for name, value in _SCALING.encode(scaling).items()}}
 
 
 def read_scaling(facts: Mapping[str, Any]) -> Scaling:
     stored = facts["frame"]
-    return Scaling(
-        varying=np.array(stored["varying"], np.int64),
-        centre=np.array(stored["centre"], float),
-        scale=np.array(stored["scale"], float),
-        n_features=stored["n_features"],
-        y_centre=stored["y_centre"],
-        y_scale=stored["y_scale"],
-        weight_scale=stored["weight_scale"],
-        x_unit=stored["x_unit"],
-        degree=stored["degree"],
-        slope_limits=np.array(stored["slope_limits"], float),
-        z_centre=np.array(stored["z_centre"], float),
-        z_basis=np.array(stored["z_basis"], float) if stored["z_basis"] else np.zeros((0, 0)),
-    )
+    arrays = {name: np.array(value, float) for name, value in stored.items() if isinstance(value, list)}
+    arrays["varying"] = np.array(stored["varying"], np.int64)
+    if not stored["z_basis"]:  # An empty list does not show that it is a matrix.
+        arrays["z_basis"] = np.zeros((0, 0))
+    return _SCALING.decode(stored | arrays)
 
 
 def observations_from(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Standardized:

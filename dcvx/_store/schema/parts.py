@@ -13,7 +13,7 @@ from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.papg.column import ChunkColumns, Column
 from dcvx._solvers.papg.consensus import Totals
-from dcvx._store.schema import Field, Fields
+from dcvx._store.schema import Fields
 from dcvx._store.schema.observations import encode_chunk
 
 Kind = Callable[..., Any]  # It is the class of a part's value, or a function that makes the value from its arrays.
@@ -30,13 +30,14 @@ DIMENSIONS = {
     "position": ["entry"],
     "value": ["entry"],
 }
-ENTRIES = Fields(Tile, [Field("position"), Field("value")])
-LISTS = Fields(WorkingSet, [Field("owner"), Field("start"), Field("point"), Field("lam"), Field("idle")])
+ENTRIES = Fields(Tile, "position value")
+LISTS = Fields(WorkingSet, "owner start point lam idle")
+FIT = Fields(Fit, "values slopes")
 _COMMITTED: dict[Kind, Fields[Any]] = {
     WorkingSet: LISTS,
-    Fit: Fields(Fit, [Field("values"), Field("slopes")]),
-    RowResults: Fields(RowResults, [Field("fitted"), Field("slopes")]),
-    Totals: Fields(Totals, [Field(name) for name in ("grad_y", "mean_grad_y", "demand", "blocks", "leaf_slopes")]),
+    Fit: FIT,
+    RowResults: Fields(RowResults, "fitted slopes"),
+    Totals: Fields(Totals, "grad_y mean_grad_y demand blocks leaf_slopes"),
 }
 
 
@@ -66,8 +67,7 @@ def _encode_column(column: Column) -> dict[str, Any]:
         **LISTS.encode(column.lists),
         "members": column.members,
         "x": column.x,
-        "values": column.fit.values,
-        "slopes": column.fit.slopes,
+        **FIT.encode(column.fit),
         "sigma": column.sigma,
         "grad_y": column.grad_y,
         "claim": column.demand,
@@ -76,7 +76,7 @@ def _encode_column(column: Column) -> dict[str, Any]:
 
 def decode_column(arrays: Mapping[str, np.ndarray], x: Floats) -> Column:
     """Format 2 did not store the members' features `x` with a column."""
-    fit, sigma = Fit(arrays["values"], arrays["slopes"]), float(arrays["sigma"])
+    fit, sigma = FIT.decode(arrays), float(arrays["sigma"])
     return Column(arrays["members"], x, LISTS.decode(arrays), fit, sigma, arrays["grad_y"], arrays["claim"])
 
 

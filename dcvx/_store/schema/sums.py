@@ -104,9 +104,5 @@ def decode_ensemble(contents: Contents) -> Ensemble:
     )
 
 
-def encode_max_affine(model: MaxAffine) -> Contents:
-    return encode_common(model)
-
-
 def decode_max_affine(contents: Contents) -> MaxAffine:
     return MaxAffine(**decode_common(contents))
