@@ -272,19 +272,19 @@ class Regressor(RegressorMixin, BaseEstimator, ABC, Generic[M]):
             state["_model"] = kinds.decode(Contents(stored["attributes"], stored["arrays"]))
         elif "_model" in state:
             state["_model"] = kinds.decode(migrated(state["_model"]))
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_model" in state:
             self._adopt(state["_model"])  # An older pickle lacks the later fitted attributes too.
 
     # Copies do not go through the schema, which has no place for results that are Dask arrays.
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__.update(vars(self))
         return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         other = memo[id(self)] = object.__new__(type(self))
-        vars(other).update(deepcopy(vars(self), memo))
+        other.__dict__.update(deepcopy(vars(self), memo))
         return other
 
     def _keep_parameters(self, given: dict[str, Any]) -> None:

@@ -52,15 +52,15 @@ class LastStep(NamedTuple):
     loop: Loop
     status: Status
     n_steps: int
-    movement: float  # the root mean square of the last step's relative change of f
+    movement: float  # The last step changed f by this share, as a root mean square over the firms.
 
 
 class _Stage(NamedTuple):
     """How a step is solved. While f is still moving, a loose tolerance will do, and γ need only be on its way down."""
 
-    gamma: float  # the γ to start from
+    gamma: float  # The step starts from this γ.
     tol: float
-    is_final: bool = False  # whether it is solved as the user asked
+    is_final: bool = False  # A final step is solved with the user's own γ and tolerance.
 
     def next(self, reached: float, gamma: float, tol: float, fall: float, movement: float) -> "_Stage":
         """Choose the stage after a step that `reached` a γ, and lowered the sum of squares by the share `fall`.
@@ -81,7 +81,7 @@ def _at_rest(tol: float) -> float:
 
 
 class GaussNewton:
-    """The steps for some firms, whose targets are link(y). The first tangents are taken at y itself."""
+    """Fit f by Gauss–Newton steps to firms whose targets are link(y). The first tangents are taken at y itself."""
 
     def __init__(self, firms: Points, specification: Specification, block_size: int) -> None:
         self._firms, self._error, self._options = firms, specification.error_term, specification.options

@@ -56,8 +56,10 @@ _ON_ENVELOPE = 1e-8  # A firm that is nearer to the envelope than this share of 
 
 @dataclass(frozen=True)
 class FrontierModel(FrontierScores, FittedModel):
+    """A frontier by least squares, with the words and the pictures that describe it."""
+
     n_steps: int
-    movement: float  # the relative change of f in the last step
+    movement: float  # The last step changed f by this share.
 
     @property
     def title(self) -> str:

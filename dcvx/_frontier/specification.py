@@ -19,9 +19,9 @@ from dcvx._problem.scaling import mean_and_spread
 class ErrorTerm(NamedTuple):
     """How noise, inefficiency and the contextual variables act on the function f: by adding to it, or by scaling it."""
 
-    is_linear: bool  # whether they add to it, so that least squares is a convex program
-    floor: float  # the value that y and f have to be above
-    unit: str  # the unit of a residual, to be filled with the target's name
+    is_linear: bool  # If they add to it, least squares is a convex program.
+    floor: float  # Both y and f have to be above this.
+    unit: str  # This is the unit of a residual, once the target's name is filled in.
 
     def link(self, y: Floats) -> Floats:
         return y if self.is_linear else np.log(y)
@@ -46,7 +46,7 @@ class Specification:
     error: str
     returns: str
     decomposition: str
-    options: Options  # the options of each least-squares step
+    options: Options  # Each least-squares step has these.
 
     @property
     def choices(self) -> dict[str, str]:

@@ -26,7 +26,7 @@ Work = Callable[[Iterator[Sample]], _Result]
 Read = Callable[..., Iterator[Sample | Warning]]
 
 BATCH_BYTES = 1 << 23  # A task works on this many bytes of rows at once.
-BATCH_WORK = 8 * BATCH_BYTES  # That grows to this with the copies that checking, hashing and searching make.
+BATCH_WORK = 8 * BATCH_BYTES  # A batch takes this much with the copies that checking, hashing and searching make.
 _BATCHES_PER_PIECE = 8  # Rows in memory are cut this coarsely, since a task for each batch would not pay.
 _GROUP_BYTES = 1 << 26  # This many bytes of results reach the driver at once.
 _PIECES_PER_SLOT = 8  # With this many in a group, waiting for its last piece costs little.

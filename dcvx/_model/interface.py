@@ -33,8 +33,8 @@ class Function(Protocol):
 class Observed(NamedTuple):
     """Training data beside the fit, in the user's units."""
 
-    X: Floats  # the convex features
-    fitted: Floats  # the values of the convex function, without the linear term
+    X: Floats  # It has only the convex features.
+    fitted: Floats  # These are the values of the convex function, without the linear term.
     residual: Floats
     weight: Floats
 
@@ -65,10 +65,10 @@ def sampled(count: int, most: int) -> Ints:
 class Picture(NamedTuple):
     """A section of the report that shows one picture."""
 
-    function: str  # its name in dcvx.plot
+    function: str  # The function of this name in `dcvx.plot` draws it.
     heading: str
     caption: str
-    leads: bool = False  # whether it stands before those that every model has
+    leads: bool = False  # If so, it stands before the pictures that every model has.
 
 
 class FittedModel(ABC):

@@ -41,19 +41,19 @@ class Model(FittedModel):
     notes: InputNotes
     options: Options
     data: Standardized
-    fit: Fit  # by point, in the solvers' units
+    fit: Fit  # It has a plane for each point, in the solvers' units.
     coef: Floats
     theta: Theta
     report: Report
     history: dict[str, Floats]
     gamma_choice: GammaChoice | None = None
-    fitted: Any = None  # by row, in the user's units: a NumPy array, a Dask array, or None if it was not kept
+    fitted: Any = None  # The rows' values, in the user's units, are a NumPy or Dask array, or None if not kept.
     slopes: Any = None
     plane_of_row: Ints | None = None  # It stands in for `slopes` where those would be very large.
-    kept: Ints | None = None  # the points whose planes make the function, if not all do
-    smoothing: float | None = None  # the error that a soft maximum may have
-    row_score: RowScore | None = None  # the score of a fit to cells, once the rows have been read for it
-    row_sample: Sample | None = None  # a sample of the rows, if the points merge their targets
+    kept: Ints | None = None  # A compressed model has only the planes of these points.
+    smoothing: float | None = None  # A smooth model may be this far from the maximum of its planes.
+    row_score: RowScore | None = None  # A fit to cells has this once it has been scored on the rows.
+    row_sample: Sample | None = None  # Pictures show these rows if the points have merged their targets.
 
     @classmethod
     def of(
@@ -264,7 +264,7 @@ def by_point(data: Standardized, fit: Fit, coef: Floats) -> dict[str, Floats]:
 
 
 def multipliers_size(report: Report, first_row: Ints) -> int:
-    """The points that only `through` asked for have a negative `first_row`, and come after the rows."""
+    """Return the side of θ's matrix. The points that only `through` asked for have a negative `first_row`."""
     return report.n_points if report.reduced else report.n_rows + int(np.count_nonzero(first_row < 0))
 
 
@@ -272,7 +272,7 @@ def user_multipliers(
     theta: Theta, first_rows: Callable[[Ints], Ints], size: int, scale: float, only: Pair | None
 ) -> "scipy.sparse.sparray":
     points, planes, values = theta.entries(only)
-    rows, columns = np.split(first_rows(np.r_[points, planes]) % size, 2)
+    rows, columns = np.split(first_rows(np.r_[points, planes]) % size, 2)  # A negative one comes after all the rows.
     entries = scipy.sparse.coo_array((scale * values, (rows, columns)), shape=(size, size))
     return entries.tocsr() if size <= _MOST_COMPRESSED_ROWS else entries
 

@@ -36,7 +36,7 @@ class Surface:
     anchors: Floats
     fit: Fit
     coef: Floats
-    value_range: tuple[float, float]  # the bounds on the values at the points, in the user's units
+    value_range: tuple[float, float]  # The values at the points lie within this, in the user's units.
 
     @property
     def nbytes(self) -> int:

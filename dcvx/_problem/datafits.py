@@ -25,9 +25,9 @@ from dcvx._problem.variables import NO_COEF
 
 _MOST_NEWTON_STEPS = 30
 
-_KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # A kink's penalty is the first at σ = 1, and grows by the second as a power.
+_KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # A kink's penalty is _KINK_PENALTY·σ^_KINK_GROWTH.
 _MAX_KINK_PENALTY = 2000.0  # A higher one would magnify the residuals' rounding.
-_DOMINATED = 0.3  # If the other targets have a smaller spread, the far ones make up the standard deviation.
+_DOMINATED = 0.3  # Far targets dominate if the others have less than this share of the standard deviation.
 _STIFF = 500.0  # Only a fine tolerance leads to a σ as large as this.
 _GREAT_EFFORT = Effort(steps=20, accurate=1e-3, acceptable=1e-2)
 _LEAST_SLACK = 1e-9  # With it, rows whose slopes are all at a limit can still share out a difference.

@@ -125,7 +125,7 @@ class Ellipsoid(Box):
         return super().admitted(slopes + share[:, None] * (least - slopes))
 
     def dual_value(self, ridge: Floats, grad_xi: Floats) -> float:
-        """The minima are those of the planes' small problems when their lists are empty."""
+        """Add up the minima by the kernel, since they are those of the planes' small problems with empty lists."""
         slopes = np.clip(grad_xi / -ridge[:, None], self.low, self.high)
         nothing = KernelLists(slopes[:1], WorkingSet.empty(np.zeros(len(ridge), int)))
         return PlaneGroup(self, nothing, slopes.shape[1], ridge, grad_xi, np.zeros(0), slopes).evaluate(np.zeros(1))
@@ -175,7 +175,7 @@ class Curvature(NamedTuple):
 
 
 class PlaneGroup:
-    """Plane j minimises ridge_j/2·‖ξ‖² + tilt_j·ξ + Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊² over the slope set.
+    """Plane j minimises ridge_j/2·‖ξ‖² + slope_cost_j·ξ + Σ σ_ij/2 (λ_ij/σ_ij + v_ij)₊² over the slope set.
 
     A group is the work of one thread or task. Its flags for the entries are in the kernels' layout, and are good only
     for a group with the same lists.

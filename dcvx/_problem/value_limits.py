@@ -30,7 +30,7 @@ _MOST_TURNS = 40  # A plane that still misses a limit after this many projection
 
 @dataclass(frozen=True)
 class ValueLimits:
-    """They are low ≤ y[point] ≤ high, in the solvers' units. A positive ν belongs to `high`, a negative to `low`."""
+    """The limits low ≤ y[point] ≤ high, in the solvers' units. A positive ν is for `high`, a negative for `low`."""
 
     point: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     low: Floats = field(default_factory=lambda: np.zeros(0))

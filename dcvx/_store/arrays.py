@@ -128,7 +128,7 @@ def read_packed(url: str, path: str, checksum: int) -> dict[str, np.ndarray]:
 
 
 def _open_chunk(url: str, path: str, size: int) -> io.BufferedIOBase:
-    """zarr leaves out a chunk that is all zero, so a missing one reads as zeros, and the checksum tells which it is."""
+    """Open a chunk. A missing one reads as zeros, as zarr may leave such a chunk out. The checksum finds a lost one."""
     files, root = current_files(url)
     try:
         return io.BytesIO(files.cat_file(f"{root}/{path}")) if is_remote(url) else Path(root, path).open("rb")

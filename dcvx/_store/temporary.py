@@ -21,7 +21,7 @@ _KEPT_PER_POINT, _KEPT_ANYWAY = 200, 1 << 22
 
 
 class Temporary:
-    """It makes its folder when that is first needed, and removes it on `close`."""
+    """Storage that lasts for one fit. Its folder is made when it is first needed, and is removed on `close`."""
 
     def __init__(self, problem: Problem, runner: Runner, on_disk: bool) -> None:
         self._problem, self._runner, self._on_disk = problem, runner, on_disk

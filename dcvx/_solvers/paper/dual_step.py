@@ -206,7 +206,7 @@ class PrintedRule:
         return True
 
     def next_point(self, theta: TiledTheta, outcome: Outcome, ahead: DenseDualPoint, fit: Fit) -> DenseDualPoint:
-        """DualStep the multipliers of y ≥ 0 too, and scale all of them into Q₂. After clipping, that is the projection."""
+        """Step the multipliers of y ≥ 0 too, and scale all of them into Q₂. After clipping, that is the projection."""
         floor = np.maximum(ahead.floor - (fit.values + self.shift) / self.lipschitz, 0.0)
         norm = math.sqrt(StepSums(*outcome.sums).squared_theta + floor @ floor)
         scale = self._radius / norm if norm > self._radius else 1.0
