@@ -65,7 +65,7 @@ def url():
 
 @pytest.mark.parametrize("schema", [OPTIONS, REPORT, LISTS, NOTES, GAMMA_CHOICE], ids=lambda one: one.make.__name__)
 def test_no_field_is_left_out_of_the_schema(schema):
-    assert set(schema.fields) == {field.name for field in dataclasses.fields(schema.make)}
+    assert set(schema.attributes.values()) == {field.name for field in dataclasses.fields(schema.make)}
 
 
 def test_the_plain_form_is_json_and_arrays_and_has_the_whole_history(model):

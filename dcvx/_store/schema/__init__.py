@@ -41,12 +41,12 @@ class Fields(Generic[T]):
     def __init__(
         self, make: Callable[..., T], names: str, renamed: Mapping[str, str] = {}, defaults: Mapping[str, Any] = {}
     ) -> None:
-        self._make, self.names, self.defaults = make, names.split(), defaults
-        self._attributes = {name: renamed.get(name, name) for name in self.names}
+        self.make, self.names, self.defaults = make, names.split(), defaults
+        self.attributes = {name: renamed.get(name, name) for name in self.names}
 
     def encode(self, value: T) -> dict[str, Any]:
-        return {name: getattr(value, attribute) for name, attribute in self._attributes.items()}
+        return {name: getattr(value, attribute) for name, attribute in self.attributes.items()}
 
     def decode(self, stored: Mapping[str, Any]) -> T:
         whole = {**self.defaults, **stored}
-        return self._make(**{attribute: whole[name] for name, attribute in self._attributes.items()})
+        return self.make(**{attribute: whole[name] for name, attribute in self.attributes.items()})
