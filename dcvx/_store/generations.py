@@ -97,7 +97,7 @@ class StoredPart(Part[_Value]):
 
 
 @dataclass(frozen=True)
-class DenseGeneration(StoredGeneration):
+class ArrayGeneration(StoredGeneration):
     """A generation that is one zarr array, with a chunk for each block pair. The paper's split writes θ in this way."""
 
     block_size: int = 0
@@ -142,7 +142,7 @@ class DenseGeneration(StoredGeneration):
 class DenseTile(Part[Tile]):
     """A missing chunk would read as zeros, so the number of its entries serves as its checksum."""
 
-    generation: DenseGeneration
+    generation: ArrayGeneration
     pair: Pair
     entries: int
 

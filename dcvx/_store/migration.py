@@ -2,6 +2,7 @@
 
 Those classes are gone. Empty stand-ins take their state while the pickle loads, and `migrated` then puts that state
 into today's schema. Every name here is that release's own, and has nothing to do with today's classes.
+A module that still exists must not use one of its old names again, since the pickle would then find that class.
 """
 
 import sys
@@ -19,9 +20,10 @@ from dcvx._store.schema.parts import ENTRIES, LISTS, encode_tiles
 
 _MODULES = (
     *("_columns", "_frame", "_kept_lists", "_losses", "_options", "_points", "_problem", "_slopes", "_standardize"),
-    *("_surface", "_theta", "_working_set", "_ingest.by_row", "_ingest.rows", "_io.lazy"),
+    *("_surface", "_theta", "_working_set", "_ingest.by_row", "_ingest.rows", "_io.lazy", "_store.generations"),
 )
 _TUPLES = {
+    "DenseGeneration": "url name block_size receipts",
     "Fit": "values slopes",
     "Receipt": "start stop entries name checksum",
     "SlopeSet": "low high shape",
@@ -80,17 +82,17 @@ def migrated(model: Any) -> Contents:
         "holds_rows": holds_rows,
     }
     attributes = {"identity": model.identity, "observations": observations, "result": result}
-    return Contents(attributes, arrays).including("theta", _migrated_theta(vars(model.theta)))
+    return Contents(attributes, arrays).including("theta", _migrated_theta(model.theta))
 
 
-def _migrated_theta(state: dict[str, Any]) -> Contents:
+def _migrated_theta(theta: Any) -> Contents:
     """Encode an old θ, which was in a store, in lists, in tiles, or absent."""
-    if "url" in state:
-        return Contents({"store": state["url"], "name": state["name"]}, {})
-    if "_lists" in state:
-        return Contents({}, encode_tiles(ListedTheta(LISTS.decode(vars(state["_lists"])), state["block_size"]).tiles()))
-    if "receipts" in state:
-        tiles = ((pair, ENTRIES.decode(tile._asdict())) for pair, tile in state["receipts"].items())
+    if hasattr(theta, "url"):
+        return Contents({"store": theta.url, "name": theta.name}, {})
+    if hasattr(theta, "_lists"):
+        return Contents({}, encode_tiles(ListedTheta(LISTS.decode(vars(theta._lists)), theta.block_size).tiles()))
+    if hasattr(theta, "receipts"):
+        tiles = ((pair, ENTRIES.decode(tile._asdict())) for pair, tile in theta.receipts.items())
         return Contents({}, encode_tiles(tiles))
     return Contents({}, {})
 

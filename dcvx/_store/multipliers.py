@@ -29,7 +29,7 @@ from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.papg.column import ChunkColumns
 from dcvx._store.arrays import read_array, read_packed, reading, write_array
 from dcvx._store.files import zarr_store
-from dcvx._store.generations import DenseGeneration, DenseTile, StoredGeneration, StoredPart, listed
+from dcvx._store.generations import ArrayGeneration, DenseTile, StoredGeneration, StoredPart, listed
 from dcvx._store.schema import parts as schema
 from dcvx._store.schema.parts import COLUMNS, DENSE, DIMENSIONS, GROUPS, PAIRS, RUNS, STATE
 
@@ -63,7 +63,7 @@ class StoredTheta(Theta):
         """The θ in the form in which its solver carries on with it, if it has such a form."""
         url, name = self.generation.url, self.generation.name
         if self._index == DENSE:
-            dense = DenseGeneration(url, name, self.block_size)
+            dense = ArrayGeneration(url, name, self.block_size)
             counts = self._read(PAIRS).tolist()
             tiles = {(i, j): WrittenTile(DenseTile(dense, (i, j), count), count) for i, j, count in counts}
             return TiledTheta(self.block_size, tiles, dense)
@@ -97,7 +97,7 @@ class StoredTheta(Theta):
         theta = self.as_written
         if isinstance(theta, TiledTheta):
             n_blocks = 1 + max(map(max, theta.parts), default=0)
-            theta = TiledTheta(self.block_size, {}, DenseGeneration.of_shape(url, n_blocks, self.block_size))
+            theta = TiledTheta(self.block_size, {}, ArrayGeneration.of_shape(url, n_blocks, self.block_size))
             return sealed(
                 url, theta.with_parts({pair: theta.write(pair, tile) for pair, tile in self.tiles()})
             ).generation

@@ -23,7 +23,7 @@ from dcvx._solvers.loop import Checkpoint
 from dcvx._solvers.papg.column import ColumnTheta
 from dcvx._store.arrays import PACKED, StoredArrays, pack, unpack, write_array
 from dcvx._store.files import remove, remove_all_but
-from dcvx._store.generations import DenseGeneration, StoredGeneration, listed, open_parts
+from dcvx._store.generations import ArrayGeneration, StoredGeneration, listed, open_parts
 from dcvx._store.multipliers import StoredTheta, by_block_pair, generation_of, sealed
 from dcvx._store.root import Root, trouble_reading
 from dcvx._store.schema import Contents, certified, observations
@@ -124,7 +124,7 @@ class Store:
         return ShardedLists(self._block_size, [], self.new_generation())
 
     def new_tiles(self) -> TiledTheta:
-        return TiledTheta(self._block_size, {}, DenseGeneration.of_shape(self.url, self._n_blocks, self._block_size))
+        return TiledTheta(self._block_size, {}, ArrayGeneration.of_shape(self.url, self._n_blocks, self._block_size))
 
     def lasting(self, theta: Theta) -> Theta:
         """P-APG's columns have much more than θ, and a result needs θ by block pair."""

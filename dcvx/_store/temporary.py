@@ -11,7 +11,7 @@ from dcvx._problem.theta import AbsentTheta, ShardedLists, Theta, TiledTheta
 from dcvx._solvers.loop import Checkpoint
 from dcvx._solvers.papg.column import ColumnTheta
 from dcvx._store.files import TemporaryFolder, remove_all_but
-from dcvx._store.generations import DenseGeneration, StoredGeneration, StoredPart
+from dcvx._store.generations import ArrayGeneration, StoredGeneration, StoredPart
 from dcvx._store.multipliers import generation_of
 from dcvx._store.schema.checkpoint import encode_checkpoint
 from dcvx._store.schema.parts import FOLDER
@@ -35,7 +35,7 @@ class Temporary:
 
     def new_tiles(self) -> TiledTheta:
         n_blocks, block_size = self._problem.n_blocks, self._problem.block_size
-        generation = DenseGeneration.of_shape(self._url(), n_blocks, block_size) if self._on_disk else IN_MEMORY
+        generation = ArrayGeneration.of_shape(self._url(), n_blocks, block_size) if self._on_disk else IN_MEMORY
         return TiledTheta(block_size, {}, generation)
 
     def commit(self, checkpoint: Checkpoint) -> None:

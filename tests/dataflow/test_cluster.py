@@ -18,7 +18,7 @@ from dcvx import ConvexRegressor
 from dcvx import _cluster as cluster
 from dcvx._dataflow.runners import current_runner
 from dcvx._solvers.papg.column import Column
-from dcvx._store.generations import DenseGeneration, DenseTile, StoredGeneration, StoredPart
+from dcvx._store.generations import ArrayGeneration, DenseTile, StoredGeneration, StoredPart
 from tests.problem.reference import Model
 from tests.problem.test_against_cvxpy import problem
 from tests.processes import commit_every, wait_until
@@ -61,7 +61,7 @@ def test_a_fit_runs_on_the_workers_under_names_that_mean_something(client, metho
 @pytest.mark.usefixtures("client")
 def test_the_driver_never_touches_a_chunk_of_the_dense_theta(tmp_path, monkeypatch):
     monkeypatch.setattr(DenseTile, "read", pytest.fail)
-    monkeypatch.setattr(DenseGeneration, "write", pytest.fail)
+    monkeypatch.setattr(ArrayGeneration, "write", pytest.fail)
     model = ConvexRegressor(**OPTIONS, method="dual-ascent", tol=0.3, store=tmp_path)
     assert model.fit(X, Y).report_.status == "optimal"
 

@@ -21,7 +21,7 @@ X, Y = bowl(16, 2)
 OPTIONS = {"gamma": 0.5, "block_size": 8, "tol": 1e-2}
 WRITERS = {
     "papg": generations.StoredGeneration,
-    "dual-ascent": generations.DenseGeneration,
+    "dual-ascent": generations.ArrayGeneration,
     "alcc-newton": generations.StoredGeneration,
 }
 
