@@ -18,9 +18,8 @@ import pandas as pd
 import pyarrow as pa
 
 from dcvx._common.errors import cannot_read, optional_module
-from dcvx._files.paths import opened
+from dcvx._files.paths import Text, opened
 from dcvx._files.table import PIECE_BYTES, Batch, Kind, NoRowsError, Piece, Request, Table, check_column_count, row_of
-from dcvx._files.text import Text
 from dcvx._ingest.rows import rows_per_batch
 from dcvx._io.cells import RowLabel
 

@@ -9,10 +9,11 @@ import math
 import re
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,15 +21,102 @@ from pyarrow import csv as arrow_csv
 
 from dcvx._common.errors import InputError
 from dcvx._files.numerals import MISSING_IN_PROGRAMS, is_number
-from dcvx._files.paths import is_compressed, opened
+from dcvx._files.paths import Text, is_compressed, likely_encoding, opened
 from dcvx._files.table import PIECE_BYTES, Batch, Note, Piece, ReadOptions, Request, SurveyNeededError
-from dcvx._files.text import Dialect, Text, declared_separator, likely_dialect, likely_encoding
 from dcvx._files.text_table import SAMPLE_ROWS, CellReader, Lines, TextTable
 
 _HEAD_BYTES = 1 << 20
 _HEAD_LINES = 500  # The rest of the head is parsed only if these lines leave something open.
 _END = "-7351902"  # A last row of our own has this in every cell. If it is lost, an open quote has swallowed it.
 _MISSING = [*MISSING_IN_PROGRAMS, *map(str.upper, MISSING_IN_PROGRAMS), "NaN", "None", ".", "..", ":"]
+# These are in order of preference. A comma also appears inside numbers, a bar inside text, and a space inside names.
+_SEPARATORS = "\t;,|"
+_GAPS = (r"[ \t]*\t[ \t]*", r"[ \t]{2,}|\t", r"[ \t]+")
+_WIDEST = 1000  # A file with a longer line is not taken for a table of fixed widths.
+
+
+class Dialect(NamedTuple):
+    """What parts the cells of a line. A table that is aligned is turned into one with tabs before it is parsed."""
+
+    separator: str
+    gap: str | None = None  # This pattern matches the blanks between two cells.
+    cuts: tuple[int, ...] = ()  # These places are blank in every line of a table of fixed widths.
+
+    def delimited(self, line: str) -> str:
+        if self.gap:
+            return re.sub(rf'("[^"]*"|^# )|{self.gap}', lambda match: match[1] or "\t", line.strip(" \t"))
+        if self.cuts and line.strip() and not any(line[at : at + 1].strip() for at in self.cuts):
+            return "\t".join(line[start:stop].strip() for start, stop in pairwise((0, *self.cuts, None)))
+        return line
+
+    def rows(self, lines: Iterable[str]) -> list[list[str]]:
+        """Cut lines into cells, and keep those that look like rows of a table."""
+        reader = csv.reader(map(self.delimited, lines), delimiter=self.separator, skipinitialspace=True)
+        return [row for row in reader if len(row) > 1 and (not self.cuts or 2 * sum(map(bool, row)) > len(row))]
+
+
+def declared_separator(line: str) -> str | None:
+    """Read the separator from a spreadsheet's `sep=;` line."""
+    text = line.rstrip("\r\n").strip('"')
+    return text[4] if text.lower().startswith("sep=") and len(text) == 5 else None
+
+
+def likely_dialect(lines: Sequence[str], separator: str | None) -> Dialect:
+    """Choose the dialect that cuts the most lines into the same number of cells."""
+    if separator:
+        return Dialect("\t", _GAPS[-1]) if separator == " " else Dialect(separator)
+    plain = max(map(Dialect, _SEPARATORS), key=lambda dialect: _agreement(dialect, lines))
+    n_plain, filled = _agreement(plain, lines), [line for line in lines if line.strip()]
+    if plain.separator == "\t" and n_plain:
+        doubled = Dialect("\t", _GAPS[0])
+        return doubled if n_plain < len(filled) and _agreement(doubled, lines) > n_plain else plain
+    if n_plain < len(filled) or any("  " in line for line in filled):
+        choices = [*(Dialect("\t", gap) for gap in _GAPS[1:]), Dialect("\t", cuts=_gutters(lines))]
+        aligned = max(choices, key=lambda dialect: _agreement(dialect, lines))
+        if _is_aligned(aligned, plain, filled):
+            return aligned
+    return plain if n_plain else Dialect(",")
+
+
+def _is_aligned(aligned: Dialect, plain: Dialect, lines: list[str]) -> bool:
+    """Tell whether spaces part the cells. They also stand after separators, inside names, and between thousands."""
+    rows, n_aligned, n_plain = aligned.rows(lines), _agreement(aligned, lines), _agreement(plain, lines)
+    share, is_padded = _share_of_numbers(rows), sum(f"{plain.separator} " in line for line in lines) > len(lines) / 2
+    if not share or is_padded or n_aligned < n_plain or 2 * n_aligned <= len(lines):
+        return False
+    if 2 * n_plain < n_aligned:
+        is_wide = n_aligned == len(lines) and len(rows[0]) > 2
+        return is_wide or _share_of_numbers([[line] for line in lines]) < 0.5
+    return share > _share_of_numbers(plain.rows(lines)) - 0.25 * (n_aligned > n_plain)
+
+
+def _agreement(dialect: Dialect, lines: Sequence[str]) -> int:
+    """Count the lines that a dialect cuts into the commonest number of cells."""
+    return max(Counter(map(len, dialect.rows(lines))).values(), default=0)
+
+
+def _share_of_numbers(rows: list[list[str]]) -> float:
+    cells = [cell.strip() for row in rows[-20:] for cell in row[:50]]
+    return sum(map(is_number, cells)) / max(len(cells), 1)
+
+
+def _gutters(lines: Sequence[str]) -> tuple[int, ...]:
+    """Find where to cut a table of fixed widths, which is at the widest gap between each two names."""
+    filled = [line for line in lines if line.strip() and not line.startswith("#")]
+    if not filled or (width := max(map(len, filled))) > _WIDEST or any("\t" in line for line in filled):
+        return ()
+    has_ink = np.array([line.ljust(width) for line in filled]).view("U1").reshape(-1, width) != " "
+    if (header := next((at for at, line in enumerate(filled[:-1]) if "  " in line), None)) is None:
+        return ()
+    has_row_names = filled[header].startswith(" ") and filled[header + 1].startswith(("0 ", "1 "))
+    edges = np.flatnonzero(np.diff(np.r_[False, has_ink[header:].any(axis=0), False])).reshape(-1, 2)
+    named = [
+        at
+        for at, (start, stop) in enumerate(edges)
+        if (has_ink[header, start:stop].any() or (has_row_names and not at)) and has_ink[header + 1 :, start:stop].any()
+    ]
+    gaps = edges[1:, 0] - edges[:-1, 1]
+    return tuple(int(edges[left + gaps[left:right].argmax(), 1]) for left, right in pairwise(named))
 
 
 class DelimitedTable(TextTable):

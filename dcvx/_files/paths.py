@@ -1,6 +1,7 @@
-"""From what the user typed to the files that it names, and from a file's path to its bytes."""
+"""From what the user typed to the files that it names, and from a file's path to its bytes or its lines of text."""
 
 import atexit
+import codecs
 import io
 import re
 import shutil
@@ -11,12 +12,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import dask
 import fsspec
 
-from dcvx._common.errors import cannot_read, listing
+from dcvx._common.errors import InputError, cannot_read, listing
 from dcvx._files.table import Note
 from dcvx._store.files import without_file_scheme
 
@@ -24,6 +25,16 @@ _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _COMPRESSED = {b"\x1f\x8b": ".gz", b"BZh9": ".bz2", b"\xfd7zXZ": ".xz"}
 _PARQUET_NAME = re.compile(r"\.(parquet|pq)$", re.IGNORECASE)
 _TEXT_NAME = re.compile(r"\.[ct]sv(\.(gz|bz2|xz|zip|zst))?$", re.IGNORECASE)
+LONGEST_LINE = 1_000_000
+BLOCK_BYTES = 1 << 22
+UTF8_OR_WINDOWS = "utf-8-or-cp1252"
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def expanded(patterns: Sequence[str], note: Note) -> list[str]:
@@ -138,3 +149,78 @@ def opened(path: str, decompress: bool = True) -> Iterator[IO[bytes]]:
         if decompress and isinstance(file, fsspec.spec.AbstractBufferedFile):  # Its own `readline` takes no limit.
             file = io.BufferedReader(file)
         yield fsspec.compression.compr[compression](file, mode="r")
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """Decode bytes that are not UTF-8. All code pages share the digits, so a wrong guess only misspells a name."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(UTF8_OR_WINDOWS, _as_windows)
+
+
+class Text(NamedTuple):
+    path: str
+    encoding: str
+
+    def blocks(self, skip: int = 0, size: int | None = None) -> Iterator[bytes]:
+        """Read all the lines after the first `skip`."""
+        with opened(self.path) as file, self._decoding() as decoding:
+            stream = io.TextIOWrapper(file, **decoding)
+            for _ in range(skip):
+                stream.readline()
+            while text := stream.read(size or BLOCK_BYTES):
+                yield self._checked((text + stream.readline(LONGEST_LINE + 1)).encode())
+
+    def blocks_between(self, start: int, stop: int) -> Iterator[bytes]:
+        """Read the lines that begin in a range of bytes. The encoding must have ASCII's line ends."""
+        with opened(self.path) as file, self._decoding() as decoding:
+            if start:
+                file.seek(start - 1)
+                file.readline()
+            while (left := stop - file.tell()) > 0:
+                if not (block := file.read(min(left, BLOCK_BYTES) - 1) + file.readline(LONGEST_LINE + 1)):
+                    break
+                is_ascii = block.isascii() and self.encoding == UTF8_OR_WINDOWS
+                yield self._checked(block if is_ascii else block.decode(**decoding).encode())
+
+    def lines_before(self, start: int) -> int:
+        """Count the lines that begin before a byte. This takes a pass, so it is done only for a message."""
+        with opened(self.path) as file:
+            blocks = (file.read(min(BLOCK_BYTES, start - 1 - at)) for at in range(0, start - 1, BLOCK_BYTES))
+            return sum(block.count(b"\n") for block in blocks) + (start > 0)
+
+    @contextmanager
+    def _decoding(self) -> Iterator[dict[str, Any]]:
+        """Give the arguments for decoding the file, and name the file in any error that comes of it."""
+        encoding, errors = ("utf-8", self.encoding) if self.encoding == UTF8_OR_WINDOWS else (self.encoding, "strict")
+        try:
+            codecs.lookup(encoding)
+            yield {"encoding": encoding, "errors": errors}
+        except LookupError:
+            raise InputError(f"Unknown encoding {encoding!r}.") from None
+        except UnicodeError as error:
+            raise InputError(f"{self.path} is not {encoding} text: {error}. --encoding sets another.") from None
+
+    def _checked(self, block: bytes) -> bytes:
+        if b"\0" in block:
+            raise InputError(f"{self.path} is not a text file. Save the table as CSV.")
+        if len(block) - 2 - block.rfind(b"\n", 0, -1) >= LONGEST_LINE:
+            raise InputError(f"{self.path} has a line of more than {LONGEST_LINE:,} characters, which is the limit.")
+        return block.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
+
+
+def likely_encoding(path: str, head: bytes, note: Note) -> str:
+    """Tell a file's encoding from its first bytes. Text in UTF-16 has a zero in every other byte."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    start = head[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4 > min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        codecs.utf_8_decode(head, "strict", False)  # The head may end inside a character.
+    except UnicodeDecodeError:
+        note(f"{path} is not UTF-8, so it is read as Windows-1252. --encoding sets another.")
+    return UTF8_OR_WINDOWS

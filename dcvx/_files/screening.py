@@ -1,5 +1,9 @@
 """Telling a table's observations from the totals, notes and hidden rows among them.
 
+A row is a total only if its label and the arithmetic agree. Neither is enough by itself: a firm may be called Total,
+and in a price list many rows are the sums of others. The labelled rows cut a table into runs, and each is compared
+with the sum and the mean of the runs beside it. So only the running sums at those rows have to be kept.
+
 Whether a row is a total depends on the whole table, but a task sees only a piece. So a table is first read on trust,
 with a glance at each batch. If anything is odd, one survey of the whole table settles every row, and it is read again.
 """
@@ -7,17 +11,17 @@ with a glance at each batch. If anything is odd, one survey of the whole table s
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from copy import deepcopy
+from enum import IntEnum
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcvx._files.table import Batch, Mark, Piece, ReadOptions, Request, SurveyNeededError, Table
-from dcvx._files.totals import Ledger, labels_in
-from dcvx._kernels.jit import Ints
+from dcvx._kernels.jit import Flags, Floats, Ints
 
 _EXAMPLES = 3  # A note names this many rows.
 # In a piece, a row at an end of the table may be the sum of all the others if it has this share of the piece's sum.
@@ -46,6 +50,44 @@ _NOTES = {
         "{count} row(s) start with # and are used as data: {places}. If they are comments, give --comment '#'."
     ),
 }
+_SUMS = (
+    "total|totals|totale|totali|totales|totaux|totais|totaal|totalt|subtotal|subtotals|subtotale|subtotaal|sum|sums|"
+    "summe|summa|suma|somme|somma|soma|gesamt|insgesamt|zusammen|gesamtsumme|zwischensumme|gesamtergebnis|i alt|"
+    "yhteensä|kokku|kopā|iš viso|razem|ogółem|łącznie|celkem|součet|spolu|összesen|ukupno|skupaj|toplam|jumlah|tổng|"
+    "итого|итог|всего|сумма|разом|всього|усього|общо|укупно|σύνολο|المجموع|الإجمالي|مجموع|סה.כ|कुल|รวม|overall"
+)
+_MEANS = (
+    "average|averages|avg|mean|median|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|medelvärde|genomsnitt|"
+    "gennemsnit|gjennomsnitt|keskiarvo|średnia|průměr|átlag|ortalama|среднее|середнє|μέσος όρος|المتوسط|ממוצע|औसत"
+)
+_UNSPACED_SUMS, _UNSPACED_MEANS = "合计|合計|总计|總計|総計|小计|小計|总和|합계|총계|소계", "平均|평균"
+_COMMON = (
+    "all|alle|tous|ensemble|todos|tutti|world|ergebnis|result|m[eé]dia|mittel|ø|⌀|σ|∑|計|계|"
+    r"min|max|minimum|maximum|count|anzahl|std|sd|stdev|st(d|andard)?\.? ?dev(iation)?|variance"
+)
+_GAP = r"[\s[:punct:]\xa0–：（）]"
+_AT_AN_END = rf"^{_GAP}*(WORDS)($|{_GAP}|\d)|{_GAP}(WORDS){_GAP}*$"
+_LONGEST_LABEL = 50  # A longer cell is prose.
+_MOST_LABELLED = 100_000  # Where more rows than this have labels, these are ordinary values and no total is sought.
+_LEVELS = 5  # Subtotals may stand within subtotals to this depth.
+_SLACK = 0.005  # A printed sum often includes a little that the table leaves out, or was taken before rounding.
+_MOST_ROUNDING = 0.05  # Within this share of itself, a figure may differ by half of its last digit.
+_MOST_DECIMALS = 9
+
+
+class Label(IntEnum):
+    NONE = 0
+    COMMON_WORD = 1  # Ordinary rows often have such a word too, as with "All" or "Max".
+    MEAN = 2
+    TOTAL = 3  # Such a row may have means too, as of rates.
+
+
+_PATTERNS = {
+    Label.COMMON_WORD: rf"^\s*({_COMMON})[.:\s]*$",
+    Label.MEAN: f"{_AT_AN_END.replace('WORDS', _MEANS)}|{_UNSPACED_MEANS}",
+    Label.TOTAL: f"{_AT_AN_END.replace('WORDS', _SUMS)}|{_UNSPACED_SUMS}",
+}
+_ANY_WORD = f"{_SUMS}|{_MEANS}|{_UNSPACED_SUMS}|{_UNSPACED_MEANS}|(?m){_PATTERNS[Label.COMMON_WORD]}"
 
 
 def trusted(piece: Piece, seeks_totals: bool, is_first: bool, is_last: bool) -> Iterator[Batch]:
@@ -176,3 +218,150 @@ def _as_surveyed(piece: Piece, given: ReadOptions, start: int, settled: dict[Mar
         placed = np.flatnonzero((marks <= Mark.LAST_ROW) & (rows < end))
         n_empty = int(np.isin(marks, (Mark.EMPTY, Mark.EMPTY_CELL)).sum())
         yield batch._replace(marks=marks).take(placed)._replace(n_empty=n_empty)
+
+
+class TotalRows(NamedTuple):
+    """The numbers of the rows that are totals, and of those that are used though they may be."""
+
+    found: Ints
+    labelled_only: Ints
+    unlabelled: Ints  # These are the first and the last row, if they equal the sum of all the others.
+
+
+def labels_in(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Give each row's `Label`, and the cell that has it."""
+    labels, texts = np.zeros(batch.length, np.int8), np.full(batch.length, "", object)
+    for column in batch.labels:
+        # One search of a column's joined text is much quicker than one for each cell, and mostly finds nothing.
+        joined = pc.binary_join(pa.ListArray.from_arrays([0, len(column)], column.fill_null("")), "\n")
+        if not _matches(joined, _ANY_WORD)[0]:
+            continue
+        coded = column.fill_null("").dictionary_encode()
+        cells, codes = coded.dictionary, coded.indices.to_numpy()
+        found = np.max([label * _matches(cells, pattern) for label, pattern in _PATTERNS.items()], axis=0)
+        found = np.where(np.asarray(pc.utf8_length(cells)) <= _LONGEST_LABEL, found, Label.NONE)[codes]
+        rows = np.flatnonzero(found > labels)
+        labels[rows], texts[rows] = found[rows], cells.take(codes[rows]).to_pylist()
+    return labels, texts
+
+
+def _matches(cells: pa.Array, pattern: str) -> Flags:
+    return np.asarray(pc.match_substring_regex(cells, pattern, ignore_case=True))
+
+
+class Ledger:
+    """It takes a table's rows in order, and keeps what is needed to find its totals.
+
+    A tally describes some rows. It has the shape (4, columns): the sum, the number of filled cells, the number of
+    those that are not zero, and the sum of squares.
+    """
+
+    def __init__(self) -> None:
+        self._labelled: list[tuple[np.ndarray, ...]] = []
+        self._n_labelled = 0
+        self._whole: Floats = np.zeros((4, 1))  # This is the tally of the rows without labels so far.
+        self._ends: list[tuple[int, Floats]] = []  # These are the first and the last of them.
+
+    @np.errstate(all="ignore")  # Numbers near the largest float overflow, and then agree with nothing.
+    def add(self, amounts: Floats, rows: Ints, labels: np.ndarray, texts: np.ndarray) -> None:
+        labelled, plain = np.flatnonzero(labels), np.flatnonzero(labels == Label.NONE)
+        self._n_labelled += len(labelled)
+        if self._n_labelled > _MOST_LABELLED and self._labelled:
+            return
+        runs = np.split(amounts[plain], np.searchsorted(plain, labelled))
+        running = self._whole + np.cumsum([_tally(run) for run in runs], axis=0)
+        self._labelled.append((rows[labelled], labels[labelled], texts[labelled], amounts[labelled], running[:-1]))
+        self._whole = running[-1]
+        if len(plain):
+            first, last = ((int(rows[at]), amounts[[at]]) for at in plain[[0, -1]])
+            self._ends = [self._ends[0] if self._ends else first, last]
+
+    @np.errstate(all="ignore")
+    def totals(self) -> TotalRows:
+        rows, labels, texts, amounts, before = map(np.concatenate, zip(*self._labelled, strict=True))
+        if self._n_labelled > _MOST_LABELLED:
+            return TotalRows(rows[:0], rows[labels >= Label.MEAN], rows[:0])
+        agrees, is_copy = _agreeing(amounts, labels, before, self._whole)
+        # The subtotal of a group of one row is a copy of it, which proves nothing unless the table has other totals.
+        agrees |= is_copy & (labels >= Label.MEAN) & agrees.any()
+        # Where "Average" is only a grade, a few of its many rows agree by chance. So most rows of a label have to.
+        _, text_of_row, n_rows = np.unique(texts, return_inverse=True, return_counts=True)
+        share = (np.bincount(text_of_row, agrees) / n_rows)[text_of_row]
+        is_total = agrees & (share >= np.where(labels == Label.TOTAL, 0.5, 0.75))
+
+        # A weaker label is worth a note only if it is rare, and a common word only above or below all other rows.
+        is_outside = ~before.any(axis=(1, 2)) | (before == self._whole).all(axis=(1, 2))
+        is_rare = n_rows[text_of_row] <= max(1, self._whole[1].max() / 20)
+        is_doubtful = (labels == Label.TOTAL) | (is_rare & (is_outside | (labels == Label.MEAN)))
+        used = self._whole + _tally(amounts[~is_total])
+        unlabelled = [row for row, own in self._ends if _is_sum(own[0], used - _tally(own))]
+        return TotalRows(rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int)))
+
+
+def _agreeing(amounts: Floats, labels: np.ndarray, before: Floats, whole: Floats) -> tuple[Flags, Flags]:
+    """Tell which labelled rows sum or average a run beside them, and which are a copy of a run of one row.
+
+    `before` has the tally of the unlabelled rows above each, and `whole` that of all unlabelled rows.
+    """
+    agrees, is_copy, nowhere = (np.zeros(len(amounts), bool) for _ in range(3))
+
+    def compare(is_end: Flags, is_counted: Flags, least: Label = Label.COMMON_WORD) -> None:
+        """End the runs at the rows `is_end`, and take in those `is_counted`. Weaker labels than `least` fail."""
+        own = _tally(amounts[:, None]) * is_counted[:, None, None]
+        through = before + np.cumsum(own, axis=0)
+        bottom = whole + own.sum(axis=0)
+        at_ends = np.concatenate([[np.zeros_like(bottom)], through[is_end], [bottom]])
+        above = through - own - at_ends[np.cumsum(is_end) - is_end]
+        below = at_ends[np.cumsum(is_end) + 1] - through
+        for run in (above, below, above + below):
+            agrees[_summarises(amounts, labels != Label.MEAN, run) & (labels >= least)] = True
+            is_same = np.isclose(amounts, run[:, 0]) | np.isnan(amounts)
+            is_copy[is_same.all(axis=1) & (run[:, 1].max(axis=1) == 1)] = True
+
+    # A subtotal that is found no longer ends a run, which lets the level above it be found next.
+    for _ in range(_LEVELS):
+        compare(is_end=~agrees & ~is_copy, is_counted=nowhere)
+    compare(is_end=nowhere, is_counted=nowhere)
+    # The labelled rows that are left may be ordinary ones, which the real totals then take in.
+    is_ordinary = ~agrees & ~is_copy
+    compare(is_end=~is_ordinary, is_counted=is_ordinary, least=Label.TOTAL)
+    compare(is_end=nowhere, is_counted=is_ordinary, least=Label.TOTAL)
+    return agrees, is_copy
+
+
+def _summarises(amounts: Floats, may_be_sum: Flags, runs: Floats) -> Flags:
+    """Tell for each row whether it has the sum or the mean of its run in enough columns.
+
+    A match is evidence only if it could have failed, which it cannot in a column of zeros or for the mean of a
+    constant. Some columns may fail, since one of ratios or of years has neither a sum nor a mean.
+    """
+    sums, n_filled, n_nonzero, squares = np.moveaxis(runs, -2, 0)
+    rounding, mean = _rounding(amounts), sums / n_filled
+    is_sum = may_be_sum[:, None] & (np.abs(amounts - sums) <= np.maximum(rounding, _SLACK * np.abs(amounts)))
+    is_mean = np.abs(amounts - mean) <= rounding
+    is_spread = squares / n_filled - mean**2 > (4 * rounding) ** 2
+    n_telling = ((is_sum | (is_mean & is_spread)) & (amounts != 0) & (n_nonzero >= 2)).sum(axis=-1)
+    n_failing = (np.isfinite(amounts) & (n_filled > 0) & ~is_sum & ~is_mean).sum(axis=-1)
+    return np.where(n_failing > 0, n_telling >= np.maximum(n_failing, 2), n_telling > 0)
+
+
+def _is_sum(amounts: Floats, run: Floats) -> bool:
+    """Tell whether a row equals the sum of a run to its last digit, in at least half of its columns."""
+    sums, _, n_nonzero, _ = run
+    n_equal = ((np.abs(amounts - sums) <= _rounding(amounts)) & (amounts != 0) & (n_nonzero >= 2)).sum()
+    return bool(n_equal > 0 and 2 * n_equal >= np.count_nonzero(np.nan_to_num(amounts)))
+
+
+def _tally(amounts: Floats) -> Floats:
+    """Make a tally of the rows, which are along the last axis but one."""
+    is_filled = np.isfinite(amounts)
+    values = np.where(is_filled, amounts, 0)
+    return np.stack([part.sum(axis=-2) for part in (values, is_filled, values != 0, values**2)], axis=-2)
+
+
+def _rounding(values: Floats) -> Floats:
+    """Say how far rounding may have moved each value, which is half of its last digit: 0.005 for 3.25."""
+    digit = np.full(values.shape, 0.1**_MOST_DECIMALS)
+    for decimals in reversed(range(_MOST_DECIMALS)):
+        digit[values.round(decimals) == values] = 0.1**decimals
+    return np.clip(0.501 * digit, 1e-12 * np.abs(values), _MOST_ROUNDING * np.abs(values))

@@ -8,15 +8,19 @@ and `frame[target].values` each have a shuffle of their own, and so does each ru
 that Dask's other shuffles have, which is that of the partitions that the rows came from.
 """
 
+import io
+import pickle
 import uuid
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -27,13 +31,14 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 from sklearn.exceptions import DataConversionWarning
+from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from dcvx._common.errors import InputError, warn
 from dcvx._dataflow.dask_internals import ANY_SHUFFLE, DISK_READ, DISK_WRITE, as_task_objects, frames_as_one_graph
 from dcvx._dataflow.resources import Footprint, memory_shortfall
 from dcvx._dataflow.runners import computed, current_client, current_runner
 from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, Upstream, name_of, rows_per_batch
-from dcvx._io.cells import is_categorical, levels_of
+from dcvx._io.cells import is_categorical, levels_of, missing_input
 from dcvx._io.in_memory import (
     LABELS,
     as_table,
@@ -50,7 +55,6 @@ from dcvx._io.in_memory import (
     rows_between,
     warn_of_reordering,
 )
-from dcvx._io.zarr_input import with_checked_stores
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns, linear_positions
 from dcvx._problem.points import Sample
@@ -189,7 +193,7 @@ def _as_dask(data: Any) -> Any:
     if isinstance(table, da.Array):
         graph, table = table.dask, copy(table)
         table.dask = HighLevelGraph(
-            {name: with_checked_stores(one) for name, one in graph.layers.items()}, graph.dependencies
+            {name: _with_checked_stores(one) for name, one in graph.layers.items()}, graph.dependencies
         )
     return table
 
@@ -253,7 +257,7 @@ def joint_blocks(parts: list[Any], keep_partitions: bool = False) -> tuple[Upstr
         tasks |= da.optimize(graph, list(keys.values())) if is_fused else graph
     if frames:
         their_tasks, their_keys = frames_as_one_graph([parts[at] for at in frames], keep_partitions)
-        tasks |= with_checked_stores(their_tasks)
+        tasks |= _with_checked_stores(their_tasks)
         keys |= dict(zip(frames, their_keys, strict=True))
     persisted = {key: task for key, task in tasks.items() if isinstance(task, TaskRef)}
     ordered = {key: _in_fixed_order(key, task) for key, task in as_task_objects(tasks).items()}
@@ -324,3 +328,54 @@ def _by_origin(partition: pd.DataFrame) -> pd.DataFrame:
     if _ORIGIN not in partition.columns:  # No rows came here.
         return partition
     return partition.sort_values(_ORIGIN, kind="stable").drop(columns=_ORIGIN)
+
+
+class _CheckedStore(WrapperStore[Any]):
+    """A store that raises an error, in place of reporting a missing chunk, if the array at `path` is missing too.
+
+    zarr pickles an array with its metadata and its path as given, and takes any chunk that is not there for one of
+    fill values. So the driver makes the path absolute, and a task that misses a chunk checks that the array is there.
+    """
+
+    _supports_sync_io = False  # Otherwise later versions of zarr would read without calling `get`.
+
+    def __init__(self, store: Any, path: str = "") -> None:
+        if isinstance(store, LocalStore):
+            store = LocalStore(store.root.resolve(), read_only=store.read_only)
+        super().__init__(store)
+        self._array = StorePath(store, path)
+
+    async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
+        with suppress(FileNotFoundError):  # A local store raises this if it finds no folder when it is first used.
+            chunk = await self._store.get(key, *args, **kwargs)
+            if chunk is not None or any([await (self._array / name).exists() for name in ("zarr.json", ".zarray")]):
+                return chunk
+        raise missing_input(str(self._array))
+
+
+def _with_checked_stores(tasks: Any) -> Any:
+    """Give any zarr arrays among some Dask tasks a checked store, in a copy of the tasks.
+
+    An array may lie deep inside a task, as in xarray's wrappers. Pickling finds it there, and the copy shares all data.
+    """
+    shared: list[Any] = []
+
+    class ArraySeeker(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if not isinstance(part, StorePath | np.ndarray | pd.DataFrame | pd.Series | TaskRef):
+                return None
+            shared.append(part)
+            return len(shared) - 1
+
+    class Replacer(pickle.Unpickler):
+        def persistent_load(self, at: int) -> Any:
+            part = shared[at]
+            return StorePath(_CheckedStore(part.store, part.path), part.path) if isinstance(part, StorePath) else part
+
+    try:
+        ArraySeeker(pickled := io.BytesIO()).dump(tasks)
+    except Exception:  # What cannot be pickled never leaves this process.
+        return tasks
+    if not any(isinstance(part, StorePath) for part in shared):
+        return tasks
+    return Replacer(io.BytesIO(pickled.getvalue())).load()

@@ -7,7 +7,7 @@ import io
 import numpy as np
 import pytest
 
-from dcvx._files import delimited, input_files, text
+from dcvx._files import delimited, input_files, paths
 from tests.io.reading import as_fitted, opened
 
 NAMES = ["größe", "cost", "net_load", "y", "Preis", "x 2", "a, b"]
@@ -60,7 +60,7 @@ def test_a_random_table_in_a_random_dialect_is_read_back(seed, tmp_path, monkeyp
         piece_bytes = rng.choice([400, 1 << 25])
         for module in (delimited, input_files):
             monkeypatch.setattr(module, "PIECE_BYTES", piece_bytes)
-        monkeypatch.setattr(text, "BLOCK_BYTES", rng.choice([250, 1 << 22]))
+        monkeypatch.setattr(paths, "BLOCK_BYTES", rng.choice([250, 1 << 22]))
         table, names, values, words = written(rng)
         content = table.replace("\n", rng.choice(["\n", "\r\n", "\r"])).encode(
             rng.choice(["utf-8", "utf-8-sig", "utf-16"])

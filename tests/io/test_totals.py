@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dcvx._cli.argument_types import positions
-from dcvx._files import arrow, delimited, input_files, text
+from dcvx._files import arrow, delimited, input_files, paths
 from tests.io.reading import as_fitted, as_predicted
 
 NAMES = ["load", "hours", "cost"]
@@ -166,7 +166,7 @@ def test_no_ordinary_row_is_left_out(size, tmp_path):
 def test_totals_are_found_in_a_table_that_is_read_in_pieces(layout, suffix, tmp_path, monkeypatch):
     for module in (delimited, input_files, arrow):
         monkeypatch.setattr(module, "PIECE_BYTES", 30_000)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 12_000)
+    monkeypatch.setattr(paths, "BLOCK_BYTES", 12_000)
     rows = firms(3000)
     others = {
         "long groups": below("Sum", groups(rows, 900, 1200)),
