@@ -14,7 +14,7 @@ import pandas as pd
 from dcvx._cli.console import say
 from dcvx._common.errors import CellError, InputError, TextCellError, listing
 from dcvx._files.input_files import Files
-from dcvx._files.table import ReadOptions, Request, SurveyNeededError, Table, is_name_of_row_numbers
+from dcvx._files.table import ROW_NUMBERS, ReadOptions, Request, SurveyNeededError, Table
 from dcvx._ingest.rows import Rows
 from dcvx._problem.options import Columns, linear_positions
 
@@ -151,7 +151,7 @@ def row_numbers(table: Table, names: list[str]) -> list[str]:
     for name, values in _whole_numbers(table, names).items():
         steps = np.diff(values)
         is_dense = np.mean(steps == 1) >= 0.5 or name.lower() == "id"  # Rows may have been deleted.
-        if is_name_of_row_numbers(name) and ((is_dense and (steps > 0).all()) or _counts_up(values)):
+        if ROW_NUMBERS.fullmatch(name) and ((is_dense and (steps > 0).all()) or _counts_up(values)):
             found.append(name)
         elif _counts_up(values):
             say(f"Column {name!r} counts up like a row number, and is a feature. --features leaves it out.")

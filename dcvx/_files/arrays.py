@@ -4,9 +4,9 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import dask
 import fsspec
@@ -18,20 +18,9 @@ from dcvx._common.deferred import xarray as xr
 from dcvx._common.deferred import zarr
 from dcvx._common.errors import InputError, cannot_read, optional_module
 from dcvx._files.paths import opened
-from dcvx._files.table import (
-    PIECE_BYTES,
-    Batch,
-    Kind,
-    Piece,
-    Request,
-    Table,
-    check_column_count,
-    is_name_of_row_numbers,
-    row_of,
-)
+from dcvx._files.table import PIECE_BYTES, ROW_NUMBERS, Batch, Kind, Piece, Request, Table, check_column_count, row_of
 from dcvx._ingest.rows import rows_per_batch
 
-Opener = Callable[[str], Any]  # It takes a path, and gives a context with a lazy Dataset.
 _DIMENSION_OF_ROWS = re.compile(r"samples?|observations?|points?|rows|i|dim_\d")
 
 
@@ -40,7 +29,7 @@ class LabelledTable(Table):
 
     is_array = True
 
-    def __init__(self, path: str, opener: Opener) -> None:
+    def __init__(self, path: str, opener: Callable[[str], AbstractContextManager["xr.Dataset"]]) -> None:
         self.path, self._opener = path, opener
         with cannot_read(path, ValueError), opener(path) as dataset:
             counts = Counter(tuple(map(str, v.dims)) for v in dataset.data_vars.values() if v.ndim)
@@ -56,21 +45,33 @@ class LabelledTable(Table):
         self.is_large = 8 * math.prod(self._sizes.values()) * len(self.names) > PIECE_BYTES
 
     def pieces(self, request: Request) -> list[Piece]:
-        keys, (length, *others) = [self._keys[self.position(name)] for name in request.names], self._sizes.values()
+        used, (length, *others) = list(map(self.position, request.names)), self._sizes.values()
         # A slab is what the columns have at one place along the first dimension. A piece has whole chunks of slabs.
-        slab = 8 * len(keys) * max(math.prod(others), 1)
+        slab = 8 * len(used) * max(math.prod(others), 1)
         step = self._chunk * max(1, PIECE_BYTES // (slab * self._chunk))
         self.piece_bytes = slab * min(step, length)
-        copied = [self._keys[at] for at in request.copied]
-        read = partial(_read, self.path, self._opener, keys + copied, len(keys), self._sizes)
-        return [partial(read, start, min(start + step, length)) for start in range(0, length, step)]
+        return [partial(self._read, used, request.copied, at, min(at + step, length)) for at in range(0, length, step)]
+
+    def _read(self, used: list[int], copied: Sequence[int], start: int, stop: int) -> Iterator[Batch]:
+        (first, *others), columns = self._sizes, {}
+        with cannot_read(self.path, ValueError), self._opener(self.path) as dataset:
+            for at in {*used, *copied}:
+                part = dataset.variables[self._keys[at]].isel({first: slice(start, stop)}, missing_dims="ignore")
+                part = part.to_base_variable().compute(scheduler=dask.get)  # A task must not call on the cluster.
+                columns[at] = part.set_dims(self._sizes | {first: stop - start}).to_numpy().ravel()
+        slab_rows, step = math.prod(self._sizes[name] for name in others), rows_per_batch(len(columns))
+        before = start * slab_rows
+        for row in range(0, (stop - start) * slab_rows, step):
+            cells = [columns[at][row : row + step] for at in used]
+            copies = [pa.array(columns[at][row : row + step]) for at in copied]
+            yield Batch(np.zeros(len(cells[0]), np.int8), cells, partial(row_of, self.path, before + row), copies)
 
     def _is_column(self, dataset: "xr.Dataset", name: Any) -> bool:
         dimensions = set(dataset[name].dims)
         return dimensions == set(self._sizes) or (name in dataset.coords and set() < dimensions < set(self._sizes))
 
     def _kind(self, dataset: "xr.Dataset", name: str) -> Kind:
-        if list(self._sizes) == [name] and (is_name_of_row_numbers(name) or _DIMENSION_OF_ROWS.fullmatch(name)):
+        if list(self._sizes) == [name] and (ROW_NUMBERS.fullmatch(name) or _DIMENSION_OF_ROWS.fullmatch(name)):
             return "index"
         return "numbers" if dataset[name].dtype.kind in "biuf" else "text"
 
@@ -111,22 +112,6 @@ def _along_rows(column: Any) -> "xr.Variable":
     return xr.Variable(dimension, column, encoding={"preferred_chunks": {dimension: column.chunksize[0]}})
 
 
-def _read(
-    path: str, opener: Opener, keys: list[str], n_used: int, sizes: dict[str, int], start: int, stop: int
-) -> Iterator[Batch]:
-    first, *others = sizes
-    with cannot_read(path, ValueError), opener(path) as dataset:
-        parts = (dataset.variables[key].isel({first: slice(start, stop)}, missing_dims="ignore") for key in keys)
-        # Inside a task, a Dask array must not go back to the cluster.
-        loaded = (part.to_base_variable().compute(scheduler=dask.get) for part in parts)
-        columns = [part.set_dims(sizes | {first: stop - start}).to_numpy().ravel() for part in loaded]
-    step, before = rows_per_batch(len(keys)), start * math.prod(sizes[name] for name in others)
-    for at in range(0, len(columns[0]), step):
-        cells = [column[at : at + step] for column in columns]
-        copies = list(map(pa.array, cells[n_used:]))
-        yield Batch(np.zeros(len(cells[0]), np.int8), cells[:n_used], partial(row_of, path, before + at), copies)
-
-
 class NpyTable(Table):
     """A two-dimensional array or one of records, which is read by ranges of bytes.
 
@@ -151,24 +136,21 @@ class NpyTable(Table):
         self.is_large = self._length * self._width * self._type.itemsize > PIECE_BYTES
 
     def pieces(self, request: Request) -> list[Piece]:
-        step, used = 4 * rows_per_batch(len(self.names)), [self.position(name) for name in request.names]
+        step, used = 4 * rows_per_batch(len(self.names)), list(map(self.position, request.names))
         starts = range(0, self._length, step)
         return [partial(self._read, used, request.copied, start, min(step, self._length - start)) for start in starts]
 
     def _read(self, used: list[int], copied: Sequence[int], start: int, count: int) -> Iterator[Batch]:
         with opened(self.path) as file:
-
-            def values(first: int, count: int) -> np.ndarray:
-                file.seek(self._start + first * self._type.itemsize)
-                found = np.frombuffer(file.read(count * self._type.itemsize), self._type, count)
-                return found.astype(self._type.newbyteorder("="), copy=False)
-
             if self._is_by_column:
-                columns = {at: values(at * self._length + start, count) for at in (*used, *copied)}
+                columns: Any = {at: self._values(file, at * self._length + start, count) for at in (*used, *copied)}
             else:
-                rows = values(start * self._width, count * self._width)
-                columns = {
-                    at: rows[self.names[at]] if rows.dtype.names else rows[at :: self._width] for at in (*used, *copied)
-                }
+                rows = self._values(file, start * self._width, count * self._width)
+                columns = [rows[name] for name in self.names] if rows.dtype.names else rows.reshape(count, -1).T
         copies = [pa.array(columns[at].copy()) for at in copied]
         yield Batch(np.zeros(count, np.int8), [columns[at] for at in used], partial(row_of, self.path, start), copies)
+
+    def _values(self, file: IO[bytes], first: int, count: int) -> np.ndarray:
+        file.seek(self._start + first * self._type.itemsize)
+        found = np.frombuffer(file.read(count * self._type.itemsize), self._type, count)
+        return found.astype(self._type.newbyteorder("="), copy=False)

@@ -6,10 +6,11 @@ files are cut into pieces of whole row groups.
 
 import pickle
 import tempfile
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import count
+from typing import Any
 from urllib.parse import unquote
 
 import dask
@@ -21,39 +22,36 @@ from dcvx._common.errors import cannot_read, optional_module
 from dcvx._files.paths import Text, opened
 from dcvx._files.table import PIECE_BYTES, Batch, Kind, NoRowsError, Piece, Request, Table, check_column_count, row_of
 from dcvx._ingest.rows import rows_per_batch
-from dcvx._io.cells import RowLabel
 
 _MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _COLUMN_BYTES = 1 << 22  # pyarrow holds a buffer, a page before and after decompression, and a dictionary.
 _CHUNK_ROWS = 20_000
 
+# A chunk is some rows of a file, with the labels that a statistics package gives to the codes of its columns.
+Chunk = tuple[pa.Table, Mapping[str, Mapping[Any, str]]]
+Chunks = Callable[[str], Iterator[Chunk]]
 
-class WantedColumns(NamedTuple):
-    """The columns that a batch needs, by the file's own names."""
 
-    used: list[str]
-    copied: list[str]
-    amounts: list[str]
-    labels: list[str]
+class _ArrowTable(Table):
+    """A table with an Arrow schema. Its `_fields` are its names as the file has them, with any spaces round them."""
 
-    @classmethod
-    def of(cls, table: Table, fields: list[str], request: Request) -> "WantedColumns":
-        parts = ([table.position(name) for name in request.names], request.copied, *table.clues)
-        return cls(*([fields[at] for at in positions] for positions in parts))
+    def __init__(self, path: str, schema: pa.Schema, is_large: bool) -> None:
+        check_column_count(path, len(schema))
+        self.path, self.is_large, self._fields = path, is_large, schema.names
+        self.names, self.kinds = [field.strip() for field in self._fields], _kinds_of(schema)
 
-    @property
-    def all(self) -> list[str]:
-        return list(dict.fromkeys(field for part in self for field in part))
+    def _fields_needed(self, used: list[int], copied: Sequence[int]) -> list[str]:
+        return list(dict.fromkeys(self._fields[at] for at in (*used, *copied, *self.amounts, *self.labels)))
 
-    def batch(self, columns: Mapping[str, Any], length: int, where: RowLabel) -> Batch:
-        columns = {field: plain(column) for field, column in columns.items()}
+    def _batch(self, arrays: Mapping[str, Any], used: list[int], copied: Sequence[int], start: int) -> Batch:
+        columns = {at: plain(arrays[field]) for at, field in enumerate(self._fields) if field in arrays}
         return Batch(
-            np.zeros(length, np.int8),
-            [columns[field].to_numpy(zero_copy_only=False) for field in self.used],
-            where,
-            [columns[field] for field in self.copied],
-            [_amounts(columns[field]) for field in self.amounts],
-            [columns[field] for field in self.labels if pa.types.is_string(columns[field].type)],
+            np.zeros(len(next(iter(columns.values()))), np.int8),
+            [columns[at].to_numpy(zero_copy_only=False) for at in used],
+            partial(row_of, self.path, start),
+            [columns[at] for at in copied],
+            [_amounts(columns[at]) for at in self.amounts],
+            [columns[at] for at in self.labels if pa.types.is_string(columns[at].type)],
         )
 
 
@@ -65,16 +63,12 @@ def plain(column: pa.Array) -> pa.Array:
     return column.cast(pa.string()) if is_text else column
 
 
-def kinds_of(schema: pa.Schema) -> list[Kind]:
+def _kinds_of(schema: pa.Schema) -> list[Kind]:
     """Give each column its kind. pandas notes beside the schema which are its index, and which are categories."""
     facts = schema.pandas_metadata or {}
-    special: dict[Any, Kind] = {
-        column.get("field_name"): "text"
-        for column in facts.get("columns", [])
-        if column.get("pandas_type") == "categorical"
-    }
-    special |= {name: "index" for name in facts.get("index_columns", []) if isinstance(name, str)}
-    return [special.get(field.name) or _kind(field.type) for field in schema]
+    categories = {one.get("field_name") for one in facts.get("columns", []) if one.get("pandas_type") == "categorical"}
+    kinds: list[Kind] = ["text" if field.name in categories else _kind(field.type) for field in schema]
+    return ["index" if name in facts.get("index_columns", []) else kinds[at] for at, name in enumerate(schema.names)]
 
 
 def _kind(arrow_type: pa.DataType) -> Kind:
@@ -90,54 +84,38 @@ def _amounts(column: pa.Array) -> np.ndarray:
     return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-class Chunk(NamedTuple):
-    """Some rows of a file, with the labels that a statistics package gives to the codes of its columns."""
-
-    rows: pa.Table
-    value_labels: Mapping[str, Mapping[Any, str]] = {}
-
-    def named(self, field: str) -> pa.Array:
-        """Replace a column's codes by their labels."""
-        labels, codes = self.value_labels[field], self.rows[field].to_pylist()
-        return pa.array([None if code is None else labels.get(code, f"{code:g}") for code in codes], pa.string())
-
-
-Chunks = Callable[[str], Iterator[Chunk]]
-
-
-class StreamedTable(Table):
+class StreamedTable(_ArrowTable):
     """A file that is read as one piece. A column whose codes all have labels is text, unless it is used as numbers."""
 
     def __init__(self, path: str, is_large: bool, chunks: Chunks) -> None:
-        self.path, self._chunks, self.is_large = path, chunks, is_large
-        with cannot_read(path), closing(chunk for chunk in chunks(path) if len(chunk.rows)) as filled:
-            if (first := next(filled, None)) is None:
-                raise NoRowsError(f"{path} has no rows.")
-        self._fields, self.kinds = first.rows.column_names, kinds_of(first.rows.schema)
-        check_column_count(path, len(self._fields))
-        self.names = [field.strip() for field in self._fields]
-        for field, labels in first.value_labels.items():
-            if labels and set(first.rows[field].drop_null().to_pylist()) <= set(labels):
+        self._chunks = chunks
+        with cannot_read(path), closing(chunk for chunk in chunks(path) if chunk[0].num_rows) as filled:
+            rows, value_labels = next(filled, (None, {}))
+        if rows is None:
+            raise NoRowsError(f"{path} has no rows.")
+        super().__init__(path, rows.schema, is_large)
+        for field, labels in value_labels.items():
+            if labels and set(rows[field].drop_null().to_pylist()) <= set(labels):
                 self.kinds[self._fields.index(field)] = "text"
 
     def pieces(self, request: Request) -> list[Piece]:
-        fields = WantedColumns.of(self, self._fields, request)
-        categories = {self._fields[self.position(name)] for name in request.as_text}
-        as_numbers = {*fields.used, *fields.amounts} - categories
-        return [partial(_read, self.path, self._chunks, fields, set(fields.all) - as_numbers)]
+        used, categories = list(map(self.position, request.names)), set(map(self.position, request.as_text))
+        as_codes = {self._fields[at] for at in (*used, *self.amounts) if at not in categories}
+        return [partial(self._read, used, request.copied, as_codes)]
 
-
-def _read(path: str, chunks: Chunks, fields: WantedColumns, as_text: set[str]) -> Iterator[Batch]:
-    start = 0
-    with cannot_read(path):
-        for chunk in (chunk for chunk in chunks(path) if len(chunk.rows)):
-            # A chunk of JSON lacks the columns that none of its lines has.
-            rows, columns = chunk.rows, dict.fromkeys(fields.all, pa.nulls(len(chunk.rows)))
-            for field in set(fields.all) & set(rows.column_names):
-                has_labels = field in chunk.value_labels and pa.types.is_primitive(rows[field].type)
-                columns[field] = chunk.named(field) if has_labels and field in as_text else rows[field].combine_chunks()
-            yield fields.batch(columns, len(rows), partial(row_of, path, start))
-            start += len(rows)
+    def _read(self, used: list[int], copied: Sequence[int], as_codes: set[str]) -> Iterator[Batch]:
+        start, fields = 0, self._fields_needed(used, copied)
+        with cannot_read(self.path):
+            for rows, value_labels in (chunk for chunk in self._chunks(self.path) if chunk[0].num_rows):
+                arrays = dict.fromkeys(fields, pa.nulls(len(rows)))  # A chunk of JSON may lack some columns.
+                for field in set(fields) & set(rows.column_names):
+                    arrays[field] = rows[field].combine_chunks()
+                    if field in value_labels and field not in as_codes and pa.types.is_primitive(rows[field].type):
+                        labels, codes = value_labels[field], rows[field].to_pylist()
+                        words = [None if code is None else labels.get(code, f"{code:g}") for code in codes]
+                        arrays[field] = pa.array(words, pa.string())
+                yield self._batch(arrays, used, copied, start)
+                start += len(rows)
 
 
 def feather_chunks(path: str) -> Iterator[Chunk]:
@@ -146,7 +124,7 @@ def feather_chunks(path: str) -> Iterator[Chunk]:
         file.seek(0)
         reader = pa.ipc.open_stream(file) if is_stream else pa.ipc.open_file(file)
         for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
-            yield Chunk(pa.Table.from_batches([batch]))
+            yield pa.Table.from_batches([batch]), {}
 
 
 def json_chunks(path: str) -> Iterator[Chunk]:
@@ -155,7 +133,7 @@ def json_chunks(path: str) -> Iterator[Chunk]:
     for block in Text(path, "utf-8-sig").blocks():
         if block.strip():
             options = json.ReadOptions(use_threads=False, block_size=len(block) + 1)
-            yield Chunk(json.read_json(pa.BufferReader(block), options))
+            yield json.read_json(pa.BufferReader(block), options), {}
 
 
 def stata_chunks(path: str) -> Iterator[Chunk]:
@@ -163,7 +141,7 @@ def stata_chunks(path: str) -> Iterator[Chunk]:
         for frame in reader:
             # pandas has no public way to ask which set of labels a column uses.
             sets, used = reader.value_labels(), zip(frame.columns, reader._lbllist, strict=True)
-            yield Chunk(_as_arrow(frame), {field: sets[name] for field, name in used if name in sets})
+            yield _as_arrow(frame), {field: sets[name] for field, name in used if name in sets}
 
 
 def sas_chunks(path: str, kind: str) -> Iterator[Chunk]:
@@ -171,18 +149,17 @@ def sas_chunks(path: str, kind: str) -> Iterator[Chunk]:
     with opened(path) as file, pd.read_sas(file, format=kind, chunksize=_CHUNK_ROWS, encoding=encoding) as reader:
         for frame in reader:
             # pandas reads a transport file's 0 as the smallest number of its format.
-            yield Chunk(_as_arrow(frame.replace(16.0**-65, 0.0) if kind == "xport" else frame))
+            yield _as_arrow(frame.replace(16.0**-65, 0.0) if kind == "xport" else frame), {}
 
 
 def spss_chunks(path: str) -> Iterator[Chunk]:
-    pyreadstat, start = optional_module("pyreadstat", "spss", "Reading SPSS"), 0
-    while True:
+    pyreadstat, step = optional_module("pyreadstat", "spss", "Reading SPSS"), 10 * _CHUNK_ROWS
+    for start in count(0, step):
         with opened(path) as file:
-            frame, facts = pyreadstat.read_sav(file, row_offset=start, row_limit=10 * _CHUNK_ROWS)
-        yield Chunk(_as_arrow(frame), facts.variable_value_labels)
-        if len(frame) < 10 * _CHUNK_ROWS:
+            frame, facts = pyreadstat.read_sav(file, row_offset=start, row_limit=step)
+        yield _as_arrow(frame), facts.variable_value_labels
+        if len(frame) < step:
             return
-        start += len(frame)
 
 
 def _as_arrow(frame: pd.DataFrame) -> pa.Table:
@@ -201,32 +178,43 @@ FORMATS: dict[bytes, Chunks] = {
 }
 
 
-class ParquetTable(Table):
+class ParquetTable(_ArrowTable):
     """A Parquet file. A folder such as `year=2020` above it is a column too, unless the user `named` that folder."""
 
     def __init__(self, path: str, named: Collection[str]) -> None:
         with _parquet(path) as file:
             schema, metadata = file.schema_arrow, file.metadata
-        check_column_count(path, len(schema))
         self._partition = {name: text for name, text in _partition(path, named) if name not in schema.names}
-        self.path, self._fields = path, [*schema.names, *self._partition]
-        self.names = [name.strip() for name in self._fields]
-        self.kinds = kinds_of(schema)
-        self.kinds += ["text" if isinstance(_typed(text), str) else "numbers" for text in self._partition.values()]
+        for name, text in self._partition.items():
+            schema = schema.append(pa.field(name, pa.scalar(_typed(text)).type))
+        super().__init__(path, schema, 8 * metadata.num_rows * len(schema) > PIECE_BYTES)
         self._lengths = [metadata.row_group(at).num_rows for at in range(metadata.num_row_groups)]
-        self.is_large = 8 * metadata.num_rows * len(self.names) > PIECE_BYTES
 
     def pieces(self, request: Request) -> list[Piece]:
-        fields, pieces = WantedColumns.of(self, self._fields, request), list[Piece]()
-        kept_as_text = {self._fields[self.position(name)] for name in request.as_text}
-        constants = {name: text if name in kept_as_text else _typed(text) for name, text in self._partition.items()}
+        used, as_text = list(map(self.position, request.names)), set(map(self.find, request.as_text))
+        constants = {name: text if name.strip() in as_text else _typed(text) for name, text in self._partition.items()}
+        row_bytes, pieces = 8 * len(self._fields_needed(used, request.copied)), list[Piece]()
         groups, start, rows = list[int](), 0, 0
         for group, length in enumerate(self._lengths):
             groups, rows = [*groups, group], rows + length
-            if 8 * rows * len(fields.all) >= PIECE_BYTES or group == len(self._lengths) - 1:
-                pieces.append(partial(_read_groups, self.path, fields, constants, groups, start))
+            if rows * row_bytes >= PIECE_BYTES or group == len(self._lengths) - 1:
+                pieces.append(partial(self._read, used, request.copied, constants, groups, start))
                 groups, start, rows = [], start + rows, 0
         return pieces
+
+    def _read(
+        self, used: list[int], copied: Sequence[int], constants: dict[str, Any], groups: list[int], start: int
+    ) -> Iterator[Batch]:
+        fields = self._fields_needed(used, copied)
+        # Even where only folders' names are wanted, one column has to tell the number of rows.
+        stored = [field for field in fields if field not in constants] or self._fields[:1]
+        with _parquet(self.path) as file:
+            for group in groups:
+                for arrays in _batches_of(file, group, stored, rows_per_batch(len(fields))):
+                    length = len(arrays[stored[0]])
+                    arrays |= {field: pa.repeat(value, length) for field, value in constants.items()}
+                    yield self._batch(arrays, used, copied, start)
+                    start += length
 
 
 @contextmanager
@@ -250,20 +238,6 @@ def _typed(text: str | None) -> str | float:
         return float(pd.to_numeric(text))
     except ValueError:
         return str(text)
-
-
-def _read_groups(
-    path: str, fields: WantedColumns, constants: dict[str, Any], groups: list[int], start: int
-) -> Iterator[Batch]:
-    with _parquet(path) as file:
-        # Even where only folders' names are wanted, one column has to tell the number of rows.
-        stored = [field for field in fields.all if field not in constants] or file.schema_arrow.names[:1]
-        for group in groups:
-            for columns in _batches_of(file, group, stored, rows_per_batch(len(fields.all))):
-                length = len(columns[stored[0]])
-                columns |= {field: pa.repeat(value, length) for field, value in constants.items()}
-                yield fields.batch(columns, length, partial(row_of, path, start))
-                start += length
 
 
 def _batches_of(file: Any, group: int, fields: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:

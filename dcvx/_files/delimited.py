@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from itertools import islice, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ _MISSING = [*MISSING_IN_PROGRAMS, *map(str.upper, MISSING_IN_PROGRAMS), "NaN", "
 # These are in order of preference. A comma also appears inside numbers, a bar inside text, and a space inside names.
 _SEPARATORS = "\t;,|"
 _GAPS = (r"[ \t]*\t[ \t]*", r"[ \t]{2,}|\t", r"[ \t]+")
+_DECLARED_SEPARATOR = re.compile(r'"*sep=([^"])"*', re.IGNORECASE)  # A spreadsheet may write this first line.
 _WIDEST = 1000  # A file with a longer line is not taken for a table of fixed widths.
 
 
@@ -55,13 +56,7 @@ class Dialect(NamedTuple):
         return [row for row in reader if len(row) > 1 and (not self.cuts or 2 * sum(map(bool, row)) > len(row))]
 
 
-def declared_separator(line: str) -> str | None:
-    """Read the separator from a spreadsheet's `sep=;` line."""
-    text = line.rstrip("\r\n").strip('"')
-    return text[4] if text.lower().startswith("sep=") and len(text) == 5 else None
-
-
-def likely_dialect(lines: Sequence[str], separator: str | None) -> Dialect:
+def _likely_dialect(lines: Sequence[str], separator: str | None) -> Dialect:
     """Choose the dialect that cuts the most lines into the same number of cells."""
     if separator:
         return Dialect("\t", _GAPS[-1]) if separator == " " else Dialect(separator)
@@ -126,10 +121,11 @@ class DelimitedTable(TextTable):
             head = file.read(_HEAD_BYTES)
         self._text = Text(path, given.encoding or likely_encoding(path, head, note))
         lines = next(self._text.blocks(size=_HEAD_BYTES), b"").decode().split("\n")
-        if declared := declared_separator(lines[0]):
-            lines[0] = ""
+        separator = given.separator
+        if declared := _DECLARED_SEPARATOR.fullmatch(lines[0]):
+            separator, lines[0] = separator or declared[1], ""
         try:
-            self._dialect = likely_dialect(lines[:SAMPLE_ROWS], given.separator or declared)
+            self._dialect = _likely_dialect(lines[:SAMPLE_ROWS], separator)
         except csv.Error as error:
             raise InputError(f"{path} is not a table of delimited text: {error}.") from None
         self.separator, self._lines, self._is_whole = self._dialect.separator, lines, len(head) < _HEAD_BYTES
@@ -141,10 +137,10 @@ class DelimitedTable(TextTable):
     def pieces(self, request: Request) -> list[Piece]:
         reader = _BlockReader(self._text, self._dialect, self._width, self.reader(request))
         if self._start is None:
-            return [partial(reader.read_all, self.first_line)]
+            return [partial(reader.read, 0, None, True, self.first_line)]
         count = math.ceil((self._size - self._start) / PIECE_BYTES) if request.cut and self.is_large else 1
         edges = np.linspace(self._start, self._size, count + 1).astype(int).tolist()
-        return [partial(reader.read_range, start, stop, stop == self._size) for start, stop in pairwise(edges)]
+        return [partial(reader.read, start, stop, stop == self._size) for start, stop in pairwise(edges)]
 
     @cached_property
     def _long_head(self) -> Lines:
@@ -155,9 +151,7 @@ class DelimitedTable(TextTable):
         """Parse the first lines. If they end inside a quoted cell, that row is left off."""
         head = list(map(self._dialect.delimited, self._lines[:count]))
         closing = "" if self._is_whole and len(self._lines) <= count else '"'
-        parse = partial(
-            _parsed_lines, separator=self.separator, name_line=lambda at: f"line {at + 1} of {self._text.path}"
-        )
+        parse = partial(_parsed_lines, separator=self.separator, name_line=partial(self._text.name_line, 0, 0))
         try:
             return parse("\n".join(head))
         except OpenQuoteError:
@@ -197,37 +191,22 @@ class _BlockReader:
     width: int
     reader: CellReader
 
-    def read_all(self, first_line: int) -> Iterator[Batch]:
-        return self._batches(partial(self.source.blocks, first_line), lambda: first_line, True)
-
-    def read_range(self, start: int, stop: int, is_last: bool) -> Iterator[Batch]:
-        return self._batches(
-            partial(self.source.blocks_between, start, stop), partial(self.source.lines_before, start), is_last
-        )
-
-    def _batches(
-        self, blocks: Callable[[], Iterator[bytes]], lines_before: Callable[[], int], is_last: bool
-    ) -> Iterator[Batch]:
-        @cache
-        def first_line(block: int) -> int:
-            return lines_before() + sum(earlier.count(b"\n") for earlier in islice(blocks(), block))
-
-        def name_line(block: int, line: int) -> str:
-            return f"line {first_line(block) + line + 1} of {self.source.path}"
-
-        held, first = b"", 0  # A block that ends inside a quoted cell is held, and joined with the next.
-        for at, block in enumerate(blocks()):
+    def read(self, start: int, stop: int | None, is_last: bool, line: int = 0) -> Iterator[Batch]:
+        """Read the lines that begin in a range of bytes, or without a `stop`, all those from a given `line` on."""
+        held = b""  # A block that ends inside a quoted cell is held, and joined with the next.
+        for block in self.source.blocks(line) if stop is None else self.source.blocks_between(start, stop):
             held += block
             try:
-                batch = self._batch(held, partial(name_line, first))
+                batch = self._batch(held, partial(self.source.name_line, start, line))
             except OpenQuoteError:
                 continue
-            held, first = b"", at + 1
+            line += int(np.count_nonzero(np.frombuffer(held, np.uint8) == ord("\n")))  # `bytes.count` is slower.
+            held = b""
             yield batch
         if held and not is_last:
             raise SurveyNeededError("A quote is open where the file was cut into pieces.")
         if held:
-            self._batch(held, partial(name_line, first))  # This raises the error that names the open quote.
+            self._batch(held, partial(self.source.name_line, start, line))  # This raises the error for the open quote.
 
     def _batch(self, block: bytes, name_line: Callable[[int], str]) -> Batch:
         if self.dialect.gap or self.dialect.cuts:
@@ -248,7 +227,7 @@ class _BlockReader:
         reader = self.reader
         notations = [*reader.amounts.items(), *reader.numbers.items()]
         decimal = notations[0][1].decimal if notations else "."
-        as_text = {*reader.words, *reader.copied, *reader.clues.labels}
+        as_text = {*reader.words, *reader.copied, *reader.labels}
         for at, notation in notations:
             is_doubted = decimal in notation.doubted and decimal.encode() in block
             if notation.sign or notation.decimal != decimal or is_doubted:
@@ -285,7 +264,7 @@ def _parsed_columns(
     names = [str(at) for at in range(width)]
     read = arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1)
     parse = arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=width > 1)
-    for typed in (numbers, ()) if numbers else ((),):
+    for typed in (numbers, ()):
         types = {names[at]: pa.float64() if at in typed else pa.string() for at in positions}
         convert = arrow_csv.ConvertOptions(
             column_types=types,

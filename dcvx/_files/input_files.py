@@ -8,7 +8,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import fsspec
@@ -16,9 +16,7 @@ import numpy as np
 import pandas as pd
 
 from dcvx._common.errors import InputError, cannot_read, listing
-from dcvx._files import arrow, workbook
-from dcvx._files.arrays import LabelledTable, NpyTable, open_netcdf, open_zarr
-from dcvx._files.arrow import ParquetTable
+from dcvx._files import arrays, arrow, workbook
 from dcvx._files.delimited import DelimitedTable
 from dcvx._files.numerals import is_missing
 from dcvx._files.paths import expanded, is_compressed, opened, size_of
@@ -36,7 +34,7 @@ from dcvx._files.table import (
     Table,
 )
 from dcvx._ingest.rows import Rows, rows_per_batch
-from dcvx._io.cells import check_weights, encoded, levels_of, missing_input, numbers, spelling
+from dcvx._io.cells import check_weights, encoded, level_counts, missing_input, numbers, spelling
 from dcvx._kernels.jit import Flags, Floats
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
@@ -45,9 +43,8 @@ from dcvx._store.files import without_file_scheme
 _FEW_FILES = 4  # More files than this are read by tasks, however small they are.
 _COMPRESSION = 8  # A compressed table is taken to be this many times as large as its file.
 _SKIPPED = "Skipped {:,} row(s) whose cells are all empty or spreadsheet errors."
-_LEFT_OUT = {Mark.TOTAL: "totals", Mark.NOTE: "notes"} | {
-    mark: f"{mark.name.lower()} rows" for mark in (Mark.HIDDEN, Mark.COMMENTED, Mark.DROPPED)
-}
+_LEFT_OUT = {Mark.TOTAL: "totals", Mark.NOTE: "notes"}
+_LEFT_OUT |= {Mark.HIDDEN: "hidden rows", Mark.COMMENTED: "commented rows", Mark.DROPPED: "dropped rows"}
 _ONLY_FOR_FITS = (Mark.TOTAL, Mark.LIKE_TOTAL, Mark.LIKE_SUM, Mark.HIDDEN)
 _QUANTITY = re.compile(r"\W*\d[\d.,]*\s*[^\d\s]{0,8}")
 _NETCDF_MARKS, _OLD_WORKBOOK_MARK = (b"CDF\x01", b"CDF\x02", b"\x89HDF"), b"\xd0\xcf\x11\xe0"
@@ -83,8 +80,9 @@ class Files:
             if (name := features[at]) in categorical or self.first.kinds[self.first.position(name)] == "text":
                 batches = self._batches(Request([name], as_text=[name]))
                 cells = (batch.columns[0][batch.marks <= Mark.LAST_USED] for batch in batches)
-                levels[at] = typed_levels(cells, name, "levels" not in self._given.as_is, self._note)
-                if name not in categorical and look_like_quantities(levels[at]):
+                levels[at] = _typed_levels(cells, name, "levels" not in self._given.as_is, self._note)
+                n_quantities = sum(bool(_QUANTITY.fullmatch(level)) for level in levels[at])
+                if name not in categorical and 2 * n_quantities > len(levels[at]):
                     self._note(f"Column {name!r} is text such as {levels[at][0]!r}, so it is taken for categories.")
         return Columns(len(features), features, linear, levels, target)
 
@@ -130,9 +128,10 @@ class Files:
         for batch in _by_bytes(batches, columns):
             needed, y = batch.columns if as_fitted else batch.columns[: columns.count], None
             is_kept = _is_usable(batch, needed, self._given.drop_missing)
-            for row in () if as_fitted else np.flatnonzero(np.isin(batch.marks, (Mark.TOTAL, Mark.HIDDEN))):
-                has_levels = all(spelling(needed[at][row]) in levels for at, levels in columns.levels.items())
-                is_kept[row] = has_levels and not any(pd.isna(column[row]) for column in needed)
+            if not as_fitted:
+                for row in np.flatnonzero(np.isin(batch.marks, (Mark.TOTAL, Mark.HIDDEN))):
+                    has_levels = all(spelling(needed[at][row]) in levels for at, levels in columns.levels.items())
+                    is_kept[row] = has_levels and not any(pd.isna(column[row]) for column in needed)
             if others:
                 is_known = _is_usable(batch, batch.columns[-1:], self._given.drop_missing)
                 is_known |= is_kept & pd.notna(batch.columns[-1])
@@ -191,14 +190,14 @@ def _open_table(path: str, given: ReadOptions, note: Note, named: Collection[str
     with cannot_read(path):
         files, inner = fsspec.url_to_fs(path)
         if files.isdir(inner):
-            return LabelledTable(path, open_zarr)
+            return arrays.LabelledTable(path, arrays.open_zarr)
         if (size := files.size(inner)) == 0:
             raise InputError(f"{path} is empty.")
         mark, name = files.cat_file(inner, start=0, end=4), path.lower()
         if mark == b"PAR1" and (name.endswith(".parquet") or files.cat_file(inner, start=size - 4, end=size) == mark):
-            return ParquetTable(path, named)
+            return arrow.ParquetTable(path, named)
     if mark in _NETCDF_MARKS:
-        return LabelledTable(path, open_netcdf)
+        return arrays.LabelledTable(path, arrays.open_netcdf)
     if mark == _OLD_WORKBOOK_MARK or (mark.startswith(b"PK") and name.endswith(workbook.SUFFIXES)):
         return workbook.SheetTable(path, given, note)
     if given.sheet is not None:
@@ -206,7 +205,7 @@ def _open_table(path: str, given: ReadOptions, note: Note, named: Collection[str
     with opened(path) as file:
         start = file.read(1000)
     if start.startswith(b"\x93NUMPY"):
-        return NpyTable(path)
+        return arrays.NpyTable(path)
     if re.match(rb'\s*\[\s*(\{\s*"|\[)', start):
         raise InputError(f"{path} is one JSON array. Save it as JSON Lines, with an object on each line.")
     is_large = (size * _COMPRESSION if is_compressed(path) else size) > PIECE_BYTES
@@ -237,10 +236,9 @@ def _categorical(columns: Columns) -> list[str]:
 
 def _encoded(batch: Batch, columns: Columns, given: ReadOptions, note: Note = lambda _: None) -> Floats:
     cells = list(batch.columns)
-    for at, levels in () if "levels" in given.as_is else columns.levels.items():
-        cells[at], changes = respelt(cells[at], levels)
-        for typed, level in changes.items():
-            note(f"In column {columns.labels[at]!r}, the spelling {typed!r} is taken for the level {level!r}.")
+    if "levels" not in given.as_is:
+        for at, levels in columns.levels.items():
+            cells[at] = _respelt(cells[at], columns.labels[at], levels, note)
     return encoded(cells, columns, [f"Column {name!r}" for name in columns.labels], batch.where)
 
 
@@ -260,17 +258,10 @@ def _samples(
         yield Sample(X, y, weight, int((whole.marks <= Mark.LAST_USED).sum()) - len(y) + whole.n_empty)
 
 
-def typed_levels(columns: Iterable[Any], name: str, merge: bool, note: Note) -> list[str]:
+def _typed_levels(columns: Iterable[Any], name: str, merge: bool, note: Note) -> list[str]:
     """Find the levels of a column that comes in batches. The commonest spelling of each is its name."""
-    counts = Counter[str]()
-
-    def counted(column: Any) -> Any:
-        if column.dtype.kind in "OU" and pd.api.types.infer_dtype(column) == "string":
-            for value, count in pd.Series(column, copy=False).value_counts().items():
-                counts[spelling(value)] += count
-        return column
-
-    levels, alike = levels_of(map(counted, columns), f"Column {name!r}"), defaultdict(list)
+    counts = level_counts(columns, f"Column {name!r}")
+    levels, alike = sorted(counts), defaultdict(list)
     for level in sorted(levels, key=counts.__getitem__, reverse=True):
         alike[_folded(level)].append(level)
     for level in filter(is_missing, levels):
@@ -284,25 +275,22 @@ def typed_levels(columns: Iterable[Any], name: str, merge: bool, note: Note) -> 
     return levels
 
 
-def look_like_quantities(levels: list[str]) -> bool:
-    return 2 * sum(bool(_QUANTITY.fullmatch(level)) for level in levels) > len(levels)
-
-
-def respelt(column: Any, levels: list[str]) -> tuple[Any, dict[str, str]]:
+def _respelt(column: Any, name: str, levels: list[str], note: Note) -> Any:
     """Replace other spellings of the levels in a column, and say which were replaced by what."""
-    if column.dtype.kind not in "OU" or pd.api.types.infer_dtype(column) != "string":
-        return column, {}
+    if pd.api.types.infer_dtype(column) != "string":
+        return column
     codes, values = pd.factorize(column)
-    keys, known = Counter(map(_folded, levels)), set(levels)
-    by_key = {key: level for level in levels if keys[key := _folded(level)] == 1}
-    changes = {
-        value: by_key[key]
-        for value in values
-        if spelling(value) not in known and (key := _folded(spelling(value))) in by_key
-    }
-    return np.array([*(changes.get(value, value) for value in values), None], object)[codes], changes
+    words = np.array([*values, None], object)  # A missing cell has the code -1.
+    for at, word in enumerate(values):
+        if spelling(word) not in levels:
+            alike = [level for level in levels if _folded(level) == _folded(spelling(word))]
+            if len(alike) == 1:
+                note(f"In column {name!r}, the spelling {word!r} is taken for the level {alike[0]!r}.")
+                words[at] = alike[0]
+    return words[codes]
 
 
+@lru_cache(maxsize=2000)  # Every batch asks for the same few levels.
 def _folded(level: str) -> str:
     """Drop what does not tell two levels apart: case, spacing, invisible letters and a final full stop."""
     visible = "".join(letter for letter in unicodedata.normalize("NFKC", level) if unicodedata.category(letter) != "Cf")

@@ -7,7 +7,6 @@ comments, notes and repeated headers from rows, one line at a time.
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from dcvx._files.numerals import is_missing, is_number
 from dcvx._files.table import Mark, ReadOptions
@@ -30,16 +29,11 @@ _NOTE = re.compile(r"[^\W\d][\w .()/-]{0,30}(:(\s|$)|：)|[*†‡©¹²³※]|\
 _SENTENCE_WORDS = 4
 
 
-class Header(NamedTuple):
-    """A table's names, with the positions of their row and of the first row of data. Empty rows are not counted."""
+def find_header(rows: Sequence[Row], given: ReadOptions, told: int | None) -> tuple[list[str], int | None, int]:
+    """Find the names among a table's first rows, and the positions of their row and of the first row of data.
 
-    names: list[str]
-    position: int | None  # It is None if the names are made up.
-    first_row: int
-
-
-def find_header(rows: Sequence[Row], given: ReadOptions, told: int | None) -> Header:
-    """Find the header among a table's first rows. `told` is its position if the user gave that."""
+    `told` is the header's position if the user gave that. Names that are made up have the position None.
+    """
     body = rows[len(rows) // 2 :]
     counts = Counter(at for row in body for at, cell in enumerate(row) if is_number(cell))
     filled = Counter(at for row in body if any(map(is_number, row)) for at, cell in enumerate(row) if cell)
@@ -50,11 +44,11 @@ def find_header(rows: Sequence[Row], given: ReadOptions, told: int | None) -> He
     position = told if given.header is not None else _likely_position(rows, numeric, first, given.expected)
     if position is None:
         first = next((at for at, row in enumerate(rows) if _is_data(row, numeric)), 0)
-        return Header([f"x{at}" for at in range(len(rows[first]))], None, first)
+        return [f"x{at}" for at in range(len(rows[first]))], None, first
     names, first = list(rows[position]), position + 1
     while first < min(len(rows) - 1, position + 1 + _MOST_UNIT_ROWS) and _has_units(rows[first], numeric):
         first += 1
-    return Header(names, position, first)
+    return names, position, first
 
 
 def _likely_position(rows: Sequence[Row], numeric: list[int], first: int, expected: frozenset[str]) -> int | None:
@@ -125,23 +119,18 @@ def _cells(row: Row, positions: list[int]) -> list[str]:
     return [row[at] if at < len(row) else "" for at in positions]
 
 
-class Asides(NamedTuple):
-    """What is known of a table that helps to tell its rows from the lines that people write among them."""
+class Asides:
+    """It tells a table's rows from the lines that people write among them. The `amounts` are columns of numbers."""
 
-    names: list[str]
-    amounts: list[int]  # These are the positions of columns of numbers.
-    comments: tuple[str, ...]  # A comment starts with one of these.
-    is_told: bool  # It is True if the user said how comments start.
-    first_words: frozenset[str]  # The cells of the first column start with these.
-
-    @classmethod
-    def of(cls, names: list[str], amounts: list[int], first_cells: Sequence[str], given: ReadOptions) -> "Asides":
-        comments: tuple[str, ...] = ("#", "//")
-        # Where most rows start with it, as colours and ranks do, it is part of their names.
-        if "comments" in given.as_is or 2 * sum(cell.startswith(comments) for cell in first_cells) > len(first_cells):
-            comments = ()
-        words = frozenset(_first_word(cell) for cell in first_cells if not cell.startswith(("#", "//")))
-        return cls(names, amounts, (given.comment,) if given.comment else comments, bool(given.comment), words)
+    def __init__(self, names: list[str], amounts: list[int], first_cells: Sequence[str], given: ReadOptions) -> None:
+        self.names, self.amounts, self.is_told = names, amounts, bool(given.comment)
+        self.first_words = {_first_word(cell) for cell in first_cells} - {""}
+        self.comments: tuple[str, ...] = ("#", "//")  # A comment starts with one of these.
+        n_marked = sum(cell.startswith(self.comments) for cell in first_cells)
+        if given.comment:
+            self.comments = (given.comment,)
+        elif "comments" in given.as_is or 2 * n_marked > len(first_cells):
+            self.comments = ()  # Where most rows start so, as colours and ranks do, it is part of their names.
 
     def mark(self, row: Sequence[str], follows_gap: bool) -> Mark:
         """Say what a row is. `follows_gap` means that the line above is empty, or is itself a note."""
@@ -156,7 +145,7 @@ class Asides(NamedTuple):
             if not fits or not (n_numbers or is_number(rest)):
                 is_name = fits and len(row) > 1 and all(row) and all(map(is_missing, cells)) and not self.is_told
                 return Mark.LIKE_COMMENT if is_name else Mark.COMMENT
-            is_sure = self.is_told or 0 in self.amounts or _first_word(rest) in self.first_words - {""}
+            is_sure = self.is_told or 0 in self.amounts or _first_word(rest) in self.first_words
             return Mark.COMMENTED if is_sure or re.match(r"(#+|//)(\s|$)", row[0]) else Mark.LIKE_COMMENT
         if row[0].startswith("# ") and not n_numbers and not fits:
             return Mark.COMMENT

@@ -37,7 +37,6 @@ _MISSING_IN_PRINT = re.compile(
     r"[.…·]+|-+|:( ?[a-z]{1,2})?|[x×/?]|\*+|\.[a-z]|\\n|missing|n\. ?[adv]\.?|n/[ad]|k\. ?a\.|s\. ?o\.|"
     r"\((na|[dsxz])\)|\[[cuwxz]\]|#(div/0!|value!|ref!|num!|null!|name\?|nv|wert!)"
 )
-_NEVER_A_NAME = {"", "nan", "NaN", "#N/A", "<NA>"}
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
@@ -88,15 +87,6 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING_IN_PROGRAMS or bool(_MISSING_IN_PRINT.fullmatch(cell.lower().translate(_ASCII)))
 
 
-def is_missing_among_codes(cell: str) -> bool:
-    return cell.lower() in MISSING_IN_PROGRAMS
-
-
-def is_missing_among_words(cell: str) -> bool:
-    """Tell whether a cell of text is missing. The other marks can be names, as NA is Namibia's."""
-    return cell in _NEVER_A_NAME
-
-
 def is_number(cell: str) -> bool:
     return bool(_NUMBER["."].fullmatch(cell) or Numeral.of(cell).marks())
 
@@ -143,7 +133,7 @@ class Notation(NamedTuple):
             with suppress(pa.ArrowInvalid):
                 values[is_plain] = pc.replace_substring(cells.filter(is_plain), ",", ".").cast(pa.float64())
         rest = cells.filter(~is_plain).dictionary_encode()
-        found, which = [self._value(cell.strip()) for cell in rest.dictionary.to_pylist()], rest.indices.to_numpy()
+        found, which = [self.value_of(cell.strip()) for cell in rest.dictionary.to_pylist()], rest.indices.to_numpy()
         values[~is_plain] = np.array(found, float)[which]
         is_bad[~is_plain] = np.array([value is None for value in found], bool)[which]
         return values, is_bad
@@ -153,21 +143,18 @@ class Notation(NamedTuple):
         label, numeral = f"Column {name!r}", Numeral.of(cell)
         if any(is_ambiguous(cell, mark) for mark in self.doubted):
             doubt = "which may have a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,"
-            return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
-        if self.may_have_bands and _OPEN_BAND.fullmatch(cell):
-            doubt = (
-                "which may be a negative number or an open band. If it is negative, give --trailing-minus. "
-                "If it is a band, name the column in --categorical."
-            )
-            return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
-        if self.decimal in numeral.marks():
+        elif self.may_have_bands and _OPEN_BAND.fullmatch(cell):
+            doubt = "which may be a negative number or an open band. If it is negative, give --trailing-minus. "
+            doubt += "If it is a band, name the column in --categorical."
+        elif self.decimal in numeral.marks():
             usual = f"are in {self.sign}" if self.sign else "have no such sign"
             doubt = f"but its other numbers {usual}. Write them all in one unit."
-            return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
-        mark = f" The decimal mark is taken to be {self.decimal!r}; --decimal sets another."
-        return bad_cell(label, cell, where, mark if numeral.marks() else "")
+        else:
+            mark = f" The decimal mark is taken to be {self.decimal!r}; --decimal sets another."
+            return bad_cell(label, cell, where, mark if numeral.marks() else "")
+        return CellError(f"{label} has {cell!r} in {where}, {doubt}", label)
 
-    def _value(self, cell: str) -> float | None:
+    def value_of(self, cell: str) -> float | None:
         numeral = Numeral.of(cell)
         if (value := numeral.value(self.decimal)) is None:
             return np.nan if is_missing(cell) else None
@@ -194,7 +181,7 @@ def column_notation(name: str, cells: Sequence[str], marks: Notation, given: Rea
     signed = next((cell for cell in cells if sign and sign in cell), "")
     negative = next((cell for cell in cells if cell.endswith((")", "-")) and is_number(cell)), "")
     for cell in dict.fromkeys(filter(None, (signed, negative))):
-        if (value := notation._value(cell)) is not None:
+        if (value := notation.value_of(cell)) is not None:
             other = " --percent-as-fraction divides by 100." if sign == "%" and not as_fraction else ""
             note(f"Column {name!r} is read as numbers, such as {value:.12g} for {cell!r}.{other}")
     if any(cell in ("-", "\u2013", "\u2014") for cell in cells):

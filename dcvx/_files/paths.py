@@ -54,7 +54,8 @@ def _files_of(pattern: str, note: Note) -> list[str]:
         if pattern in ("-", "/dev/stdin") or ("://" not in pattern and Path(pattern).is_fifo()):
             return [_saved(pattern)]
         files, path = fsspec.url_to_fs(pattern)
-        found = [path] if files.exists(path) else _matching(files, path, note)
+        root = re.split(r"[*?[]", path)[0].rpartition("/")[0]  # This is the folder in which a glob starts.
+        found = [path] if files.exists(path) else _visible(files.glob(path), root, path.removeprefix(root), note)
         if not found:
             raise FileNotFoundError("No such file or directory")
         paths = set[str]()
@@ -77,11 +78,6 @@ def _parts_in(files: Any, folder: str, note: Note) -> list[str]:
     if (parts := parts or texts) and (others := sorted(set(visible) - parts)):
         note(f"These files are of another kind than the rest of their folder, and are not read: {listing(others, 3)}.")
     return list(parts)
-
-
-def _matching(files: Any, pattern: str, note: Note) -> list[str]:
-    folder = re.split(r"[*?[]", pattern)[0].rpartition("/")[0]
-    return _visible(files.glob(pattern), folder, pattern.removeprefix(folder), note)
 
 
 def _visible(paths: list[str], folder: str, pattern: str, note: Note) -> list[str]:
@@ -184,11 +180,13 @@ class Text(NamedTuple):
                 is_ascii = block.isascii() and self.encoding == UTF8_OR_WINDOWS
                 yield self._checked(block if is_ascii else block.decode(**decoding).encode())
 
-    def lines_before(self, start: int) -> int:
-        """Count the lines that begin before a byte. This takes a pass, so it is done only for a message."""
-        with opened(self.path) as file:
-            blocks = (file.read(min(BLOCK_BYTES, start - 1 - at)) for at in range(0, start - 1, BLOCK_BYTES))
-            return sum(block.count(b"\n") for block in blocks) + (start > 0)
+    def name_line(self, start: int, above: int, line: int) -> str:
+        """Name a line of a block, which lies `above` lines after the byte `start`. This may take a pass."""
+        if start:
+            with opened(self.path) as file:
+                blocks = (file.read(min(BLOCK_BYTES, start - 1 - at)) for at in range(0, start - 1, BLOCK_BYTES))
+                above += sum(block.count(b"\n") for block in blocks) + 1
+        return f"line {above + line + 1} of {self.path}"
 
     @contextmanager
     def _decoding(self) -> Iterator[dict[str, Any]]:

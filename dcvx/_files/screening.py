@@ -14,7 +14,7 @@ from copy import deepcopy
 from enum import IntEnum
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -96,7 +96,7 @@ def trusted(piece: Piece, seeks_totals: bool, is_first: bool, is_last: bool) -> 
     sums, ends = np.zeros(1), list[list[float]]()
     for batch in piece():
         is_searched = seeks_totals and batch.amounts and batch.length
-        if batch.marks.any() or (is_searched and labels_in(batch)[0].any()):
+        if batch.marks.any() or (is_searched and _labels_in(batch)[0].any()):
             raise odd
         if is_searched:
             with np.errstate(all="ignore"):
@@ -129,11 +129,13 @@ class Survey:
                 self._starts[-1] += batch.length
         last_row = np.array([self._last_used] if -1 in given.drop_rows_at else [], int)
         self._settle(Mark.DROPPED, last_row)
-        if found := [ledger.totals() for ledger in self._ledgers.values()]:
-            totals = np.union1d(found[0].found, np.intersect1d(found[-1].found, found[0].labelled_only))
+        if self._ledgers:
+            totals, labelled, unlabelled = self._ledgers[Mark.LAST_USED].totals()
+            if Mark.DROPPED in self._ledgers:
+                totals = np.union1d(totals, np.intersect1d(self._ledgers[Mark.DROPPED].totals()[0], labelled))
             self._settle(Mark.TOTAL, np.setdiff1d(totals, last_row))
-            self._settle(Mark.LIKE_TOTAL, np.setdiff1d(found[0].labelled_only, np.r_[totals, last_row]))
-            self._settle(Mark.LIKE_SUM, np.setdiff1d(found[0].unlabelled, last_row))
+            self._settle(Mark.LIKE_TOTAL, np.setdiff1d(labelled, np.r_[totals, last_row]))
+            self._settle(Mark.LIKE_SUM, np.setdiff1d(unlabelled, last_row))
 
     def _add(self, batch: Batch, rows: Ints) -> None:
         marks = _marks_of(batch, self._given)
@@ -150,7 +152,7 @@ class Survey:
             # A spreadsheet's sum may or may not take in the rows that are hidden or dropped, so both are tried.
             if Mark.DROPPED not in self._ledgers and ((marks > Mark.LAST_USED) & (marks <= Mark.DROPPED)).any():
                 self._ledgers[Mark.DROPPED] = deepcopy(used)
-            parts: list[Any] = [np.column_stack(batch.amounts), rows, *labels_in(batch)]
+            parts: list[Any] = [np.column_stack(batch.amounts), rows, *_labels_in(batch)]
             for last, ledger in self._ledgers.items():
                 ledger.add(*(part[marks <= last] for part in parts))
 
@@ -192,7 +194,7 @@ class Survey:
                 batch = next(batches)
                 while wanted and wanted[0] < start + batch.length:
                     row = wanted.pop(0) - start
-                    cells = [labels_in(batch)[1][row], *(column[row].as_py() or "" for column in batch.labels)]
+                    cells = [_labels_in(batch)[1][row], *(column[row].as_py() or "" for column in batch.labels)]
                     label = next(filter(None, map(str.strip, cells)), "")
                     yield f"{batch.where(row)} ({label[:40]!r})" if label else batch.where(row)
                 start += batch.length
@@ -201,9 +203,10 @@ class Survey:
 def _marks_of(batch: Batch, given: ReadOptions) -> np.ndarray:
     """Add to a batch's own marks those of the rows that the user dropped by their labels."""
     marks = batch.marks.copy()
-    dropped = pa.array([label.strip().lower() for label in given.drop_rows], pa.string())
-    for column in batch.labels if given.drop_rows else ():
-        marks[np.asarray(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(column)), dropped))] = Mark.DROPPED
+    if dropped := [label.strip().lower() for label in given.drop_rows]:
+        for column in batch.labels:
+            cells = pc.utf8_lower(pc.utf8_trim_whitespace(column))
+            marks[np.asarray(pc.is_in(cells, pa.array(dropped)))] = Mark.DROPPED
     return marks
 
 
@@ -220,15 +223,7 @@ def _as_surveyed(piece: Piece, given: ReadOptions, start: int, settled: dict[Mar
         yield batch._replace(marks=marks).take(placed)._replace(n_empty=n_empty)
 
 
-class TotalRows(NamedTuple):
-    """The numbers of the rows that are totals, and of those that are used though they may be."""
-
-    found: Ints
-    labelled_only: Ints
-    unlabelled: Ints  # These are the first and the last row, if they equal the sum of all the others.
-
-
-def labels_in(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+def _labels_in(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Give each row's `Label`, and the cell that has it."""
     labels, texts = np.zeros(batch.length, np.int8), np.full(batch.length, "", object)
     for column in batch.labels:
@@ -277,10 +272,11 @@ class Ledger:
             self._ends = [self._ends[0] if self._ends else first, last]
 
     @np.errstate(all="ignore")
-    def totals(self) -> TotalRows:
+    def totals(self) -> tuple[Ints, Ints, Ints]:
+        """Give the rows that are totals, those that only have the label, and any end row that only has the sum."""
         rows, labels, texts, amounts, before = map(np.concatenate, zip(*self._labelled, strict=True))
         if self._n_labelled > _MOST_LABELLED:
-            return TotalRows(rows[:0], rows[labels >= Label.MEAN], rows[:0])
+            return rows[:0], rows[labels >= Label.MEAN], rows[:0]
         agrees, is_copy = _agreeing(amounts, labels, before, self._whole)
         # The subtotal of a group of one row is a copy of it, which proves nothing unless the table has other totals.
         agrees |= is_copy & (labels >= Label.MEAN) & agrees.any()
@@ -295,7 +291,7 @@ class Ledger:
         is_doubtful = (labels == Label.TOTAL) | (is_rare & (is_outside | (labels == Label.MEAN)))
         used = self._whole + _tally(amounts[~is_total])
         unlabelled = [row for row, own in self._ends if _is_sum(own[0], used - _tally(own))]
-        return TotalRows(rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int)))
+        return rows[is_total], rows[is_doubtful & ~is_total], np.unique(np.array(unlabelled, int))
 
 
 def _agreeing(amounts: Floats, labels: np.ndarray, before: Floats, whole: Floats) -> tuple[Flags, Flags]:

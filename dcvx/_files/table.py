@@ -18,8 +18,8 @@ from dcvx._kernels.jit import Flags, Floats, Ints
 PIECE_BYTES = 1 << 25  # One task reads about this much of a file.
 _MOST_COLUMNS = 20_000
 # So many columns of numbers, and of text, are searched for totals. In a large table each of them costs time.
-_CLUES, _CLUES_IF_LARGE = (12, 12), (6, 2)
-_NUMBERING = re.compile(
+_MOST_SEARCHED, _AMOUNTS_IF_LARGE, _LABELS_IF_LARGE = 12, 6, 2
+ROW_NUMBERS = re.compile(  # A name such as "id" or "No." says that its column only numbers the rows.
     r"((.*[ _.-])?(#|№|n[°º]|no|nr|id|idx)|((row|obs|record|serial|case|line)[ _.-]?)?(num|number)|nummer|numéro|"
     r"número|index|row|rownames?|row\.names|rowid|obs|record|serial|case|s/n|sn|lp|zeile|ligne|fila|"
     r"序号|编号|番号|번호)\.?",
@@ -96,8 +96,8 @@ class Batch(NamedTuple):
     columns: Sequence[Any]
     where: RowLabel
     copies: Sequence[Any] = ()  # These are Arrow arrays.
-    amounts: Sequence[Floats] = ()  # These are the table's `clues` that are numbers, with NaN for any other cell.
-    labels: Sequence[Any] = ()  # These are the `clues` that are text, as Arrow arrays.
+    amounts: Sequence[Floats] = ()  # These are the table's `amounts`, with NaN for any cell that is no number.
+    labels: Sequence[Any] = ()  # These are its `labels` that are text, as Arrow arrays.
     check: Callable[[Flags], None] = lambda _: None  # It refuses the first of the given rows that could not be read.
     n_empty: int = 0  # It counts the rows of empty cells, with those below the table.
 
@@ -106,18 +106,11 @@ class Batch(NamedTuple):
         return len(self.marks)
 
     def take(self, rows: Ints) -> "Batch":
-        """Keep these rows, which are in order. The clues may be dropped, as they have done their work by then."""
+        """Keep these rows, which are in order. The amounts and labels may go, as they have done their work by then."""
         if len(rows) == self.length:
             return self
         columns, copies = [column[rows] for column in self.columns], [column.take(rows) for column in self.copies]
         return Batch(self.marks[rows], columns, lambda row: self.where(int(rows[row])), copies)
-
-
-class Clues(NamedTuple):
-    """The positions of the columns that tell which rows are totals or notes. They do not depend on the request."""
-
-    amounts: list[int]
-    labels: list[int]
 
 
 Piece = Callable[[], Iterator[Batch]]
@@ -138,15 +131,19 @@ class Table(ABC):
         """Return readers of the requested columns, in the order of the rows."""
 
     @cached_property
-    def clues(self) -> Clues:
-        kinds = [] if self.is_array else self.kinds
-        amounts = [at for at, kind in enumerate(kinds) if kind == "numbers"]
-        labels = [at for at, kind in enumerate(kinds) if kind != "numbers"]
-        labels.sort(key=lambda at: kinds[at] == "empty")
-        n_amounts, n_labels = _CLUES_IF_LARGE if self.is_large else _CLUES
-        # The amounts are spread evenly, and include the last column, which is often the target.
-        step = max(1, math.ceil(len(amounts) / n_amounts))
-        return Clues(sorted(amounts[::-step]), labels[:n_labels])
+    def amounts(self) -> list[int]:
+        """The positions of the numbers that tell which rows are totals or notes, whichever columns are requested."""
+        numbers = [at for at, kind in enumerate(self.kinds) if kind == "numbers" and not self.is_array]
+        # They are spread evenly, and include the last column, which is often the target.
+        step = max(1, math.ceil(len(numbers) / (_AMOUNTS_IF_LARGE if self.is_large else _MOST_SEARCHED)))
+        return sorted(numbers[::-step])
+
+    @cached_property
+    def labels(self) -> list[int]:
+        """The positions of the other columns that tell this. Empty ones are the last to be chosen."""
+        others = [at for at, kind in enumerate(self.kinds) if kind != "numbers" and not self.is_array]
+        others.sort(key=lambda at: self.kinds[at] == "empty")
+        return others[: _LABELS_IF_LARGE if self.is_large else _MOST_SEARCHED]
 
     def position(self, name: str) -> int:
         """Find a column. The name may differ from the header's in case, spaces, underscores or Unicode form."""
@@ -187,8 +184,3 @@ def row_of(path: str, before: int, row: int) -> str:
 def check_column_count(path: str, count: int) -> None:
     if count > _MOST_COLUMNS:
         raise InputError(f"{path} has {count:,} columns, and the limit is {_MOST_COLUMNS:,}.")
-
-
-def is_name_of_row_numbers(name: str) -> bool:
-    """Tell whether a name, such as "id" or "No.", says that its column only numbers the rows."""
-    return bool(_NUMBERING.fullmatch(name))

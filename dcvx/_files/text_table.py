@@ -7,8 +7,8 @@ workers, turns text into numbers and categories, and marks the odd rows.
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
-from itertools import filterfalse, islice
+from functools import cache, cached_property
+from itertools import chain, filterfalse, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,22 +18,20 @@ import pyarrow.compute as pc
 from dcvx._common.errors import InputError
 from dcvx._files import numerals
 from dcvx._files.layout import Asides, find_header
-from dcvx._files.numerals import Notation, column_notation, decimal_marks, sign_of
-from dcvx._files.table import (
-    Batch,
-    Clues,
-    Kind,
-    Mark,
-    NoRowsError,
-    Note,
-    ReadOptions,
-    Request,
-    Table,
-    check_column_count,
+from dcvx._files.numerals import (
+    MISSING_IN_PROGRAMS,
+    Notation,
+    column_notation,
+    decimal_marks,
+    shown_decimal_mark,
+    sign_of,
 )
+from dcvx._files.table import Batch, Kind, Mark, NoRowsError, Note, ReadOptions, Request, Table, check_column_count
 from dcvx._kernels.jit import Flags
 
 SAMPLE_ROWS = 200  # So many rows show the layout of a table and the kinds of its columns.
+_NEVER_A_NAME = {"", "nan", "NaN", "#N/A", "<NA>"}
+_ONLY_A_NUMBER = r"^[\d[:punct:] ]*(e-?\d+)?$"
 
 
 class Lines(NamedTuple):
@@ -52,16 +50,16 @@ class CellReader:
 
     used: list[int]
     numbers: Mapping[int, Notation]  # These used columns are numbers.
-    words: Mapping[int, Callable[[str], bool]]  # These stay text, and each has its test for a missing cell.
+    words: Mapping[int, Kind]  # These are categories, with the kind that their cells have.
     copied: Sequence[int]
-    clues: Clues
+    labels: list[int]
     amounts: Mapping[int, Notation]
     asides: Asides
     misfit: str  # This ends the message for a row of another width.
 
     @property
     def positions(self) -> list[int]:
-        return sorted({0, *self.used, *self.copied, *self.clues.amounts, *self.clues.labels})
+        return sorted({0, *self.used, *self.copied, *self.amounts, *self.labels})
 
     def batch(
         self, cells: Mapping[int, pa.Array] | None, lines: Callable[[], Lines], name_line: Callable[[int], str]
@@ -75,6 +73,7 @@ class CellReader:
         amounts = [read(at, notation) for at, notation in self.amounts.items()]
         # A label such as Total may stand in a column of numbers.
         worded = [cells[at] for at, (_, is_bad) in zip(self.amounts, amounts, strict=True) if is_bad.any()]
+        worded = [pc.replace_substring_regex(column, _ONLY_A_NUMBER, "") for column in worded]
 
         def where(row: int) -> str:
             return name_line(lines().numbers[row])
@@ -90,7 +89,7 @@ class CellReader:
 
         is_odd = self._odd_rows(cells, amounts)
         is_odd[misfits] = True
-        columns = {at: _words(cells[at], is_missing) for at, is_missing in self.words.items()}
+        columns = {at: _words(cells[at], kind) for at, kind in self.words.items()}
         columns |= {at: read(at, notation)[0] for at, notation in self.numbers.items()}
         return Batch(
             self._marks(lines, is_odd),
@@ -98,7 +97,7 @@ class CellReader:
             where,
             [pc.utf8_trim_whitespace(cells[at]) for at in self.copied],
             [values for values, _ in amounts],
-            [*(cells[at] for at in self.clues.labels), *(_without_numbers(column) for column in worded)],
+            [*(cells[at] for at in self.labels), *worded],
             check,
         )
 
@@ -125,13 +124,13 @@ class CellReader:
         return marks
 
 
-def _words(cells: pa.Array, is_missing: Callable[[str], bool]) -> np.ndarray:
+def _words(cells: pa.Array, kind: Kind) -> np.ndarray:
+    """Read categories. Among codes any program's mark is missing, but among words NA may be Namibia."""
     coded = cells.dictionary_encode()
-    words = [None if is_missing(cell) else cell for cell in map(str.strip, coded.dictionary.to_pylist())]
-    return np.array(words, object)[coded.indices.to_numpy()]
-
-
-_without_numbers = partial(pc.replace_substring_regex, pattern=r"^[\d[:punct:] ]*(e-?\d+)?$", replacement="")
+    words = np.array([cell.strip() for cell in coded.dictionary.to_pylist()], object)
+    is_missing = [word.lower() in MISSING_IN_PROGRAMS if kind == "numbers" else word in _NEVER_A_NAME for word in words]
+    words[is_missing] = None
+    return words[coded.indices.to_numpy()]
 
 
 class TextTable(Table):
@@ -158,13 +157,14 @@ class TextTable(Table):
         self._head = Lines(head.numbers[start:], head.rows[start:])
         self.first_line = head.numbers[start]
         if len(self.names) == 1 and position is not None and "\n" not in self.names[0]:
-            self.first_line = lines[first - 1]  # blank lines below the header are empty cells
+            self.first_line = lines[first - 1]  # Blank lines below the header are empty cells.
         if position and told is None:
             note(
                 f"Taking line {lines[position]} as the header, and what is above it as a title. --header sets another."
             )
-        for line in lines[position + 1 : first] if position is not None else ():
-            note(f"Skipped line {line} of {path}, which has units or headings and no numbers.")
+        if position is not None:
+            for line in lines[position + 1 : first]:
+                note(f"Skipped line {line} of {path}, which has units or headings and no numbers.")
 
     @cached_property
     def kinds(self) -> list[Kind]:  # type: ignore[override]
@@ -183,26 +183,18 @@ class TextTable(Table):
         return "numbers" if 2 * sum(map(numerals.is_number, cells)) >= len(cells) else "text"
 
     def reader(self, request: Request) -> CellReader:
-        used, given = [self.position(name) for name in request.names], self._given
+        used, given, note = list(map(self.position, request.names)), self._given, self._note
         if self._header_line is None and given.header is None and used:
-            self._note(
-                f"{self.path} has no header, so its columns are x0, x1 and so on. --header names a line for one."
-            )
-        words = {
-            at: numerals.is_missing_among_codes if self.kinds[at] == "numbers" else numerals.is_missing_among_words
-            for at in map(self.position, request.as_text)
-        }
+            note(f"{self.path} has no header, so its columns are x0, x1 and so on. --header names a line for one.")
+        words = {at: self.kinds[at] for at in map(self.position, request.as_text)}
         heads = self._telling_cells([at for at in used if at not in words])
         named = {self.names[at]: cells for at, cells in heads.items()}
-        marks = (
-            Notation(given.decimal) if given.decimal else decimal_marks(named, self._shown, self.separator, self._note)
-        )
-        numbers = {
-            at: column_notation(self.names[at], cells[:SAMPLE_ROWS], marks, given, self._note)
-            for at, cells in heads.items()
-        }
-        asides = Asides.of(self.names, self.clues.amounts, self._head.column(0)[:SAMPLE_ROWS], given)
-        return CellReader(used, numbers, words, request.copied, self.clues, self._amounts, asides, self._misfit)
+        marks = Notation(given.decimal) if given.decimal else decimal_marks(named, self._shown, self.separator, note)
+        numbers = {at: column_notation(self.names[at], heads[at][:SAMPLE_ROWS], marks, given, note) for at in heads}
+        decimal = given.decimal or self._shown or "."
+        amounts = {at: Notation(decimal, "", sign_of(self._head.column(at)[:SAMPLE_ROWS])) for at in self.amounts}
+        asides = Asides(self.names, self.amounts, self._head.column(0)[:SAMPLE_ROWS], given)
+        return CellReader(used, numbers, words, request.copied, self.labels, amounts, asides, self._misfit)
 
     @property
     def _misfit(self) -> str:
@@ -215,22 +207,15 @@ class TextTable(Table):
     @cached_property
     def _shown(self) -> str | None:
         """The decimal mark that the table's numbers show, whichever columns are used."""
-        return numerals.shown_decimal_mark(
-            cell for cells in self._telling_cells(self.clues.amounts).values() for cell in cells
-        )
+        return shown_decimal_mark(chain(*self._telling_cells(self.amounts).values()))
 
     def _telling_cells(self, positions: list[int]) -> dict[int, list[str]]:
         """Take enough cells of these columns to show their decimal mark, if the head shows it at all."""
         cells = {at: self._head.column(at) for at in positions}
-        if not self._may_show_more or numerals.shown_decimal_mark(cell for column in cells.values() for cell in column):
+        if not self._may_show_more or shown_decimal_mark(chain(*cells.values())):
             return cells
         return {at: self._long_head.column(at) for at in positions}
 
     @cached_property
     def _long_head(self) -> Lines:
         return self._head
-
-    @cached_property
-    def _amounts(self) -> dict[int, Notation]:
-        decimal = self._given.decimal or self._shown or "."
-        return {at: Notation(decimal, "", sign_of(self._head.column(at)[:SAMPLE_ROWS])) for at in self.clues.amounts}

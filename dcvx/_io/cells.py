@@ -5,6 +5,7 @@ each level but its first.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -31,10 +32,9 @@ class _CellTypeError(InputError, TypeError):
 def numbers(column: Any, label: str, row_label: RowLabel = "row {}".format) -> Floats:
     """Convert a column to finite floats, or raise an error that names the first row which has none."""
     series = pd.Series(column, copy=False)
-    if series.dtype.kind in "cmM":
-        kind = "Complex data" if series.dtype.kind == "c" else "Dates and times"
-        raise InputError(f"{kind} not supported: {label} must hold real numbers.")
-    parsed = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
+    if series.dtype.kind in "mM":
+        raise InputError(f"Dates and times not supported: {label} must hold real numbers.")
+    parsed = series if series.dtype.kind in "biufc" else pd.to_numeric(series.astype(object), errors="coerce")
     if parsed.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {label} must hold real numbers.")
     values: Floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -98,13 +98,15 @@ def is_categorical(column: Any, label: str) -> bool:
     return kind in ("string", "categorical")
 
 
-def levels_of(batches: Iterable[Any], label: str) -> list[str]:
-    levels: set[str] = set()
-    for batch in batches:
-        levels.update(_factorized(batch, label)[1])
-        if len(levels) > _MOST_LEVELS:
+def level_counts(batches: Iterable[Any], label: str) -> Counter[str]:
+    """Count the cells of each category in a column that comes in batches."""
+    counts = Counter[str]()
+    for codes, found in (_factorized(batch, label) for batch in batches):
+        for level, count in zip(found, np.bincount(codes[codes >= 0]).tolist(), strict=True):
+            counts[level] += count
+        if len(counts) > _MOST_LEVELS:
             raise InputError(f"{label} is taken for categories, and has more than the {_MOST_LEVELS} that are allowed.")
-    return sorted(levels)
+    return counts
 
 
 def _factorized(column: Any, label: str) -> tuple[np.ndarray, list[str]]:

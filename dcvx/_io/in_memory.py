@@ -13,13 +13,11 @@ import pyarrow as pa
 import scipy.sparse
 import xarray as xr
 
-from dcvx._common.errors import InputError, listing, unknown, warn
+from dcvx._common.errors import InputError, listing, unknown
 from dcvx._io.cells import RowLabel, check_weights, encoded, numbers
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
-
-LABELS = ("X", "y", "sample_weight")
 
 
 def checked_sample(X: Any, y: Any, weight: Any, columns: Columns, row_label: RowLabel = "row {}".format) -> Sample:
@@ -34,8 +32,7 @@ def checked_sample(X: Any, y: Any, weight: Any, columns: Columns, row_label: Row
 
 def checked_features(X: Any, columns: Columns, row_label: RowLabel = "row {}".format, fitted_by: str = "") -> Floats:
     table = in_memory(X, "X")
-    check_table_shape(table.shape)
-    check_width(table.shape[1], columns, fitted_by)
+    check_table_shape(table.shape, columns.count, fitted_by)
     labels = [f"Column {label!r} of X" for label in columns.names or range(columns.count)]
     return encoded([column_at(table, at) for at in range(columns.count)], columns, labels, row_label)
 
@@ -46,11 +43,6 @@ def column_at(table: Any, at: int) -> Any:
 
 def rows_between(table: Any, start: int, stop: int) -> Any:
     return getattr(table, "iloc", table)[start:stop]
-
-
-def check_width(width: int, columns: Columns, fitted_by: str) -> None:
-    if width != columns.count:
-        raise InputError(f"X has {width} features, but {fitted_by} is expecting {columns.count} features as input.")
 
 
 def check_vector_shape(shape: Sequence[Any], label: str) -> None:
@@ -64,7 +56,7 @@ def check_lengths(rows: int, length: int, label: str) -> None:
         raise InputError(f"X has {rows} rows, but {label} has {length}.")
 
 
-def check_table_shape(shape: Sequence[Any]) -> None:
+def check_table_shape(shape: Sequence[Any], width: int | None = None, fitted_by: str = "") -> None:
     if len(shape) != 2:
         raise InputError(
             f"X must be a table of rows and features, but it has {len(shape)} dimension(s). "
@@ -72,6 +64,8 @@ def check_table_shape(shape: Sequence[Any]) -> None:
         )
     if shape[1] == 0:
         raise InputError(f"X has 0 feature(s) (shape={tuple(shape)}) while a minimum of 1 is required.")
+    if width is not None and shape[1] != width:
+        raise InputError(f"X has {shape[1]} features, but {fitted_by} is expecting {width} features as input.")
 
 
 def column_names(X: Any) -> list[str] | None:
@@ -128,7 +122,7 @@ def _checked_vector(vector: Any, label: str, rows: int, row_label: RowLabel) -> 
     check_vector_shape(column.shape, label)
     check_lengths(rows, len(column), label)
     if column.ndim == 2:
-        column = column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column[:, 0]
+        column = column_at(column, 0)
     name = getattr(vector, "name", None) if isinstance(vector, pd.Series | xr.DataArray) else None
     return numbers(column, label if name is None else f"{label} (column {name!r})", row_label)
 
@@ -147,12 +141,6 @@ def in_memory(data: Any, label: str) -> Any:
         return np.asarray(data, object) if array.dtype.kind == "U" else array
     except ValueError as error:
         raise InputError(f"The rows of {label} have unequal lengths.") from error
-
-
-def warn_of_reordering(X: Any, y: Any, weight: Any) -> None:
-    for other, label in ((y, "y"), (weight, "sample_weight")):
-        if doubt := reordered_index(X, other, label, is_whole=True):
-            warn(str(doubt), type(doubt))
 
 
 def reordered_index(X: Any, other: Any, label: str, is_whole: bool) -> Warning | None:

@@ -38,14 +38,12 @@ from dcvx._dataflow.dask_internals import ANY_SHUFFLE, DISK_READ, DISK_WRITE, as
 from dcvx._dataflow.resources import Footprint, memory_shortfall
 from dcvx._dataflow.runners import computed, current_client, current_runner
 from dcvx._ingest.rows import BATCH_BYTES, BATCH_WORK, Rows, Upstream, name_of, rows_per_batch
-from dcvx._io.cells import is_categorical, levels_of, missing_input
+from dcvx._io.cells import is_categorical, level_counts, missing_input
 from dcvx._io.in_memory import (
-    LABELS,
     as_table,
     check_lengths,
     check_table_shape,
     check_vector_shape,
-    check_width,
     checked_features,
     checked_sample,
     column_at,
@@ -53,12 +51,12 @@ from dcvx._io.in_memory import (
     in_memory,
     reordered_index,
     rows_between,
-    warn_of_reordering,
 )
 from dcvx._kernels.jit import Floats
 from dcvx._problem.options import Columns, linear_positions
 from dcvx._problem.points import Sample
 
+_LABELS = ("X", "y", "sample_weight")
 _ORIGIN = "__dcvx_origin__"  # This column carries a row's first partition through a shuffle.
 _SHUFFLED_APART = (
     "Some of X, y and sample_weight come from a shuffled, merged, sorted or re-indexed Dask frame, and they are not "
@@ -76,20 +74,17 @@ def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | 
         raise InputError("This estimator requires y to be passed, but the target y is None.")
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
-    parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, LABELS, strict=False)]
-    target = _name_of(y)
-    columns = known or replace(_columns_of(parts[0], column_names(X), linear_features), target=target)
+    parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
+    columns = known or replace(_columns_of(parts[0], column_names(X), linear_features), target=_name_of(y))
     if parts[1].ndim == 2 and parts[1].shape[1] == 1:
         message = "A column-vector y was passed when a 1d array was expected. It is taken as one number for each row."
         warn(message, DataConversionWarning)
-    if not any(map(is_dask_collection, parts)):
-        sample = checked_sample(parts[0], y, weight, columns)
-        warn_of_reordering(X, y, weight)
-        return Rows.of(sample, columns)
-
-    for part, label in zip(parts[1:], LABELS[1:], strict=False):
+    for vector, part, label in zip(given[1:], parts[1:], _LABELS[1:], strict=False):
         check_vector_shape(part.shape, label)
-    warn_of_reordering(X, y, weight)
+        if doubt := reordered_index(X, vector, label, is_whole=True):
+            warn(str(doubt), type(doubt))
+    if not any(map(is_dask_collection, parts)):
+        return Rows.of(checked_sample(parts[0], y, weight, columns), columns)
     upstream, blocks, lengths = partitions_of(parts)
     starts = [None] * len(blocks) if lengths is None else [0, *accumulate(lengths)]
     pieces = [(partial(_samples, columns, at, starts[at]), *chunks) for at, chunks in enumerate(blocks)]
@@ -102,8 +97,7 @@ def lazy_rows(X: Any, columns: Columns, fitted_by: str) -> da.Array | None:
     if not is_dask_collection(table):
         return None
     rows: da.Array = table if isinstance(table, da.Array) else _frame_as_array(table)
-    check_table_shape(rows.shape)
-    check_width(int(rows.shape[1]), columns, fitted_by)
+    check_table_shape(rows.shape, columns.count, fitted_by)
     return rows
 
 
@@ -147,12 +141,11 @@ def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Co
     for at in linear:
         column, label = column_at(table, at), f"Column {names[at] if names else at!r} of X"
         if is_categorical(_head(column), label):
-            distinct = column
-            if is_dask_collection(column):
-                distinct = computed(
-                    da.unique(column) if isinstance(column, da.Array) else column.drop_duplicates(split_out=1)
-                )
-            levels[at] = levels_of([distinct], label)
+            if isinstance(column, da.Array):
+                column = computed(da.unique(column))
+            elif is_dask_collection(column):
+                column = computed(column.drop_duplicates(split_out=1))
+            levels[at] = sorted(level_counts([column], label))
     return Columns(table.shape[1], names, linear, levels)
 
 
@@ -231,7 +224,7 @@ def partitions_of(parts: list[Any]) -> tuple[Upstream, list[tuple[Any, ...]], Se
         warn(_SHUFFLED_APART, UserWarning)
     if is_alike:
         return upstream, list(zip(*blocks, strict=True)), cuts[0]
-    for cut, label in zip(cuts[1:], LABELS[1:], strict=False):
+    for cut, label in zip(cuts[1:], _LABELS[1:], strict=False):
         check_lengths(sum(cuts[0]), sum(cut), label)
     lengths = next(cut for cut, own in zip(cuts, blocks, strict=True) if own)
     runs = list(pairwise([0, *accumulate(lengths)]))
@@ -314,14 +307,11 @@ def _has_shuffle(keys: Iterable[Any]) -> bool:
 def _in_fixed_order(key: Any, task: Any) -> Any:
     if isinstance(task, Task) and name_of(key).startswith(DISK_WRITE):
         partition, *others = task.args
-        return Task(key, task.func, Task(None, _with_origin, partition, key[1]), *others, **task.kwargs)
+        with_origin = Task(None, pd.DataFrame.assign, partition, **{_ORIGIN: key[1]})
+        return Task(key, task.func, with_origin, *others, **task.kwargs)
     if isinstance(task, Task) and name_of(key).startswith(DISK_READ):
         return Task(key, _by_origin, Task(None, task.func, *task.args, **task.kwargs))
     return task
-
-
-def _with_origin(partition: pd.DataFrame, origin: int) -> pd.DataFrame:
-    return partition.assign(**{_ORIGIN: origin})
 
 
 def _by_origin(partition: pd.DataFrame) -> pd.DataFrame:
