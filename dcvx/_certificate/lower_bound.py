@@ -27,8 +27,8 @@ from dcvx._problem.tolerances import LINEAR_TERM_IMBALANCE, SLOPE_IMBALANCE
 from dcvx._problem.variables import Gradient, ratio
 from dcvx._problem.working_set import WorkingSet
 
-_NO_SCATTER = 1e-12  # of the whole weight
-_SPARE = 0.05  # of the loss's range of slopes: a point with less to spare on either side takes no excess from others
+_NO_SCATTER = 1e-12  # A scatter of the linear terms below this share of the whole weight counts as none.
+_SPARE = 0.05  # A point takes others' excess only if it has this share of the loss's slopes to spare on each side.
 _AMENDING_PASSES = 3
 _SCALING_PASSES = 5  # An excess reaches a corner of its face in about as many steps.
 _MOST_SCALING = 0.5  # One pass changes a plane's multipliers by at most this share.
@@ -50,7 +50,7 @@ def lower_bound(
 
 
 def amended_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerBound:
-    """The value is −∞ if θ cannot be amended."""
+    """Amend θ until its dual value is finite, and return both. The value is −∞ if that fails."""
     datafit, terms = problem.datafit, LinearTerms(problem)
     low, _ = datafit.loss.slope_range
     for _ in range(_AMENDING_PASSES if np.isfinite(low) and datafit.n_terms else 1):
@@ -141,7 +141,7 @@ class LinearTerms:
         self._scatter = self._within.T @ (rows.weight[:, None] * self._within)
 
     def differences(self, lists: WorkingSet) -> Floats:
-        """What a unit of each multiplier takes from Zᵀu."""
+        """Return what a unit of each multiplier takes from Zᵀu."""
         of_point = np.where(lists.equations()[:, None], 0.0, self.means[lists.point])
         return self.means[lists.by_entry(lists.owner)] - of_point
 
@@ -172,7 +172,7 @@ class LinearTerms:
         return axes[:, kept] @ (right @ axes[:, kept] / spectrum[kept])
 
 
-_NEGLIGIBLE = 1e-10  # of a plane's multipliers together
+_NEGLIGIBLE = 1e-10  # A multiplier below this share of all those of its plane is dropped.
 _TINY = 1e-150
 _BALANCING_PASSES = 2
 

@@ -27,7 +27,7 @@ from dcvx._kernels.tree import build_plane_tree, build_tree
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import Direction, project
 from dcvx._problem.tolerances import FEASIBLE_VIOLATION
-from dcvx._problem.variables import Fit, Planes, row_dots, squared_norms
+from dcvx._problem.variables import AnchoredPlanes, Fit, row_dots, squared_norms
 from dcvx._problem.working_set import WorkingSet
 
 _SAMPLED_POINTS = 2000  # So many points, with the outermost ones, are enough to choose the lift's direction.
@@ -182,11 +182,11 @@ def _rises(chunk: Chunk, part: Part[Fit], lift: _Lift) -> list[float]:
 
 
 class _Lifted(NamedTuple):
-    planes: Part[Planes]
+    planes: Part[AnchoredPlanes]
     tree: Index
 
 
-class _Envelope(NamedTuple):
+class _HighestPlanes(NamedTuple):
     fit: Part[Fit]
     shift: tuple[float, float]  # It has the constant that would be best to add to this chunk, and the chunk's weight.
 
@@ -206,10 +206,10 @@ def _lifted(chunk: Chunk, part: Part[Fit], lift: _Lift | None) -> _Lifted:
         fit = constraint.enforced(problem.x, fit)
     fit = problem.within_limits(fit) or problem.flattest_fit()
     tree = build_plane_tree(problem.x, *fit, problem.n)
-    return _Lifted(chunk.into.write(Planes(problem.x, *fit)), Index.of(chunk, tree, problem.x))
+    return _Lifted(chunk.into.write(AnchoredPlanes(problem.x, *fit)), Index.of(chunk, tree, problem.x))
 
 
-def _envelope(chunk: Chunk, everywhere: tuple[_Lifted, ...]) -> _Envelope:
+def _envelope(chunk: Chunk, everywhere: tuple[_Lifted, ...]) -> _HighestPlanes:
     """Give each point the highest plane: its own, unless another is higher by more than rounding."""
     problem, (planes, indexes) = chunk.points.read(), zip(*everywhere, strict=True)
     own, floors = np.arange(problem.size), planes[chunk.number].read().values + FEASIBLE_VIOLATION
@@ -217,10 +217,10 @@ def _envelope(chunk: Chunk, everywhere: tuple[_Lifted, ...]) -> _Envelope:
     anchors, values, slopes = rows_of(planes, chunk.starts, np.where(higher < 0, chunk.first + own, higher))
     values = problem.limits.clipped(values + row_dots(slopes, problem.x - anchors))
     shift = problem.datafit.best_shift(values) if problem.has_free_level else 0.0
-    return _Envelope(chunk.into.write(Fit(values, slopes)), (shift, float(problem.weight.sum())))
+    return _HighestPlanes(chunk.into.write(Fit(values, slopes)), (shift, float(problem.weight.sum())))
 
 
-def _levelled(chunk: Chunk, envelope: Part[Fit], planes: Part[Planes], shift: float) -> _Measured:
+def _levelled(chunk: Chunk, envelope: Part[Fit], planes: Part[AnchoredPlanes], shift: float) -> _Measured:
     values, slopes = envelope.read()
     return _measured(chunk, chunk.points.read(), Fit(values + shift, slopes), planes.read().slopes)
 
@@ -229,25 +229,21 @@ def _measured(chunk: Chunk, problem: Problem, fit: Fit, wanted: Floats) -> _Meas
     return _Measured(chunk.into.write(fit), (problem.objective(fit), problem.objective(Fit(fit.values, wanted))))
 
 
-def _index_points(chunk: Chunk, fit: Part[Fit], planes: Part[Planes]) -> Index:
+def _index_points(chunk: Chunk, fit: Part[Fit], planes: Part[AnchoredPlanes]) -> Index:
     x, _, slopes = planes.read()
     return Index.of(chunk, build_tree(x, fit.read().values, slopes, chunk.points.read().n), x)
 
 
 def _repaired(
-    chunk: Chunk, part: Part[Fit], planes: Part[Planes], indexes: tuple[Index, ...], budget: float
+    chunk: Chunk, part: Part[Fit], planes: Part[AnchoredPlanes], indexes: tuple[Index, ...], budget: float
 ) -> _Measured:
     problem, fit, wanted = chunk.points.read(), part.read(), planes.read().slopes
-    moved, slopes = (
-        _worth_repairing(problem, fit.slopes, wanted, budget * problem.size / chunk.starts[-1]),
-        fit.slopes.copy(),
-    )
-    forest = Forest(chunk._replace(threads=1), indexes)
+    moved = _worth_repairing(problem, fit.slopes, wanted, budget * problem.size / chunk.starts[-1])
+    forest, slopes = Forest(chunk._replace(threads=1), indexes), fit.slopes.copy()
 
     def repair(rows: slice) -> None:
-        slopes[moved[rows]] = _nearest_slopes(
-            problem, chunk.first, forest, Fit(fit.values, wanted), moved[rows], slopes
-        )
+        points = moved[rows]
+        slopes[points] = _nearest_slopes(problem, chunk.first, forest, Fit(fit.values, wanted), points, slopes)
 
     in_threads(repair, batches_of(len(moved), chunk.threads) if len(moved) else [], chunk.threads)
     return _measured(chunk, problem, Fit(fit.values, slopes), wanted)

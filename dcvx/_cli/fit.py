@@ -58,7 +58,7 @@ def _fit(arguments: Namespace, files: Files, roles: Roles) -> int:
         with chosen_cluster(arguments):
             model = with_survey_if_needed(fit_rows, rows, lambda: roles.rows(files, columns))
     if arguments.drop_missing:
-        say(f"Dropped {model.n_dropped:,} row(s) with missing values.")
+        say(f"Dropped {model.notes.n_dropped:,} row(s) with missing values.")
     if arguments.json:  # Otherwise the summary has the hints.
         for hint in model.hints():
             say(f"dcvx: warning: {hint.worded(for_command=True)}")

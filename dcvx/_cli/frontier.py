@@ -49,7 +49,7 @@ def frontier(arguments: Namespace) -> int:
         except RowError as error:
             raise InputError(error.naming(firms.name_of(error.row))) from None
     if arguments.drop_missing:
-        say(f"Dropped {model.n_dropped:,} row(s) with missing values.")
+        say(f"Dropped {model.notes.n_dropped:,} row(s) with missing values.")
     for hint in model.hints():
         say(f"dcvx: warning: {hint.worded(for_command=True)}")
 

@@ -31,7 +31,7 @@ def build_parser() -> ArgumentParser:
         prog="dcvx",
         description="Fit a convex or concave function by least squares, with a proof of how near optimal it is.",
         epilog=_EXIT_STATUS,
-        allow_abbrev=False,  # a later option would make a script's abbreviation ambiguous
+        allow_abbrev=False,  # A later option would make a script's abbreviation ambiguous.
     )
     parser.add_argument("--version", action="version", version=f"dcvx {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -22,7 +22,7 @@ def print_result(model: FittedModel, location: str | None, as_json: bool) -> Non
     """Print the summary of a model that is stored at `location`, or else one JSON object."""
     if as_json:
         columns = {"target": model.columns.target, "features": model.columns.labels, "coef": model.coefficients()}
-        left_out = model.input_notes.left_out
+        left_out = model.notes.left_out
         print(json.dumps(columns | model.as_json() | ({"left_out": left_out} if left_out else {})))
     else:
         print(Summary.of(model, location, for_command=True))

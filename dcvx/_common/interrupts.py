@@ -36,7 +36,7 @@ def interrupt_enforced() -> Iterator[None]:
     def interrupt(*_: object) -> None:
         nonlocal was_pressed
         was_pressed = True
-        logging.disable()  # Dask logs a traceback for each task that is cut off
+        logging.disable()  # Dask logs a traceback for each task that is cut off.
         raise Interrupt
 
     def report_others(dropped: Any) -> None:
@@ -82,7 +82,7 @@ def children_deaf_to_interrupts() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # starting it later would lift the mask
+    resource_tracker.ensure_running()  # Starting it later would lift the mask.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

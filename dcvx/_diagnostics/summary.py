@@ -43,7 +43,7 @@ def fact_lines(model: FittedModel) -> list[tuple[str, str]]:
     lines = []
     for label, text in model.facts().items():
         lines.append((label, text))
-        if label == "Data" and (left_out := model.input_notes.left_out):
+        if label == "Data" and (left_out := model.notes.left_out):
             lines.append(("Left out", ", ".join(f"{kind} ({count:,})" for kind, count in left_out.items())))
     return lines
 

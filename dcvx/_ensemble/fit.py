@@ -22,6 +22,7 @@ from dcvx._ensemble.run import Run, streamed_sums
 from dcvx._ensemble.sampling import Data, Folds, training_rows
 from dcvx._ensemble.stacking import calibrated, far_rows, held_out_residuals, stack_weights
 from dcvx._kernels.jit import Floats, Ints
+from dcvx._model.facts import share_saved
 from dcvx._model.sums.convex_sum import ConvexSum
 from dcvx._model.sums.ensemble import Ensemble, FarRows, kept_bounds
 from dcvx._store.schema.sums import decode_members, encode_members
@@ -153,7 +154,7 @@ def _stacked(run: Run, sample: _FoldedSample, functions: Mapping[str, list[Conve
         sample=sampled.sample,
         weights=dict(zip(names, weights.tolist(), strict=True)),
         held_out_error=error * sampled.scaling.y_scale**2,
-        held_out_score=1 - error / variance if variance > 0 else 1.0,
+        held_out_score=share_saved(error, variance),
         intervals=calibrated(data, held_out, fold_of_row),
         is_cut_short=is_cut_short,
         far_rows=FarRows.of(sampled.first_row[far], sampled.sample.y[far], share),

@@ -336,10 +336,8 @@ def documented_like(source: type, attributes: Collection[str] | None = None) -> 
     def complete(estimator: C) -> C:
         if estimator.__doc__ and source.__doc__:  # Python drops docstrings under -OO.
             text, shared = inspect.cleandoc(estimator.__doc__), inspect.cleandoc(source.__doc__)
-            for heading, wanted in (
-                ("Parameters", inspect.signature(estimator).parameters),
-                ("Attributes", attributes),
-            ):
+            parameters = inspect.signature(estimator).parameters
+            for heading, wanted in (("Parameters", parameters), ("Attributes", attributes)):
                 own, others = _entries(text, heading), _entries(shared, heading)
                 more = [others[name] for name in others if name not in own and (wanted is None or name in wanted)]
                 text = text.replace("".join(own.values()), "".join([*own.values(), *more]), 1)

@@ -134,10 +134,7 @@ class CertifiedRegressor(Regressor[Model]):
 
     @property
     def multipliers_(self) -> scipy.sparse.sparray:
-        """Build θ as an N×N sparse array, with entry (i, j) for point i against plane j.
-
-        The first row of a tie stands for all of it. For a concave fit, these belong to the convex fit to −y.
-        """
+        """Build θ as an N×N sparse array, with entry (i, j) for point i against plane j."""
         return self._fitted_model().multipliers()
 
     def _options(self, columns: Columns) -> Options:

@@ -226,9 +226,8 @@ class ConvexEnsemble(SumRegressor[Ensemble]):
     def _fit_model(self, rows: Rows, options: Settings, observers: Observers) -> Ensemble:
         folds = checked_folds(self.cv, rows)
         given = fold_of_each_row(folds, len(rows.sample.y)) if rows.sample and isinstance(folds, list) else None
-        settings = options._replace(
-            parameters={**options.parameters, "cv": identity_of_folds(folds)}, fold_of_row=given
-        )
+        parameters = {**options.parameters, "cv": identity_of_folds(folds)}
+        settings = options._replace(parameters=parameters, fold_of_row=given)
         return run_fit(fit_ensemble, rows, settings, self.store, observers.announce)
 
     def _adopt(self, model: Ensemble) -> Self:

@@ -66,7 +66,7 @@ class FrontierModel(FrontierScores, FittedModel):
         return f"{self.specification.kind.capitalize()} frontier"
 
     @property
-    def input_notes(self) -> InputNotes:
+    def notes(self) -> InputNotes:  # type: ignore[override]
         return self.last_step.notes
 
     def observed(self) -> Observed:
@@ -99,7 +99,7 @@ class FrontierModel(FrontierScores, FittedModel):
                 [f"{name} {rounded(coef)} (standard error {rounded(error, 2)})" for name, coef, error in terms], most=40
             ),
             "Gamma": f"{specification.options.gamma:g}" if specification.options.gamma else "",
-            "Data": rows_in_words(report.n_rows, self.n_dropped, "firms"),
+            "Data": rows_in_words(report.n_rows, self.notes.n_dropped, "firms"),
             **self._facts_of_errors(),
             "Efficiency": f"mean {self.mean_efficiency:.1%}, from {efficiency.min():.1%} to {efficiency.max():.1%}",
         }

@@ -41,7 +41,7 @@ _CHANGED = (
 )
 
 
-class _Part(NamedTuple):
+class _PieceResult(NamedTuple):
     """The result for one piece. The table has each row's value and plane, and the digest is that of y."""
 
     table: Floats
@@ -65,7 +65,7 @@ def fit_by_row(model: Model, rows: Rows, ingested: Ingested, runner: Runner, ann
             model = replace(model, row_score=_row_score(rows, ingested, surface, runner, announce))
         table = _lazily(rows, ingested.lengths, partial(_table_of, work), 2)
         return replace(model, fitted=table[:, 0], slopes=_lazy_slopes(table, slopes))
-    parts: list[_Part] = []
+    parts: list[_PieceResult] = []
     for group in rows.each("fit-by-row", lambda: work, runner, result_bytes, surface.nbytes):
         parts += group
         if rows.is_lazy:
@@ -161,7 +161,7 @@ def _chunk(work: Work[Floats], start: int, stop: int, read: Read, *arguments: Se
     return work(_between(start, stop, samples_of(read, arguments, [])))
 
 
-def _table_of(work: Work[_Part], samples: Iterator[Sample]) -> Floats:
+def _table_of(work: Work[_PieceResult], samples: Iterator[Sample]) -> Floats:
     return work(samples).table
 
 
@@ -179,7 +179,7 @@ def _slopes_at(table: Floats, slopes: Floats) -> Floats:
     return slopes[table[:, 1].astype(np.int64)]
 
 
-def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> _Part:
+def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> _PieceResult:
     """Evaluate the fit at the rows of one piece."""
     scaling, tables, digests, scores = surface.scaling, [np.zeros((0, 2))], [], []
     for sample in samples:
@@ -191,4 +191,4 @@ def _at_rows(finder: Finder, surface: Surface, samples: Iterator[Sample]) -> _Pa
         tables.append(np.column_stack([surface.values_on(plane, sample.X), plane]))
         digests.append(Digest.of(row_hashes(sample.y[:, None])))
         scores.append(Scores.of(sample, tables[-1][:, 0]))
-    return _Part(np.concatenate(tables), Digest.joined(digests), Scores.joined(scores))
+    return _PieceResult(np.concatenate(tables), Digest.joined(digests), Scores.joined(scores))

@@ -20,7 +20,7 @@ import scipy
 
 from dcvx._common.errors import Hint
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._model.facts import FAR_TARGETS, Figures, RowScore
+from dcvx._model.facts import FAR_TARGETS, Figures, RowScore, share_saved
 from dcvx._model.interface import Observed, sampled
 from dcvx._model.misfit import Linear, follows_noise, standard_scores, wrong_direction, wrong_shape
 from dcvx._problem.losses import Loss
@@ -98,7 +98,7 @@ def _coarse_cells(score: RowScore, cells: Observed, count: int) -> Hint | None:
 def _follows_noise(fit: Figures, linear: Linear) -> Hint | None:
     if fit.cv_errors or fit.report.reduced or not follows_noise(linear):
         return None
-    verb = "nearly interpolates" if fit.share_saved(fit.loss) > _INTERPOLATES else "is too flexible"
+    verb = "nearly interpolates" if share_saved(fit.loss, fit.constant_loss) > _INTERPOLATES else "is too flexible"
     return Hint(
         f"The fit {verb}: with {fit.report.n_points:,} points in {linear.x.shape[1]} features it can follow the noise, "
         "so its score on these rows says little about new ones.",
@@ -107,7 +107,7 @@ def _follows_noise(fit: Figures, linear: Linear) -> Hint | None:
     )
 
 
-class _Hinges(NamedTuple):
+class _RivalHinges(NamedTuple):
     """The functions max(side·(x[feature] − knot), 0)."""
 
     feature: Ints
@@ -115,7 +115,7 @@ class _Hinges(NamedTuple):
     side: Floats
 
     @classmethod
-    def allowed(cls, X: Floats, directions: Floats) -> "_Hinges":
+    def allowed(cls, X: Floats, directions: Floats) -> "_RivalHinges":
         """Lay them over the most skewed features, whose standard deviations the penalty is most misled by."""
         skew = np.abs(np.mean(standard_scores(X) ** 3, axis=0))
         found = [
@@ -147,7 +147,7 @@ def held_back_by_penalty(fit: Figures, observed: Observed, slopes: Floats) -> Hi
     loss = options.loss_function if sign > 0 else options.loss_function.mirrored()
 
     low, high = options.slope_limits()
-    hinges = _Hinges.allowed(X, sign * np.where(low >= 0, 1, np.where(high <= 0, -1, 0)))
+    hinges = _RivalHinges.allowed(X, sign * np.where(low >= 0, 1, np.where(high <= 0, -1, 0)))
     design = np.column_stack([fitted, hinges.values(X), np.ones(len(X)), -np.ones(len(X))])
     if options.homogeneous:  # Only the fit's own multiples are sure to pass through the origin.
         design[:, 1:] = 0.0

@@ -32,13 +32,10 @@ def smoothed(model: Model, max_error: float) -> Model:
 def compressed(model: Model, max_error: float) -> Model:
     """Return a model on a few of the planes, which is within `max_error` of the fit at its points."""
     problem = model.data.problem.at(model.coef)
-    allowed = 0.99 * max_error / abs(model.data.scaling.y_scale)  # The rest is for rounding.
+    allowed = model.data.scaling.allowed(max_error)
     if problem.has_free_level:  # Fewer planes lie below the fit, and they are raised by half of that distance later.
         allowed *= 2
-    if isinstance(model, RoutedModel):
-        objective, changes = _compressed_by_chunk(model, allowed)
-    else:
-        objective, changes = _compressed_at_once(model, allowed)
+    objective, changes = _by_chunk(model, allowed) if isinstance(model, RoutedModel) else _at_once(model, allowed)
     # It is feasible too, so the same lower bound proves a gap for it.
     objective *= problem.units.objective
     gap = max(1 - model.report.lower_bound / objective, 0.0) if objective > 0 else 0.0
@@ -46,7 +43,7 @@ def compressed(model: Model, max_error: float) -> Model:
     return _derived(model, "compress", max_error, report=report, **changes)
 
 
-def _compressed_at_once(model: Model, allowed: float) -> tuple[float, dict[str, Any]]:
+def _at_once(model: Model, allowed: float) -> tuple[float, dict[str, Any]]:
     """Return the objective of the compressed fit, and the fields of the model that change."""
     problem, surface = model.data.problem.at(model.coef), model.surface
     own = np.arange(problem.size) if len(surface.anchors) == problem.size else surface.highest(problem.x)
@@ -66,7 +63,7 @@ def _compressed_at_once(model: Model, allowed: float) -> tuple[float, dict[str, 
     return problem.objective(fit), {"fit": fit, "kept": kept}
 
 
-def _compressed_by_chunk(model: RoutedModel, allowed: float) -> tuple[float, dict[str, Any]]:
+def _by_chunk(model: RoutedModel, allowed: float) -> tuple[float, dict[str, Any]]:
     """Each chunk adds planes for those of its points that the planes of the earlier chunks are too far below."""
     few, kept = None, np.zeros(0, np.int64)
     for (data, fit), first in zip(model.chunks(), model.starts, strict=False):
@@ -80,10 +77,8 @@ def _compressed_by_chunk(model: RoutedModel, allowed: float) -> tuple[float, dic
     assert few
 
     def on_planes(lift: float) -> list[_OnPlanes]:
-        return [
-            _OnPlanes(data, few, kept - first, lift)
-            for data, first in zip(model.data.chunks, model.starts, strict=False)
-        ]
+        chunks = zip(model.data.chunks, model.starts, strict=False)
+        return [_OnPlanes(data, few, kept - first, lift) for data, first in chunks]
 
     lift = 0.0
     if model.data.problem.has_free_level:

@@ -31,16 +31,16 @@ WAYS_ON: dict[str, str] = {
 
 
 class RowScore(NamedTuple):
-    """How a fit to the cells of `max_points` does on the rows that they stand for."""
+    """How a fit to the cells of `max_points` does on the rows: its mean squared error, beside the variance of y."""
 
-    error: float  # the weighted mean of the squared residuals
-    variance: float  # the variance of y
-    noise: float  # the variance of y within cells that their features do not explain
-    sampled: int | None = None  # about how many rows were drawn to measure it, or None if all were used
+    error: float
+    variance: float
+    noise: float  # This is the variance of y within cells that their features do not explain.
+    sampled: int | None = None  # About so many rows were drawn to measure it, unless all were used.
 
     @property
     def r_squared(self) -> float:
-        return 1 - self.error / self.variance if self.variance > 0 else 1.0
+        return share_saved(self.error, self.variance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,20 +52,16 @@ class Figures:
     columns: Columns
     coefficients: dict[str, float]
     n_dropped: int
-    weight: float  # the total weight of the rows
-    loss: float  # the objective without the penalty
-    loss_within_points: float  # the part of it that no fit can save, since merged rows differ in their targets
-    constant_loss: float  # the loss of the best constant
-    has_far_targets: bool  # whether a few far targets make up nearly all of the objective
-    touches_limits: bool  # whether `value_bounds` or `through` holds the fit at some point
-    cv_errors: dict[float, float]  # the held-out error of each γ, if cross-validation chose it
+    weight: float  # This is the total weight of the rows.
+    loss: float  # This is the objective without the penalty.
+    loss_within_points: float  # No fit can save this part of it, since merged rows differ in their targets.
+    constant_loss: float  # This is the loss of the best constant.
+    has_far_targets: bool  # If so, a few far targets make up nearly all of the objective.
+    touches_limits: bool  # If so, `value_bounds` or `through` holds the fit at some point.
+    cv_errors: dict[float, float]  # Each γ has its held-out error here, if cross-validation chose one.
     row_score: RowScore | None
-    n_planes: int | None  # the number of planes, if the fit was compressed
-    derived_by: list[str]  # the calls of `compress` and `smooth` that made the model
-
-    def share_saved(self, loss: float) -> float:
-        """Return the share of a constant's loss that a fit with this loss saves. For least squares that is R²."""
-        return 1 - loss / self.constant_loss if self.constant_loss > 0 else 1.0
+    n_planes: int | None  # Only a compressed fit has this.
+    derived_by: list[str]  # These calls of `compress` and `smooth` made the model.
 
     def summary(self) -> dict[str, str]:
         """Return the lines of the summary by their labels."""
@@ -164,9 +160,15 @@ class Figures:
         return f"{self._score(self.loss)}, on the {rows}"
 
     def _score(self, loss: float) -> str:
+        saved = share_saved(loss, self.constant_loss)
         if self.options.loss_function.is_scored_by_r_squared:
-            return scored(self.share_saved(loss), 2 * loss / self.weight)
-        return f"{self.share_saved(loss):.1%} less {self.options.loss} loss than a constant"
+            return scored(saved, 2 * loss / self.weight)
+        return f"{saved:.1%} less {self.options.loss} loss than a constant"
+
+
+def share_saved(loss: float, constant_loss: float) -> float:
+    """Return the share of a constant's loss that a fit saves. For squared errors that is R²."""
+    return float(1 - loss / constant_loss) if constant_loss > 0 else 1.0
 
 
 def _told_apart(value: float, bound: float) -> tuple[str, str]:

@@ -74,6 +74,8 @@ class Picture(NamedTuple):
 class FittedModel(ABC):
     """The result of any estimator's fit."""
 
+    notes: InputNotes
+
     @property
     @abstractmethod
     def columns(self) -> Columns: ...
@@ -111,15 +113,6 @@ class FittedModel(ABC):
     def coefficients(self) -> dict[str, float]:
         """Return the coefficients of the linear term, by the names in `Columns.term_labels`."""
         return {}
-
-    @property
-    def input_notes(self) -> InputNotes:
-        return InputNotes()
-
-    @property
-    def n_dropped(self) -> int:
-        """The number of rows that were left out for a missing value."""
-        return self.input_notes.n_dropped
 
     def shortfall(self) -> str | None:
         """Say why the fit stopped before its goal, if it did."""

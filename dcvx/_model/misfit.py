@@ -23,7 +23,7 @@ _MANY_VERTICES = 1 / 3  # This share of the points is many, since the test finds
 
 
 class Linear:
-    """Weighted least squares on the features, for a sample of the observations."""
+    """It fits planes by weighted least squares, to a sample of the observations."""
 
     def __init__(self, observed: Observed) -> None:
         n = observed.X.shape[1]
@@ -85,7 +85,7 @@ def wrong_direction(linear: Linear, directions: Sequence[int], labels: Sequence[
     *features, target, residual = (rank_scores(column, weight) for column in (*data.X.T, data.target, data.residual))
     design = linear.weighted(np.column_stack(features))
     trends = np.linalg.lstsq(design, linear.weighted(target))[0]
-    against = -np.array(directions) * (np.array(features) @ (weight * residual))  # the rank correlations
+    against = -np.array(directions) * (np.array(features) @ (weight * residual))  # These are rank correlations.
     # This is Fisher's z. A constant fit needs less evidence, since it is of no use whatever the reason.
     scores = np.arctanh(np.clip(against, 0, 0.99)) * math.sqrt(max(1 / (weight @ weight) - 2, 0))
     needed = _SCORE_IF_CONSTANT if np.ptp(data.fitted) < _CONSTANT * linear.unit else _SCORE_OF_DIRECTION

@@ -14,7 +14,7 @@ from dcvx._common.errors import Hint
 from dcvx._common.events import Report
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.advice import SAMPLED_ROWS, VISIBLE_MOVE, hints_for
-from dcvx._model.facts import Figures, RowScore
+from dcvx._model.facts import Figures, RowScore, share_saved
 from dcvx._model.identity import GammaChoice, Identity, InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture, sampled
 from dcvx._model.surface import SoftSurface, Surface
@@ -111,10 +111,6 @@ class Model(FittedModel):
     def title(self) -> str:
         return f"{self.options.shape.capitalize()} fit"
 
-    @property
-    def input_notes(self) -> InputNotes:
-        return self.notes
-
     @cached_property
     def figures(self) -> Figures:
         problem, datafit = self.data.problem, self.data.datafit_of_rows()
@@ -124,7 +120,7 @@ class Model(FittedModel):
             options=self.options,
             columns=self.columns,
             coefficients=self.coefficients(),
-            n_dropped=self.n_dropped,
+            n_dropped=self.notes.n_dropped,
             weight=float(datafit.rows.weight.sum()) * problem.units.weight,
             loss=datafit.at(self.coef).value(self.fit.values) * unit,
             loss_within_points=datafit.constant * unit,
@@ -195,9 +191,8 @@ class Model(FittedModel):
 
     def planes(self) -> tuple[Floats, Floats]:
         """Return the intercepts and the slopes of the planes, in the user's units."""
-        surface, scaling = self.surface, self.data.scaling
-        slopes = scaling.user_slopes(surface.fit.slopes)
-        intercepts = scaling.convex_part(surface.intercepts, self.coef) - slopes[:, scaling.varying] @ scaling.centre
+        surface = self.surface
+        intercepts, slopes = self.data.scaling.user_planes(surface.intercepts, surface.fit.slopes, self.coef)
         for constraint in self.data.problem.constraints:
             intercepts = constraint.user_intercepts(intercepts)
         if np.isfinite(surface.kept_bound):
@@ -211,11 +206,11 @@ class Model(FittedModel):
         if self.report.reduced or self.smoothing is not None:
             return None
         if self.options.loss_function.is_scored_by_r_squared:
-            return self.figures.share_saved(self.figures.loss)
+            return share_saved(self.figures.loss, self.figures.constant_loss)
         rows = self.data.datafit_of_rows().rows
         error = rows.weight @ rows.residual(self.fit.values, self.coef) ** 2
         total = rows.weight @ (rows.target - np.average(rows.target, weights=rows.weight)) ** 2
-        return float(1 - error / total) if total > 0 else 1.0
+        return share_saved(float(error), float(total))
 
     def first_rows(self, points: Ints) -> Ints:
         return self.data.first_row[points]

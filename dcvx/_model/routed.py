@@ -22,13 +22,13 @@ from dcvx._kernels.order import kd_order
 from dcvx._kernels.search import highest_planes
 from dcvx._kernels.tree import BRANCH, build_plane_tree
 from dcvx._model.advice import SAMPLED_ROWS
-from dcvx._model.facts import Figures
+from dcvx._model.facts import Figures, share_saved
 from dcvx._model.interface import Observed
 from dcvx._model.model import Model, by_point
 from dcvx._model.surface import OVERFLOW, ROWS_PER_TASK, Surface, in_parallel
 from dcvx._problem.points import Finder
 from dcvx._problem.standardize import Standardized
-from dcvx._problem.variables import NO_COEF, Fit, Planes, row_dots
+from dcvx._problem.variables import NO_COEF, AnchoredPlanes, Fit, row_dots
 
 _CHUNK_COPIES = 10  # A chunk that is read, decoded and indexed takes so many times the bytes of its slopes.
 _LEVEL_STEP = 0.01  # A constant's loss is found from three levels that are this far apart.
@@ -137,10 +137,10 @@ class RoutedModel(Model):
         own = self.data.scaling, sample.data.problem.x, sample.fit, NO_COEF, unbounded
         return RoutedSurface(*own, self.data.chunks, self.fit_by_chunk, chunk_bytes)
 
-    def planes_at(self, points: Ints) -> Planes:
-        def read(chunk: int, rows: Ints) -> Planes:
+    def planes_at(self, points: Ints) -> AnchoredPlanes:
+        def read(chunk: int, rows: Ints) -> AnchoredPlanes:
             values, slopes = self.fit_by_chunk[chunk].read()
-            return Planes(self.data.chunks[chunk].read().problem.x[rows], values[rows], slopes[rows])
+            return AnchoredPlanes(self.data.chunks[chunk].read().problem.x[rows], values[rows], slopes[rows])
 
         return at_points(read, self.starts, points)
 
@@ -177,10 +177,8 @@ class RoutedModel(Model):
 
     def _by_point(self) -> dict[str, Any]:
         """Return Dask arrays, whose chunks are read when they are computed."""
-        examples, readers = (
-            by_point(self._sample.data, self._sample.fit, NO_COEF),
-            zip(self.data.chunks, self.fit_by_chunk, strict=True),
-        )
+        examples = by_point(self._sample.data, self._sample.fit, NO_COEF)
+        readers = zip(self.data.chunks, self.fit_by_chunk, strict=True)
         chunks = list(zip(np.diff(self.starts).tolist(), readers, strict=True))
         return {name: lazy_array(_variable, name, chunks, example) for name, example in examples.items()}
 
@@ -212,7 +210,7 @@ class RoutedModel(Model):
         weight, target, error, squared_target, loss, below, middle, above = totals.tolist()
         variation = squared_target - target**2 / weight
         constant_loss = middle - (above - below) ** 2 / (8 * (above - 2 * middle + below))
-        return _Sums(weight, loss, constant_loss, 1 - error / variation if variation > 0 else 1.0)
+        return _Sums(weight, loss, constant_loss, share_saved(error, variation))
 
     def _as_model(self, data: Standardized, fit: Fit, **changes: Any) -> Model:
         common = {field.name: getattr(self, field.name) for field in fields(Model)}

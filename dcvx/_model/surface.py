@@ -5,7 +5,7 @@ A bound on the values that the shape can keep everywhere acts as one more plane,
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -16,9 +16,9 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import kd_order
 from dcvx._kernels.search import highest_planes
 from dcvx._kernels.tree import BRANCH, Tree, build_plane_tree
-from dcvx._problem.problem import Fit
 from dcvx._problem.scaling import Scaling
 from dcvx._problem.tolerances import AT_LIMIT
+from dcvx._problem.variables import Fit, row_dots
 
 ROWS_PER_TASK = 20_000
 _COPIES = 6  # With the points, the search tree and the message that brings them, a worker needs this many × the slopes.
@@ -69,16 +69,15 @@ class Surface:
 
     def heights(self, plane: Ints, x: Floats) -> Floats:
         """Evaluate one given plane at each point, in the solvers' units."""
-        return self.fit.values[plane] + np.einsum("ij,ij->i", self.fit.slopes[plane], x - self.anchors[plane])
+        return self.fit.values[plane] + row_dots(self.fit.slopes[plane], x - self.anchors[plane])
 
     def highest(self, x: Floats, runner: Runner | None = None) -> Ints:
         """Find the plane that is highest at each point."""
-        tree = self._tree
-        return in_parallel(lambda part: self._search(tree, part), x, runner, ROWS_PER_TASK)
+        return in_parallel(partial(self._search, self._tree), x, runner, ROWS_PER_TASK)
 
     @cached_property
     def intercepts(self) -> Floats:
-        return self.fit.values - np.einsum("ij,ij->i", self.fit.slopes, self.anchors)
+        return self.fit.values - row_dots(self.fit.slopes, self.anchors)
 
     @cached_property
     def _tree(self) -> Tree:
@@ -127,9 +126,8 @@ class SoftSurface(Surface):
     def values(self, X: Floats, runner: Runner | None = None) -> Floats:
         heights = self._soft(X, runner)[:, 0]
         if self.floor > -np.inf:
-            heights = np.maximum(heights, self.floor) + self._allowed * np.log1p(
-                np.exp(-np.abs(self._above_floor(heights)))
-            )
+            bulge = np.log1p(np.exp(-np.abs(self._above_floor(heights))))
+            heights = np.maximum(heights, self.floor) + self._allowed * bulge
         return self._with_term(heights, X)
 
     def gradients(self, X: Floats, runner: Runner | None = None) -> Floats:
@@ -139,9 +137,8 @@ class SoftSurface(Surface):
     @property
     def _allowed(self) -> float:
         """The error that the soft maximum may have, in the solvers' units."""
-        # A little is kept for rounding. A floor is joined by a second soft maximum, which gets half of the error.
-        allowed = 0.99 * self.max_error / abs(self.scaling.y_scale) / (2 if self.floor > -np.inf else 1)
-        return max(allowed, np.finfo(float).tiny)
+        maxima = 2 if self.floor > -np.inf else 1  # A floor is joined by a second soft maximum, which gets half.
+        return max(self.scaling.allowed(self.max_error) / maxima, np.finfo(float).tiny)
 
     def _above_floor(self, heights: Floats) -> Floats:
         with np.errstate(over="ignore"):

@@ -23,8 +23,7 @@ from dcvx._problem.losses import Effort, Loss, Squared
 from dcvx._problem.scaling import OrdinaryRange, mean_and_spread
 from dcvx._problem.variables import NO_COEF
 
-_MOST_NEWTON_STEPS = 30
-
+_MOST_NEWTON_STEPS = 30  # `minimiser` takes no more. It stops sooner once a step stays on one quadratic piece.
 _KINK_PENALTY, _KINK_GROWTH = 60.0, 0.75  # A kink's penalty is _KINK_PENALTY·σ^_KINK_GROWTH.
 _MAX_KINK_PENALTY = 2000.0  # A higher one would magnify the residuals' rounding.
 _DOMINATED = 0.3  # Far targets dominate if the others have less than this share of the standard deviation.
@@ -44,6 +43,10 @@ class LossRows(NamedTuple):
 
     def residual(self, values: Floats, coef: Floats) -> Floats:
         return values[self.point] + self.z @ coef - self.target
+
+    def means(self, coef: Floats) -> Floats:
+        """Return each point's mean target, with the linear term taken off."""
+        return self.by_point(self.weight * (self.target - self.z @ coef)) / self.by_point(self.weight)
 
     def by_point(self, by_row: Floats) -> Floats:
         """Add up a vector, or each column of a matrix, over the rows of each point. Every point has a row."""
@@ -145,8 +148,7 @@ class Datafit(ABC):
     def minimiser(self, grad_y: Floats, centre: Floats, ridge: Floats) -> tuple[Floats, LossState]:
         """Minimise datafit + grad_y·y + ½(β − centre)ᵀ·ridge·(β − centre), for a strongly convex loss."""
         rows, coef = self.rows, centre
-        values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
-        last_curvature = NO_COEF
+        values, last_curvature = rows.means(coef), NO_COEF
         for _ in range(_MOST_NEWTON_STEPS):
             _, slopes, curvature = self.loss.newton_terms(rows.residual(values, coef), NO_COEF, 0.0)
             if np.array_equal(curvature, last_curvature):
@@ -253,6 +255,8 @@ class _SquaresTerm(NewtonTerm):
 
 
 class RowLoss(Datafit):
+    """Any loss, summed over rows that are kept apart."""
+
     def __init__(self, loss: Loss, rows: LossRows, target: Floats, constant: float) -> None:
         self.loss, self.rows, self.target, self.constant, self.n_terms = loss, rows, target, constant, rows.z.shape[1]
 
@@ -282,8 +286,7 @@ class RowLoss(Datafit):
             x, root = x[rows.point], np.sqrt(rows.weight)
             design = np.column_stack([rows.z, x, x**2, np.ones(len(x))] if has_intercept else [rows.z, x])
             coef = np.linalg.lstsq(root[:, None] * design, root * rows.target)[0][: self.n_terms]
-        values = rows.by_point(rows.weight * (rows.target - rows.z @ coef)) / rows.by_point(rows.weight)
-        return values, LossState(coef, np.zeros(len(rows.target)))
+        return rows.means(coef), LossState(coef, np.zeros(len(rows.target)))
 
     def newton_term(self, state: LossState, sigma: float) -> NewtonTerm:
         penalty = min(_KINK_PENALTY * sigma**_KINK_GROWTH, _MAX_KINK_PENALTY) / self.spread
@@ -315,7 +318,8 @@ class RowLoss(Datafit):
 
     @cached_property
     def ordinary(self) -> OrdinaryRange:
-        return OrdinaryRange.of(self.rows.target) if self.loss.has_bounded_slope else OrdinaryRange()
+        has_bounded_slope = np.isfinite(self.loss.slope_range).all()
+        return OrdinaryRange.of(self.rows.target) if has_bounded_slope else OrdinaryRange()
 
     @cached_property
     def spread(self) -> float:
@@ -367,10 +371,8 @@ class _RowTerm(NewtonTerm):
 
     def evaluate(self, unknowns: Floats) -> tuple[float, Floats]:
         rows, values, self._coef = self._rows, unknowns[: self._size], unknowns[self._size :]
-        residual = rows.residual(values, self._coef)
-        value, self._slopes, self._curvature = self._loss.newton_terms(
-            residual, self._before.loss_slopes, self._penalty
-        )
+        residual, last_slopes = rows.residual(values, self._coef), self._before.loss_slopes
+        value, self._slopes, self._curvature = self._loss.newton_terms(residual, last_slopes, self._penalty)
         weighted = rows.weight * self._slopes
         return float(rows.weight @ value), np.r_[rows.by_point(weighted), weighted @ rows.z]
 

@@ -62,10 +62,6 @@ class Loss(ABC):
         return -np.inf, np.inf
 
     @property
-    def has_bounded_slope(self) -> bool:
-        return bool(np.isfinite(self.slope_range).all())
-
-    @property
     def kept_side(self) -> int:
         """It is 1 if the fit has to be on or above every target, −1 if on or below, and otherwise 0."""
         return 0

@@ -105,8 +105,7 @@ class Columns:
 
     @property
     def convex_labels(self) -> list[str]:
-        labels = self.labels
-        return [labels[at] for at in self.convex]
+        return [label for at, label in enumerate(self.labels) if at not in self.linear]
 
     @property
     def term_labels(self) -> list[str]:

@@ -61,6 +61,14 @@ class Scaling:
         """Return the convex function's values in the user's units, without the share of z·β that centring moved."""
         return self.user_values(values) - float(self.z_centre @ self.user_coef(coef))
 
+    def user_planes(self, intercepts: Floats, slopes: Floats, coef: Floats) -> tuple[Floats, Floats]:
+        slopes = self.user_slopes(slopes)
+        return self.convex_part(intercepts, coef) - slopes[:, self.varying] @ self.centre, slopes
+
+    def allowed(self, max_error: float) -> float:
+        """Return a user's limit on an error in the solvers' units, less a little for rounding."""
+        return 0.99 * max_error / abs(self.y_scale)
+
 
 def mean_and_spread(column: Floats, weight: Floats) -> tuple[float, float]:
     """Return the weighted mean and standard deviation. They survive large offsets, huge values and constants."""
@@ -184,5 +192,4 @@ def _orthonormal_basis(z: Floats, weight: Floats, dependent: float) -> Floats:
         return np.zeros((z.shape[1], 0))
     _, singular, axes = np.linalg.svd(np.sqrt(weight / weight.sum())[:, None] * z, full_matrices=False)
     kept = singular > dependent * singular[0]
-    basis: Floats = axes[kept].T / singular[kept]
-    return basis
+    return axes[kept].T / singular[kept]

@@ -84,24 +84,20 @@ class Grouped(NamedTuple):
 
 def standardized(grouped: Grouped, options: Options, block_size: int) -> Standardized:
     """Return the solvers' problem for these rows, or raise an error that says which options conflict."""
-
-    def attempt(options: Options) -> Standardized | None:
-        try:
-            return _standardized(grouped, options, block_size)
-        except InfeasibleError:
-            return None
-
-    if (data := attempt(options)) is None:
-        raise InputError(_conflict_in(options, lambda fewer: attempt(fewer) is not None))
+    if (data := _if_feasible(grouped, options, block_size)) is None:
+        raise InputError(_conflict_in(options, lambda fewer: _if_feasible(grouped, fewer, block_size) is not None))
     return data
 
 
-def _standardized(grouped: Grouped, options: Options, block_size: int) -> Standardized:
+def _if_feasible(grouped: Grouped, options: Options, block_size: int) -> Standardized | None:
     whole = grouped
     for constraint in options.constraints:
         whole = whole.including(*constraint.needed_points(grouped.X.shape[1]))
     scaling = scaling_for(grouped.rows, grouped.spread, whole.X[len(grouped.X) :], options)
-    return in_units(whole, scaling, options, block_size)
+    try:
+        return in_units(whole, scaling, options, block_size)
+    except InfeasibleError:
+        return None
 
 
 def in_units(grouped: Grouped, scaling: Scaling, options: Options, block_size: int) -> Standardized:

@@ -27,7 +27,7 @@ class Fit(NamedTuple):
 NO_FIT = Fit(NO_COEF, np.zeros((0, 0)))  # It stands for a fit that stays in its chunks.
 
 
-class Planes(NamedTuple):
+class AnchoredPlanes(NamedTuple):
     """Plane j has the value `values[j]` at the point `x[j]`."""
 
     x: Floats

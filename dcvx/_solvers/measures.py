@@ -7,7 +7,7 @@ from dcvx._kernels.search import add_squared_violations
 from dcvx._kernels.tree import Tree, build_tree
 from dcvx._problem.problem import Problem
 from dcvx._problem.tolerances import NEGLIGIBLE_VIOLATION
-from dcvx._problem.variables import Fit, Gradient
+from dcvx._problem.variables import Fit, Gradient, row_dots
 
 # An estimate of the infeasibility looks at about this many pairs, but at no fewer planes than these.
 _PAIRS, _LEAST_PLANES = 4_000_000, 32
@@ -47,6 +47,6 @@ def drawn_planes(worst: Floats, points: int, exact: bool) -> tuple[Ints, Floats]
 
 def _by_plane(problem: Problem, tree: Tree, values: Floats, owner: Ints, slopes: Floats) -> Floats:
     squares = np.zeros(len(owner))
-    intercepts = values[owner] - np.einsum("ij,ij->i", slopes, problem.x[owner])
+    intercepts = values[owner] - row_dots(slopes, problem.x[owner])
     add_squared_violations(tree.leaves, slopes, intercepts, squares)
     return squares

@@ -19,6 +19,7 @@ from dcvx._cli import main
 from dcvx._cli.html_report import html_report
 from dcvx._common.errors import Hint
 from dcvx._estimators.base import Regressor
+from dcvx._model.identity import InputNotes
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._parameters.shape import Shape
 from dcvx._problem.options import Columns
@@ -50,7 +51,7 @@ class PlaneModel(FittedModel):
     surface: Plane = None
     X: np.ndarray = None
     y: np.ndarray = None
-    title = "Plane"
+    title, notes = "Plane", InputNotes()
 
     def observed(self):
         fitted = self.surface.values(self.X)

@@ -18,6 +18,8 @@ from dcvx._model.facts import scored
 from dcvx._model.identity import Identity
 from dcvx._model.sums.convex_sum import SumSurface, standard_rows
 from dcvx._model.sums.model import SumModel
+from dcvx._problem.constraints import constraints_of, value_range_of
+from dcvx._problem.variables import row_dots
 
 
 class Spread(NamedTuple):
@@ -86,8 +88,7 @@ class FarRows(NamedTuple):
 
 
 def value_bounds(identity: Identity) -> tuple[float, float]:
-    low, high = identity.settings.get("value_bounds") or (None, None)
-    return -math.inf if low is None else low, math.inf if high is None else high
+    return value_range_of(constraints_of(identity.settings))
 
 
 def kept_bounds(identity: Identity) -> tuple[float, float]:
@@ -135,9 +136,8 @@ class Ensemble(SumModel):
         x = np.unique(standard_rows(self.scaling, self.sample.X)[:, : function.n], axis=0)
         x = x[kd_order(x, BRANCH)]
         values, slopes = function.values(x), function.gradients(x)
-        intercepts = values - np.einsum("ij,ij->i", slopes, x)
-        allowed = 0.99 * max_error / abs(self.scaling.y_scale)  # The rest is for rounding.
-        chosen = covering_planes(intercepts, slopes, np.arange(len(x)), x, values, allowed)
+        intercepts = values - row_dots(slopes, x)
+        chosen = covering_planes(intercepts, slopes, np.arange(len(x)), x, values, self.scaling.allowed(max_error))
         intercepts, slopes = self._user_planes(intercepts[chosen], slopes[chosen])
         for bound in self.surface.bounds:
             if math.isfinite(bound) and not self.columns.linear:  # With a linear term, the bound is no plane in x.
@@ -146,7 +146,7 @@ class Ensemble(SumModel):
 
     def facts(self) -> dict[str, str]:
         used = sorted((name for name, weight in self.weights.items() if weight > 0), key=lambda n: -self.weights[n])
-        on_sample = f" on a sample of {len(self.sample.y):,} rows" * self.identity.settings["is_sampled"]
+        on_sample = f" on a sample of {len(self.sample.y):,} rows" if self.identity.settings["is_sampled"] else ""
         ending = "some members were left out" if self.is_cut_short else "an ensemble claims no optimum"
         return {
             "Held out": f"{scored(self.held_out_score, self.held_out_error)}, by cross-validation{on_sample}",

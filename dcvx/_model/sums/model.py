@@ -9,7 +9,7 @@ import numpy as np
 from dcvx._common.errors import Hint, listing, rounded
 from dcvx._kernels.jit import Floats
 from dcvx._model.approximate import distinct_planes
-from dcvx._model.facts import features_in_words, rows_in_words, scored
+from dcvx._model.facts import features_in_words, rows_in_words, scored, share_saved
 from dcvx._model.identity import Identity, InputNotes
 from dcvx._model.interface import FittedModel, Observed
 from dcvx._model.misfit import Linear, wrong_direction, wrong_shape
@@ -41,10 +41,6 @@ class SumModel(FittedModel):
     def surface(self) -> SumSurface:
         return SumSurface(self.scaling, self.function)
 
-    @property
-    def input_notes(self) -> InputNotes:
-        return self.notes
-
     def coefficients(self) -> dict[str, float]:
         coef = self.scaling.user_coef(self.function.coef[self.function.n :])
         return dict(zip(self.columns.term_labels, coef.tolist(), strict=True))
@@ -66,9 +62,7 @@ class SumModel(FittedModel):
         return Observed.of(self.sample, self.drawn_surface, self.function.n)
 
     def _user_planes(self, intercepts: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        slopes = self.scaling.user_slopes(slopes)
-        levels = self.scaling.convex_part(intercepts, self.function.coef[self.function.n :])
-        return levels - slopes @ self.scaling.centre, slopes
+        return self.scaling.user_planes(intercepts, slopes, self.function.coef[self.function.n :])
 
     def _facts_of_model_and_data(self) -> dict[str, str]:
         identity, settings = self.identity, self.identity.settings
@@ -83,7 +77,7 @@ class SumModel(FittedModel):
             "Linear": listing(
                 [f"{label} {rounded(value)}" for label, value in self.coefficients().items()], _MOST_SHOWN
             ),
-            "Data": rows_in_words(identity.n_rows, self.n_dropped),
+            "Data": rows_in_words(identity.n_rows, self.notes.n_dropped),
         }
         return {label: text for label, text in lines.items() if text}
 
@@ -103,7 +97,7 @@ class MaxAffine(SumModel):
         return intercepts[order], slopes[order]
 
     def facts(self) -> dict[str, str]:
-        rows = f"a sample of {len(self.sample.y):,} of " * self.identity.settings["is_sampled"]
+        rows = f"a sample of {len(self.sample.y):,} of " if self.identity.settings["is_sampled"] else ""
         return {
             "Status": f"fitted in {self.seconds:.1f} s: a local search claims no optimum",
             "Planes": f"the {self._extreme} of {self._count}, of at most {self.identity.settings['n_planes']}",
@@ -147,7 +141,7 @@ class MaxAffine(SumModel):
 
     def _formulas(self) -> dict[str, str]:
         """Write each plane out, as in "3 + 0.5 * labour"."""
-        formulas, labels = {}, [listing([label]) for label in self.columns.convex_labels[:_MOST_SHOWN]]
+        formulas, labels = dict[str, str](), [listing([label]) for label in self.columns.convex_labels[:_MOST_SHOWN]]
         for number, (intercept, slopes) in enumerate(zip(*self.planes(), strict=True), start=1):
             if number > _MOST_SHOWN:
                 return formulas | {"...": "planes() and dcvx compress give the rest"}
@@ -164,4 +158,4 @@ class MaxAffine(SumModel):
     def _score_and_error(self) -> tuple[float, float]:
         weight, y = self.sample.weight / self.scaling.weight_scale, self.sample.y - self.scaling.y_centre
         error, variance = (float(np.average(part**2, weights=weight)) for part in (self.observed().residual, y))
-        return 1 - error / variance if variance > 0 else 1.0, error
+        return share_saved(error, variance), error

@@ -149,7 +149,7 @@ class _Splines:
         return to_next, to_next + pull, flow
 
 
-class _Model:
+class _LocalModel:
     """This is the datafit's quadratic model at some unknowns, plus the penalty, as a function of a spline."""
 
     def __init__(self, line: _Splines, term: NewtonTerm, kinks: Ints, unknowns: Floats, gradient: Floats) -> None:
@@ -267,8 +267,8 @@ class _Newton:
         spline = self._model().dropping_all_bent(self._kinks)
         self._move_to(spline.kinks, line.unknowns(spline))
 
-    def _model(self) -> _Model:
-        return _Model(self._line, self._term, self._kinks, self._unknowns, self._gradient)
+    def _model(self) -> _LocalModel:
+        return _LocalModel(self._line, self._term, self._kinks, self._unknowns, self._gradient)
 
     def solve(self, accuracy: float, deadline: float) -> LineFit:
         idle_steps = 0

@@ -23,7 +23,7 @@ import numpy as np
 from dcvx._dataflow.resources import Size
 from dcvx._kernels.jit import Floats
 from dcvx._problem.problem import Problem
-from dcvx._problem.variables import Fit, Gradient
+from dcvx._problem.variables import Fit
 from dcvx._problem.working_set import WorkingSet
 from dcvx._solvers.newton.descent import State
 from dcvx._solvers.paper.whole import WholeSolver
@@ -84,15 +84,11 @@ class _AlccParameters(NamedTuple):
 class Subproblems:
     """ALCC's subproblems P_k and its balls Q_y and Q_ξ, for a problem with slope_cost·ξ added to its objective."""
 
-    def __init__(
-        self, problem: Problem, slope_cost: Floats | None, tuning: Tuning, accuracy: float | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, slope_cost: Floats, tuning: Tuning, accuracy: float | None = None) -> None:
         self._problem, self._tuning, self._accuracy = problem, tuning, accuracy
         self._ridge = problem.gamma * problem.weight[:, None]
         # A cost on the slopes moves the centre of Q_ξ. In a block of P-APG, the other blocks move the target likewise.
-        self._centre = Fit(
-            problem.target, np.zeros(problem.x.shape) if slope_cost is None else -slope_cost / self._ridge
-        )
+        self._centre = Fit(problem.target, -slope_cost / self._ridge)
         feasible = problem.flattest_fit()
         spare = problem.weight @ (feasible.values - problem.target) ** 2
         spare += np.sum(self._ridge * (feasible.slopes - self._centre.slopes) ** 2)
@@ -152,11 +148,9 @@ class Subproblems:
     def _gradient(self, theta: Floats, mu: float, fit: Fit) -> Fit:
         problem, shifted = self._problem, self._shifted_violations(theta, fit)
         as_plane = shifted.sum(axis=1)
-        gradient = Gradient(as_plane - shifted.sum(axis=0), shifted @ problem.x - as_plane[:, None] * problem.x)
-        return Fit(
-            gradient.grad_y + problem.weight / mu * (fit.values - self._centre.values),
-            gradient.grad_xi + self._ridge / mu * (fit.slopes - self._centre.slopes),
-        )
+        in_y, in_xi = as_plane - shifted.sum(axis=0), shifted @ problem.x - as_plane[:, None] * problem.x
+        values, slopes = fit.plus(self._centre, -1.0)
+        return Fit(in_y + problem.weight / mu * values, in_xi + self._ridge / mu * slopes)
 
     def _project(self, fit: Fit) -> Fit:
         box = self._problem.slope_set
@@ -198,7 +192,8 @@ class Alcc(WholeSolver):
 
     @staticmethod
     def advance(problem: Problem, state: State, iteration: int, tuning: Tuning, deadline: float) -> State:
-        fit, multipliers = Subproblems(problem, None, tuning).solve(state.fit, state.lists.dense(), iteration, deadline)
+        subproblems = Subproblems(problem, np.zeros(problem.x.shape), tuning)
+        fit, multipliers = subproblems.solve(state.fit, state.lists.dense(), iteration, deadline)
         return replace(state, fit=fit, lists=WorkingSet.of_dense(multipliers))
 
     @staticmethod

@@ -78,9 +78,7 @@ def write_multipliers(block: int, solution: BlockSolution, generation: TiledThet
     return {(block, block): generation.write((block, block), tile)} if len(tile.value) else {}
 
 
-def _by_newton_steps(
-    problem: Problem, slope_cost: Floats, state: State, accuracy: float, _: Tuning, __: float
-) -> State:
+def _by_newton_steps(problem: Problem, slope_cost: Floats, state: State, accuracy: float, *_: Any) -> State:
     """Solve a block by rounds of ALCC-Newton, each of which is Newton steps and then a sweep for violated pairs."""
     for _round in range(_MAX_ROUNDS):
         state = descend(problem, state, slope_cost=slope_cost, max_sigma=_MAX_PENALTY)
@@ -127,11 +125,8 @@ class DensePapg(Solver):
     def __init__(self, flow: Flow, storage: Storage, tuning: Tuning, start: DenseSnapshot | None) -> None:
         super().__init__(flow, storage, tuning, start)
         problem = flow.problem
-        self._rule: AdaptiveRule | PrintedRule
-        if tuning.as_printed:
-            self._rule = PrintedRule(problem, tuning.b_theta)
-        else:
-            self._rule = AdaptiveRule(problem, start.lipschitz if start else None)
+        lipschitz = start.lipschitz if start else None
+        self._rule = PrintedRule(problem, tuning.b_theta) if tuning.as_printed else AdaptiveRule(problem, lipschitz)
         if start is None:
             origin = DenseDualPoint(storage.new_tiles(), 1.0, *problem.zero_gradient(), np.zeros(problem.size))
             self._current = self._previous = origin

@@ -23,7 +23,7 @@ from dcvx._kernels.jit import Floats
 from dcvx._kernels.pairs import Side, StepSums, step_tile
 from dcvx._problem.problem import Problem
 from dcvx._problem.theta import Pair, Tile, TiledTheta, WrittenTile
-from dcvx._problem.variables import Fit, Gradient, squared_norms
+from dcvx._problem.variables import Fit, Gradient, row_dots, squared_norms
 from dcvx._solvers.paper.alcc import NORM_ACCURACY
 
 _PAIRS_PER_TASK = 8_000_000  # They take about 100 ms.
@@ -79,8 +79,7 @@ def add_dual_step(
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
     """Join the outcomes of consecutive blocks of planes into one."""
-    gradient = Gradient.joined([outcome.gradient for outcome in outcomes])
-    return _with_totals(gradient, outcomes)
+    return _with_totals(Gradient.joined([outcome.gradient for outcome in outcomes]), outcomes)
 
 
 def _step_pairs(
@@ -93,7 +92,7 @@ def _step_pairs(
         fit: Fit = plane_block.state.fit
         outcome = Outcome(Gradient(np.zeros(len(fit.values)), np.zeros(fit.slopes.shape)), np.zeros(4), {})
         plane_side = _side(problem, j, outcome.gradient.grad_y)
-        intercepts = fit.values - np.einsum("ij,ij->i", fit.slopes, plane_side.x)
+        intercepts = fit.values - row_dots(fit.slopes, plane_side.x)
         for i, point_block in zip(points, of_points, strict=True):
             if i != j:  # The block solves enforce the constraints within a block.
                 point_side = _side(problem, i, point_grad_y[i])
@@ -117,10 +116,8 @@ def _step_pair(
     tiles = zip((step.current.read(pair), step.previous.read(pair)), step.scales, strict=True)
     current, previous = (tile.scaled(scale).dense(problem.block_size) for tile, scale in tiles)
     rule = step.momentum, step.lipschitz, problem.gamma, step.is_uniform
-    scratch = np.empty(points.x.shape[1])
-    outcome.sums[:] += step_tile(
-        points, planes, outcome.gradient.grad_xi, violations, current, previous, *rule, scratch
-    )
+    grad_xi, scratch = outcome.gradient.grad_xi, np.empty(points.x.shape[1])
+    outcome.sums[:] += step_tile(points, planes, grad_xi, violations, current, previous, *rule, scratch)
     tile = Tile.of(violations, problem.block_size)
     if len(tile.value):
         outcome.tiles[pair] = step.next.write(pair, tile)
@@ -210,9 +207,8 @@ class PrintedRule:
         floor = np.maximum(ahead.floor - (fit.values + self.shift) / self.lipschitz, 0.0)
         norm = math.sqrt(StepSums(*outcome.sums).squared_theta + floor @ floor)
         scale = self._radius / norm if norm > self._radius else 1.0
-        return DenseDualPoint(
-            theta, scale, scale * outcome.gradient.grad_y, scale * outcome.gradient.grad_xi, scale * floor
-        )
+        grad_y, grad_xi = outcome.gradient
+        return DenseDualPoint(theta, scale, scale * grad_y, scale * grad_xi, scale * floor)
 
 
 def squared_norm_of_c(problem: Problem) -> float:
@@ -240,7 +236,7 @@ def squared_norm_of_c(problem: Problem) -> float:
 def _all_pairs(x: Floats, eta: Floats) -> Floats:
     """Return AᵀAη over all pairs of these points. A row of η is y_j and then ξ_j."""
     y, slopes, lifted = eta[:, 0], eta[:, 1:], np.column_stack([np.ones(len(x)), x])
-    planes = np.column_stack([y - np.einsum("ij,ij->i", slopes, x), slopes])
+    planes = np.column_stack([y - row_dots(slopes, x), slopes])
     moments = planes @ (lifted.T @ lifted) - y @ lifted  # Row j is Σ_i v_ij·(1, x_i), where v is the violation.
     as_point = lifted @ planes.sum(axis=0) - len(x) * y  # Entry i is Σ_j v_ij.
     return np.column_stack([moments[:, 0] - as_point, moments[:, 1:] - moments[:, :1] * x])

@@ -120,9 +120,7 @@ class Ipm(WholeSolver):
         return size.points**2 * (_IPM_PAIR_BYTES + _IPM_NONZERO_BYTES * nonzeros)
 
 
-def solve_block(
-    problem: Problem, slope_cost: Floats, state: State, accuracy: float, tuning: Tuning, deadline: float
-) -> State:
+def solve_block(problem: Problem, slope_cost: Floats, state: State, *_: Any) -> State:
     """Solve a block of P-APG by the interior-point method, which is always far more accurate than is asked."""
     return _solve(problem, slope_cost, state, _FIRST_ACCURACY)
 

@@ -96,9 +96,8 @@ def gradients_of(chunk: Chunk, columns: Sequence[Column]) -> tuple[Part[Gradient
     inside = Gradients(*(array[is_own] for array in arrays))._replace(leaf_slopes=leaf_slopes)
     outside = Gradients(*(array[~is_own] for array in arrays))
     others = np.flatnonzero(np.bincount(np.searchsorted(chunk.starts[1:], outside.points, side="right")))
-    return chunk.into.write(inside), Halo(
-        chunk.into.write(outside) if len(others) else None, frozenset(others.tolist())
-    )
+    halo = Halo(chunk.into.write(outside) if len(others) else None, frozenset(others.tolist()))
+    return chunk.into.write(inside), halo
 
 
 def reduce_chunk(

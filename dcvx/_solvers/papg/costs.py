@@ -19,6 +19,9 @@ _LARGEST_BLOCK = 1 << 18
 # A part in a store costs milliseconds, so up to this many small blocks share a chunk of up to this many points.
 _BLOCKS_PER_SPILLED_CHUNK, _SPILLED_CHUNK = 16, 16_384
 
+_SHARED_POINT_BYTES, _SHARED_ROWS = 32, 2  # A worker gets every point's shared values, and its plane and anchor.
+_DRIVER_POINT_BYTES, _DRIVER_ROWS = 300, 12  # The driver has the rows, the problem and the model, in both units.
+_RELAYED_COPIES = 4  # On a cluster without a disk, the driver and the scheduler each hold a commit and its message.
 _MEMBERS_PER_POINT = 2.0  # A point is in its own block, and in the halos of others. Bowls have 1.2, and real tables 2.
 _HELD_GENERATIONS = 3  # The workers hold the columns of this iteration, of the last one, and of the best.
 _STORED_GENERATIONS = 6  # A store also has those of the last commit, and the result's multipliers by block pair.
@@ -63,8 +66,8 @@ def must_spill(size: Size, resources: Resources) -> bool:
 def footprint(size: Size, resources: Resources, on_disk: bool) -> Footprint:
     """Project the peaks. With a disk, the columns are spilled if they cannot be held."""
     held, columns = _held(size, resources), size.points * column_bytes(size)
-    if not on_disk:  # On a cluster, a commit then passes through the driver and the scheduler, with a copy in each.
-        return held._replace(driver=held.driver + 4 * columns * resources.is_remote)
+    if not on_disk:
+        return held._replace(driver=held.driver + _RELAYED_COPIES * columns * resources.is_remote)
     if memory_shortfall(held, resources):
         task = task_bytes(size) + 2 * column_bytes(size) * (_spilled_chunk(size) - size.block_size)
         held = Footprint(task, resources.threads * task + _whole_problem(size), held.driver, 0)
@@ -101,12 +104,11 @@ def _entries_per_point(size: Size) -> float:
 
 def _held(size: Size, resources: Resources) -> Footprint:
     """Project the peaks if all parts are held. Every worker then gets the trees and the planes of all chunks."""
-    shared = size.points * (_tree_bytes(size) + 2 * size.row + 32)
+    shared = size.points * (_tree_bytes(size) + _SHARED_POINT_BYTES + _SHARED_ROWS * size.row)
     own = _HELD_GENERATIONS * column_bytes(size) * size.points / resources.workers
     task = task_bytes(size)
     at_once = min(resources.threads, math.ceil(size.points / size.block_size))
-    # The driver has the rows, the problem and the model in both the user's and the solver's units, unless it routes.
-    driver = 0 if size.is_routed else size.points * (300 + 12 * size.row)
+    driver = 0 if size.is_routed else size.points * (_DRIVER_POINT_BYTES + _DRIVER_ROWS * size.row)
     return Footprint(task, _whole_problem(size) + shared + own + at_once * task, driver, 0)
 
 

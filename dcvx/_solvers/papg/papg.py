@@ -47,16 +47,14 @@ from dcvx._solvers.papg.consensus import DualTerms, Totals, reduce_chunk, share_
 from dcvx._solvers.papg.linear_term import LinearTerm, Minimum
 from dcvx._solvers.solver import Solver, Storage, Tuning
 
-_FAST_RISE = (
-    0.05  # While the dual value rises by this share, the lists are far from complete, and old gradients mislead.
-)
-_SWEEP_INTERVAL = 3  # Every so many iterations sweep.
+_FAST_RISE = 0.05  # While the dual value rises by this share, the lists are incomplete, and old gradients mislead.
+_SWEEP_INTERVAL = 3  # One iteration in so many sweeps.
 _UNLISTED = 0.4  # If a sweep finds this share of the squared violations at unlisted points, the next one sweeps too.
 _ALWAYS_MEASURED = 2000  # With more points, the infeasibility is measured only in the iterations that sweep.
 _LARGE = 30_000  # From so many points on, a certificate costs several iterations.
 # The method goes back to its best θ if the dual value falls by this share, or stays below the best for so long.
 _FAR_DROP, _FRUITLESS = 0.02, 50
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # Each return doubles the rounds of a block solve, up to this many.
 _RIDGE_GROWTH = 2.5  # β's ridge grows as this power of the rounds, up to about the datafit's own curvature.
 _NUMBERS_FOR_THREADS = 1500  # With fewer numbers in a block's fit, threads mostly wait for the interpreter's lock.
 _AMENDING_INTERVAL = 4  # With linear terms, every so many iterations get a lower bound.

@@ -13,7 +13,7 @@ from tests.reference import Statement, assert_certified, bowl
 @pytest.mark.parametrize("seed", range(3))
 def test_one_feature_is_solved_exactly_in_one_step(seed, shape, monotonic_cst, careful, monkeypatch):
     if careful:
-        monkeypatch.setattr(one_feature._Model, "dropping_all_bent", one_feature._Model.dropping_first_bent)
+        monkeypatch.setattr(one_feature._LocalModel, "dropping_all_bent", one_feature._LocalModel.dropping_first_bent)
     X, y = bowl(35, 1, seed, noise=0.1)
     y, w = y if shape == "convex" else -y, np.random.default_rng(seed).uniform(0.2, 3, 35)
     model = ConvexRegressor(shape=shape, monotonic_cst=monotonic_cst, gamma=0.01).fit(X, y, w)

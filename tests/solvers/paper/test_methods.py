@@ -97,7 +97,7 @@ def test_apg_and_mapg_solve_a_badly_scaled_problem_and_mapg_is_quicker():
 def test_alcc_follows_the_printed_schedules_and_its_balls_hold_the_solution():
     problem = random_problem(np.random.default_rng(0), 9, 2)
     tuning = Tuning(mu=0.5, tau=2.0, alpha_y=0.1, alpha_xi=0.2, c=3.0, kappa=0.5)
-    subproblems, mu, small = Subproblems(problem, None, tuning), 0.5, np.array([2.0, 0.1, 0.2])
+    subproblems, mu, small = Subproblems(problem, np.zeros(problem.x.shape), tuning), 0.5, np.array([2.0, 0.1, 0.2])
     A = constraint_matrix(problem.x).toarray()
     norms = np.array([np.linalg.norm(part, 2) ** 2 for part in (A[:, :9], A[:, 9:])])
     for k in range(1, 5):
