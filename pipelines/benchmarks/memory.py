@@ -15,7 +15,7 @@ from benchmarks.cases import make_case
 from benchmarks.isolation import peak_gigabytes
 from dcvx._dataflow.resources import WORKER_LIBRARIES
 from dcvx._dataflow.runners import current_runner
-from dcvx._fitting.plan import plan_fit
+from dcvx._fitting.plan import can_route, plan_fit
 from dcvx._problem.options import Columns
 
 
@@ -46,9 +46,8 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
             dcvx.ConvexRegressor(method=model.method, block_size=50, tol=0.05, max_iter=20).fit(X[:100], y[:100])
         with current_runner() as runner:
             checked = model._options(Columns(X.shape[1], None))
-            footprint = plan_fit(
-                len(X), X.shape[1], checked, checked.block_size, runner.resources(), has_store=True
-            ).footprint
+            given = checked.block_size, runner.resources()
+            footprint = plan_fit(*X.shape, checked, *given, has_store=True, is_routed=can_route(checked)).footprint
         sizes, done = [0], threading.Event()
 
         def watch_disk() -> None:

@@ -7,6 +7,8 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 
+import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from dask.distributed import WorkerPlugin, get_task_stream
 import dcvx
 from dcvx import ConvexRegressor, StoreError
 from dcvx._cli import main
+from dcvx._model.routed import RoutedModel
 from tests.processes import Cluster, commit_every, wait_until
 from tests.reference import FIRMS, assert_certified, bowl
 
@@ -166,3 +169,50 @@ def test_a_store_that_workers_cannot_see_is_found_before_the_first_iteration(clu
     cluster.grow_to(1)
     with pytest.raises(StoreError, match=r"The worker tcp://127\.0\.0\.1:\d+ cannot see the store"):
         ConvexRegressor(**OPTIONS, store="memory://only-on-the-driver", callback=pytest.fail).fit(X, Y)
+
+
+def routed_fit(store, **options):
+    """Fit 90 lazy rows that count as more than a process can hold."""
+    X, y = bowl(90, 2)
+    model = ConvexRegressor(method="papg", block_size=30, gamma=0.03, tol=1e-2, store=store, **options)
+    model.fit(da.from_array(X, chunks=(25, 2)), da.from_array(y, chunks=25))
+    assert isinstance(model._model, RoutedModel)
+    assert_certified(model, X, y)
+    return model
+
+
+def kill_after(client, task, marker, pid=None):
+    """Let the first worker that ends such a task kill a process, or itself, before the scheduler has heard."""
+
+    class Kill(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if (key[0], start, finish) == (task, "executing", "memory"):
+                with suppress(FileExistsError):
+                    marker.touch(exist_ok=False)
+                    os.kill(pid or os.getpid(), signal.SIGKILL)
+
+    client.run(lambda dask_worker: dask_worker.plugins.update(killer=Kill()))
+
+
+@pytest.mark.usefixtures("little_memory")
+@pytest.mark.parametrize("task", ["route-rows", "write-points", "alcc-block", "certify-block-pairs", "write-block-pairs"])
+def test_a_worker_killed_in_any_phase_does_not_stop_a_routed_fit(cluster, task, tmp_path):
+    cluster.grow_to(2)
+    kill_after(cluster.client, task, tmp_path / "death")
+    routed_fit(tmp_path / "fit")
+    assert len(cluster.workers) == 1
+
+
+@pytest.mark.usefixtures("little_memory")
+@pytest.mark.parametrize("task", ["route-rows", "certify-block-pairs"])
+def test_a_routed_fit_whose_scheduler_is_killed_resumes_and_repeats_no_iteration(task, tmp_path):
+    seen = []
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s"}), ExitStack() as stack:
+        doomed = Cluster(stack, tmp_path)
+        doomed.grow_to(1)
+        kill_after(doomed.client, task, tmp_path / "death", doomed.scheduler.pid)
+        with pytest.raises(dcvx.ClusterError, match="scheduler"):
+            routed_fit(tmp_path / "fit", callback=lambda event: seen.append(event.iteration))
+    with dask.config.set(scheduler="threads"):
+        model = routed_fit(tmp_path / "fit", callback=lambda event: seen.append(event.iteration))
+    assert seen == list(range(1, model.n_iter_ + 1))

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 import dcvx
+from dcvx._fitting import plan
+from dcvx._ingest import reduce
 from dcvx._solvers.methods import METHODS
+from dcvx._solvers.papg import costs
 
 X = np.array([[i % 4, (i * i) % 7] for i in range(12)], float)
 Y = np.array([3.0, 1.0, 4.0, 1.0, 5.0, 9.0, 2.0, 6.0, 5.0, 3.0, 5.0, 8.0])
@@ -107,6 +110,16 @@ def by_point():
 def in_shards(store):
     with _outgrowing_a_worker():
         return dcvx.ConvexRegressor(**_BLOCKS, store=store).fit(X, Y)
+
+
+def routed(store, **more):
+    """As a fit to more points than a process can hold. The fixtures have it from format 3 on."""
+    with (
+        mock.patch.object(reduce, "_GATHERED_POINTS", 8),
+        mock.patch.multiple(costs, _BLOCKS_PER_SPILLED_CHUNK=1, must_spill=lambda *_: True),
+        mock.patch.object(plan, "must_spill", return_value=True),
+    ):
+        return dcvx.ConvexRegressor(method="papg", **_BLOCKS, store=store, **more).fit(X, Y)
 
 
 def answers(model):

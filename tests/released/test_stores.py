@@ -6,7 +6,9 @@ import shutil
 import pytest
 
 import dcvx
+from dcvx._store.root import Root
 from dcvx._store.schema import FORMAT_VERSION
+from dcvx._store.store import Store
 from tests.released import cases
 from tests.released.fixtures import assert_answers
 
@@ -61,6 +63,16 @@ def test_a_fit_that_was_stopped_later_resumes_to_the_optimum(written_later, tmp_
         fresh = cases.estimator(options, method="auto", block_solver="alcc-newton").fit(cases.X, cases.Y).report_
     assert (events[0].iteration, report.status) == (4, "optimal")
     assert report.objective == pytest.approx(fresh.objective, rel=2 * options["tol"])
+
+
+def test_a_routed_fit_resumes_in_its_chunks(written, answers, tmp_path):
+    if "routed" not in answers["stores"]:
+        pytest.skip("Formats 1 and 2 have no routed fits.")
+    store, events = shutil.copytree(written / "stopped-later" / "routed", tmp_path / "routed"), []
+    assert Store(Root.find(store)).is_routed
+    report = cases.routed(store, callback=events.append).report_
+    assert (events[0].iteration, report.status) == (4, "optimal")
+    assert report.objective == pytest.approx(answers["stores"]["papg"]["report objective"], rel=2e-3)
 
 
 def test_an_ensemble_that_ran_out_of_time_is_completed(written_later, tmp_path):

@@ -26,6 +26,7 @@ def write_stores(folder):
     for name, model in (saved | cases.later_models() | {"by-point": cases.by_point()}).items():
         model.save(folder / name)
     cases.in_shards(folder / "shards")
+    cases.routed(folder / "routed")
     return {store.name: cases.answers(dcvx.load(store)) for store in sorted(folder.iterdir())}
 
 
@@ -69,6 +70,7 @@ def main():
             cases.stop(case, folder / "stopped" / case)
         for case in cases.STOPPED_LATER:
             cases.stop(case, folder / "stopped-later" / case, iteration=3)
+        cases.routed(folder / "stopped-later" / "routed", max_iter=3)
         cases.hurried_ensemble(folder / "stopped-later" / "ensemble")
         (folder / "answers.json").write_text(json.dumps(answers))
         with tarfile.open(target, "w:xz") as archive:
