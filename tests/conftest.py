@@ -1,4 +1,5 @@
 import hashlib
+import signal
 
 import dask
 import pytest
@@ -28,6 +29,14 @@ def contents():
 def in_shards(monkeypatch):
     """Call it to make ALCC-Newton treat its working set as too large for a worker."""
     return lambda outgrown=True: monkeypatch.setattr(AlccNewton, "_outgrows_a_worker", lambda _: outgrown)
+
+
+@pytest.fixture
+def hearing_ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

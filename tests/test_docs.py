@@ -112,7 +112,7 @@ def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(run_page):
 def test_the_finnish_study_has_the_values_in_its_table(run_page):
     page, example = PAGES[ROOT / "docs" / "frontiers.md"], run_page("frontiers.md")[0]
     table = re.findall(r"\| `(.*)` \| 0\.(\d+) \|", page)
-    assert len(table) == 6
+    assert len(table) == 7
     for attribute, digits in table:
         assert np.round(eval(f"model.{attribute}", example), len(digits)) == float(f"0.{digits}")
 

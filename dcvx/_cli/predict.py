@@ -116,7 +116,7 @@ def predictions(
 ) -> Iterator[NamedColumns]:
     """Make the output a few parts at a time. This process reads and writes them, to keep their order."""
     total, predicted = 0, 0
-    shared, parts = runner.share("planes", unchanged, results), _parts_of(batches)
+    shared, parts = runner.share("send-model", unchanged, results), _parts_of(batches)
     while group := list(islice(parts, min(runner.slots, _MOST_PARTS))):
         graph = Graph()
         tasks = [graph.add("predict", Results.table, shared, part.X, part.is_kept, part.y) for part in group]

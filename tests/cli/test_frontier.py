@@ -88,7 +88,7 @@ def test_fit_takes_value_bounds_and_points(run, firms):
         (["--through", "0=0"], "(Energy, Length)"),
         (["--through", "0=0", "--through", "0,0=0"], "(Energy, Length)"),
         (["--value-bounds", "0"], "must be LOW:HIGH"),
-        (["--value-bounds", "0:", "--ensemble"], "cannot be used with --value-bounds"),
+        (["--through", "0,0=0", "--ensemble"], "cannot be used with --through"),
     ]:
         status, _, err = run(*words, *flags)
         assert (status, message in err) == (2, True), err

@@ -69,7 +69,7 @@ def test_a_replacement_that_fails_halfway_is_no_model_and_can_be_finished(run, s
         ([], "observations/x/c/0/0", None),
         ([], "theta/*/value/c/0", b"?"),
         ([], "zarr.json", b'{"attri'),
-        (["--method=papg", "--tol=0.1", "--block-size=45"], "theta/*/*/state/c/0", None),
+        (["--method=papg", "--tol=0.1", "--block-size=45"], "theta/*/[0-9]*/c/0", None),
         (["--planes=2"], "zarr.json", None),
         (["--planes=2"], "packed/*/c/0", None),
     ],

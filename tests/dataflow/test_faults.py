@@ -195,7 +195,9 @@ def kill_after(client, task, marker, pid=None):
 
 
 @pytest.mark.usefixtures("little_memory")
-@pytest.mark.parametrize("task", ["route-rows", "write-points", "alcc-block", "certify-block-pairs", "write-block-pairs"])
+@pytest.mark.parametrize(
+    "task", ["route-rows", "write-points", "alcc-block", "certify-block-pairs", "write-block-pairs"]
+)
 def test_a_worker_killed_in_any_phase_does_not_stop_a_routed_fit(cluster, task, tmp_path):
     cluster.grow_to(2)
     kill_after(cluster.client, task, tmp_path / "death")

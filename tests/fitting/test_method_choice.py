@@ -35,7 +35,8 @@ def cluster(workers, threads, gigabytes):
         (1_000_000, 10, cluster(32, 32, 100), {"loss": "quantile"}, "alcc-newton", "cannot fit this loss"),
         (1_000_000, 1, cluster(32, 32, 100), {}, "alcc-newton", "one feature"),
         (500_000, 4, cluster(16, 1, 0.4), {}, "papg", "outgrows a worker"),
-        (500_000, 4, cluster(2, 1, 0.05), {}, "alcc-newton", "papg would not fit"),
+        (500_000, 4, cluster(2, 1, 0.05), {}, "papg", "outgrows a worker"),
+        (500_000, 4, cluster(2, 1, 0.02), {}, "alcc-newton", "papg would not fit"),
     ],
 )
 def test_the_choice_and_its_reason(points, n, place, given, method, reason, monkeypatch):

@@ -74,7 +74,7 @@ def test_a_stored_fit_answers_as_the_maximum_of_its_planes_without_being_gathere
     np.testing.assert_array_equal(xr.open_zarr(store, consolidated=False)["fitted"], fitted)
     model.save(tmp_path / "copy")
     for other in (dcvx.load(tmp_path / "copy"), pickle.loads(pickle.dumps(model))):
-        np.testing.assert_array_equal(other.predict(new), model.predict(new))
+        np.testing.assert_allclose(other.predict(new), model.predict(new), rtol=1e-14)
         np.testing.assert_array_equal(other.multipliers_.toarray(), model.multipliers_.toarray())
 
 

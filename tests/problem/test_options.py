@@ -145,7 +145,7 @@ def test_bad_categories_are_named():
         ({"method": "dual-ascent", "linear_features": "b"}, "cannot fit with linear_features"),
         ({"loss": "quantile", "max_points": 10}, "max_points cannot reduce them for loss='quantile'"),
         ({"tau": 0.9}, "tau is the level of"),
-        ({"loss": "expectile", "tau": 1}, "tau must be a number between 0 and 1"),
+        ({"loss": "expectile", "tau": 1}, "tau of an expectile must be between 0 and 1"),
         ({"loss": "hinge"}, "loss='hinge' is not offered"),
         ({"delta": 2}, 'delta is the level of loss="huber"'),
         ({"loss": "huber", "delta": 0}, "delta must be a positive number"),

@@ -121,7 +121,8 @@ def test_in_shards(monkeypatch, tmp_path):
     assert kept_at_zero(1, store=tmp_path).report_.objective == pytest.approx(whole.report_.objective, rel=1e-4)
 
 
-def test_a_fit_resumes_and_loads_with_its_limits(tmp_path):
+def test_a_fit_resumes_and_loads_with_its_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr("dcvx._solvers.newton.alcc_newton.is_line", lambda _: False)  # The knots take one iteration.
     with pytest.warns(match="max_iter"):
         early = kept_at_zero(1, store=tmp_path, max_iter=2)
     assert early.predict([[0.05]]) == pytest.approx(3, abs=1e-10)

@@ -66,6 +66,7 @@ def resumes_at(store):
 
 
 @pytest.mark.parametrize(("presses", "iteration"), [(1, 6), (2, 2)])
+@pytest.mark.usefixtures("hearing_ctrl_c")
 def test_ctrl_c_commits_the_running_iteration_unless_it_is_pressed_again(presses, iteration, tmp_path, monkeypatch):
     monkeypatch.setattr(solving, "_WORK_PER_COMMIT", 1e9)
     step = solving.Loop.step
@@ -102,7 +103,7 @@ def test_a_slow_commit_puts_off_the_next_by_five_minutes_at_most(seconds, second
         now[0] += seconds
 
     monkeypatch.setattr(solving, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    loop = SimpleNamespace(history=[], commit=commit, method=SimpleNamespace(commits_by_time=True))
+    loop = SimpleNamespace(history=[], commit=commit, commits_by_time=True)
     commits = solving.Commits(loop)
     while len(committed_at) < 2:
         now[0] += 1

@@ -152,9 +152,11 @@ def test_running_every_graph_twice_does_no_harm(original, tmp_path, monkeypatch)
         hold(runner, graph, wanted)
         return hold(runner, graph, wanted)
 
+    monkeypatch.setattr("dcvx._solvers.papg.costs.chunk_count", lambda *_: 2)  # One chunk needs no graph.
+    once = again(original, None).fit(FRAME, Y)
     monkeypatch.setattr(Runner, "hold", hold_twice)
-    model = again(original, tmp_path).fit(FRAME, Y)
-    np.testing.assert_array_equal(model.multipliers_.toarray(), original.multipliers_.toarray())
+    twice = again(original, tmp_path).fit(FRAME, Y)
+    np.testing.assert_array_equal(twice.multipliers_.toarray(), once.multipliers_.toarray())
     assert repeated & {"alcc-block", "newton-steps"}
 
 
