@@ -41,21 +41,12 @@ __all__ = [
     "read_multipliers",
 ]
 
-# Importing the stack takes seconds, which `dcvx --help` should not wait for.
+# Importing the stack takes seconds, which `dcvx --help` should not wait for. The rest are in `_estimators`.
 _HOMES = {
-    "ClusterError": "_common.errors",
-    "ConvexEnsemble": "_estimators",
-    "ConvexRegressor": "_estimators",
-    "ConvexRegressorCV": "_estimators",
-    "FitWarning": "_common.errors",
-    "MaxAffineRegressor": "_estimators",
-    "Progress": "_common.events",
-    "Report": "_common.events",
-    "StochasticFrontier": "_estimators",
-    "StoreError": "_common.errors",
-    "load": "_estimators",
-    "local_cluster": "_cluster",
-    "read_multipliers": "_store.models",
+    "_cluster": ["local_cluster"],
+    "_common.errors": ["ClusterError", "FitWarning", "StoreError"],
+    "_common.events": ["Progress", "Report"],
+    "_store.models": ["read_multipliers"],
 }
 
 # Pickles of the store formats 1 and 2 look for Report, Progress, StoreError and FitWarning in these modules.
@@ -65,9 +56,10 @@ sys.modules.update(dict.fromkeys(["dcvx._report", "dcvx._errors", "dcvx._common.
 def __getattr__(name: str) -> Any:
     if name in ("paper", "plot"):
         return import_module(f"dcvx.{name}")
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'dcvx' has no attribute {name!r}")
-    return getattr(import_module(f"dcvx.{_HOMES[name]}"), name)
+    home = next((module for module, names in _HOMES.items() if name in names), "_estimators")
+    return getattr(import_module(f"dcvx.{home}"), name)
 
 
 def __dir__() -> list[str]:

@@ -98,7 +98,7 @@ class Results(NamedTuple):
         if arguments.gradient:
             further.append(surface.gradients)
             names += [f"gradient_{name}" for name in convex_names]
-        return cls(surface, further, names + ["residual"] * arguments.residual)
+        return cls(surface, further, [*names, "residual"] if arguments.residual else names)
 
     def table(self, X: Floats, is_kept: np.ndarray, y: Floats | None) -> Floats:
         """Compute the columns. A row that gets no prediction keeps its place, to line up with the input."""

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -53,7 +53,7 @@ def fit_model(
 
     With a `search`, cross-validation chooses γ. With `chooses_method`, dcvx may replace the method of the options.
     """
-    job = _Job(rows, options, search, location, observers, chooses_method)
+    job = _Job(rows, options, search, location, observers, chooses_method, Limits.from_now(options))
     job.ingest()
     job.choose_method()
     job.find_store()
@@ -66,23 +66,19 @@ def identity_of(rows: Rows, ingested: Ingested, options: Options, search: Search
     return Identity(CERTIFIED, rows.columns, sum(ingested.lengths), tuple(ingested.digests), settings)
 
 
+@dataclass
 class _Job:
     """The state that the steps of `fit_model` share. Each step uses what those before it have found."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        options: Options,
-        search: Search | None,
-        location: Location | None,
-        observers: Observers,
-        chooses_method: bool,
-    ) -> None:
-        self._chooses_method = chooses_method
-        self._rows, self._options, self._search, self._location = rows, options, search, location
-        self._observers, self._limits = observers, Limits.from_now(options)
-        self._found: Store | None = None  # It is the store of this same fit, opened for reading.
-        self._gamma_choice: GammaChoice | None = None
+    _rows: Rows
+    _options: Options
+    _search: Search | None
+    _location: Location | None
+    _observers: Observers
+    _chooses_method: bool
+    _limits: Limits
+    _found: Store | None = None  # It is the store of this same fit, opened for reading.
+    _gamma_choice: GammaChoice | None = None
 
     def ingest(self, may_route: bool = True) -> None:
         """Check the rows, and reduce them to weighted distinct points, or to a sample if they are to be routed."""
@@ -94,12 +90,8 @@ class _Job:
                 with current_runner(remote=rows.is_lazy) as runner:
                     # A store may hold the finished fit, which needs no memory to be solved in.
                     may_refuse = rows.is_lazy and root is None
-                    check = (
-                        partial(check_early, len(rows.columns.convex), options, runner)
-                        if may_refuse
-                        else lambda _: None
-                    )
-                    ingested = ingest(rows, options, runner, announce, check)
+                    check = partial(check_early, len(rows.columns.convex), options, runner)
+                    ingested = ingest(rows, options, runner, announce, check if may_refuse else lambda _: None)
         except TooManyPointsError as error:
             raise self._with_projected_time(error) from None
         self._ingested = ingested
@@ -224,9 +216,8 @@ class _Job:
         (points, n), block_size = self._shape, self._identity.settings.get("block_size")
         given = block_size, runner.resources(), self._location is not None, method
         plan = plan_fit(points, n, self._options, *given, is_routed=self._routes)
-        self._observers.announce(
-            "planning", f"{'about ' * self._routes}{points:,} points, with projected peaks of {plan.footprint}"
-        )
+        about = "about " if self._routes else ""
+        self._observers.announce("planning", f"{about}{points:,} points, with projected peaks of {plan.footprint}")
         self._identity = self._identity.including(block_size=block_size or plan.block_size)
         return plan
 
@@ -258,10 +249,8 @@ class _Job:
             store = Store(root)
             data = store.begin(lambda: whole or self._routed(store, runner, plan), self._notes, self._gamma_choice)
             with solving(data.problem, runner, plan, store) as loop:
-                if loop.history:
-                    self._observers.announce(
-                        "resuming", f"{store.url} has the first {len(loop.history):,} iteration(s)"
-                    )
+                if done := len(loop.history):
+                    self._observers.announce("resuming", f"{store.url} has the first {done:,} iteration(s)")
                 solved = self._run(loop, data)
             if self._rows.is_lazy:  # Reading the rows again can fail, and the solution must not be lost then.
                 store.write_model(solved)
