@@ -18,11 +18,6 @@ from dcvx._diagnostics.dashboard import install_page
 
 _starting_lock = threading.Lock()
 _DASK_LOG, _SILENT = logging.getLogger("distributed"), logging.CRITICAL + 1
-_NO_CERTIFICATES = (
-    "The scheduler {} needs TLS certificates, and none are set. Name their files in "
-    "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
-    "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, or under distributed.comm.tls in Dask's configuration."
-)
 _LIGHTER: dict[str, Any] = {
     # By default every process wakes a hundred times a second to watch itself, on the cores that the tasks need.
     "distributed.admin.tick.interval": "500ms",
@@ -117,7 +112,11 @@ def _check_certificates(address: str) -> None:
     except OSError as error:
         raise InputError(f"Cannot load the TLS certificates that Dask's configuration names: {error}") from None
     if context is None:
-        raise InputError(_NO_CERTIFICATES.format(address))
+        raise InputError(
+            f"The scheduler {address} needs TLS certificates, and none are set. Name their files in "
+            "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
+            "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, or under distributed.comm.tls in Dask's configuration."
+        )
 
 
 @contextmanager

@@ -14,13 +14,15 @@ import pandas as pd
 from dcvx._cli.console import say
 from dcvx._common.errors import CellError, InputError, TextCellError, listing
 from dcvx._files.input_files import Files
-from dcvx._files.table import ROW_NUMBERS, ReadOptions, Request, SurveyNeededError, Table
+from dcvx._files.table import ROW_NUMBERS, Batch, Kind, Mark, ReadOptions, Request, SurveyNeededError, Table
+from dcvx._files.text_table import kind_of
 from dcvx._ingest.rows import Rows
 from dcvx._problem.options import Columns, linear_positions
 
 _Result = TypeVar("_Result")
 _FEWEST_ROWS, _MOST_ROWS = 5, 1000  # This many of a column's first rows tell whether it counts up.
-_REASONS = {"text": "text", "empty": "empty", "index": "an index"}
+_REASONS = {"text": "text", "empty": "empty", "blank": "no values", "index": "an index"}
+_WITHOUT_VALUES = ("empty", "blank")
 
 
 def open_files(arguments: Namespace, expected: Iterable[str] = ()) -> Files:
@@ -120,8 +122,9 @@ def _one_target(table: Table, given: str) -> str:
 def _chosen_features(table: Table, taken: list[str], named: Collection[str]) -> tuple[list[str], Counter[str]]:
     """Choose the columns of numbers that have no other role, tell the user, and count those that are left out."""
     numbers, reasons, left_out = [], [], Counter[str]()
+    later = _later_kinds(table, [*taken, *named])
     for at, name in enumerate(table.names):
-        kind = "numbers" if name in named else table.kinds[at]
+        kind = "numbers" if name in named else later.get(name, table.kinds[at])
         if name in taken or (kind == "empty" and not name):
             continue
         if kind == "numbers":
@@ -145,8 +148,37 @@ def _chosen_features(table: Table, taken: list[str], named: Collection[str]) -> 
     return features, left_out
 
 
+def _later_kinds(table: Table, settled: list[str]) -> dict[str, Kind]:
+    """Find the kinds of the columns that have no value in the first rows, by reading on until each has one."""
+    names = [name for name in unfilled_columns(table) if name not in settled]
+    if not names:
+        return {}
+    if table.is_large:
+        say(f"The first rows have no value for {listing(names)}, so the rest is searched. --features saves that time.")
+    kinds: dict[str, Kind] = {}
+    for batch in _batches(table, Request(names, as_text=names, cut=False)):
+        for name, column in zip(names, batch.columns, strict=True):
+            cells = pd.Series(column[batch.marks <= Mark.LAST_USED]).dropna()
+            if name not in kinds and (kind := kind_of(list(map(str, cells)))) not in _WITHOUT_VALUES:
+                kinds[name] = kind
+        if len(kinds) == len(names):
+            break
+    return kinds
+
+
+def unfilled_columns(table: Table) -> list[str]:
+    """List the columns that have a name of their own, but no value in the first rows."""
+    names = [name for name, kind in zip(table.names, table.kinds, strict=True) if kind in _WITHOUT_VALUES]
+    return [name for name in names if name and table.names.count(name) == 1]
+
+
+def _batches(table: Table, request: Request) -> Iterator[Batch]:
+    for piece in table.pieces(request):
+        yield from piece()
+
+
 def row_numbers(table: Table, names: list[str]) -> list[str]:
-    """Find the columns that rise and have a name such as "No.". Any other that counts 1, 2, 3 only gets a note."""
+    """Find the columns that rise and have a name such as "No.". One with only the name or the rise gets a note."""
     found = []
     for name, values in _whole_numbers(table, names).items():
         steps = np.diff(values)
@@ -155,6 +187,8 @@ def row_numbers(table: Table, names: list[str]) -> list[str]:
             found.append(name)
         elif _counts_up(values):
             say(f"Column {name!r} counts up like a row number, and is a feature. --features leaves it out.")
+        elif ROW_NUMBERS.fullmatch(name):
+            say(f"Column {name!r} is named like a row number, and is a feature. --features leaves it out.")
     return found
 
 
@@ -172,8 +206,7 @@ def _counts_up(values: np.ndarray) -> bool:
 
 def _whole_numbers(table: Table, names: list[str]) -> dict[str, np.ndarray]:
     """Read the first values of these columns, and return those columns in which all are whole numbers."""
-    batches = (batch for piece in table.pieces(Request(names, cut=False)) for batch in piece())
-    if not names or (batch := next(batches, None)) is None:
+    if not names or (batch := next(_batches(table, Request(names, cut=False)), None)) is None:
         return {}
     found = {}
     for name, column in zip(names, batch.columns, strict=True):

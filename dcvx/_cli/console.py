@@ -21,11 +21,20 @@ def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def say_warning(message: object) -> None:
+    say(f"dcvx: warning: {message}")
+
+
+def say_dropped(count: int, arguments: Namespace) -> None:
+    if arguments.drop_missing:
+        say(f"Dropped {count:,} row(s) with missing values.")
+
+
 @contextmanager
 def warnings_said() -> Iterator[None]:
     """Show each warning as one line, without Python's file name and source line."""
     with warnings.catch_warnings(action="default", category=UserWarning):
-        warnings.showwarning = lambda message, *_: say(f"dcvx: warning: {message}")
+        warnings.showwarning = lambda message, *_: say_warning(message)
         yield
 
 

@@ -1,8 +1,8 @@
 """Resuming a fit that an earlier release began, with the rows and columns that it read.
 
-The release of store format 2 left out any column that counts 1, 2, 3, and any row that looked like a total even if it
-had no label. Its search is not repeated here. The store shows what it lacks, and that is left out again. The store's
-digests then confirm that the data are the very same.
+The release of store format 2 left out any column that counts 1, 2, 3 or starts empty, and any row that looked like a
+total even if it had no label. Its search is not repeated here. The store shows what it lacks, and that is left out
+again. The store's digests then confirm that the data are the very same.
 """
 
 from collections import Counter
@@ -10,8 +10,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from dcvx._cli.columns import Roles, counting_columns
-from dcvx._cli.console import say
+from dcvx._cli.columns import Roles, counting_columns, unfilled_columns
+from dcvx._cli.console import say_warning
 from dcvx._common.errors import listing
 from dcvx._files.input_files import Files
 from dcvx._kernels.jit import Floats, Ints
@@ -27,15 +27,17 @@ def adopt_earlier_reading(store: str, files: Files, roles: Roles) -> Roles | Non
 
     Return None if that release did not make the store, or its way of reading does not explain the difference.
     """
-    root, phrases = Root.open(store), []
-    identity = root.attributes["identity"]
-    if "n_dropped" not in identity:  # Later formats keep this beside the identity.
+    root = Root.find(store)
+    if root is None or "n_dropped" not in root.attributes["identity"]:  # Later formats keep it beside the identity.
         return None
+    identity, phrases = root.attributes["identity"], []
     lacking = [name for name in roles.convex if name not in (identity["feature_names"] or ())]
-    if lacking and roles.is_chosen and counting_columns(files.first, lacking) == lacking:
-        convex = [name for name in roles.convex if name not in lacking]
-        roles = roles._replace(convex=convex, left_out=roles.left_out + Counter({"counting columns": len(lacking)}))
-        phrases.append(f"the counting column(s) {listing(lacking)}")
+    unfilled = [name for name in unfilled_columns(files.first) if name in lacking]
+    for kind, names in {"counting": counting_columns(files.first, lacking), "partly empty": unfilled}.items():
+        if names and roles.is_chosen:
+            convex = [name for name in roles.convex if name not in names]
+            roles = roles._replace(convex=convex, left_out=roles.left_out + Counter({f"{kind} columns": len(names)}))
+            phrases.append(f"the {kind} column(s) {listing(names)}")
     if roles.features != identity["feature_names"]:
         return None
     if len(files.paths) == 1 and identity["n_rows"] <= _MOST_ROWS and (positions := _lacking_rows(root, files, roles)):
@@ -43,8 +45,8 @@ def adopt_earlier_reading(store: str, files: Files, roles: Roles) -> Roles | Non
         phrases.append(f"{len(positions):,} row(s) that it took for totals")
     if not phrases:
         return None
-    say(
-        f"dcvx: warning: An earlier release began this store, and left out {' and '.join(phrases)}. So does this run, "
+    say_warning(
+        f"An earlier release began this store, and left out {' and '.join(phrases)}. So does this run, "
         "in order to resume it. --overwrite starts again with all of the data."
     )
     return roles

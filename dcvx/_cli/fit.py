@@ -7,10 +7,10 @@ from typing import Any
 
 import dcvx
 from dcvx._cli.columns import Roles, means_all, open_files, roles_of, with_survey_if_needed
-from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say, warnings_said
+from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say_dropped, say_warning, warnings_said
 from dcvx._cli.earlier_reading import adopt_earlier_reading
 from dcvx._cli.results import print_result
-from dcvx._common.errors import InputError, OtherFitError, listing, warn
+from dcvx._common.errors import InputError, MissingValueError, OtherFitError, listing, warn
 from dcvx._diagnostics.observers import observers_of_fit
 from dcvx._files.input_files import Files
 from dcvx._files.table import Table
@@ -40,8 +40,9 @@ def fit(arguments: Namespace) -> int:
     roles = roles_of(arguments, files.first, _named_features(arguments, files.first))
     try:
         return _fit(arguments, files, roles)
-    except OtherFitError:
-        if (earlier := adopt_earlier_reading(arguments.out, files, roles)) is None:
+    except (OtherFitError, MissingValueError):  # The missing value may be in a column that the store's fit lacks.
+        may_resume = arguments.out is not None and not arguments.overwrite
+        if not may_resume or (earlier := adopt_earlier_reading(arguments.out, files, roles)) is None:
             raise
     return _fit(arguments, files, earlier)
 
@@ -57,11 +58,10 @@ def _fit(arguments: Namespace, files: Files, roles: Roles) -> int:
             check_usable(parameters["store"])
         with chosen_cluster(arguments):
             model = with_survey_if_needed(fit_rows, rows, lambda: roles.rows(files, columns))
-    if arguments.drop_missing:
-        say(f"Dropped {model.notes.n_dropped:,} row(s) with missing values.")
+    say_dropped(model.notes.n_dropped, arguments)
     if arguments.json:  # Otherwise the summary has the hints.
         for hint in model.hints():
-            say(f"dcvx: warning: {hint.worded(for_command=True)}")
+            say_warning(hint.worded(for_command=True))
     print_result(model, arguments.out, arguments.json)
     return STOPPED_EARLY if model.shortfall() else DONE
 

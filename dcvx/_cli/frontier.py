@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dcvx._cli.columns import Roles, kept_columns, means_all, open_files, roles_of
-from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say, warnings_said
+from dcvx._cli.console import DONE, STOPPED_EARLY, chosen_cluster, say_dropped, say_warning, warnings_said
 from dcvx._cli.fit import store_of
 from dcvx._cli.results import print_result
 from dcvx._common.errors import InputError, RowError
@@ -48,10 +48,9 @@ def frontier(arguments: Namespace) -> int:
             model = fit_rows(rows)
         except RowError as error:
             raise InputError(error.naming(firms.name_of(error.row))) from None
-    if arguments.drop_missing:
-        say(f"Dropped {model.notes.n_dropped:,} row(s) with missing values.")
+    say_dropped(model.notes.n_dropped, arguments)
     for hint in model.hints():
-        say(f"dcvx: warning: {hint.worded(for_command=True)}")
+        say_warning(hint.worded(for_command=True))
 
     ranking = firms.ranked_by(model)
     if arguments.scores is not None:

@@ -15,6 +15,7 @@ _EXIT_STATUS = (
 )
 # These settings make a flag that takes a list of columns, and may be repeated.
 _COLUMNS: dict[str, Any] = {"type": types.names, "action": "extend", "default": [], "metavar": "A,B"}
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
 
 
 class Command(NamedTuple):
@@ -84,8 +85,7 @@ def _add_model_arguments(parser: ArgumentParser) -> None:
     add(
         "--slope-bounds",
         type=types.bounds,
-        action="append",
-        default=[],
+        **_REPEATED,
         metavar="[A=]LOW:HIGH",
         help="on all slopes, or on one feature's; a side may be empty, and a negative LOW needs --slope-bounds=-1:1",
     )
@@ -126,14 +126,7 @@ def _add_solver_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the solver").add_argument
     add("--method", metavar="M", help="auto (default), alcc-newton, papg, dual-ascent, alcc, ipm or subgradient")
     add("--block-solver", metavar="S", help="for papg and dual-ascent: alcc-newton (default), alcc or ipm")
-    add(
-        "--method-option",
-        type=types.setting,
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="such as stop=paper",
-    )
+    add("--method-option", type=types.setting, **_REPEATED, metavar="KEY=VALUE", help="such as stop=paper")
     add("--block-size", type=types.count, metavar="B", help="distinct points in a block")
     add("--tol", type=float, metavar="T", help="the relative gap to prove (default 1e-4)")
     add("--max-iter", type=types.count, metavar="N", help="stop after this many iterations in all")
@@ -219,13 +212,7 @@ def _add_table_arguments(parser: ArgumentParser) -> None:
     add("--comment", metavar="TEXT", help="leave out every line that starts with this")
     add("--percent-as-fraction", action="store_true", help="read 12%% as 0.12, not as 12")
     add("--trailing-minus", action="store_true", help="read 50- as -50, even if it may be a band")
-    add(
-        "--drop-rows",
-        action="append",
-        default=[],
-        metavar="LABEL",
-        help="leave out the rows labelled so, such as World",
-    )
+    add("--drop-rows", **_REPEATED, metavar="LABEL", help="leave out the rows labelled so, such as World")
     add(
         "--drop-rows-at",
         type=types.positions,

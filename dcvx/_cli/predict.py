@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._cli.columns import columns_in, kept_columns, open_files, target_in, with_survey_if_needed
-from dcvx._cli.console import DONE, chosen_cluster, say, warnings_said
+from dcvx._cli.console import DONE, chosen_cluster, say, say_dropped, warnings_said
 from dcvx._common.errors import InputError, rounded
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Graph, Runner, unchanged
@@ -65,8 +65,7 @@ def score(arguments: Namespace) -> int:
         announce = occasional_lines(arguments.quiet)
         score_rows = partial(scores_of, function=model.surface, runner=runner, announce=announce)
         scores = with_survey_if_needed(score_rows, rows, lambda: files.rows(columns, target, weight))
-    if arguments.drop_missing:
-        say(f"Dropped {scores.dropped:,} row(s) with missing values.")
+    say_dropped(scores.dropped, arguments)
     measures = scores.measures()
     if arguments.json:
         print(json.dumps(measures))
@@ -77,7 +76,7 @@ def score(arguments: Namespace) -> int:
 
 
 class Results(NamedTuple):
-    """What is computed for each row."""
+    """The functions that `dcvx predict` applies to each row, and the names of their columns."""
 
     surface: Function
     further: list[Callable[[Floats, Runner], Floats]]

@@ -37,16 +37,16 @@ class OtherFitError(StoreError):
     """A store belongs to another fit."""
 
 
+class DamagedStoreError(StoreError):
+    """A part of a store is missing or corrupt."""
+
+
 class CellError(InputError):
     """A cell cannot be used. `label` names its column, as the message does."""
 
     def __init__(self, message: str, label: str = "") -> None:
         super().__init__(message)
         self.label = label
-
-
-class DamagedStoreError(StoreError):
-    """A part of a store is missing or corrupt."""
 
 
 class MissingValueError(CellError):

@@ -84,7 +84,7 @@ class Delay(StrEnum):
 
 
 class Observers:
-    """Passes one fit's events on to those who watch it. Listeners get its iterations, and announcers its phases."""
+    """Those who watch one fit. Its listeners are told of its iterations, and its announcers of its phases."""
 
     def __init__(self, listeners: Sequence[Listener] = (), announcers: Sequence[Announce] = ()) -> None:
         self.listeners, self.announcers = list(listeners), list(announcers)

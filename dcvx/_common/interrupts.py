@@ -1,4 +1,4 @@
-"""Ctrl-C: never lost, and kept from work that it would leave half done, such as a write in zarr's own thread."""
+"""Ctrl-C must never be lost, and must not leave work half done, such as a write in zarr's own thread."""
 
 import _thread
 import logging
@@ -14,7 +14,7 @@ from typing import Any
 
 @contextmanager
 def interrupt_enforced() -> Iterator[None]:
-    """After Ctrl-C the block ends in a KeyboardInterrupt, even if code in it drops that or raises something else.
+    """End the block in a KeyboardInterrupt after Ctrl-C, even if code in it drops that or raises something else.
 
     Python itself drops one that lands in a destructor, or in a callback from C.
     """
@@ -25,7 +25,7 @@ def interrupt_enforced() -> Iterator[None]:
 
     class Interrupt(KeyboardInterrupt):
         def __del__(self) -> None:
-            # A repeat that is dropped in its turn, even in here, comes back the same way.
+            # An interrupt that is freed inside the block was dropped, so it is sent again until one gets through.
             if is_open:
                 threading.Timer(0.01, repeat).start()
 
@@ -56,7 +56,7 @@ def interrupt_enforced() -> Iterator[None]:
 
 @contextmanager
 def interrupt_deferred() -> Iterator[None]:
-    """Ctrl-C takes effect at the end of the block. A second one does at once, as a store may never answer."""
+    """Hold back Ctrl-C until the end of the block. A second one acts at once, as a store may never answer."""
     handler = signal.getsignal(signal.SIGINT)
     if not _is_main_thread() or not callable(handler):
         yield
@@ -78,7 +78,7 @@ def interrupt_deferred() -> Iterator[None]:
 
 @contextmanager
 def children_deaf_to_interrupts() -> Iterator[None]:
-    """A terminal sends Ctrl-C to every process of a job. Threads started here, and their processes, do not get it."""
+    """Keep Ctrl-C from the threads and processes started in the block. A terminal would send it to all of them."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

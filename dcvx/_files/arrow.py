@@ -17,6 +17,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import json, parquet
 
 from dcvx._common.errors import cannot_read, optional_module
 from dcvx._files.paths import Text, opened
@@ -128,8 +129,6 @@ def feather_chunks(path: str) -> Iterator[Chunk]:
 
 
 def json_chunks(path: str) -> Iterator[Chunk]:
-    from pyarrow import json
-
     for block in Text(path, "utf-8-sig").blocks():
         if block.strip():
             options = json.ReadOptions(use_threads=False, block_size=len(block) + 1)
@@ -219,8 +218,6 @@ class ParquetTable(_ArrowTable):
 
 @contextmanager
 def _parquet(path: str) -> Iterator[Any]:
-    from pyarrow import parquet  # Most commands do without it.
-
     with opened(path, decompress=False) as file:
         # With a buffer, a large row group is not read whole.
         yield parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)

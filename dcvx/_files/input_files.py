@@ -77,7 +77,8 @@ class Files:
         """Describe the columns of a fit. A linear one of text is categorical, and its levels take a pass."""
         levels = {}
         for at in linear:
-            if (name := features[at]) in categorical or self.first.kinds[self.first.position(name)] == "text":
+            name = features[at]
+            if name in categorical or self.first.kinds[self.first.position(name)] in ("text", "blank"):
                 batches = self._batches(Request([name], as_text=[name]))
                 cells = (batch.columns[0][batch.marks <= Mark.LAST_USED] for batch in batches)
                 levels[at] = _typed_levels(cells, name, "levels" not in self._given.as_is, self._note)

@@ -120,7 +120,7 @@ def _cells(row: Row, positions: list[int]) -> list[str]:
 
 
 class Asides:
-    """It tells a table's rows from the lines that people write among them. The `amounts` are columns of numbers."""
+    """The rules that tell rows from the lines that people write among them. The `amounts` are columns of numbers."""
 
     def __init__(self, names: list[str], amounts: list[int], first_cells: Sequence[str], given: ReadOptions) -> None:
         self.names, self.amounts, self.is_told = names, amounts, bool(given.comment)

@@ -156,6 +156,8 @@ codecs.register_error(UTF8_OR_WINDOWS, _as_windows)
 
 
 class Text(NamedTuple):
+    """A text file, which is read in blocks of whole lines in UTF-8."""
+
     path: str
     encoding: str
 

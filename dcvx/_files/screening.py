@@ -245,7 +245,7 @@ def _matches(cells: pa.Array, pattern: str) -> Flags:
 
 
 class Ledger:
-    """It takes a table's rows in order, and keeps what is needed to find its totals.
+    """A ledger takes a table's rows in order, and keeps what is needed to find its totals.
 
     A tally describes some rows. It has the shape (4, columns): the sum, the number of filled cells, the number of
     those that are not zero, and the sum of squares.

@@ -27,7 +27,7 @@ ROW_NUMBERS = re.compile(  # A name such as "id" or "No." says that its column o
 )
 
 Note = Callable[[str], object]  # It is told of each thing that was assumed in reading a file.
-Kind = Literal["numbers", "text", "empty", "index"]
+Kind = Literal["numbers", "text", "index", "empty", "blank"]  # A blank column has only marks such as NA or x.
 
 
 class ReadOptions(NamedTuple):
@@ -121,7 +121,7 @@ class Table(ABC):
 
     path: str
     names: list[str]
-    kinds: list[Kind]
+    kinds: list[Kind]  # These are judged from the first rows.
     is_large: bool  # It is True if the table is worth more than one task.
     piece_bytes: float = PIECE_BYTES
     is_array = False  # Nobody adds totals or notes to an array.

@@ -18,14 +18,7 @@ import pyarrow.compute as pc
 from dcvx._common.errors import InputError
 from dcvx._files import numerals
 from dcvx._files.layout import Asides, find_header
-from dcvx._files.numerals import (
-    MISSING_IN_PROGRAMS,
-    Notation,
-    column_notation,
-    decimal_marks,
-    shown_decimal_mark,
-    sign_of,
-)
+from dcvx._files.numerals import Notation, column_notation, decimal_marks, is_missing, shown_decimal_mark, sign_of
 from dcvx._files.table import Batch, Kind, Mark, NoRowsError, Note, ReadOptions, Request, Table, check_column_count
 from dcvx._kernels.jit import Flags
 
@@ -46,7 +39,7 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True)
 class CellReader:
-    """It turns cells of text into a batch. Columns go by their positions."""
+    """A reader that turns cells of text into a batch. It knows the columns by their positions."""
 
     used: list[int]
     numbers: Mapping[int, Notation]  # These used columns are numbers.
@@ -128,9 +121,18 @@ def _words(cells: pa.Array, kind: Kind) -> np.ndarray:
     """Read categories. Among codes any program's mark is missing, but among words NA may be Namibia."""
     coded = cells.dictionary_encode()
     words = np.array([cell.strip() for cell in coded.dictionary.to_pylist()], object)
-    is_missing = [word.lower() in MISSING_IN_PROGRAMS if kind == "numbers" else word in _NEVER_A_NAME for word in words]
-    words[is_missing] = None
+    if kind == "numbers":
+        words[[word.lower() in numerals.MISSING_IN_PROGRAMS for word in words]] = None
+    else:
+        words[[word in _NEVER_A_NAME for word in words]] = None
     return words[coded.indices.to_numpy()]
+
+
+def kind_of(cells: Sequence[str]) -> Kind:
+    """Tell what a column holds. One with a few stray words is meant as numbers, and those will be reported."""
+    if values := list(islice(filterfalse(is_missing, cells), SAMPLE_ROWS)):
+        return "numbers" if 2 * sum(map(numerals.is_number, values)) >= len(values) else "text"
+    return "blank" if any(cells) else "empty"
 
 
 class TextTable(Table):
@@ -171,16 +173,12 @@ class TextTable(Table):
         return [self._kind(at) for at in range(len(self.names))]
 
     def _kind(self, position: int) -> Kind:
-        """Tell what a column holds. One with a few stray words is meant as numbers, and those will be reported."""
-        filled = list(filter(None, self._head.column(position)))
-        if all(map(numerals.is_missing, filled)):
-            filled = list(filter(None, self._long_head.column(position)))
-        if re.fullmatch(r"(Unnamed: \d+)?", self.names[position]) and filled:
+        cells = self._head.column(position)
+        if all(map(is_missing, cells)):
+            cells = self._long_head.column(position)
+        if any(cells) and re.fullmatch(r"(Unnamed: \d+)?", self.names[position]):
             return "index"
-        cells = list(islice(filterfalse(numerals.is_missing, filled), SAMPLE_ROWS))
-        if not cells:
-            return "text" if filled else "empty"
-        return "numbers" if 2 * sum(map(numerals.is_number, cells)) >= len(cells) else "text"
+        return kind_of(cells)
 
     def reader(self, request: Request) -> CellReader:
         used, given, note = list(map(self.position, request.names)), self._given, self._note

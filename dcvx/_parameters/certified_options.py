@@ -1,4 +1,4 @@
-"""This turns the parameters of a certified fit into `Options`, or into an error that names the one at fault."""
+"""The parameters of a certified fit become `Options` here, or an error that names the one at fault."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -20,7 +20,8 @@ _FINEST_TOL = 1e-12  # The bounds themselves are rounded at about this level.
 _ALCC_OPTIONS = ["inner", "inner_step", "max_inner", "mu", "tau", "alpha_y", "alpha_xi", "c", "kappa"]
 _WORDS = {"stop": ("certificate", "paper"), "inner": ("mapg", "apg")}
 
-DEFAULTS: dict[str, Any] = {  # These are the defaults in the signature of `ConvexRegressor`.
+# These are the defaults of `ConvexRegressor`, which the command needs without importing scikit-learn.
+DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(("monotonic_cst", "slope_bounds", "lipschitz", "value_bounds", "through", "linear_features")),
     **dict.fromkeys(("method_options", "max_iter", "max_time", "max_points", "store", "callback")),
     "shape": "convex",
@@ -36,8 +37,6 @@ DEFAULTS: dict[str, Any] = {  # These are the defaults in the signature of `Conv
     "tol": 1e-4,
     "verbose": False,
 }
-
-
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(("standardize", "homogeneous"), (is_flag, "True or False")),
     **dict.fromkeys(
@@ -96,6 +95,7 @@ def checked_options(given: Mapping[str, Any], columns: Columns) -> Options:
 
 
 def parameters_of(model: Model) -> dict[str, Any]:
+    """Give the parameters with which an estimator would fit this model."""
     options = model.options
     return (
         vars(options)

@@ -15,7 +15,7 @@ from dcvx._ingest.rows import Rows
 from dcvx._kernels.jit import Ints
 
 Rule = tuple[Callable[[Any], Any], str]  # A rule is a test, and what it asks for in words.
-_LIKENESS_OF_A_SLIP = 0.83  # "covnex" is this like "convex", and "nonconvex" is not.
+_LIKENESS_OF_A_SLIP = 0.83  # By difflib's measure, "covnex" is as near as this to "convex", and "nonconvex" is not.
 _INSTEAD = {
     "shape": "One shape holds in all features, and a direction can be added to it. A feature with no shape can be a "
     "linear term of splines, as the manual's recipes show.",
@@ -56,7 +56,7 @@ def require(holds: Any, name: str, value: Any, expected: str) -> None:
 
 
 def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
-    """Refuse a value that is not a choice. Only a slip of the pen gets a guess, since any other value is a wish."""
+    """Refuse a value that is not a choice. Only a misspelt one gets a guess at the choice that was meant."""
     if isinstance(value, str):
         if value in choices:
             return

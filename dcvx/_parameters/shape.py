@@ -15,7 +15,7 @@ from dcvx._problem.options import Columns, position_of, slope_limits
 
 
 class Shape(NamedTuple):
-    """These are the limits on the slopes, in a plain form that JSON can hold."""
+    """The limits on the slopes, in a plain form that JSON can hold."""
 
     shape: str
     monotonic_cst: list[int]  # There is one for each convex feature.

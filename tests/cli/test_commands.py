@@ -15,6 +15,7 @@ from dcvx import _cluster as cluster
 from dcvx._cli import predict
 from dcvx._cli.parser import COMMANDS
 from dcvx._diagnostics import progress
+from dcvx._files import delimited, paths
 from tests.reference import FIRMS
 
 FIT = ["fit", FIRMS, "--target", "Energy", "--features", "OPEX,CAPEX", "--shape", "concave"]
@@ -175,6 +176,29 @@ def test_a_counting_column_is_left_out_only_for_its_name_and_kept_if_any_option_
     for words in ([], ["--increasing=id"], ["--decreasing=ID"], ["--slope-bounds=id=0:"]):
         printed = json.loads(run("fit", tmp_path / "t.csv", "--target=Energy", "--json", *words)[1])
         assert printed["features"] == (["OPEX", "machines", "id"] if words else ["OPEX", "machines"])
+
+
+def test_a_column_that_is_only_named_like_a_row_number_is_a_feature_with_a_note(run, tmp_path):
+    TABLE[["OPEX", "Energy"]][:6].assign(rownames=[4, 5, 11, 2, 23, 9]).to_csv(tmp_path / "t.csv", index=False)
+    _, out, err = run("fit", tmp_path / "t.csv", "--target=Energy", "--json")
+    assert json.loads(out)["features"] == ["OPEX", "rownames"]
+    assert "'rownames' is named like a row number" in err
+
+
+@pytest.mark.parametrize(("suffix", "mark"), [("csv", ""), ("csv", "NA"), ("jsonl", None)])
+def test_a_column_whose_numbers_start_far_down_is_a_feature(run, tmp_path, monkeypatch, suffix, mark):
+    monkeypatch.setattr(delimited, "_HEAD_BYTES", 300)
+    monkeypatch.setattr(paths, "BLOCK_BYTES", 300)
+    is_late = TABLE.index >= 70
+    table = TABLE[["OPEX", "Energy"]].assign(CAPEX=TABLE.CAPEX.where(is_late), never=np.nan)
+    table["remark"] = np.where(is_late, "checked", None)
+    if suffix == "csv":
+        table.to_csv(file := tmp_path / "t.csv", index=False, na_rep=mark)
+    else:
+        table.to_json(file := tmp_path / "t.jsonl", orient="records", lines=True)
+    _, out, err = run("fit", file, "--target=Energy", "--drop-missing", "--json")
+    assert (json.loads(out)["features"], json.loads(out)["n_rows"]) == (["OPEX", "CAPEX"], is_late.sum())
+    assert f"Left out: never ({'no values' if mark else 'empty'}), remark (text)." in err
 
 
 @pytest.mark.parametrize("cell", ["", "inf", "many", "5%"])

@@ -6,6 +6,7 @@ import pytest
 import zarr
 
 import dcvx
+from dcvx._files import delimited
 from dcvx._store.models import replaceable
 from dcvx._store.root import Root
 from dcvx._store.schema.identity import differences
@@ -101,10 +102,11 @@ def test_of_long_lists_only_the_first_difference_is_told():
     assert len(differences({"feature_names": None}, {"feature_names": names})[0]) < 150
 
 
-def test_a_fit_that_an_earlier_release_read_otherwise_resumes_unless_the_file_has_changed(run, tmp_path):
+def test_a_fit_that_an_earlier_release_read_otherwise_resumes_unless_the_file_has_changed(run, tmp_path, monkeypatch):
     table = pd.read_csv(FIRMS)[["OPEX", "CAPEX", "Energy"]][:20]
     table.loc[20] = table.sum()
-    table.assign(machines=range(1, 22)).to_csv(file := tmp_path / "t.csv", index=False)
+    monkeypatch.setattr(delimited, "_HEAD_BYTES", 200)
+    table.assign(machines=range(1, 22), late=[None] * 18 + [3, 1, 4]).to_csv(file := tmp_path / "t.csv", index=False)
     fit = ["fit", file, "--target=Energy", "--shape=concave", "--json", "--out", store := tmp_path / "fit"]
     assert run(*fit, "--features=OPEX,CAPEX", "--drop-rows-at=last", "--max-iter=1")[0] == 3
     assert run(*fit)[0] == 2
@@ -114,11 +116,11 @@ def test_a_fit_that_an_earlier_release_read_otherwise_resumes_unless_the_file_ha
     attributes["identity"]["n_dropped"] = attributes.pop("notes")["n_dropped"]
     group.attrs.put(attributes)
     original = file.read_text()
-    file.write_text(original + "900,700,80,22\n")
+    file.write_text(original + "900,700,80,22,1\n")
     assert run(*fit)[0] == 2
     file.write_text(original)
     assert run(*fit, "--max-iter=2")[0] == 3
     status, out, err = run(*fit)
     assert (status, json.loads(out)["n_rows"], json.loads(out)["features"]) == (0, 20, ["OPEX", "CAPEX"])
-    assert "left out the counting column(s) machines and 1 row(s)" in err
+    assert "left out the counting column(s) machines and the partly empty column(s) late and 1 row(s)" in err
     assert "iteration 1 " not in err

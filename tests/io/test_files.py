@@ -280,9 +280,11 @@ def test_a_folder_of_csv_files_is_read_and_any_other_gets_a_pattern(tmp_path):
         rows_in(folder)
 
 
-def test_a_store_at_a_file_url_loses_its_escapes(tmp_path):
+def test_a_file_url_loses_its_escapes(tmp_path):
     dcvx.ConvexRegressor(store=(tmp_path / "my fit.zarr").as_uri()).fit(TABLE[["a"]], TABLE.y)
     assert [path.name for path in tmp_path.iterdir()] == ["my fit.zarr"]
+    TABLE.to_csv(file := tmp_path / "my table.csv", index=False)
+    assert main(["score", (tmp_path / "my fit.zarr").as_uri(), file.as_uri()]) == 0
 
 
 class RangedFiles(fsspec.AbstractFileSystem):

@@ -157,7 +157,7 @@ def test_running_every_graph_twice_does_no_harm(original, tmp_path, monkeypatch)
     monkeypatch.setattr(Runner, "hold", hold_twice)
     twice = again(original, tmp_path).fit(FRAME, Y)
     np.testing.assert_array_equal(twice.multipliers_.toarray(), once.multipliers_.toarray())
-    assert repeated & {"alcc-block", "newton-steps"}
+    assert {"papg": "alcc-block", "alcc-newton": "newton-steps"}[original.method] in repeated
 
 
 @pytest.mark.parametrize(
