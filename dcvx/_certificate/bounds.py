@@ -67,7 +67,7 @@ class Iterate(NamedTuple):
         return self.planes.loss if self.planes else problem.datafit.at(self.coef).value(self.fit.values)
 
     def candidate_in_chunks(self, flow: Flow) -> tuple[Chunks, ByChunk]:
-        """A fit that the driver holds is cut into a chunk for each host. Limits on the values need it in one."""
+        """Return the candidate in chunks. The driver's fit gets one for each host, or one in all if it has limits."""
         if self.planes:
             return self.planes.collect()
         has_limits = len(flow.problem.at(self.coef).limits) > 0

@@ -69,6 +69,7 @@ def flattest_fit(chunks: Chunks) -> Feasible:
 
 
 def _lifted_envelope(chunks: Chunks, iterate: ByChunk, lift_cost: float, repair_below: float) -> Feasible:
+    """Run the three stages once, with a lift that costs about `lift_cost`."""
     lift = _lift_for(chunks, iterate, lift_cost) if lift_cost > 0 and chunks.problem.n else None
 
     step = Step(chunks)

@@ -19,9 +19,9 @@ import numpy as np
 
 from dcvx._common.events import Observers, Progress
 from dcvx._dataflow.dask_internals import add_dashboard_page, within
+from dcvx._diagnostics import ITERATIONS, SECONDS_BETWEEN_EVENTS, STATES
 
-PAGE, STATES, ITERATIONS = "dcvx", "dcvx", "dcvx-iterations"
-SECONDS_BETWEEN_EVENTS = 0.5
+PAGE = "dcvx"
 _TIMEOUT_SECONDS = 5
 _LOG = logging.getLogger("dcvx")
 _clients_with_printed_link: WeakSet[Any] = WeakSet()

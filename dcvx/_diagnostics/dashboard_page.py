@@ -11,7 +11,7 @@ from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
 from dask.utils import format_bytes
 
-from dcvx._diagnostics.dashboard import ITERATIONS, SECONDS_BETWEEN_EVENTS, STATES
+from dcvx._diagnostics import ITERATIONS, SECONDS_BETWEEN_EVENTS, STATES
 
 # Each panel has a title, a scale, and the fields of `Progress` that it draws, with their labels.
 _PANELS = (

@@ -135,6 +135,7 @@ def _refit(member: StreamedMember, fold: int, function: ConvexSum, sums: Floats,
 
 
 def _stacked(run: Run, sample: _FoldedSample, functions: Mapping[str, list[ConvexSum]], is_cut_short: bool) -> Ensemble:
+    """Weigh the members by their held-out residuals, and make the model with its score and its intervals."""
     (data, fold_of_row), sampled = sample, run.sampled
     names = [member.name for stage in STAGES for member in stage if member.name in functions]
     residuals, count = sample.residuals([functions[name] for name in names]), len(functions[names[0]])

@@ -138,6 +138,7 @@ class _Tally(NamedTuple):
 
 
 def sample_rows(rows: Rows, settings: Settings, runner: Runner, announce: Announce) -> Sampled:
+    """Read the rows once, and return their sample in both units, with the fit's identity."""
     width = rows.columns.width
     most, keyed = min(MOST_ROWS, _MOST_NUMBERS // width), rows.mapped(partial(_keyed, settings.seed))
 

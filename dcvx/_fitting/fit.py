@@ -286,7 +286,7 @@ class _Job:
         return RoutedModel(**vars(model), fit_by_chunk=loop.bounds.fit_by_chunk) if data.chunks else model
 
     def _with_results_by_row(self, model: Model, store: Store | None) -> Model:
-        """A routed model's results are written to the `store`, if this fit has claimed one, and are Dask arrays."""
+        """Add the results by row. A routed model's are Dask arrays, written to the `store` if this fit claimed one."""
         rows, ingested = self._rows, self._ingested
         if model.fitted is None:
             with current_runner(remote=rows.is_lazy) as runner:

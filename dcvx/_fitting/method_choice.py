@@ -45,6 +45,7 @@ class Choice(NamedTuple):
 
 
 def chosen_method(points: int, n: int, options: Options, resources: Resources, is_routed: bool = False) -> Choice:
+    """Choose between ALCC-Newton and P-APG for so many points in `n` features, and say why."""
     if refused := Papg.refused(options):
         return Choice("alcc-newton", f"papg cannot fit this {refused[0]}")
     tuning, as_papg = Tuning.of(options), replace(options, method="papg")

@@ -64,7 +64,7 @@ def _at_once(model: Model, allowed: float) -> tuple[float, dict[str, Any]]:
 
 
 def _by_chunk(model: RoutedModel, allowed: float) -> tuple[float, dict[str, Any]]:
-    """Each chunk adds planes for those of its points that the planes of the earlier chunks are too far below."""
+    """Compress a routed fit. Each chunk adds planes where those of the earlier chunks are too far below the fit."""
     few, kept = None, np.zeros(0, np.int64)
     for (data, fit), first in zip(model.chunks(), model.starts, strict=False):
         x, own = data.problem.x, Surface(data.scaling, data.problem.x, fit, NO_COEF, (-np.inf, np.inf))

@@ -102,7 +102,7 @@ def wrong_direction(linear: Linear, directions: Sequence[int], labels: Sequence[
 
 
 def follows_noise(linear: Linear) -> bool:
-    """Whether the fit is much nearer to its data than a plane, and has too few points for its features."""
+    """Tell whether the fit is much nearer to its data than a plane, and has too few points for its features."""
     left = linear.left_of(linear.target)
     error = np.sum(linear.weighted(linear.data.residual / linear.unit) ** 2)
     if len(left) <= 2 * linear.x.shape[1]:  # A plane follows the noise too, so compare with a constant.
@@ -111,7 +111,7 @@ def follows_noise(linear: Linear) -> bool:
 
 
 def _has_many_vertices(linear: Linear) -> bool:
-    """Whether many points are vertices of their convex hull, at which a convex function can take any values.
+    """Tell whether many points are vertices of their convex hull, at which a convex function can take any values.
 
     A point is a vertex if, in its own direction from the centre, no other lies as far out.
     """

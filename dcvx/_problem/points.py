@@ -94,6 +94,7 @@ def row_hashes(X: Floats) -> Hashes:
 
 
 def _merged(rows: Points, wanted: Ints) -> Points:
+    """Sort the `wanted` rows by hash, and merge those with equal features into their weighted means."""
     rows = rows.take(wanted[np.argsort(rows.hashes[wanted])])
     is_first = np.ones(rows.size, bool)
     is_first[1:] = rows.hashes[1:] != rows.hashes[:-1]

@@ -131,7 +131,7 @@ class Ellipsoid(Box):
         return PlaneGroup(self, nothing, slopes.shape[1], ridge, grad_xi, np.zeros(0), slopes).evaluate(np.zeros(1))
 
     def least_products(self, grad_xi: Floats) -> Floats:
-        """Every multiplier μ of the ellipsoid gives a value that is not too high. The best is found by bisection."""
+        """Bound the minima from below. Any multiplier μ of the ellipsoid does that, and bisection finds the best."""
         scaled = ratio(-grad_xi, self.shape, 0.0)
         most = np.sqrt(scaled**2 @ self.shape / (1 - self._norm(self.least()) ** 2)) + _TINY
         below, above = _LEAST_MU * most, most
@@ -191,7 +191,7 @@ class PlaneGroup:
         sigma: Floats,
         slopes: Floats,
     ) -> None:
-        """The minimisation starts from `slopes`. These, `ridge` and `slope_cost` have a row for each list."""
+        """Lay out the planes, to start from `slopes`. These, `ridge` and `slope_cost` have a row for each list."""
         x, lists, equations = seen
         self._minimise = slope_set.kernel
         self._layout = layout = Layout(lists.start)

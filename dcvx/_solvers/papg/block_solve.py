@@ -120,6 +120,7 @@ def _by_column(consensus: Consensus, columns: list[Column]) -> list[Consensus]:
 def _proximal_step(
     problem: Problem, column: Column, consensus: Consensus, settings: BlockSettings, threads: int
 ) -> tuple[Column, Measures]:
+    """Solve one block's problem roughly, and return its new column with its terms of the driver's sums."""
     count, max_sigma = column.size, settings.t * _MAX_PENALTY
     metric = settings.t * settings.curvature * consensus.weight * consensus.shares(column.demand)
     datafit = PointSquares(consensus.values + column.grad_y / metric, metric)

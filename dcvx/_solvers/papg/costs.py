@@ -98,8 +98,8 @@ def _spilled_chunk(size: Size) -> int:
 
 
 def _entries_per_point(size: Size) -> float:
-    """A sweep adds up to n + 2 entries for a plane, and each stays for some rounds. Flat faces have 28 or more."""
-    return max(24, 3 * min(size.n + 2, 21))
+    """Project the length of a plane's list, which is 28 or more on flat faces."""
+    return max(24, 3 * min(size.n + 2, 21))  # A sweep adds up to n + 2 entries, and each stays for some rounds.
 
 
 def _held(size: Size, resources: Resources) -> Footprint:
@@ -113,10 +113,10 @@ def _held(size: Size, resources: Resources) -> Footprint:
 
 
 def _whole_problem(size: Size) -> float:
-    """A problem that was not routed is whole on each worker, with a target and a weight for each point."""
+    """Return the bytes of each worker's copy of the features, targets and weights. A routed problem has none."""
     return 0 if size.is_routed else size.points * (size.row + 16)
 
 
 def _tree_bytes(size: Size) -> float:
-    """A search tree has each feature and the height as a double and as a short integer, and a leaf's box."""
+    """Count a tree's bytes for a point: its features and height as doubles and as short integers, and a box."""
     return 11 * (size.n + 1) + 2

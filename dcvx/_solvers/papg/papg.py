@@ -125,7 +125,7 @@ class Papg(Solver):
 
     @classmethod
     def refused(cls, options: Options) -> list[str]:
-        """It also fits any loss that is strongly convex, which makes the dual smooth in y."""
+        """Also accept any loss that is strongly convex, which makes the dual smooth in y."""
         is_smooth = options.loss_function.least_curvature > 0
         return [name for name in super().refused(options) if name != "loss" or not is_smooth]
 
@@ -290,7 +290,7 @@ class Papg(Solver):
             self._best = self._current
 
     def _next_t(self, before: _Evaluated, measures: Measures) -> float:
-        """A growing t brings the blocks to agree. But it slows the average down, and magnifies the solves' errors."""
+        """Choose t. A growing t makes the blocks agree, but slows the average and magnifies the solves' errors."""
         now, t = self._current, self._counters.t
         if not now.value - before.value <= _FAST_RISE * now.value:
             return 1.0
@@ -300,7 +300,7 @@ class Papg(Solver):
         return t / 2 if t > 2 and is_lagging else next_t(t)
 
     def _is_diverging(self) -> bool:
-        """The block solves are inexact, so nothing else guarantees that the dual value comes back."""
+        """Tell whether the dual value has fallen far or for long, as inexact block solves can make it do."""
         floor = self._best.value - _FAR_DROP * abs(self._best.value)
         return not self._current.value >= floor or self._counters.since_best >= _FRUITLESS
 
