@@ -11,6 +11,7 @@ from functools import cache
 from io import StringIO
 from types import SimpleNamespace
 
+import cvxpy as cp
 import matplotlib
 import numpy as np
 import pytest
@@ -18,8 +19,9 @@ import sklearn
 from matplotlib import pyplot
 from sklearn.exceptions import ConvergenceWarning
 
+from dcvx import ConvexRegressor, FitWarning
 from dcvx._cli import main
-from tests.reference import ROOT
+from tests.reference import ROOT, bowl
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = {page: page.read_text("utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
@@ -107,6 +109,31 @@ def test_the_recipe_for_pystoneds_alpha_gives_the_planes_intercepts(run_page):
     planes = alpha + x @ model.slopes_.T
     np.testing.assert_allclose(planes.min(axis=1), planes.diagonal(), atol=1e-6)  # Afriat's inequalities
     np.testing.assert_allclose(planes.min(axis=1), model.predict(example["x"].assign(PerUndGr=0.0)), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("row", "loss", "published"),
+    [
+        ("`pCNLS` with `penalty=2`", {}, cp.square),
+        ("`pCER` with `penalty=2`", {"loss": "quantile", "tau": 0.7}, lambda r: 0.7 * cp.pos(r) + 0.3 * cp.neg(r)),
+        (
+            "`pCER` with `penalty=2`",
+            {"loss": "expectile", "tau": 0.7},
+            lambda r: 0.7 * cp.pos(r) ** 2 + 0.3 * cp.neg(r) ** 2,
+        ),
+    ],
+    ids=["pCNLS", "pCQR", "pCER"],
+)
+def test_pystoneds_penalties_are_those_of_the_page(row, loss, published):
+    (X, y), eta = bowl(20, 2), 0.05
+    X, y = X * [1, 3], 5 * y
+    values, slopes = cp.Variable(20), cp.Variable((20, 2))
+    afriat = [values >= values[at] + (X - X[at]) @ slopes[at] for at in range(20)]
+    cp.Problem(cp.Minimize(cp.sum(published(y - values)) + eta * cp.sum_squares(slopes)), afriat).solve("CLARABEL")
+    given = re.search(rf"{row} \| `(.*)`", PAGES[ROOT / "docs" / "migrating.md"])[1]
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        model = ConvexRegressor(**eval(f"dict({given})", {"eta": eta}), **loss, tol=1e-8).fit(X, y)
+    np.testing.assert_allclose(model.slopes_, slopes.value, atol=0.01)
 
 
 def test_the_finnish_study_has_the_values_in_its_table(run_page):

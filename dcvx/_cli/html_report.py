@@ -158,7 +158,7 @@ def _picture(estimator: Regressor, picture: Picture) -> str:
     axes = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
     getattr(plot, function)(estimator, axes if count > 1 else axes[0])
     if function in ("fit", "slices") and any(ax.get_xscale() != "linear" for ax in axes):
-        caption += " A logarithmic axis bends straight lines, so it does not show whether the fit is convex."
+        caption += " A logarithmic axis bends straight lines, so it does not show the fit's shape."
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")  # The name stands whole in the tables.
         figure.savefig(file, format="png", dpi=100, metadata={"Software": None})

@@ -50,13 +50,17 @@ def fact_lines(model: FittedModel) -> list[tuple[str, str]]:
 
 def coefficient_table(model: FittedModel, most_terms: int | None = None) -> str:
     """Lay out the coefficients of the linear term as HTML, which is empty if there are none."""
-    columns, terms = model.columns, [(term, rounded(value)) for term, value in model.coefficients().items()]
+    columns, headings = model.columns, ["Linear term", "Coefficient"]
+    terms = [[term, rounded(value)] for term, value in model.coefficients().items()]
+    if errors := model.standard_errors():
+        headings.append("Standard error")
+        terms = [[term, value, rounded(errors[term], 2)] for term, value in terms]
     if not (shown := terms[:most_terms]):
         return ""
     notes = [f"There are {len(terms) - len(shown):,} more terms."] if len(shown) < len(terms) else []
     if baselines := [f"{columns.labels[at]}={levels[0]}" for at, levels in columns.levels.items()]:
         notes.append(f"A category's coefficient is its difference from the first: {listing(baselines)}.")
-    return html_table(shown, ("Linear term", "Coefficient")) + "".join(f"<p>{escape(note)}</p>" for note in notes)
+    return html_table(shown, headings) + "".join(f"<p>{escape(note)}</p>" for note in notes)
 
 
 def aligned(values: Floats) -> list[str]:

@@ -15,7 +15,8 @@ _MUCH_TAKEN = 0.35  # A fit that takes up this share of the errors' variance mak
 # With this many firms, doubled for each feature, a smooth function that leaves more error probably has the wrong form.
 _ENOUGH_FIRMS = 15
 _FOLLOWS_SIZE = 0.05  # Scores follow size if size explains this share of the residuals' variance.
-_SIZE_CHI_SQUARED = 12.8  # With three degrees of freedom, chance exceeds this once in 200 times.
+# With three degrees of freedom, chance exceeds the first once in 200 times, and the second once in 20.
+_CHI_SQUARED, _CHI_SQUARED_IF_ALL_EFFICIENT = 12.8, 7.8
 _IN_LOGARITHMS = (
     "fit the logarithms of the features and the target with {}, and take exp(-inefficiency) as the efficiency."
 )
@@ -59,12 +60,16 @@ def _wrong_returns(scores: FrontierScores) -> Hint | None:
     explained = np.sum(((np.sqrt(shares) * residuals) @ curves) ** 2) / (shares @ residuals**2)
     # The test is on ranks, since a few large firms can have most of the squared error.
     by_ranks = np.sum(((np.sqrt(shares) * rank_scores(residuals, shares)) @ curves) ** 2)
-    if explained < _FOLLOWS_SIZE or count * by_ranks < _SIZE_CHI_SQUARED:
+    # Scores that are all 100% need less evidence, since they are of no use whatever the reason.
+    are_all_efficient = scores.decomposition.sigma_u == 0
+    needed = _CHI_SQUARED_IF_ALL_EFFICIENT if are_all_efficient else _CHI_SQUARED
+    if explained < _FOLLOWS_SIZE or count * by_ranks < needed:
         return None
-    finding = f"firms are scored by their size, which explains {explained:.0%} of the residuals."
+    result = "every firm is scored as efficient" if are_all_efficient else "firms are scored by their size"
+    finding = f"size explains {explained:.0%} of the residuals, and {result}."
     if scores.specification.returns == "constant":
         return Hint(
-            f"Returns to scale are not constant, so {finding} Unless that is intended,",
+            f"Returns to scale are not constant: {finding} Unless that is intended,",
             'use returns="variable".',
             "leave out --constant-returns.",
         )
@@ -73,7 +78,7 @@ def _wrong_returns(scores: FrontierScores) -> Hint | None:
     else:
         reason = "A production frontier is concave, so its marginal products cannot rise with economies of scale."
     return Hint(
-        f"The shape is wrong, so {finding} {reason} Compare firms of like size, or",
+        f"The shape is wrong: {finding} {reason} Compare firms of like size, or",
         _IN_LOGARITHMS.format('error="additive"'),
         _IN_LOGARITHMS.format("--additive"),
     )
@@ -103,9 +108,7 @@ def _not_positive(scores: FrontierScores) -> Hint | None:
 
 
 def _unknown_effects(scores: FrontierScores) -> Hint | None:
-    unknown = [
-        name for name, error in zip(scores.columns.term_labels, scores.coef_stderr, strict=True) if error == np.inf
-    ]
+    unknown = [scores.columns.term_labels[at] for at in np.flatnonzero(scores.coef_stderr == np.inf)]
     if not unknown:
         return None
     return Hint(

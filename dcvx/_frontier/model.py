@@ -12,7 +12,7 @@ from dcvx._frontier.hints import frontier_hints
 from dcvx._frontier.scores import Decomposition, FrontierScores, FrontierSurface
 from dcvx._frontier.specification import Specification
 from dcvx._kernels.jit import Floats, Ints
-from dcvx._model.facts import WAYS_ON, rows_in_words
+from dcvx._model.facts import WAYS_ON, percent, rows_in_words
 from dcvx._model.identity import InputNotes
 from dcvx._model.interface import FittedModel, Observed, Picture
 from dcvx._solvers.loop import Status
@@ -82,6 +82,9 @@ class FrontierModel(FrontierScores, FittedModel):
     def coefficients(self) -> dict[str, float]:
         return dict(zip(self.columns.term_labels, self.surface.coef.tolist(), strict=True))
 
+    def standard_errors(self) -> dict[str, float]:
+        return dict(zip(self.columns.term_labels, self.coef_stderr.tolist(), strict=True))
+
     def ranking(self) -> tuple[Ints, Ints]:
         """Return the firms from the best to the worst, and each firm's rank. Equal scores share a rank."""
         order = np.argsort(-self.efficiency, kind="stable")
@@ -106,7 +109,7 @@ class FrontierModel(FrontierScores, FittedModel):
         return {label: text for label, text in lines.items() if text}
 
     def as_json(self) -> dict[str, Any]:
-        report, labels = self.last_step.report, self.columns.term_labels
+        report = self.last_step.report
         return {
             "status": report.status,
             **self.specification.choices,
@@ -116,10 +119,7 @@ class FrontierModel(FrontierScores, FittedModel):
             "skewness_pvalue": None if math.isnan(self.skewness_pvalue) else self.skewness_pvalue,
             "mean_inefficiency": self.mean_inefficiency,
             "mean_efficiency": self.mean_efficiency,
-            "coef_stderr": {
-                label: error if error < np.inf else None
-                for label, error in zip(labels, self.coef_stderr.tolist(), strict=True)
-            },
+            "coef_stderr": {term: error if error < np.inf else None for term, error in self.standard_errors().items()},
             "n_steps": self.n_steps,
             "last_step": vars(report),
         }
@@ -176,9 +176,9 @@ class FrontierModel(FrontierScores, FittedModel):
             f"The frontier is {self.specification.options.shape} and increasing everywhere. With multiplicative "
             "errors, least squares is not a convex problem, and the fit as a whole has no proof that it is the best. "
             f"It was found by {self.n_steps} Gauss-Newton steps, each a convex problem with a proof of its own. The "
-            f"last is within {100 * self.last_step.report.gap:.2g}% of its optimum, and changed the function by "
-            f"{100 * self.movement:.2g}%. When the steps come to rest, the fit is a stationary point: no small change "
-            "improves it."
+            f"last is within {percent(self.last_step.report.gap)} of its optimum, and changed the function by "
+            f"{rounded(100 * self.movement, 2)}%. When the steps come to rest, the fit is a stationary point: no small "
+            "change improves it."
         )
 
 

@@ -68,6 +68,7 @@ class Figures:
         report, tol = self.report, self.options.tol
         verdict = "is within" if report.gap <= tol else "is above"
         objective, bound = _told_apart(report.objective, report.lower_bound)
+        iterations = "1 iteration" if report.n_iter == 1 else f"{report.n_iter:,} iterations"
         lines = {
             "Held out": self._held_out(),
             "Status": f"{report.status}: the proved gap {report.gap:.1e} {verdict} tol {tol:g}",
@@ -78,8 +79,7 @@ class Figures:
             "No penalty": self._end_of_path(),
             "Data": self._data(),
             "Quality": self._quality(),
-            "Solver": f"{report.method}, {report.n_iter:,} iterations in {report.seconds:.1f} s, "
-            f"blocks of {report.block_size:,}",
+            "Solver": f"{report.method}, {iterations} in {report.seconds:.1f} s, blocks of {report.block_size:,}",
         }
         return {label: text for label, text in lines.items() if text}
 
@@ -105,7 +105,7 @@ class Figures:
         sentences = [
             f"The fit is {shape}: at every {row}, all of its planes lie on or {side} it.",
             f"Its objective is {objective}, and its multipliers prove that no such fit is below {bound}. So it is "
-            f"within {100 * report.gap:.2g}% of the best possible, where {100 * self.options.tol:.2g}% was asked for.",
+            f"within {percent(report.gap)} of the best possible, where {100 * self.options.tol:.2g}% was asked for.",
             f"That holds at gamma={report.gamma:g}. The end at gamma=0 is {end}." if end else "",
             _ENDINGS.get(report.status, ""),
             "The proof is for the weighted cells that the rows were reduced to." if report.reduced else "",
@@ -163,7 +163,7 @@ class Figures:
         saved = share_saved(loss, self.constant_loss)
         if self.options.loss_function.is_scored_by_r_squared:
             return scored(saved, 2 * loss / self.weight)
-        return f"{saved:.1%} less {self.options.loss} loss than a constant"
+        return f"{saved:.1%} less {self.options.loss_function.error_name} than a constant"
 
 
 def share_saved(loss: float, constant_loss: float) -> float:
@@ -176,6 +176,11 @@ def _told_apart(value: float, bound: float) -> tuple[str, str]:
     digits = next((digits for digits in range(4, 9) if value - bound > abs(value) * 10.0 ** (2 - digits)), 9)
     floor = Context(digits, ROUND_FLOOR).create_decimal(repr(float(bound)))
     return rounded(value, digits), rounded(float(floor), digits)
+
+
+def percent(bound: float) -> str:
+    """Write an upper bound on a share. One that is too small to read is raised, and so stays true."""
+    return f"{rounded(100 * max(bound, 1e-7), 2)}%"
 
 
 def features_in_words(labels: list[str], directions: list[int]) -> str:

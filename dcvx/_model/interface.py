@@ -114,6 +114,10 @@ class FittedModel(ABC):
         """Return the coefficients of the linear term, by the names in `Columns.term_labels`."""
         return {}
 
+    def standard_errors(self) -> dict[str, float]:
+        """Return the standard errors of those coefficients, if the model has any."""
+        return {}
+
     def shortfall(self) -> str | None:
         """Say why the fit stopped before its goal, if it did."""
         return None

@@ -13,6 +13,7 @@ from dcvx._kernels.jit import Floats
 MOST_POINTS = 5000  # More would only hide each other.
 _SKEW = 8  # Values are skewed if their upper half spans this many times as much as their lower half.
 _LEAST_RATIO = 20  # Over a smaller ratio of the largest to the least, a logarithmic axis changes little.
+_CHARACTERS_PER_TICK = 6  # Longer labels on the horizontal axis would run into each other.
 
 
 def plain_number(value: float, _position: object) -> str:
@@ -75,7 +76,9 @@ def plain_ticks(ax: Axes, most: int = 8) -> None:
             if len(ticks) < 3:
                 axis.set_major_locator(MaxNLocator(most))
             elif len(ticks) <= 1.5 * most:
-                axis.set_major_locator(FixedLocator(ticks))
+                width = len(ticks) * len(rounded(ticks[-1])) if axis is ax.xaxis else 0
+                is_crowded = width > _CHARACTERS_PER_TICK * most
+                axis.set_major_locator(FixedLocator(ticks[::2] if is_crowded else ticks))
             axis.set_minor_formatter(NullFormatter())
         if scale != "linear" or 1e3 <= max(abs(low), abs(high)) < 1e9:
             axis.set_major_formatter(plain_number)

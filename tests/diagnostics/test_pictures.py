@@ -195,6 +195,17 @@ def test_features_that_move_together_have_no_slice_among_the_data():
     assert "The fit" in html_report(model)
 
 
+def test_the_labels_of_a_logarithmic_axis_do_not_touch(firms):
+    production = ConvexRegressor(shape="concave").fit(firms[["OPEX", "CAPEX"]], firms.Energy)
+    envelope = StochasticFrontier(kind="cost", decomposition="envelope").fit(firms[["Energy"]], firms.TOTEX)
+    for draw, model in (plot.fit, production), (plot.frontier, envelope):
+        ax = draw(model, Figure((7, 4.4), layout="constrained").subplots())
+        ax.figure.draw_without_rendering()
+        edges = np.concatenate([label.get_window_extent().intervalx for label in ax.get_xticklabels()])
+        assert len(edges) >= 8
+        assert np.diff(edges).min() > 5
+
+
 def first_table(estimator):
     """Read the table that stands before the first picture."""
     table = re.search("<table>.*?</table>", html_report(estimator).partition("<img")[0])[0]
@@ -213,6 +224,14 @@ def test_a_report_begins_with_the_firms_in_order(firms):
     table = first_table(model)
     assert (len(table), table.Efficiency.is_monotonic_decreasing) == (89, True)
     np.testing.assert_allclose(table.Efficiency, 100 * model.efficiency_[table.Firm.astype(int) - 1], atol=0.05)
+
+
+def test_a_frontiers_report_gives_each_effect_with_its_standard_error(firms):
+    model = StochasticFrontier(kind="cost", linear_features=["PerUndGr"]).fit(
+        firms[["Length", "PerUndGr"]], firms.TOTEX
+    )
+    cells = re.search(r">PerUndGr</th><td[^>]*>([^<]*)</td><td[^>]*>([^<]*)", html_report(model)).groups()
+    assert list(map(float, cells)) == pytest.approx([model.coef_[0], model.coef_stderr_[0]], rel=0.05)
 
 
 def test_a_report_begins_with_the_intervals_and_draws_them(firms):

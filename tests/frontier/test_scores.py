@@ -194,6 +194,14 @@ def test_a_wrong_shape_is_named_and_the_skew_is_not_blamed(options, power, expec
     assert "skewed" not in said
 
 
+def test_slight_economies_of_scale_are_named_where_they_leave_every_firm_efficient():
+    rng = np.random.default_rng(8)
+    x, noise = np.exp(rng.uniform(0, 7, (100, 1))), np.exp(rng.normal(0, 0.3, 200)[100:])
+    said = hints_of(x, x[:, 0] ** 0.88 * noise, kind="cost")
+    assert re.search("shape is wrong.*every firm is scored as efficient.*economies of scale", said)
+    assert "shape is wrong" not in hints_of(x, x[:, 0] * noise, kind="cost")
+
+
 def test_a_multiplicative_frontier_is_not_negative_in_silence():
     model = StochasticFrontier().fit([[5], [6], [7], [8]], [1.0, 3.0, 3.5, 4.5])
     with pytest.warns(FitWarning, match="zero or negative at some of these rows"):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy
 
 import dcvx
 from dcvx import ConvexRegressor
@@ -43,4 +44,19 @@ def test_a_far_target_does_not_set_the_threshold(wild):
     same = ConvexRegressor(loss="huber", delta=0.3 * np.delete(y, at).std() / near.std(), tol=1e-7).fit(X, near)
     Model(same, X, X[:, :0], near, ones).assert_certified()
     np.testing.assert_allclose(model.fitted_, same.fitted_, atol=0.02 * y.std())
+    assert model.report_.status == "optimal"
+
+
+def test_a_store_keeps_a_threshold_that_a_far_target_set(tmp_path, monkeypatch):
+    X, y = bowl(40, 2)
+    y[(X**2).sum(axis=1).argmin()] = 100.0
+    with monkeypatch.context() as release:  # The earlier releases counted every target in the spread.
+        release.setattr("dcvx._problem.scaling._FAR", np.inf)
+        with pytest.warns(match="max_iter"):
+            ConvexRegressor(loss="huber", delta=0.1, max_iter=2, store=tmp_path).fit(X, y)
+    ConvexRegressor(loss="huber", delta=0.1, store=tmp_path).fit(X, y)
+    model, threshold = dcvx.load(tmp_path), 0.1 * y.std()
+    losses = scipy.special.huber(threshold, model.predict(X) - y)
+    penalty = model.gamma / 2 * np.sum((model.slopes_ * X.std(axis=0)) ** 2)
+    assert model.report_.objective == pytest.approx(losses.sum() + penalty, rel=1e-6)
     assert model.report_.status == "optimal"
