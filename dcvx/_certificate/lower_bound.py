@@ -32,7 +32,9 @@ _SPARE = 0.05  # A point takes others' excess only if it has this share of the l
 _AMENDING_PASSES = 3
 _SCALING_PASSES = 5  # An excess reaches a corner of its face in about as many steps.
 _MOST_SCALING = 0.5  # One pass changes a plane's multipliers by at most this share.
-_CHEAP_EXCESS = 200.0  # Up to this many times γw, an excess costs less in a new pair than by scaling planes down.
+_CHEAP_EXCESS = 30.0  # Up to this many times γw, an excess costs less in a new pair than by scaling planes down.
+_HELD_FREEDOM = 1e-5  # A row whose slope is at a limit moves as if it had this much to spare.
+_POLISH_REDUCTION, _POLISH_STEPS = 3e-3, 1000  # Conjugate gradients stop at this share of the residual.
 
 
 class LowerBound(NamedTuple):
@@ -79,6 +81,30 @@ def balanced_bound(
     theta = ListedTheta(replace(lists, lam=scale * lists.lam), problem.block_size)
     in_y = conjugate_value(datafit, scale * u) + scale * problem.limits.dual_value()
     return LowerBound(theta, in_y + in_xi(scale * gradient.grad_xi))
+
+
+def polished_bound(problem: Problem, lists: WorkingSet, slopes: Floats) -> LowerBound:
+    """Amend θ after changing each multiplier by a small share of itself, so that its gradient cancels these slopes.
+
+    Newton's steps leave an error there, since pairs keep entering and leaving. With the pairs fixed, the least change
+    that removes it and keeps the gradient in ξ solves one linear system. Rows with slope to spare take what is left.
+    """
+    rows, (low, high), shape = problem.datafit.rows, problem.datafit.loss.slope_range, (problem.size, problem.size)
+    group = _as_equations(problem, lists, _whole_space(problem), problem.gamma * problem.weight, 0.0)
+    diagonal, product = np.zeros((2, problem.size))
+    group.evaluate(product)
+    curvature = group.curvature(group.active(), diagonal)
+    spare = rows.by_point(rows.weight * (np.minimum(slopes - low, high - slopes) + _HELD_FREEDOM))
+
+    def multiply(vector: Floats) -> Floats:
+        curvature.multiply(vector, product)
+        return product + spare * vector
+
+    error = problem.gradient(lists).grad_y + rows.by_point(rows.weight * slopes)
+    system = scipy.sparse.linalg.LinearOperator(shape, multiply, dtype=float)
+    jacobi = scipy.sparse.diags_array(1 / (diagonal + spare))
+    group.evaluate(scipy.sparse.linalg.cg(system, -error, rtol=_POLISH_REDUCTION, maxiter=_POLISH_STEPS, M=jacobi)[0])
+    return amended_bound(problem, _changed_by_shares(lists, group.shifted_violations()), slopes)
 
 
 def _with_planes_scaled(problem: Problem, lists: WorkingSet, slopes: Floats) -> WorkingSet:
@@ -186,7 +212,7 @@ def unpenalized_bound(problem: Problem, lists: WorkingSet, loss_slopes: Floats) 
         lists = _with_planes_scaled(problem, lists, loss_slopes)
     if problem.datafit.n_terms:
         # Only the part of z that a plane's x cannot explain is used, so that its gradient stays as it is.
-        whole = slope_set_of(np.full(problem.n, -np.inf), np.full(problem.n, np.inf))
+        whole = _whole_space(problem)
         for _ in range(_BALANCING_PASSES):
             differences = np.column_stack([_residuals(problem, lists, whole, z, 0.0) for z in terms.means.T])
             u = row_multipliers(problem.datafit, loss_slopes, problem.gradient(lists).grad_y)
@@ -208,19 +234,34 @@ def _balanced(problem: Problem, lists: WorkingSet) -> WorkingSet:
     size = np.abs(lists.lam)
     lists = replace(lists, lam=np.where(size > _NEGLIGIBLE * lists.by_entry(_by_plane(lists, size)), lists.lam, 0.0))
     cone, grad_xi = problem.slope_set.recession_cone(), problem.gradient(lists).grad_xi
-    lam = lists.lam + np.abs(lists.lam) * _residuals(problem, lists, cone, np.zeros(problem.size), grad_xi)
+    return _changed_by_shares(lists, _residuals(problem, lists, cone, np.zeros(problem.size), grad_xi))
+
+
+def _changed_by_shares(lists: WorkingSet, shares: Floats) -> WorkingSet:
+    lam = lists.lam + np.abs(lists.lam) * shares
     return replace(lists, lam=np.where(lists.equations(), lam, np.maximum(lam, 0.0)))
+
+
+def _whole_space(problem: Problem) -> SlopeSet:
+    return slope_set_of(np.full(problem.n, -np.inf), np.full(problem.n, np.inf))
 
 
 def _residuals(
     problem: Problem, lists: WorkingSet, cone: SlopeSet, values: Floats, slope_cost: Floats | float
 ) -> Floats:
     """Each entry's v_ij, for the slope in the cone that minimises slope_cost·ξ + ½ Σ_i |θ_ij| v_ij²."""
-    slopes, weight = np.zeros(problem.x.shape), np.abs(lists.lam) + _TINY
-    seen = problem.kernel_lists(replace(lists, lam=np.zeros(len(lists))))._replace(equations=len(lists))
-    group = PlaneGroup(cone, seen, problem.n, np.full(problem.size, _TINY), slopes + slope_cost, weight, slopes)
+    group = _as_equations(problem, lists, cone, np.full(problem.size, _TINY), slope_cost)
     group.evaluate(values)
     return group.shifted_violations()
+
+
+def _as_equations(
+    problem: Problem, lists: WorkingSet, allowed: SlopeSet, ridge: Floats, slope_cost: Floats | float
+) -> PlaneGroup:
+    """Lay out each plane's least squares on its pairs, with the weights |θ_ij|."""
+    slopes, weight = np.zeros(problem.x.shape), np.abs(lists.lam) + _TINY
+    seen = problem.kernel_lists(replace(lists, lam=np.zeros(len(lists))))._replace(equations=len(lists))
+    return PlaneGroup(allowed, seen, problem.n, ridge, slopes + slope_cost, weight, slopes)
 
 
 def _rounding(problem: Problem, lists: WorkingSet) -> Floats:

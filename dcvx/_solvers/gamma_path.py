@@ -34,14 +34,15 @@ LAST_GAMMA = 1e-14  # A path that has not ended by here has stalled.
 LAST_PASSED_GAMMA = 2e-9  # Every γ below this is solved.
 # These are multiples of `tol`.
 _SMALL_PENALTY = 0.3  # From a penalty of this share of the loss on, each γ is solved.
-_ACCURACY_TO_PROVE = 0.3  # A fit is solved to this gap, which leaves the rest of `tol` to the proof.
+_ACCURACY_TO_TRY = 0.7  # A fit is solved to this gap, which leaves the rest of `tol` to the proof.
+_ACCURACY_TO_PROVE = 0.3  # Once a proof has fallen short, the later ones are left more.
 _ACCURACY_TO_OBSERVE = 0.02  # Without a proof, each fit has to be finer than the fall of the loss that it is to detect.
 _WITHIN_REACH = 5.0  # A proof is tried once the penalty, or the last fall of the loss, is below this share of the loss.
 
 _MOST_PAIRS = 4_000_000  # One process takes on no more multipliers for a proof.
 _NO_EXTENT = 1e-6  # Rounding leaves collinear columns this share of the extent of a neighbourhood's widest direction.
 _VANISHING_GAMMA = 1e-24  # It stands for zero in the proof's Newton steps, which need some ridge.
-_PENALTY = 1.0  # This is the σ of those steps.
+_PENALTY = 0.02  # This is the σ of those steps. A soft one keeps the new multipliers near the old.
 _STEPS_BY_TRY = (0, 2, 4, 8, 16)  # The bound is computed after each of these numbers of further steps.
 _LINE_SHARE = 0.1  # With one feature, the problem at γ = 0 is solved to this share of the gap that is allowed.
 _LEAST_PROGRESS = 0.9  # A try that leaves more than this share of the shortfall is the last.
@@ -65,7 +66,7 @@ class Path:
     """It is shown the solved fits in turn, and says how finely to solve the next one and when the end is reached."""
 
     def __init__(self, tol: float) -> None:
-        self._tol, self.accuracy = tol, _ACCURACY_TO_PROVE * tol
+        self._tol, self.accuracy = tol, _ACCURACY_TO_TRY * tol
         self._last_loss = math.inf
         self._fine_losses: list[float] = []  # These fits were solved finely enough for the end to be observed.
 
@@ -85,6 +86,7 @@ class Path:
         if iterate.working_set <= _MOST_PAIRS:
             bound = _least_loss_bound(problem, iterate, loss, allowed, deadline)
         if bound > 0 and is_lower_bound(bound, loss):  # A gap that stays open is the mark of a plateau.
+            self.accuracy = min(self.accuracy, _ACCURACY_TO_PROVE * self._tol)
             return End("proved" if bound >= loss - allowed else "", min(bound, loss))
         self.accuracy = _ACCURACY_TO_OBSERVE * self._tol
         is_at_rest = _is_at_rest(self._fine_losses, allowed) and penalty <= allowed

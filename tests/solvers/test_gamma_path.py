@@ -9,6 +9,7 @@ import dcvx
 from dcvx import ConvexRegressor
 from dcvx._certificate.lower_bound import unpenalized_bound
 from dcvx._solvers import gamma_path
+from dcvx._solvers.newton import alcc_newton
 from tests.problems import random_lists, random_problem
 from tests.reference import bowl
 from tests.solvers.random_problems import Case, Program
@@ -77,6 +78,16 @@ def test_any_multipliers_give_a_true_bound(seed):
     # These would prove far too much if their gradient in the slopes were overlooked.
     lists = replace(lists, lam=0.1 * lists.lam * (lists.by_entry(problem.target) > problem.target[lists.point]))
     assert -np.inf < unpenalized_bound(problem, lists, np.zeros(12)) <= least
+
+
+def test_polished_multipliers_prove_a_quantile_sooner(monkeypatch):
+    model, data = ConvexRegressor(loss="quantile", tau=0.9, gamma=0), bowl(1000, 3)
+    polished = model.fit(*data).report_
+    monkeypatch.setattr(alcc_newton, "_NEAR_END", 0.0)
+    plain = model.fit(*data).report_
+    assert polished.gamma_zero == plain.gamma_zero == "proved"
+    assert polished.loss_lower_bound <= plain.objective
+    assert polished.n_iter < plain.n_iter
 
 
 def test_the_end_is_stored_and_put_in_words(end, tmp_path):

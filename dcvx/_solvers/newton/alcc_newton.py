@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvx._certificate.bounds import Iterate
-from dcvx._certificate.lower_bound import lower_bound
+from dcvx._certificate.lower_bound import lower_bound, polished_bound
 from dcvx._common.errors import InputError
 from dcvx._dataflow.flow import Flow
 from dcvx._dataflow.graph import Graph
@@ -42,6 +42,7 @@ _RESTART_PENALTY, _MOST_RELIEF = 0.3, 1e3  # At a new γ, σ falls to the first,
 _LINE_ACCURACIES = (1e-5, 1e-8, 1e-11)
 _ROUNDS_PER_GAMMA = 2  # These keep up with the path to γ = 0, and do the early work of solving its last γ.
 _LEAST_FIRST_GAMMA = 1e-9  # The path to γ = 0 never starts lower, since the dual value magnifies rounding by 1/γ.
+_NEAR_END = 2e-3  # A quantile's θ is polished once the violations add up to less than this share of the lower bound.
 _SECONDS_FOR_WORKERS = 120.0  # A fit that lacks memory waits this long for lost workers to be replaced.
 
 # These are the terms of the memory estimate. The bytes are counted from the arrays, and checked against measured peaks.
@@ -197,11 +198,18 @@ class AlccNewton(Solver):
         problem, self._fit = self._flow.problem, Fit(values, np.concatenate([part.swept.slopes for part in swept]))
         worst = np.concatenate([part.swept.worst for part in swept])
         beyond_limits = np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size
-        return self._iterate(theta, gradient)._replace(
+        iterate = self._iterate(theta, gradient)._replace(
             violation=float(np.average(worst, weights=problem.weight) + beyond_limits),
             infeasibility=math.sqrt(sum(part.squared_infeasibility for part in swept)),
             worst=worst - NEGLIGIBLE_VIOLATION,
         )
+        is_near_end = iterate.violation * problem.weight.sum() <= _NEAR_END * iterate.lower_bound
+        if problem.datafit.loss.degree == 1 and is_near_end and isinstance(self._lists, WorkingSet):
+            problem = problem.with_value_multipliers(iterate.value_multipliers)
+            bound = polished_bound(problem, self._lists.nonzero(), iterate.loss_slopes)
+            if bound.value > iterate.lower_bound:
+                return iterate._replace(theta=bound.theta, lower_bound=bound.value)
+        return iterate
 
     def _iterate(self, theta: Theta, gradient: Gradient) -> Iterate:
         """Return the present state with its lower bound, as an iterate that breaks no constraint."""
