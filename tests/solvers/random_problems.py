@@ -109,6 +109,13 @@ def _features(rng, rows, n):
     return x**4 if kind == 4 else x
 
 
+def _ordinary_spread(y, weight):
+    """Huber's threshold is measured without the targets that lie over ten interquartile ranges from the median."""
+    low, middle, high = np.quantile(np.unique(y), [0.25, 0.5, 0.75])
+    is_near = np.abs(y - middle) <= 10 * (high - low)
+    return np.sqrt(np.cov(y[is_near], aweights=weight[is_near], ddof=0)) if high > low else 1.0
+
+
 class Program:
     """A case as the docs state it, turned convex and put in units near one."""
 
@@ -140,7 +147,7 @@ class Program:
         self.floor, self.ceiling = np.sort((limits - self.y_centre) / self.y_unit).T
         self.loss, tau = get("loss", "squared"), get("tau", 0.5)
         self.sides = np.array([1 - tau, tau])[::sign]  # above the target, and below it
-        self.delta = get("delta", 1.0) * spread[-1] / unit[-1]
+        self.delta = get("delta", 1.0) * _ordinary_spread(case.y, case.weight) / unit[-1]
         self.unit = np.median(weight) * unit[-1] ** (1 if self.loss == "quantile" else 2)
         gamma = get("gamma") / (spread[-1] if self.loss == "quantile" and get("standardize") else 1)
         ridge = gamma * (self.slope_unit * (spread[:-1] if get("standardize") else 1)) ** 2
