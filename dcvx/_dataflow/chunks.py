@@ -143,10 +143,9 @@ class Step:
         by_worker = self._by_worker(name, own)
         if len(by_worker) == 1:
             return ByChunk(by_worker * len(self._chunks))
-        everywhere = {
-            place: self._task(name, place, _chained, by_worker) for place in dict.fromkeys(self._chunks.places)
-        }
-        return ByChunk([everywhere[place] for place in self._chunks.places])
+        places = self._chunks.places
+        everywhere = {place: self._task(name, place, _chained, by_worker) for place in dict.fromkeys(places)}
+        return ByChunk([everywhere[place] for place in places])
 
     def run(self, keep: Sequence[ByChunk] = (), fetch: Sequence[ByChunk] = ()) -> list[Any]:
         """Return a `ByChunk` that later steps can use for each of `keep`, and then a list for each of `fetch`."""

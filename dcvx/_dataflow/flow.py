@@ -9,6 +9,8 @@ from dcvx._problem.problem import Problem, RoutedProblem
 
 # With fewer pairs times features than this, a task costs more to schedule than to run.
 _WORK_PER_STRIP = 20_000_000
+# Pruning makes strips uneven, so each thread gets several. It gets one for every hundred that would pay, within these.
+_FEWEST_PER_SLOT, _MOST_PER_SLOT = 4, 16
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,7 @@ class Flow:
         """Cut the points into *strips*, which are runs of whole blocks. A task takes one strip against every block."""
         problem = self.problem
         worthwhile = problem.size**2 * (problem.n + 1) // _WORK_PER_STRIP
-        # Pruning makes strips uneven, so each thread gets several, and more when they are long.
-        for_each_slot = min(max(worthwhile // 100, 4), 16)
+        for_each_slot = min(max(worthwhile // 100, _FEWEST_PER_SLOT), _MOST_PER_SLOT)
         count = min(worthwhile, for_each_slot * self.runner.slots)
         return [problem.rows(run) for run in split_evenly(problem.n_blocks, count)]
 

@@ -25,7 +25,7 @@ from dcvx._kernels.jit import Floats, Ints
 from dcvx._model.facts import share_saved
 from dcvx._model.sums.convex_sum import ConvexSum
 from dcvx._model.sums.ensemble import Ensemble, FarRows, kept_bounds
-from dcvx._store.schema.sums import decode_members, encode_members
+from dcvx._store.schema.kinds import decode_members, encode_members
 
 
 class _FoldedSample(NamedTuple):

@@ -52,10 +52,10 @@ def _ceiling(points: Points, keep: int) -> int | None:
 
 
 def _most_rows(width: int) -> int:
-    return min(_MOST_ROWS, max(1, _MOST_BYTES // _point_bytes(width)))
+    return min(_MOST_ROWS, max(1, _MOST_BYTES // bytes_per_point(width)))
 
 
-def _point_bytes(width: int) -> int:
+def bytes_per_point(width: int) -> int:
     """Return the size of a point: its features, hash, target, weight, sum of squares and first row."""
     return 8 * (width + 5)
 
@@ -168,7 +168,7 @@ def distinct_points(
 
     `check` is told how many points there are at least, and may refuse them. It must refuse `too_many`.
     """
-    point_bytes = _point_bytes(width)
+    point_bytes = bytes_per_point(width)
     # Two more copies are for the result, as it is pickled.
     budget = max(min(rows.memory_budget(runner), free_memory(0)) / (_COPIES + 2), BATCH_BYTES / 2)
     step = min(keep, max(1, int(budget / point_bytes)))
@@ -203,7 +203,7 @@ def distinct_points(
 
 
 def _check_driver_holds(count: int, width: int, runner: Runner) -> None:
-    needed = _DRIVER_COPIES * count * _point_bytes(width)
+    needed = _DRIVER_COPIES * count * bytes_per_point(width)
     if shortfall := memory_shortfall(Footprint(0, 0, needed, 0), runner.resources()):
         raise InputError(
             f"Gathering {count:,} distinct points of {width:,} columns needs {shortfall}. "

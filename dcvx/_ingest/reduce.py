@@ -1,9 +1,9 @@
 """From rows to the points of a fit: exactly where that is possible, and by cells where `max_points` asks for it.
 
-In that reduction each row goes to a cell, and each cell becomes one weighted point.
-The mean of a cell's y lies above a convex function at the mean of its X. So a quadratic q is fitted to a sample, and
-a cell's target at a place p is q(p) plus the mean of y − q over its rows. The place is the mean of its X while cells
-are small. The means of large cells huddle inside the data, so there the place moves out to one of the cell's rows.
+In that reduction each row goes to a cell, and each cell becomes one weighted point. The mean of a cell's y lies above a
+convex function at the mean of its X. So a quadratic q is fitted to a sample, and a cell's target at a place p is q(p)
+plus the mean of y − q over its rows. The place is the mean of its X while cells are small. The means of large cells
+huddle inside the data, so there the place moves out to one of the cell's rows.
 """
 
 import math
@@ -16,13 +16,14 @@ import numpy as np
 from dcvx._common.errors import InputError
 from dcvx._common.events import Announce
 from dcvx._dataflow.graph import Runner
-from dcvx._ingest.distinct import MergedRows, distinct_points
+from dcvx._ingest.distinct import MergedRows, bytes_per_point, distinct_points
 from dcvx._ingest.rows import BATCH_BYTES, Rows
 from dcvx._kernels.jit import Floats, Ints
 from dcvx._kernels.order import Cells, find_cells, grow_cells
 from dcvx._problem.options import Options
 from dcvx._problem.points import Points, Sample, row_hashes
 from dcvx._problem.scaling import mean_and_spread
+from dcvx._problem.variables import row_dots
 
 EXACT_POINTS = 2_000_000  # No more points than this are fitted, unless `max_points` asks for it.
 # The cells are grown on this many points for each cell, up to a number that the driver can easily hold.
@@ -107,7 +108,7 @@ def sample_points(rows: Rows, options: Options, runner: Runner, announce: Announ
 
     It returns None if they may have to be reduced to cells, for which `ingest` has to read them.
     """
-    most, point_bytes = options.max_points or EXACT_POINTS, 8 * (rows.columns.width + 5)
+    most, point_bytes = options.max_points or EXACT_POINTS, bytes_per_point(rows.columns.width)
     can_reduce = options.max_points is not None and options.loss_function.needs_only_means
     if (keep := 1 + min(_GATHERED_POINTS, _GATHERED_BYTES // point_bytes)) > most:
         return None
@@ -203,7 +204,7 @@ class Quadratic:
     def __call__(self, X: Floats) -> Floats:
         x = X[:, : len(self.curvature)]
         bent = x @ self.curvature if self.curvature.ndim == 2 else x * self.curvature
-        return X @ self.slopes + np.einsum("ij,ij->i", bent, x)
+        return X @ self.slopes + row_dots(bent, x)
 
 
 @dataclass(frozen=True)

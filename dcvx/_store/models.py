@@ -7,14 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from dcvx._common.errors import DamagedStoreError, InputError, StoreError
-from dcvx._model.identity import CERTIFIED
 from dcvx._model.model import Model, multipliers_size, user_multipliers
 from dcvx._store.arrays import PACKED, pack, read_array, unpack
 from dcvx._store.files import Location, remove_all_but
 from dcvx._store.root import Replaceable, Root
 from dcvx._store.schema import Contents, kinds
 from dcvx._store.schema.certified import REPORT
-from dcvx._store.schema.identity import decode_identity, kind_in
+from dcvx._store.schema.identity import decode_identity
 from dcvx._store.schema.observations import FOLDER, read_scaling
 from dcvx._store.store import Store
 
@@ -77,9 +76,7 @@ def save_model(model: Any, location: Location) -> None:
 
 def load_model(location: Location) -> Any:
     root = Root.open(location)
-    if kind_in(root.attributes["identity"]) == CERTIFIED:
-        return Store(root).read_model()
-    return kinds.decode(PackedStore(root).result())
+    return Store(root).read_model() if root.is_certified else kinds.decode(PackedStore(root).result())
 
 
 def replaceable(path: str) -> Replaceable:
@@ -87,8 +84,7 @@ def replaceable(path: str) -> Replaceable:
     location = Replaceable(path)
     try:
         if root := Root.find(path):
-            is_certified = kind_in(root.attributes["identity"]) == CERTIFIED
-            (Store if is_certified else PackedStore)(root).read_whole()
+            (Store if root.is_certified else PackedStore)(root).read_whole()
     except DamagedStoreError:
         location.is_damaged = True
     return location
@@ -124,7 +120,7 @@ def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
     (5, 5)
     """
     root = Root.open(path)
-    if kind_in(root.attributes["identity"]) != CERTIFIED:
+    if not root.is_certified:
         raise StoreError(f"The model in {root.url} is not a certified fit, so it has no multipliers.")
     store, result = Store(root), root.finished_result()
     report = REPORT.decode(result["report"])

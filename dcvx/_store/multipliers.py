@@ -98,9 +98,8 @@ class StoredTheta(Theta):
         if isinstance(theta, TiledTheta):
             n_blocks = 1 + max(map(max, theta.parts), default=0)
             theta = TiledTheta(self.block_size, {}, ArrayGeneration.of_shape(url, n_blocks, self.block_size))
-            return sealed(
-                url, theta.with_parts({pair: theta.write(pair, tile) for pair, tile in self.tiles()})
-            ).generation
+            written = {pair: theta.write(pair, tile) for pair, tile in self.tiles()}
+            return sealed(url, theta.with_parts(written)).generation
         into = StoredGeneration.create(url)
         for name, _, _ in self._groups:
             _write_arrays(into, schema.encode_tiles(self._entries(f"{name}/").items()), f"{name}/")
@@ -117,9 +116,7 @@ class StoredTheta(Theta):
     def _groups(self) -> list[Group]:
         if self._index == COLUMNS:
             return [(name, block, block + 1) for block, (name, _) in enumerate(self._read(COLUMNS).tolist())]
-        return (
-            [(name, first, stop) for name, first, stop in self._read(GROUPS).tolist()] if self._index == GROUPS else []
-        )
+        return list(map(tuple, self._read(GROUPS).tolist())) if self._index == GROUPS else []
 
     def _paths(self, planes: int | None = None) -> list[str]:
         """Return the beginnings of the paths of all entries, or of those that one block of `planes` may have."""
@@ -153,9 +150,8 @@ def sealed(url: str, theta: Theta) -> StoredTheta:
         _write_arrays(generation, {PAIRS: schema.encode_pairs({at: tile.entries for at, tile in theta.parts.items()})})
     elif isinstance(theta, ShardedLists):
         parts = listed(url, [run.part for run in theta.runs])["parts"]
-        _write_arrays(
-            generation, {RUNS: np.array([[*run[:3], *part] for run, part in zip(theta.runs, parts, strict=True)])}
-        )
+        index = [[run.start, run.stop, run.entries, *part] for run, part in zip(theta.runs, parts, strict=True)]
+        _write_arrays(generation, {RUNS: np.array(index)})
     else:
         with reading(url, generation.path):  # A later fit in the same store removes what an earlier model points to.
             zarr.open_group(zarr_store(url), path=generation.path, mode="r")
@@ -165,9 +161,8 @@ def sealed(url: str, theta: Theta) -> StoredTheta:
 def by_block_pair(url: str, columns: Iterable[Part[ChunkColumns]], block_size: int, runner: Runner) -> StoredTheta:
     """Have tasks write the nonzeros of P-APG's columns by block pair, with a group for each chunk."""
     into, graph = StoredGeneration.create(url), Graph()
-    groups = runner.run(
-        graph, [graph.add("write-block-pairs", _write_group, into, part, block_size) for part in columns]
-    )
+    tasks = [graph.add("write-block-pairs", _write_group, into, part, block_size) for part in columns]
+    groups = runner.run(graph, tasks)
     into.require_written(f"{name}/{PAIRS}/zarr.json" for name, _, _ in groups)
     _write_arrays(into, {GROUPS: np.array(groups)})
     return StoredTheta(into, block_size)

@@ -12,13 +12,13 @@ from typing import Any, Self
 from dcvx._common.deferred import zarr
 from dcvx._common.errors import OtherFitError, StoreError
 from dcvx._common.interrupts import interrupt_deferred
-from dcvx._model.identity import Identity
+from dcvx._model.identity import CERTIFIED, Identity
 from dcvx._store.arrays import reading, writing
 from dcvx._store.files import Location, current_files, names_in, network_errors, remove, url_of, zarr_store
 from dcvx._store.ownership import OWNER_FILES, OWNER_GROUP, Ownership, take_ownership
 from dcvx._store.schema import FORMAT_VERSION
 from dcvx._store.schema.certified import AT_ROOT
-from dcvx._store.schema.identity import differences, encode_identity
+from dcvx._store.schema.identity import differences, encode_identity, kind_in
 
 # A fit writes these, besides the root's metadata and the lock. A user may have put other things beside them.
 _PARTS = {
@@ -43,8 +43,7 @@ class Root:
     @classmethod
     def open(cls, location: Location) -> Self:
         url = url_of(location)
-        attributes = _read_attributes(url)
-        if attributes is None:
+        if (attributes := _read_attributes(url)) is None:
             raise StoreError(f"There is no dcvx store at {url}.")
         return cls(url, attributes)
 
@@ -57,8 +56,7 @@ class Root:
         url = url_of(location)
         if isinstance(location, Replaceable) and location.is_damaged:
             return None
-        attributes = _read_attributes(url)
-        if attributes is None:
+        if (attributes := _read_attributes(url)) is None:
             return None
         if identity and (found := differences(attributes["identity"], encode_identity(identity))):
             if isinstance(location, Replaceable):
@@ -118,6 +116,10 @@ class Root:
             self._ownership.confirm()
             zarr.open_group(zarr_store(self.url), mode="r+").update_attributes(self.attributes | pointers)
         self.attributes |= pointers
+
+    @property
+    def is_certified(self) -> bool:
+        return kind_in(self.attributes["identity"]) == CERTIFIED
 
     def finished_result(self) -> dict[str, Any]:
         if (result := self.attributes.get("result")) is None:

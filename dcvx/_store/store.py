@@ -40,7 +40,7 @@ from dcvx._store.schema.parts import FOLDER, Listed
 
 
 class Store:
-    """It reads through any root, and writes only through one from `Root.claim`."""
+    """The store of a certified fit reads through any root, and writes only through one from `Root.claim`."""
 
     def __init__(self, root: Root) -> None:
         self._root, self.url = root, root.url
@@ -173,10 +173,8 @@ class Store:
 
     def write_model(self, model: Model) -> None:
         attributes, arrays = certified.encode_result(model)
-        result: dict[str, Any] = {
-            **attributes,
-            "theta": None if isinstance(model.theta, AbsentTheta) else self._sealed(model.theta),
-        }
+        theta = None if isinstance(model.theta, AbsentTheta) else self._sealed(model.theta)
+        result: dict[str, Any] = {**attributes, "theta": theta}
         if isinstance(model, RoutedModel):
             result["parts"] = {"fit": listed(self.url, model.fit_by_chunk)}
             if model.row_results:
@@ -259,9 +257,8 @@ class Store:
     def _remove_unreferenced(self) -> None:
         checkpoint = self._root.attributes.get("checkpoint")
         remove_all_but(self.url, CHECKPOINTS, {checkpoint["name"]} if checkpoint else set())
-        remove_all_but(
-            self.url, FOLDER, self._committed_thetas() | {one["generation"] for one in self._committed_parts()}
-        )
+        generations = {listing["generation"] for listing in self._committed_parts()}
+        remove_all_but(self.url, FOLDER, generations | self._committed_thetas())
         if self._result and "packed" not in self._result:
             remove(self.url, PACKED)
 
@@ -283,9 +280,8 @@ def read_observations(url: str, facts: Mapping[str, Any]) -> Standardized:
 def _have_one_order(stored: Standardized, given: Standardized) -> bool:
     if len(stored.chunks) != len(given.chunks) or not np.array_equal(stored.X, given.X):
         return False
-    return all(
-        _have_one_order(one.read(), other.read()) for one, other in zip(stored.chunks, given.chunks, strict=True)
-    )
+    pairs = zip(stored.chunks, given.chunks, strict=True)
+    return all(_have_one_order(one.read(), other.read()) for one, other in pairs)
 
 
 def read_problem(url: str, facts: Mapping[str, Any]) -> Problem:

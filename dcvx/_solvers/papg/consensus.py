@@ -2,7 +2,7 @@
 
 A chunk's *reduction* adds up the gradients that all columns have at its points, which is the paper's C·η by block
 pairs. It keeps their sum a, and a running average of the sums. Before the next solves it turns that average into the
-values y that minimise datafit(y) + a·y, and shares them with the blocks.
+values y that minimise datafit(y) + a·y, and shares them with the blocks. Only a `LinearTerm` needs the driver.
 """
 
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ from dcvx._problem.variables import NO_COEF, towards
 from dcvx._solvers.papg.column import Column
 
 _EVEN_SHARE = 0.35  # The blocks share this much of a point's weight equally, whatever their demands.
+_LEAST_RIDGE = 0.01  # A linear term's proximal term is at least this share of the datafit's curvature in β.
 
 
 class Gradients(NamedTuple):
@@ -142,3 +143,44 @@ def _minimiser(problem: Problem, grad_y: Floats) -> tuple[Floats, Floats]:
     """Return the values that minimise datafit(y) + grad_y·y, and the loss's slopes there."""
     values, state = problem.datafit.minimiser(grad_y, NO_COEF, np.zeros((0, 0)))
     return values, state.loss_slopes
+
+
+class Minimum(NamedTuple):
+    """The least value of datafit + a·y, with the β and the loss's slopes at which it is taken."""
+
+    value: float
+    coef: Floats = NO_COEF
+    loss_slopes: Floats = NO_COEF
+    proximal_part: float = 0.0  # This much of the value is the proximal term's.
+
+
+class LinearTerm:
+    """The coefficients β of a linear term join all points, so the driver has to hold the whole problem.
+
+    The least value of datafit(y, β) + a·y is finite only where a is orthogonal to the linear terms. So β is held near a
+    centre by a proximal term, and the centre follows β, as in the proximal method of multipliers.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._datafit, least = problem.datafit, problem.datafit.loss.least_curvature
+        self._least_ridge = _LEAST_RIDGE * least * float(problem.weight.sum())
+        self._unexplained = least * _unexplained_gram(problem)
+
+    def minimum(self, grad_y: Floats, centre: Floats, ridge_factor: float) -> Minimum:
+        ridge = self._unexplained + ridge_factor * self._least_ridge * np.eye(len(centre))
+        values, (coef, loss_slopes, _) = self._datafit.minimiser(grad_y, centre, ridge)
+        proximal = 0.5 * float((coef - centre) @ ridge @ (coef - centre))
+        value = self._datafit.at(coef).value(values) + float(grad_y @ values) + proximal
+        return Minimum(value, coef, loss_slopes, proximal)
+
+
+def _unexplained_gram(problem: Problem) -> Floats:
+    """Return the Gram matrix of what a quadratic in x leaves of the linear terms.
+
+    The convex function can make up for the rest of them, so in those directions β has far to move, and is held loosely.
+    """
+    rows = problem.datafit.rows
+    x, root = problem.x[rows.point, : problem.n], np.sqrt(rows.weight)[:, None]
+    design = root * (np.column_stack([x, x**2, np.ones(len(x))]) if problem.has_intercept else x)
+    left = root * rows.z - design @ np.linalg.lstsq(design, root * rows.z)[0]
+    return np.asarray(left.T @ left)

@@ -43,8 +43,7 @@ from dcvx._solvers.papg.block_solve import (
     start_columns,
 )
 from dcvx._solvers.papg.column import ChunkColumns, ColumnTheta
-from dcvx._solvers.papg.consensus import DualTerms, Totals, reduce_chunk, share_values
-from dcvx._solvers.papg.linear_term import LinearTerm, Minimum
+from dcvx._solvers.papg.consensus import DualTerms, LinearTerm, Minimum, Totals, reduce_chunk, share_values
 from dcvx._solvers.solver import Solver, Storage, Tuning
 
 _FAST_RISE = 0.05  # While the dual value rises by this share, the lists are incomplete, and old gradients mislead.

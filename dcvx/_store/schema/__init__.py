@@ -4,6 +4,7 @@ What a released version wrote must go on opening. So never change or reuse a sto
 and raise the version if an older dcvx would misread a store without it. docs/store.md describes the layout.
 """
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -34,19 +35,20 @@ class Contents(NamedTuple):
 class Fields(Generic[T]):
     """The stored form of one class of record, which is a dictionary by stored name.
 
-    The `names` are separated by spaces, as for a `namedtuple`. `renamed` gives a field's name in the code, if that is
-    another. The `defaults` stand in where an earlier format lacks a field.
+    The `names` are separated by spaces, as for a `namedtuple`. A field's name in the code is the last part of its path,
+    unless `renamed` gives another. The `defaults` stand in where an earlier format lacks a field.
     """
 
     def __init__(
         self, make: Callable[..., T], names: str, renamed: Mapping[str, str] = {}, defaults: Mapping[str, Any] = {}
     ) -> None:
         self.make, self.names, self.defaults = make, names.split(), defaults
-        self.attributes = {name: renamed.get(name, name) for name in self.names}
+        self.attributes = {name: renamed.get(name, name.rpartition("/")[2]) for name in self.names}
 
     def encode(self, value: T) -> dict[str, Any]:
         return {name: getattr(value, attribute) for name, attribute in self.attributes.items()}
 
-    def decode(self, stored: Mapping[str, Any]) -> T:
-        whole = {**self.defaults, **stored}
-        return self.make(**{attribute: whole[name] for name, attribute in self.attributes.items()})
+    def decode(self, stored: Any, **others: Any) -> T:
+        """Make a record from its stored fields, and from any `others` that are kept elsewhere."""
+        whole = ChainMap(stored, dict(self.defaults))
+        return self.make(**{attribute: whole[name] for name, attribute in self.attributes.items()}, **others)

@@ -34,6 +34,7 @@ REPORT = Fields(
     defaults={"gamma_zero": "", "loss_lower_bound": 0.0},
 )
 _ROW_SCORE = Fields(RowScore, "mean_squared_error variance noise sampled", renamed={"mean_squared_error": "error"})
+_SAMPLE = Fields(Sample, "sample/x sample/y sample/weight", renamed={"sample/x": "X"})
 
 # These are public too, as variables of `to_xarray()`. A stored result lists those that it has.
 HISTORY = (*RECORD.names, "normalized_duality_gap", "normalized_infeasibility")
@@ -63,10 +64,8 @@ def encode(model: Model) -> Contents:
 
 
 def decode(contents: Contents) -> Model:
-    attributes, arrays = contents
-    data = observations_from(attributes["observations"], arrays)
-    theta = _decode_theta(contents.included("theta"), data.problem.block_size)
-    return decode_result(contents, data, theta)
+    data = observations_from(contents.attributes["observations"], contents.arrays)
+    return decode_result(contents, data, _decode_theta(contents.included("theta"), data.problem.block_size))
 
 
 def encode_result(model: Model) -> Contents:
@@ -81,8 +80,8 @@ def encode_result(model: Model) -> Contents:
     if model.holds_rows and not is_routed:
         arrays["fitted"] = model.fitted
         arrays |= {"slopes": model.slopes} if model.plane_of_row is None else {"planes/of_row": model.plane_of_row}
-    if sample := model.row_sample:
-        arrays |= {"sample/x": sample.X, "sample/y": sample.y, "sample/weight": sample.weight}
+    if model.row_sample:
+        arrays |= _SAMPLE.encode(model.row_sample)
     attributes = {
         "compressed": model.kept is not None,
         "smoothing": model.smoothing,
@@ -101,12 +100,9 @@ def encode_result(model: Model) -> Contents:
 def decode_result(contents: Contents, data: Standardized, theta: Theta) -> Model:
     attributes, arrays = contents
     result = attributes["result"]
-    sample = None
-    if result.get("holds_sample"):
-        sample = Sample(arrays["sample/x"], arrays["sample/y"], arrays["sample/weight"])
     return Model(
         row_score=_ROW_SCORE.decode(result["row_score"]) if result.get("row_score") else None,
-        row_sample=sample,
+        row_sample=_SAMPLE.decode(arrays) if result.get("holds_sample") else None,
         identity=decode_identity(attributes["identity"]),
         notes=decode_notes(attributes),
         gamma_choice=decode_gamma_choice(attributes),

@@ -106,9 +106,7 @@ def decode_chunk_problem(facts: Mapping[str, Any], /, **arrays: np.ndarray) -> P
 
 def without_points(facts: Mapping[str, Any]) -> Standardized:
     """Return the observations of a routed fit as the driver has them, with the units and the options alone."""
-    numbers, positions = np.zeros(0), np.zeros(0, np.int64)
-    arrays = {"x": np.zeros((0, facts["frame"]["n_features"])), "rows/z": np.zeros((0, 0))}
-    arrays |= {
-        name: positions if name in ("first_row", "rows/point") else numbers for name in DIMENSIONS if name not in arrays
-    }
+    arrays: dict[str, np.ndarray] = dict.fromkeys(DIMENSIONS, np.zeros(0))
+    arrays |= dict.fromkeys(("first_row", "rows/point"), np.zeros(0, np.int64))
+    arrays |= {"x": np.zeros((0, facts["frame"]["n_features"])), "rows/z": np.zeros((0, 0))}
     return observations_from(facts, {f"{FOLDER}/{name}": array for name, array in arrays.items()})
