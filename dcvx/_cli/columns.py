@@ -27,21 +27,8 @@ _WITHOUT_VALUES = ("empty", "blank")
 
 def open_files(arguments: Namespace, expected: Iterable[str] = ()) -> Files:
     """Open the files that a command names. A header of numbers is known by the `expected` names and any --target."""
-    given = ReadOptions(
-        encoding=arguments.encoding,
-        separator=arguments.sep,
-        decimal=arguments.decimal,
-        sheet=arguments.sheet,
-        header=arguments.header,
-        comment=arguments.comment,
-        percent_as_fraction=arguments.percent_as_fraction,
-        drop_missing=arguments.drop_missing,
-        trailing_minus=arguments.trailing_minus,
-        drop_rows=tuple(arguments.drop_rows),
-        drop_rows_at=tuple(arguments.drop_rows_at),
-        as_is=frozenset(arguments.as_is),
-        expected=frozenset(filter(None, [*expected, arguments.target])),
-    )
+    flags = {name: value for name, value in vars(arguments).items() if name in ReadOptions._fields}
+    given = ReadOptions(**flags, expected=frozenset(filter(None, [*expected, arguments.target])))
     return Files(arguments.files, given, say)
 
 

@@ -203,8 +203,9 @@ def _add_table_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--drop-missing", action="store_true", help="leave out rows with missing values, and count them"
     )
+    # Each of these is stored under the name of a field of `ReadOptions`.
     add = parser.add_argument_group("the file's format, where it is not recognised").add_argument
-    add("--sep", type=types.separator, metavar="CHAR", help="the separator; \\t for a tab")
+    add("--sep", dest="separator", type=types.separator, metavar="CHAR", help="the separator; \\t for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--sheet", metavar="NAME", help="of a workbook that has several")

@@ -91,9 +91,9 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER["."].fullmatch(cell) or Numeral.of(cell).marks())
 
 
-def is_ambiguous(cell: str, mark: str) -> bool:
-    """Tell whether a mark in a cell may be the decimal one or may group thousands, as in 1.234."""
-    return mark in (numeral := Numeral.of(cell)).digits and len(numeral.marks()) == 2
+def is_ambiguous(cell: str, marks: str) -> bool:
+    """Tell whether one of these marks in a cell may be the decimal one or may group thousands, as in 1.234."""
+    return any(mark in Numeral.of(cell).digits for mark in marks) and len(Numeral.of(cell).marks()) == 2
 
 
 def shown_decimal_mark(cells: Iterable[str]) -> str | None:
@@ -141,7 +141,7 @@ class Notation(NamedTuple):
     def refusal(self, name: str, cell: str, where: str) -> CellError:
         """Make the error for a cell that `read` found to be neither a number nor missing."""
         label, numeral = f"Column {name!r}", Numeral.of(cell)
-        if any(is_ambiguous(cell, mark) for mark in self.doubted):
+        if is_ambiguous(cell, self.doubted):
             doubt = "which may have a decimal mark or a thousands separator. Say which with --decimal . or --decimal ,"
         elif self.may_have_bands and _OPEN_BAND.fullmatch(cell):
             doubt = "which may be a negative number or an open band. If it is negative, give --trailing-minus. "
@@ -161,7 +161,7 @@ class Notation(NamedTuple):
         # Beside 5%, a bare 0.05 may be either 5% or 0.05%.
         has_other_unit = value and numeral.sign != self.sign and (numeral.sign or self.sign in _PARTS)
         is_band = self.may_have_bands and _OPEN_BAND.fullmatch(cell)
-        if has_other_unit or is_band or any(is_ambiguous(cell, mark) for mark in self.doubted):
+        if has_other_unit or is_band or is_ambiguous(cell, self.doubted):
             return None
         return value / self.divisor
 

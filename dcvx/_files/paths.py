@@ -204,7 +204,7 @@ class Text(NamedTuple):
 
     def _checked(self, block: bytes) -> bytes:
         if b"\0" in block:
-            raise InputError(f"{self.path} is not a text file. Save the table as CSV.")
+            raise InputError(f"{self.path} has a NUL byte, so it is not a text file. Save the table as CSV.")
         if len(block) - 2 - block.rfind(b"\n", 0, -1) >= LONGEST_LINE:
             raise InputError(f"{self.path} has a line of more than {LONGEST_LINE:,} characters, which is the limit.")
         return block.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")

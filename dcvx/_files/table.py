@@ -42,9 +42,9 @@ class ReadOptions(NamedTuple):
     percent_as_fraction: bool = False
     drop_missing: bool = False
     trailing_minus: bool = False
-    drop_rows: tuple[str, ...] = ()  # These are labels.
-    drop_rows_at: tuple[int, ...] = ()  # These count from 1 in each file, and -1 is its last row.
-    as_is: frozenset[str] = frozenset()  # It may have "totals", "hidden", "comments" and "levels".
+    drop_rows: Sequence[str] = ()  # These are labels.
+    drop_rows_at: Sequence[int] = ()  # These count from 1 in each file, and -1 is its last row.
+    as_is: Collection[str] = ()  # It may have "totals", "hidden", "comments" and "levels".
     expected: frozenset[str] = frozenset()  # These names of columns tell a header of numbers from a row.
 
 

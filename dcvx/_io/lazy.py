@@ -15,7 +15,6 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -75,7 +74,7 @@ def rows_of(X: Any, y: Any, weight: Any, linear_features: Any, known: Columns | 
     given = [X, y] if weight is None else [X, y, weight]
     parts = [_as_dask(part) for part in given]
     parts = [p if is_dask_collection(p) else in_memory(p, label) for p, label in zip(parts, _LABELS, strict=False)]
-    columns = known or replace(_columns_of(parts[0], column_names(X), linear_features), target=_name_of(y))
+    columns = known or _columns_of(parts[0], column_names(X), linear_features, _name_of(y))
     if parts[1].ndim == 2 and parts[1].shape[1] == 1:
         message = "A column-vector y was passed when a 1d array was expected. It is taken as one number for each row."
         warn(message, DataConversionWarning)
@@ -135,7 +134,7 @@ def _row_in(place: str | None, first: int, row: int) -> str:
     return f"row {first + row} of {place}" if place else f"row {first + row}"
 
 
-def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Columns:
+def _columns_of(table: Any, names: list[str] | None, linear_features: Any, target: str | None) -> Columns:
     check_table_shape(table.shape)
     linear, levels = linear_positions(linear_features, table.shape[1], names), {}
     for at in linear:
@@ -146,7 +145,7 @@ def _columns_of(table: Any, names: list[str] | None, linear_features: Any) -> Co
             elif is_dask_collection(column):
                 column = computed(column.drop_duplicates(split_out=1))
             levels[at] = sorted(level_counts([column], label))
-    return Columns(table.shape[1], names, linear, levels)
+    return Columns(table.shape[1], names, linear, levels, target)
 
 
 def _head(column: Any) -> Any:
