@@ -17,13 +17,13 @@ from matplotlib.figure import Figure
 
 from dcvx import __version__, plot
 from dcvx._diagnostics.summary import aligned, coefficient_table, fact_lines, html_table
-from dcvx._estimators import ConvexEnsemble, interval_function, model_of
+from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
-from dcvx._model.interface import Picture
+from dcvx._model.interface import FittedModel, Picture
 from dcvx._model.model import Model
+from dcvx._model.sums.ensemble import Ensemble
 from dcvx._model.sums.model import MaxAffine
-from dcvx.plot._function import coverage_shown
 
 _Cells = list[tuple[str, Any]]  # Each column is a heading and its cells.
 
@@ -55,9 +55,9 @@ def html_report(estimator: Regressor, firm_names: Mapping[str, Sequence[Any]] | 
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style></head><body><h1>{title}</h1>',
         *(f'<p class="hint">{escape(caution)}</p>' for caution in cautions if caution),
         *(f"<p><b>{label}:</b> {escape(text)}.</p>" for label, text in facts if label in ("Held out", "Quality")),
-        _answer(estimator, firm_names or {}),
+        _answer(model, firm_names or {}),
         terms and f"<h2>The linear term</h2>{terms}",
-        *(_picture(estimator, picture) for picture in _pictures(estimator)),
+        *(_picture(estimator, picture) for picture in _pictures(model)),
         f"<h2>The fit in figures</h2>{html_table(others)}",
         *(f"<h2>{heading}</h2><p>{escape(text)}</p>" for heading, text in model.explanations().items()),
         f"<p><small>Made by dcvx {__version__}.</small></p></body></html>",
@@ -65,13 +65,12 @@ def html_report(estimator: Regressor, firm_names: Mapping[str, Sequence[Any]] | 
     return "\n".join(parts)
 
 
-def _answer(estimator: Regressor, firm_names: Mapping[str, Sequence[Any]]) -> str:
+def _answer(model: FittedModel, firm_names: Mapping[str, Sequence[Any]]) -> str:
     """Give the table that a model is fitted for. A certified fit with a plane for each point has only its pictures."""
-    model = model_of(estimator)
     if isinstance(model, FrontierModel):
         return _firms(model, firm_names)
-    if isinstance(estimator, ConvexEnsemble):
-        return _intervals(estimator)
+    if isinstance(model, Ensemble):
+        return _intervals(model)
     if isinstance(model, MaxAffine) or (isinstance(model, Model) and model.figures.n_planes and not model.smoothing):
         return _planes(model)
     return ""
@@ -106,11 +105,10 @@ def _firms(model: FrontierModel, names: Mapping[str, Sequence[Any]]) -> str:
     return _section("The firms in order", text, columns, order)
 
 
-def _intervals(ensemble: ConvexEnsemble) -> str:
-    model, coverage = model_of(ensemble), coverage_shown(ensemble)
-    order = np.argsort(model.surface.values(model.sample.X))
+def _intervals(model: Ensemble) -> str:
+    coverage, order = model.shown_coverage, np.argsort(model.surface.values(model.sample.X))
     X = model.sample.X[order[np.unique((np.linspace(0.05, 0.95, 10) * len(order)).astype(int))]]
-    results = aligned(np.r_[model.surface.values(X), *interval_function(ensemble, coverage)(X).T])
+    results = aligned(np.r_[model.surface.values(X), *model.interval_ends(coverage)(X).T])
     columns: _Cells = [*zip(model.columns.convex_labels[:_MOST_FEATURES], map(aligned, X.T), strict=False)]
     columns += zip(("Prediction", "Lower", "Upper"), np.reshape(results, (3, -1)), strict=True)
     text = f"About {coverage:.0%} of new targets should lie in their interval. These are some rows of the data, from a "
@@ -125,12 +123,12 @@ def _section(heading: str, text: str, columns: _Cells, rows: Iterable[int]) -> s
     return f'<h2>{heading}</h2><p>{text}</p><div class="table">{table}</div>'
 
 
-def _pictures(estimator: Regressor) -> Iterator[Picture]:
-    model = model_of(estimator)
+def _pictures(model: FittedModel) -> Iterator[Picture]:
     n, band = len(model.columns.convex), ""
-    if isinstance(estimator, ConvexEnsemble):
-        band = f" The band is the {coverage_shown(estimator):.0%} prediction interval."
-    yield from (picture for picture in model.pictures() if picture.leads)
+    if isinstance(model, Ensemble):
+        band = f" The band is the {model.shown_coverage:.0%} prediction interval."
+    if isinstance(model, FrontierModel):  # Its own pictures are part of the answer, so they come first.
+        yield from model.pictures()
     if n <= 2:
         colours = " A point has the colour of its target. The map has that of the fit, and ends where the data end."
         text = f"The points are the data, or a sample of them if they are many.{band if n == 1 else colours}"
@@ -145,12 +143,13 @@ def _pictures(estimator: Regressor) -> Iterator[Picture]:
             text += f" These are the first {_MOST_SLICES} of {n}."
         yield Picture("slices", "Along each feature", text)
     yield Picture("residuals", "Residuals", "A pattern here is something that this shape cannot follow.")
-    yield from (picture for picture in model.pictures() if not picture.leads)
+    if not isinstance(model, FrontierModel):
+        yield from model.pictures()
 
 
 def _picture(estimator: Regressor, picture: Picture) -> str:
     """Draw a picture, and return its section with the image inside."""
-    function, heading, caption, _ = picture
+    function, heading, caption = picture
     count = min(len(model_of(estimator).columns.convex), _MOST_SLICES) if function == "slices" else 1
     columns = min(count, 3)
     rows = math.ceil(count / columns)

@@ -90,15 +90,11 @@ def _exchanged(line: "_BrokenLine", count: int) -> "_BrokenLine":
         tries = [line.grown(1).moved()]
         if tries[0].count > count:
             tries = [*tries[0].without_each_knot(), *(fewer.grown(1) for fewer in line.without_each_knot())]
-        best = min((one.moved() for one in sorted(tries, key=_error)[: 3 * _TRIED]), key=_error)
+        best = min(one.moved() for one in sorted(tries)[: 3 * _TRIED])
         if not best.beats(line):
             break
         line = best
     return line
-
-
-def _error(line: "_BrokenLine") -> float:
-    return line.error
 
 
 class _BrokenLine:
@@ -122,6 +118,9 @@ class _BrokenLine:
         self._residuals = data.y - self.fitted
         self.error = float(data.weight @ self._residuals**2) + _EXACT
 
+    def __lt__(self, other: "_BrokenLine") -> bool:
+        return self.error < other.error
+
     def beats(self, other: "_BrokenLine") -> bool:
         return self.error < (1 - _GAIN) * other.error - _EXACT
 
@@ -142,7 +141,7 @@ class _BrokenLine:
         else:  # The error has a corner at each point, so the gaps on both sides are tried.
             near = ranks[:_TRIED, None] + [-0.5, 0.0, 0.5]
             choices = np.interp(near, np.arange(len(self._x)), self._x).reshape(-1, 1)
-        return min((_BrokenLine(self._data, np.r_[self.knots, new]) for new in choices), key=_error)
+        return min(_BrokenLine(self._data, np.r_[self.knots, new]) for new in choices)
 
     def moved(self) -> "_BrokenLine":
         """Move the inner knots downhill together. They move by rank, which suits a skewed feature as any other."""
@@ -157,7 +156,7 @@ class _BrokenLine:
             line, left = _BrokenLine(self._data, np.interp(at, ranks, x)), at.astype(int).clip(max=len(x) - 2)
             if line.count < self.count:  # Rounding has merged two knots.
                 return np.log(self.error), np.zeros(len(moves))
-            best = min(best, line, key=_error)
+            best = min(best, line)
             in_knots = 2 * np.diff(line.slopes) * line._sums_beyond[left]
             return np.log(line.error), in_knots * np.diff(x)[left] * unit / line.error
 

@@ -72,7 +72,7 @@ class _Members:
         self._run, self._folds, self._runner = run, folds, runner
         self._shared: Any = runner.share("send-sample", partial(_FoldedSample, *sample))
         self._suited = [member for stage in STAGES for member in stage if member.suits(sample.data)]
-        kept = run.checkpoints.found.get("members")
+        kept = run.kept("members")
         self.functions: dict[str, list[ConvexSum]] = decode_members(kept) if kept else {}  # Each has one for each fold.
 
     def fit(self, stage: list[Member]) -> bool:
@@ -93,7 +93,7 @@ class _Members:
         finished = {member.name: functions for member, functions in results if all(functions)}
         if finished:
             self.functions |= finished
-            run.checkpoints.keep("members", encode_members(self.functions))
+            run.keep("members", encode_members(self.functions))
         return len(finished) == len(wanted)
 
     def refit_to_all_rows(self, sample: _FoldedSample) -> bool:

@@ -95,7 +95,7 @@ def _from_certified_fit(data: Data, count: int, gamma: float, seed: list[int]) -
     pilot = ADDITIVE.fit(Training(data, {}, rng))
     certified = certified_planes(data, pilot, gamma)
     search = _PlaneSearch(data, certified, count, rng)
-    planes = search.settled(Planes(clustered(certified, count, rng), pilot.coef[data.n :]))
+    planes = search.settled(Planes(clustered(certified, count, rng), pilot.z_coef))
     planes = search.improved(planes, min(_PATIENCE, count - 1, data.size // _ROWS_PER_TURN))
     return min(Planes.of(LINE.to(data)), planes, key=search.cost), certified
 

@@ -132,7 +132,7 @@ class Curves(StreamedMember):
     def _within_data(self, function: ConvexSum) -> Hinges:
         """Leave out the hinges that `_continued` added, which are two thirds of the parabolas' hinges."""
         count = len(function.hinges.weights) // (1 if self.pieces > 1 else 3)
-        return Hinges._make(part[:count] for part in function.hinges)
+        return function.hinges.take(slice(count))
 
     def _ridge_coordinates(self, hinges: Hinges, sums: Floats, data: Data) -> tuple[Floats, Ints]:
         """Give the change of regressors after which the penalties are plain ridges, and the groups that share one."""

@@ -24,6 +24,7 @@ from dcvx._model.sums.convex_sum import ConvexSum, Hinges, SoftMax
 from dcvx._problem.datafits import PointSquares
 from dcvx._problem.problem import Problem
 from dcvx._problem.slopes import slope_set_of
+from dcvx._problem.variables import row_dots
 from dcvx._solvers.loop import Limits
 
 _LIMITS = Limits(tol=0.05, max_iter=30)  # The held-out error settles long before the gap.
@@ -46,7 +47,7 @@ def certified_planes(data: Data, pilot: ConvexSum, gamma: float) -> SoftMax:
     """
     data = data.first(CERTIFIED_ROWS)
     trend = np.average(pilot.gradients(data.X), axis=0, weights=data.weight).clip(data.low, data.high)
-    left = data.y - data.x @ trend - data.z @ pilot.coef[data.n :]
+    left = data.y - data.x @ trend - data.z @ pilot.z_coef
     x, point = np.unique(data.x, axis=0, return_inverse=True)
     weight = np.bincount(point, data.weight)
     target, order = np.bincount(point, data.weight * left) / weight, kd_order(x, _BLOCK_SIZE)
@@ -59,7 +60,7 @@ def certified_planes(data: Data, pilot: ConvexSum, gamma: float) -> SoftMax:
     with solving(problem, Runner(1)) as loop:
         loop.run(_LIMITS)
     values, slopes = level + unit * loop.bounds.fit.values, unit * loop.bounds.fit.slopes[:, : data.n]
-    intercepts = values - np.einsum("ij,ij->i", slopes, x)
+    intercepts = values - row_dots(slopes, x)
     return SoftMax(intercepts, (trend + slopes).clip(data.low, data.high), 0.0)
 
 
@@ -93,7 +94,7 @@ class Planes(NamedTuple):
         n = function.n
         flat = SoftMax(np.zeros(1), np.zeros((1, n)), 0.0)
         intercepts, slopes, temperature = function.maxima[0] if function.maxima else flat
-        return cls(SoftMax(intercepts + function.intercept, slopes + function.coef[:n], temperature), function.coef[n:])
+        return cls(SoftMax(intercepts + function.intercept, slopes + function.coef[:n], temperature), function.z_coef)
 
     @property
     def function(self) -> ConvexSum:

@@ -26,7 +26,7 @@ _MOST_PIVOTS = 1000  # A program takes a few for each feature.
 
 
 class Support(NamedTuple):
-    """For each firm, the plane that touches the frontier there, and the value of the mixture that proves it."""
+    """Each firm has a plane that touches the frontier there, and the value of a mixture that proves it."""
 
     values: Floats
     slopes: Floats

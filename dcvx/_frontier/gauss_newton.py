@@ -35,7 +35,7 @@ _KEPT = 0.1  # A step leaves at least this share of each value, so that its loga
 
 
 class _Estimate(NamedTuple):
-    """The function f and the coefficients λ, in the solvers' units."""
+    """These are the function f and the coefficients λ, in the solvers' units."""
 
     fit: Fit
     coef: Floats
@@ -46,7 +46,7 @@ class _Estimate(NamedTuple):
 
 
 class LastStep(NamedTuple):
-    """The problem and the loop of the last step, and how the steps ended."""
+    """This holds the problem and the loop of the last step, and says how the steps ended."""
 
     data: Standardized
     loop: Loop
@@ -56,7 +56,7 @@ class LastStep(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """How a step is solved. While f is still moving, a loose tolerance will do, and γ need only be on its way down."""
+    """This says how a step is solved. While f moves, a loose tolerance will do, and γ need only be on its way down."""
 
     gamma: float  # The step starts from this γ.
     tol: float

@@ -26,37 +26,30 @@ _WAYS_ON = WAYS_ON | {
     Status.MAX_ITER: "The steps did not come to rest; look for far targets, or use a larger tol or gamma."
 }
 _PICTURES = [
-    Picture(
-        "frontier",
-        "The firms and the frontier",
-        "A firm's distance from the line is its noise and inefficiency.",
-        leads=True,
-    ),
+    Picture("frontier", "The firms and the frontier", "A firm's distance from the line is its noise and inefficiency."),
     Picture(
         "residual_distribution",
         "The distribution of the residuals",
         "The curve is that of the estimated noise and inefficiency together. All that is known of inefficiency comes "
         "from its skew.",
-        leads=True,
     ),
     Picture(
         "efficiencies",
         "Efficiencies",
         "A score is what is expected once the likely noise is taken out, so even a firm on or beyond the frontier "
         "usually scores below 100%.",
-        leads=True,
     ),
 ]
 _ENVELOPE_PICTURES = [
-    Picture("frontier", "The firms and the frontier", "A firm's distance from the line is its inefficiency.", True),
-    Picture("efficiencies", "Efficiencies", "A firm on the frontier has an efficiency of 100%.", True),
+    Picture("frontier", "The firms and the frontier", "A firm's distance from the line is its inefficiency."),
+    Picture("efficiencies", "Efficiencies", "A firm on the frontier has an efficiency of 100%."),
 ]
 _ON_ENVELOPE = 1e-8  # A firm that is nearer to the envelope than this share of its target differs by rounding.
 
 
 @dataclass(frozen=True)
 class FrontierModel(FrontierScores, FittedModel):
-    """A frontier by least squares, with the words and the pictures that describe it."""
+    """This is a frontier by least squares, with the words and the pictures that describe it."""
 
     n_steps: int
     movement: float  # The last step changed f by this share.
@@ -183,7 +176,7 @@ class FrontierModel(FrontierScores, FittedModel):
 
 
 class EnvelopeModel(FrontierModel):
-    """A frontier that lies on the best firms. It allows for no noise, so every residual is inefficiency."""
+    """This frontier lies on the best firms. It allows for no noise, so every residual is inefficiency."""
 
     @cached_property
     def surface(self) -> FrontierSurface:

@@ -37,7 +37,7 @@ _NO_LIKELIER = 1e-12  # A smaller difference of mean log-likelihoods is rounding
 
 
 class Decomposition(NamedTuple):
-    """The scale of inefficiency, and the standard deviation of the noise."""
+    """These are the scale of inefficiency, and the standard deviation of the noise."""
 
     sigma_u: float
     sigma_v: float
@@ -112,7 +112,7 @@ METHODS: dict[str, Callable[[Floats, Floats], Decomposition]] = {
 
 @dataclass(frozen=True)
 class FrontierSurface:
-    """The frontier as a function of a firm's features x and its context z: f(x), moved by (z − centre)·λ + shift."""
+    """This gives the frontier at a firm's features x and context z, which is f(x) moved by (z − centre)·λ + shift."""
 
     last_step: Surface
     error_term: ErrorTerm
@@ -151,7 +151,7 @@ class FrontierSurface:
 
 @dataclass(frozen=True)
 class FrontierScores:
-    """What follows from the firms and the last least-squares step."""
+    """This works out the estimates and the scores from the firms and the last least-squares step."""
 
     specification: Specification
     last_step: Model  # Its status is that of the whole fit.
@@ -163,7 +163,7 @@ class FrontierScores:
 
     @cached_property
     def counted(self) -> Ints:
-        """The firms that have weight. The others get a score, but no say."""
+        """List the firms that have weight. The others get a score, but no say."""
         return np.flatnonzero(self.firms.weight)
 
     @cached_property
@@ -172,7 +172,7 @@ class FrontierScores:
 
     @cached_property
     def residuals(self) -> Floats:
-        """The residuals of least squares. That of a firm without weight is huge if f is not positive there."""
+        """Give the residuals of least squares. That of a firm without weight is huge if f is not positive there."""
         link, floor = self.specification.error_term.link, np.nextafter(self.specification.error_term.floor, 1)
         return link(self.firms.y) - link(np.maximum(self._f, floor)) - self._average.offset(self.firms.X)
 
@@ -182,7 +182,7 @@ class FrontierScores:
 
     @cached_property
     def is_exact(self) -> bool:
-        """Whether the residuals are no more than what the tolerance leaves."""
+        """Tell whether the residuals are no more than what the tolerance leaves."""
         _, y, weight, _ = self.firms.take(self.counted)
         spread = mean_and_spread(self.specification.error_term.link(y), weight)[1]
         return spread == 0 or self.residual_variance <= (self.specification.options.tol * spread) ** 2
@@ -201,7 +201,7 @@ class FrontierScores:
 
     @cached_property
     def frontier(self) -> Floats:
-        """The frontier's value at each firm."""
+        """Give the frontier's value at each firm."""
         return self.specification.error_term.moved(self._f, self.surface.offset(self.firms.X))
 
     @cached_property
@@ -210,7 +210,7 @@ class FrontierScores:
 
     @cached_property
     def efficiency(self) -> Floats:
-        """The lesser of the frontier and a firm's value without noise, as a share of the greater."""
+        """Give the lesser of the frontier and a firm's value without noise, as a share of the greater."""
         if not self.specification.error_term.is_linear:
             return np.exp(-self.inefficiency)
         lesser, greater = np.sort([self.frontier, self.frontier + self.specification.side * self.inefficiency], axis=0)
@@ -222,7 +222,7 @@ class FrontierScores:
 
     @cached_property
     def skewness_pvalue(self) -> float:
-        """The chance of so much skew if no firm were inefficient. The smooth regression has to show it as well."""
+        """Give the chance of so much skew if no firm were inefficient. The smooth regression has to show it as well."""
         if self.is_exact:
             return 1.0
         side, weight = self.specification.side, self.firms.weight[self.counted]
@@ -235,12 +235,12 @@ class FrontierScores:
 
     @cached_property
     def error_variance(self) -> float:
-        """The variance of noise and inefficiency together, with the part that f has taken up."""
+        """Estimate the variance of noise and inefficiency together, with the part that f has taken up."""
         return max(self._smooth.error_variance(), self.residual_variance)
 
     @cached_property
     def coef_stderr(self) -> Floats:
-        """The standard errors of λ. That of a variable which the features and the others determine is infinite."""
+        """Give the standard errors of λ. That of a variable which the features and the others determine is infinite."""
         coef = self.surface.coef
         return self._smooth.coef_stderr(coef, self.error_variance) if len(coef) else coef
 
@@ -250,7 +250,7 @@ class FrontierScores:
 
     @cached_property
     def _average(self) -> FrontierSurface:
-        """The least-squares fit, which runs through the middle of the firms."""
+        """Give the least-squares fit, which runs through the middle of the firms."""
         centre = self.specification.context_centre(self.firms)
         return FrontierSurface(self.last_step.surface, self.specification.error_term, centre, 0.0)
 

@@ -17,7 +17,7 @@ from dcvx._problem.scaling import mean_and_spread
 
 
 class ErrorTerm(NamedTuple):
-    """How noise, inefficiency and the contextual variables act on the function f: by adding to it, or by scaling it."""
+    """Noise, inefficiency and the contextual variables act on the function f by adding to it, or by scaling it."""
 
     is_linear: bool  # If they add to it, least squares is a convex program.
     floor: float  # Both y and f have to be above this.
@@ -40,7 +40,7 @@ _KEPT_DIGITS = 2.0**40  # Scaled inputs keep 40 bits, so that rounding does not 
 
 @dataclass(frozen=True)
 class Specification:
-    """The checked parameters of `StochasticFrontier`."""
+    """These are the checked parameters of `StochasticFrontier`."""
 
     kind: str
     error: str
@@ -58,17 +58,17 @@ class Specification:
 
     @property
     def is_envelope(self) -> bool:
-        """Whether there is no noise, so that the frontier lies on the best firms."""
+        """Tell whether there is no noise, so that the frontier lies on the best firms."""
         return self.decomposition == ENVELOPE
 
     @property
     def side(self) -> int:
-        """The sign of inefficiency: 1 where firms lie above the frontier, and −1 where they lie below."""
+        """The sign of inefficiency is 1 where firms lie above the frontier, and −1 where they lie below."""
         return 1 if self.kind == "cost" else -1
 
     @property
     def ignores_size(self) -> bool:
-        """Whether a firm's residual stays the same when its features and its target are scaled together."""
+        """Tell whether a firm's residual stays the same when its features and its target are scaled together."""
         return self.returns == "constant" and not self.error_term.is_linear
 
     def context_centre(self, firms: Sample) -> Floats:

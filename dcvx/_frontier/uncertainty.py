@@ -47,7 +47,7 @@ def skewness_pvalue(errors: Floats, weight: Floats, count: float) -> float:
 
 
 class SmoothRegression:
-    """The regression of link(y) on z and on a polynomial of degree one or two in the features or their logarithms.
+    """This regresses link(y) on z and on a polynomial of degree one or two in the features or their logarithms.
 
     The polynomial is chosen by generalised cross-validation. With logarithms it is the Cobb-Douglas or translog form.
     """

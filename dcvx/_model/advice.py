@@ -108,7 +108,7 @@ def _follows_noise(fit: Figures, linear: Linear) -> Hint | None:
 
 
 class _RivalHinges(NamedTuple):
-    """The functions max(side·(x[feature] − knot), 0)."""
+    """These are the functions max(side·(x[feature] − knot), 0)."""
 
     feature: Ints
     knot: Floats

@@ -68,7 +68,6 @@ class Picture(NamedTuple):
     function: str  # The function of this name in `dcvx.plot` draws it.
     heading: str
     caption: str
-    leads: bool = False  # If so, it stands before the pictures that every model has.
 
 
 class FittedModel(ABC):

@@ -1,6 +1,9 @@
 """What all pictures share."""
 
+import inspect
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,10 +13,36 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 from dcvx._common.errors import rounded
 from dcvx._kernels.jit import Floats
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 MOST_POINTS = 5000  # More would only hide each other.
 _SKEW = 8  # Values are skewed if their upper half spans this many times as much as their lower half.
 _LEAST_RATIO = 20  # Over a smaller ratio of the largest to the least, a logarithmic axis changes little.
 _CHARACTERS_PER_TICK = 6  # Longer labels on the horizontal axis would run into each other.
+_SHARED_SECTIONS = """Parameters
+----------
+model : {}
+    A fitted or loaded estimator of dcvx.
+ax : matplotlib.axes.Axes, optional
+    Where to draw. By default a new figure is made.
+
+Returns
+-------
+matplotlib.axes.Axes
+    The axes that were drawn on.
+
+"""
+
+
+def picture_of(kind: str) -> Callable[[F], F]:
+    """Give a function's docstring the sections that all pictures on one axes share, for a model of this kind."""
+
+    def complete(draw: F) -> F:
+        text = inspect.cleandoc(draw.__doc__ or "")  # Python drops docstrings under -OO.
+        draw.__doc__ = text.replace("Examples\n", _SHARED_SECTIONS.format(kind) + "Examples\n")
+        return draw
+
+    return complete
 
 
 def plain_number(value: float, _position: object) -> str:

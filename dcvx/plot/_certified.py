@@ -8,25 +8,14 @@ from dcvx._common.errors import InputError
 from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._model.model import Model
-from dcvx.plot._axes import labelled, legend_above, new_axes, plain_ticks
+from dcvx.plot._axes import labelled, legend_above, new_axes, picture_of, plain_ticks
 
 
+@picture_of("ConvexRegressor or ConvexRegressorCV")
 def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw the proved gap and the iterates' infeasibility by iteration, against `tol`.
 
     A fit that took a single iteration has no curve, and the axes then state its gap in words.
-
-    Parameters
-    ----------
-    model : ConvexRegressor or ConvexRegressorCV
-        A fitted or loaded estimator.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -58,20 +47,9 @@ def convergence(model: Regressor, ax: Axes | None = None) -> Axes:
     return labelled(ax, "Iteration", "")
 
 
+@picture_of("ConvexRegressorCV")
 def cv_curve(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw the held-out error of each candidate γ, and mark the chosen one.
-
-    Parameters
-    ----------
-    model : ConvexRegressorCV
-        A fitted or loaded estimator.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------

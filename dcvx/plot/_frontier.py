@@ -12,23 +12,12 @@ from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Ints
-from dcvx.plot._axes import MOST_POINTS, labelled, legend_above, marker_size, new_axes, plain_ticks
+from dcvx.plot._axes import MOST_POINTS, labelled, legend_above, marker_size, new_axes, picture_of, plain_ticks
 
 
+@picture_of("StochasticFrontier")
 def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw each firm's target against the frontier's value for that firm, in the colour of its efficiency.
-
-    Parameters
-    ----------
-    model : StochasticFrontier
-        A fitted or loaded estimator.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -52,20 +41,9 @@ def frontier(model: Regressor, ax: Axes | None = None) -> Axes:
     return labelled(ax, f"{target} on the frontier", f"Actual {target}")
 
 
+@picture_of("StochasticFrontier")
 def residual_distribution(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw a histogram of a frontier's residuals, with the density of the estimated noise and inefficiency.
-
-    Parameters
-    ----------
-    model : StochasticFrontier
-        A fitted or loaded estimator.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -87,20 +65,9 @@ def residual_distribution(model: Regressor, ax: Axes | None = None) -> Axes:
     return labelled(ax, f"Residual, in {unit}", "Density")
 
 
+@picture_of("StochasticFrontier")
 def efficiencies(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw the firms' efficiencies, from the highest to the lowest.
-
-    Parameters
-    ----------
-    model : StochasticFrontier
-        A fitted or loaded estimator.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------

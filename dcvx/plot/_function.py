@@ -16,17 +16,19 @@ from scipy.special import expit
 
 from dcvx._common.errors import FitWarning, InputError, rounded
 from dcvx._dataflow.runners import local_runner
-from dcvx._estimators import ConvexEnsemble, interval_function, model_of
+from dcvx._estimators import model_of
 from dcvx._estimators.base import Regressor
 from dcvx._frontier.model import FrontierModel
 from dcvx._kernels.jit import Floats
 from dcvx._model.interface import FittedModel, Observed
+from dcvx._model.sums.ensemble import Ensemble
 from dcvx.plot._axes import (
     MOST_POINTS,
     is_skewed,
     labelled,
     marker_size,
     new_axes,
+    picture_of,
     plain_number,
     plain_ticks,
     round_steps,
@@ -40,23 +42,12 @@ _THINNEST = 1e-6  # A slice that has a smaller share of a feature's range inside
 _TITLE_LENGTH = 32  # This many characters fit above a small picture.
 
 
+@picture_of("estimator")
 def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw the fit over the data, for a model with one or two features that are not linear.
 
     One feature gives a curve. Two give a map, which is blank outside the data, and on which each point has the colour
     of its target. A skewed feature gets a logarithmic axis.
-
-    Parameters
-    ----------
-    model : estimator
-        A fitted or loaded estimator of dcvx.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -124,7 +115,7 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     axes = new_axes(len(labels)) if ax is None else list(np.ravel(np.array(ax, object)))[: len(labels)]
     middle = np.quantile(data.X, 0.5, axis=0, weights=data.weight, method="inverted_cdf")
     for feature, one in enumerate(axes):
-        _draw_slice(model, one, data, middle, feature)
+        _draw_slice(fitted, one, data, middle, feature)
         if one.get_xscale() == "linear" and len(axes) > 1:
             one.locator_params(axis="x", nbins=4)  # Long numbers would overlap.
         plain_ticks(one, 8 if len(axes) == 1 else 4)
@@ -133,23 +124,12 @@ def slices(model: Regressor, ax: Sequence[Axes] | np.ndarray | None = None) -> l
     return axes
 
 
+@picture_of("estimator")
 def residuals(model: Regressor, ax: Axes | None = None) -> Axes:
     """Draw each target less its fitted value, against that value.
 
     A pattern in the picture is something that the shape cannot follow. A frontier has the residuals of its least
     squares, in logarithms if its errors are multiplicative.
-
-    Parameters
-    ----------
-    model : estimator
-        A fitted or loaded estimator of dcvx.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -185,8 +165,8 @@ def _held_fixed(labels: list[str], medians: Floats, feature: int) -> str:
     return text if 0 < len(text) <= _TITLE_LENGTH else "Other features at their medians"
 
 
-def _draw_slice(model: Regressor, ax: Axes, data: Observed, middle: Floats, feature: int) -> None:
-    fitted, column = model_of(model), data.X[:, feature]
+def _draw_slice(model: FittedModel, ax: Axes, data: Observed, middle: Floats, feature: int) -> None:
+    column = data.X[:, feature]
     low, high = _within_hull(data.X, middle, feature)
     shown = data.take(np.flatnonzero((low <= column) & (column <= high)))
     x = shown.X[:, feature]
@@ -198,9 +178,9 @@ def _draw_slice(model: Regressor, ax: Axes, data: Observed, middle: Floats, feat
         steps = np.unique(np.r_[_steps(ax.xaxis, column, _STEPS), x])
     line = np.tile(middle, (len(steps), 1))
     line[:, feature] = steps
-    heights, is_inside = _convex_function(fitted, line), (low <= steps) & (steps <= high)
+    heights, is_inside = _convex_function(model, line), (low <= steps) & (steps <= high)
 
-    if isinstance(model, ConvexEnsemble) and is_inside.any():
+    if isinstance(model, Ensemble) and is_inside.any():
         ends = heights[is_inside] + _reach_of_intervals(model, line[is_inside])
         ax.fill_between(steps[is_inside], *ends, color="tab:red", alpha=0.15, linewidth=0)
     if len(x):
@@ -219,12 +199,11 @@ def _draw_slice(model: Regressor, ax: Axes, data: Observed, middle: Floats, feat
             ax.axvspan(low, high, color="white", zorder=0)
 
 
-def _reach_of_intervals(ensemble: ConvexEnsemble, X: Floats) -> Floats:
+def _reach_of_intervals(model: Ensemble, X: Floats) -> Floats:
     """Return the two ends of the intervals less the predictions. Any linear terms are at their means."""
-    model = model_of(ensemble)
     terms = np.average(model.sample.X, axis=0, weights=model.sample.weight)[X.shape[1] :]
     rows = np.hstack([X, np.tile(terms, (len(X), 1))])
-    return interval_function(ensemble, coverage_shown(ensemble))(rows).T - model.surface.values(rows)
+    return model.interval_ends(model.shown_coverage)(rows).T - model.surface.values(rows)
 
 
 def _within_hull(X: Floats, point: Floats, feature: int) -> tuple[float, float]:
@@ -249,9 +228,8 @@ def _outline(X: Floats) -> Floats:
     with suppress(QhullError):  # Rows on one line have no inside.
         X = X[ConvexHull((X - X.mean(axis=0)) / np.maximum(np.ptp(X, axis=0), 1e-300)).vertices]
         shares = expit(np.linspace(-12, 12, 100))[:, None]
-        return np.vstack(
-            [start + shares * (stop - start) for start, stop in zip(X, np.roll(X, -1, axis=0), strict=True)]
-        )
+        sides = np.roll(X, -1, axis=0) - X
+        return np.vstack([corner + shares * side for corner, side in zip(X, sides, strict=True)])
     return X[:1]
 
 
@@ -281,11 +259,6 @@ def _range_of(values: Floats) -> tuple[float, float]:
     """Return the least and the greatest value, or a range round them if they are all alike."""
     margin = 0.0 if np.ptp(values) > 1e-12 * np.abs(values).max() else max(1e-3 * abs(values[0]), 0.5)
     return values.min() - margin, values.max() + margin
-
-
-def coverage_shown(ensemble: ConvexEnsemble) -> float:
-    """Give the coverage of the intervals that are shown. It is 90%, unless there were too few rows for that."""
-    return min(0.9, model_of(ensemble).intervals.most_coverage)
 
 
 def _marker_sizes(data: Observed) -> Floats:

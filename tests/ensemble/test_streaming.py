@@ -55,16 +55,16 @@ def test_max_time_leaves_a_model_that_the_store_completes(tmp_path):
 
 
 def test_an_interrupted_pass_resumes_where_it_was(tmp_path, monkeypatch):
-    expected, calls, sum_piece = ConvexEnsemble(cv=2).fit(X, Y).predict(X), [], run._Summing.__call__
+    expected, calls, sum_piece = ConvexEnsemble(cv=2).fit(X, Y).predict(X), [], run._sum_piece
 
-    def fail_at_the_third(self, samples):
-        calls.append(self)
+    def fail_at_the_third(*arguments):
+        calls.append(arguments)
         if len(calls) == 3:
             raise InterruptedError
-        return sum_piece(self, samples)
+        return sum_piece(*arguments)
 
     monkeypatch.setattr(run, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
-    monkeypatch.setattr(run._Summing, "__call__", fail_at_the_third)
+    monkeypatch.setattr(run, "_sum_piece", fail_at_the_third)
     model = ConvexEnsemble(cv=2, store=tmp_path)
     with pytest.raises(InterruptedError):
         model.fit(*lazily(1000))

@@ -15,7 +15,7 @@ import numpy as np
 from dcvx._common.errors import InputError
 from dcvx._dataflow.graph import Runner
 from dcvx._dataflow.runners import one_blas_thread
-from dcvx._kernels.jit import Floats
+from dcvx._kernels.jit import Flags, Floats
 from dcvx._model.surface import OVERFLOW, in_parallel
 from dcvx._problem.scaling import Scaling
 
@@ -45,11 +45,8 @@ class Hinges(NamedTuple):
     def joined(cls, parts: Sequence["Hinges"]) -> "Hinges":
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
-    def in_use(self) -> "Hinges":
-        return Hinges._make(part[self.weights > 0] for part in self)
-
-    def scaled(self, factors: Floats | float) -> "Hinges":
-        return self._replace(weights=self.weights * factors)
+    def take(self, rows: Flags | slice) -> "Hinges":
+        return Hinges._make(part[rows] for part in self)
 
     def basis(self, x: Floats) -> Floats:
         """Give the value of each hinge, without its weight."""
@@ -133,16 +130,21 @@ class ConvexSum(NamedTuple):
     @classmethod
     def weighted(cls, parts: Sequence["ConvexSum"], weights: Sequence[float]) -> "ConvexSum":
         pairs = [(part, weight) for part, weight in zip(parts, weights, strict=True) if weight > 0]
+        hinges = Hinges.joined([part.hinges._replace(weights=weight * part.hinges.weights) for part, weight in pairs])
         return cls(
             float(sum(weight * part.intercept for part, weight in pairs)),
             np.sum([weight * part.coef for part, weight in pairs], axis=0),
-            Hinges.joined([part.hinges.scaled(weight) for part, weight in pairs]).in_use(),
+            hinges.take(hinges.weights > 0),
             tuple(maximum.scaled(weight) for part, weight in pairs for maximum in part.maxima),
         )
 
     @property
     def n(self) -> int:
         return int(self.hinges.slopes.shape[1])
+
+    @property
+    def z_coef(self) -> Floats:
+        return self.coef[self.n :]
 
     @property
     def terms(self) -> list[Hinges | SoftMax]:

@@ -115,6 +115,11 @@ class Ensemble(SumModel):
         """The bounds are on the sum with the linear term, so they do not hold where that is taken off."""
         return SumSurface(self.scaling, self.function) if self.columns.linear else self.surface
 
+    @property
+    def shown_coverage(self) -> float:
+        """Pictures and reports show 90% intervals, unless there were too few rows for that."""
+        return min(0.9, self.intervals.most_coverage)
+
     def interval_ends(self, coverage: float) -> Callable[..., Floats]:
         """Give the function from rows to the two ends of their intervals."""
         return partial(self.intervals.ends, self.surface, coverage, value_bounds(self.identity))
@@ -138,7 +143,7 @@ class Ensemble(SumModel):
         values, slopes = function.values(x), function.gradients(x)
         intercepts = values - row_dots(slopes, x)
         chosen = covering_planes(intercepts, slopes, np.arange(len(x)), x, values, self.scaling.allowed(max_error))
-        intercepts, slopes = self._user_planes(intercepts[chosen], slopes[chosen])
+        intercepts, slopes = self.scaling.user_planes(intercepts[chosen], slopes[chosen], self.function.z_coef)
         for bound in self.surface.bounds:
             if math.isfinite(bound) and not self.columns.linear:  # With a linear term, the bound is no plane in x.
                 intercepts, slopes = np.append(intercepts, bound), np.pad(slopes, ((0, 1), (0, 0)))
@@ -156,10 +161,8 @@ class Ensemble(SumModel):
         }
 
     def as_json(self) -> dict[str, Any]:
-        _, y, weight, _ = self.sample
-        error, total = weight @ self.observed().residual ** 2, weight @ (y - np.average(y, weights=weight)) ** 2
         return {
-            "r2": float(1 - error / total) if np.ptp(y) > 0 else 1.0,
+            "r2": self._score_and_error()[0],
             "cv_score": self.held_out_score,
             "cv_rmse": self.held_out_error**0.5,
             "status": self.status,

@@ -18,7 +18,7 @@ from dcvx._problem.constraints import Through, ValueBounds
 from dcvx._problem.losses import Huber
 from dcvx._problem.options import Columns
 from dcvx._problem.points import Sample
-from dcvx._problem.scaling import Scaling
+from dcvx._problem.scaling import Scaling, mean_and_spread
 
 _MOST_SHOWN = 40  # A summary shows no more planes, and no more terms in a line.
 _ROWS_PER_COEFFICIENT = 3  # With fewer, planes in several features can follow the noise.
@@ -42,7 +42,7 @@ class SumModel(FittedModel):
         return SumSurface(self.scaling, self.function)
 
     def coefficients(self) -> dict[str, float]:
-        coef = self.scaling.user_coef(self.function.coef[self.function.n :])
+        coef = self.scaling.user_coef(self.function.z_coef)
         return dict(zip(self.columns.term_labels, coef.tolist(), strict=True))
 
     def observed(self) -> Observed:
@@ -61,8 +61,11 @@ class SumModel(FittedModel):
     def _observed(self) -> Observed:
         return Observed.of(self.sample, self.drawn_surface, self.function.n)
 
-    def _user_planes(self, intercepts: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        return self.scaling.user_planes(intercepts, slopes, self.function.coef[self.function.n :])
+    def _score_and_error(self) -> tuple[float, float]:
+        """Give R² and the mean squared error on the sample."""
+        weight = self.sample.weight / self.scaling.weight_scale
+        error = float(np.average(self.observed().residual ** 2, weights=weight))
+        return share_saved(error, mean_and_spread(self.sample.y, weight)[1] ** 2), error
 
     def _facts_of_model_and_data(self) -> dict[str, str]:
         identity, settings = self.identity, self.identity.settings
@@ -72,11 +75,10 @@ class SumModel(FittedModel):
         parts += [str(kind.of(settings[kind.name])) for kind in (ValueBounds, Through) if settings.get(kind.name)]
         if settings["slope_bounds"]:
             parts.append("bounded slopes")
+        terms = [f"{label} {rounded(value)}" for label, value in self.coefficients().items()]
         lines = {
             "Model": "; ".join(parts),
-            "Linear": listing(
-                [f"{label} {rounded(value)}" for label, value in self.coefficients().items()], _MOST_SHOWN
-            ),
+            "Linear": listing(terms, _MOST_SHOWN),
             "Data": rows_in_words(identity.n_rows, self.notes.n_dropped),
         }
         return {label: text for label, text in lines.items() if text}
@@ -92,7 +94,8 @@ class MaxAffine(SumModel):
 
     def planes(self) -> tuple[Floats, Floats]:
         (maximum,) = self.function.maxima
-        intercepts, slopes = distinct_planes(*self._user_planes(maximum.intercepts, maximum.slopes), self.scaling)
+        planes = self.scaling.user_planes(maximum.intercepts, maximum.slopes, self.function.z_coef)
+        intercepts, slopes = distinct_planes(*planes, self.scaling)
         order = np.argsort(self.scaling.y_scale * slopes[:, 0], kind="stable")  # One feature's go from left to right.
         return intercepts[order], slopes[order]
 
@@ -154,8 +157,3 @@ class MaxAffine(SumModel):
     @property
     def _count(self) -> int:
         return len(self.planes()[0])
-
-    def _score_and_error(self) -> tuple[float, float]:
-        weight, y = self.sample.weight / self.scaling.weight_scale, self.sample.y - self.scaling.y_centre
-        error, variance = (float(np.average(part**2, weights=weight)) for part in (self.observed().residual, y))
-        return share_saved(error, variance), error
