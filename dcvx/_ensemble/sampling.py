@@ -179,7 +179,7 @@ def _split_by_fold(tally: _Tally, rows: Sample, fold_of_row: Ints, seed: int) ->
     kept = np.flatnonzero((rows.weight > 0) & (hashes <= tally.hashes[-1]))
     keys = np.searchsorted(tally.hashes, hashes[kept]) * (fold_of_row.max() + 1) + fold_of_row[kept]
     _, first, group, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    sample = rows.take(kept[first])._replace(weight=np.bincount(group, rows.weight[kept]))
+    sample = rows.take(kept[first])._replace(weight=np.bincount(group, rows.weight[kept]).astype(float))
     return _Tally(sample, hashes[kept[first]], kept[first], counts.astype(float))
 
 

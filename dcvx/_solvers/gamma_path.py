@@ -39,6 +39,7 @@ _ACCURACY_TO_PROVE = 0.3  # Once a proof has fallen short, the later ones are le
 _ACCURACY_TO_OBSERVE = 0.02  # Without a proof, each fit has to be finer than the fall of the loss that it is to detect.
 _WITHIN_REACH = 5.0  # A proof is tried once the penalty, or the last fall of the loss, is below this share of the loss.
 
+_FEW_POINTS = 300  # With so few, the finest accuracy costs little, and users compare the fit with other solvers'.
 _MOST_PAIRS = 4_000_000  # One process takes on no more multipliers for a proof.
 _NO_EXTENT = 1e-6  # Rounding leaves collinear columns this share of the extent of a neighbourhood's widest direction.
 _VANISHING_GAMMA = 1e-24  # It stands for zero in the proof's Newton steps, which need some ridge.
@@ -65,8 +66,8 @@ def has_small_penalty(problem: Problem, iterate: Iterate, tol: float) -> bool:
 class Path:
     """It is shown the solved fits in turn, and says how finely to solve the next one and when the end is reached."""
 
-    def __init__(self, tol: float) -> None:
-        self._tol, self.accuracy = tol, _ACCURACY_TO_TRY * tol
+    def __init__(self, tol: float, points: int) -> None:
+        self._tol, self.accuracy = tol, tol * (_ACCURACY_TO_OBSERVE if points <= _FEW_POINTS else _ACCURACY_TO_TRY)
         self._last_loss = math.inf
         self._fine_losses: list[float] = []  # These fits were solved finely enough for the end to be observed.
 

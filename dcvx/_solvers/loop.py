@@ -155,7 +155,7 @@ class Loop:
         """Solve for ever smaller γ, until the loss is within `tol` of the least."""
         if status := self._pass_large_gammas(limits, after_iteration):
             return status
-        path = gamma_path.Path(limits.tol)
+        path = gamma_path.Path(limits.tol, self.problem.size)
         while True:
             status = self._solve(path.accuracy, limits, after_iteration)
             is_stuck = status in (Status.STALLED, Status.NUMERICAL_ERROR)

@@ -75,7 +75,9 @@ def fit(model: Regressor, ax: Axes | None = None) -> Axes:
     surface.set_clip_path(Path(_outline(data.X)), ax.transData)
     ax.use_sticky_edges = False  # A margin keeps the outermost points whole.
     few = data.sample(1000)
-    ax.scatter(*few.X.T, c=few.target, norm=colours, s=_marker_sizes(few), edgecolors="white", linewidths=0.3)
+    ax.scatter(
+        few.X[:, 0], few.X[:, 1], _marker_sizes(few), few.target, norm=colours, edgecolors="white", linewidths=0.3
+    )
     bar = ax.figure.colorbar(surface, ax=ax, format=FuncFormatter(plain_number))
     bar.set_label(_target_label(fitted), parse_math=False)
     plain_ticks(ax)

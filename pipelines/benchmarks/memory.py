@@ -46,8 +46,8 @@ def confined_fit(name: str, options: dict[str, Any], memory: str) -> Confined:
             dcvx.ConvexRegressor(method=model.method, block_size=50, tol=0.05, max_iter=20).fit(X[:100], y[:100])
         with current_runner() as runner:
             checked = model._options(Columns(X.shape[1], None))
-            given = checked.block_size, runner.resources()
-            footprint = plan_fit(*X.shape, checked, *given, has_store=True, is_routed=can_route(checked)).footprint
+            given = len(X), X.shape[1], checked, checked.block_size, runner.resources()
+            footprint = plan_fit(*given, has_store=True, is_routed=can_route(checked)).footprint
         sizes, done = [0], threading.Event()
 
         def watch_disk() -> None:

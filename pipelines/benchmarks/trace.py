@@ -100,7 +100,7 @@ def traced_fit(name: str, rows: int, blocks: int) -> Trace:
             raise RuntimeError(f"the fit ended as {model.report_.status}")
         tasks, seconds, searching, fetched = zip(*client.run(_recorded).values(), strict=True)
     unevenness = sum(map(max, block_seconds)) / sum(map(np.mean, block_seconds))
-    work = sum(map(Counter, tasks), Counter()), sum(searching), sum(seconds) - sum(searching), float(unevenness)
+    work = sum(map(Counter, tasks), Counter[str]()), sum(searching), sum(seconds) - sum(searching), float(unevenness)
     return Trace(rows, X.shape[1], blocks, model.n_iter_, *work, sum(fetched), int(np.median(by_iteration)))
 
 

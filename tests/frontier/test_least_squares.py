@@ -58,8 +58,6 @@ def test_the_finnish_firms_against_an_interior_point_solver(kind, returns, conte
     firms, (features, target) = finnish(), (OUTPUTS, "TOTEX") if kind == "cost" else (["OPEX", "CAPEX"], "Energy")
     model = StochasticFrontier(kind=kind, returns=returns, linear_features=context)
     model.fit(firms[features + context], firms[target])
-    assert model.residuals_ @ model.residuals_ == pytest.approx(squares, rel=model.tol)
-    model.set_params(tol=1e-5).fit(firms[features + context], firms[target])
     assert model.residuals_ @ model.residuals_ == pytest.approx(squares, abs=1e-4)
     for name, value in expected.items():
         assert getattr(model, name) == pytest.approx(value, rel=0.005)

@@ -48,8 +48,7 @@ def test_gamma_zero_gives_the_known_sum_of_squares_for_the_finnish_firms(standar
     X, y = firms[["OPEX", "CAPEX"]], firms["Energy"]
     model = ConvexRegressor(shape="concave", monotonic_cst=1, gamma=0, standardize=standardize).fit(X, y)
     assert_certified(model, X, y)
-    assert ((model.fitted_ - y) ** 2).sum() == pytest.approx(2_490_681.66, rel=model.tol)
-    assert ((model.set_params(tol=1e-5).fit(X, y).fitted_ - y) ** 2).sum() == pytest.approx(2_490_681.66, rel=1e-5)
+    assert ((model.fitted_ - y) ** 2).sum() == pytest.approx(2_490_681.66, rel=1e-5)
 
 
 def test_gamma_zero_interpolates_noise_free_data():

@@ -262,7 +262,8 @@ class _Newton:
         """Begin with a spline near `start`, which need not be convex. It bends only where those slopes change."""
         self._problem, self._line = problem, (line := _Splines(problem))
         changes = np.flatnonzero(np.diff(start.slopes[:, 0]))
-        self._kinks, self._wanted = line.knots(np.r_[changes, changes + 1]), np.zeros(0, np.int64)
+        self._kinks = line.knots(np.r_[changes, changes + 1])
+        self._wanted: Ints = np.zeros(0, np.int64)
         self._start_round(start.values, state, _FIRST_PENALTY)
         spline = self._model().dropping_all_bent(self._kinks)
         self._move_to(spline.kinks, line.unknowns(spline))
@@ -322,7 +323,7 @@ class _Newton:
         if len(slopes := state.loss_slopes):
             loss, rows = problem.datafit.loss, problem.datafit.rows
             residual = rows.residual(values, state.coef)
-            gap += rows.weight @ np.abs(loss.value(residual) + loss.conjugate(slopes) - slopes * residual)
+            gap += float(rows.weight @ np.abs(loss.value(residual) + loss.conjugate(slopes) - slopes * residual))
         if len(state.value_multipliers):
             gap += np.abs(state.value_multipliers) @ np.abs(problem.limits.slack(values))
         # To bring one value within its limits, the certificate may have to move them all.
