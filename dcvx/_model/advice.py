@@ -40,6 +40,7 @@ _REWEIGHTINGS = 6
 _STEPS = (1.0, 0.75, 0.5, 0.25)  # The rival is mixed with the fit in these shares, until its slopes are allowed.
 # The rival must save this share of the loss, by the loss's degree. Less may well be the shrinkage that was wanted.
 _LEAST_SAVING = {1: 0.1, 2: 0.25}
+_WORTH_A_SEARCH = 0.01  # If no one hinge saves this share, a small fit is spared the import of SciPy's optimisers.
 _ABOVE_CHANCE = 4.0  # Each coefficient must save this many times what one would save by chance.
 
 
@@ -151,6 +152,8 @@ def held_back_by_penalty(fit: Figures, observed: Observed, slopes: Floats) -> Hi
     design = np.column_stack([fitted, hinges.values(X), np.ones(len(X)), -np.ones(len(X))])
     if options.homogeneous:  # Only the fit's own multiples are sure to pass through the origin.
         design[:, 1:] = 0.0
+    if loss.needs_only_means and _saved_by_one_hinge(design, target - fitted, weight) < _WORTH_A_SEARCH:
+        return None
     if (coef := _least_loss(design, target, weight, loss)) is None:
         return None
     rival_slopes = coef[0] * slopes[drawn] + unit * hinges.slopes(X, coef[1:-2])
@@ -172,6 +175,15 @@ def held_back_by_penalty(fit: Figures, observed: Observed, slopes: Floats) -> Hi
         "Use a smaller gamma, or gamma=0 for no penalty.",
         "Use a smaller --gamma, or --gamma 0 for no penalty.",
     )
+
+
+def _saved_by_one_hinge(design: Floats, residual: Floats, weight: Floats) -> float:
+    """Return the share of the squared residuals that the best rival with a single hinge saves."""
+    columns, residual = np.sqrt(weight)[:, None] * design, np.sqrt(weight) * residual
+    basis = np.linalg.qr(columns[:, [0, -1]])[0]  # It spans the fit and the constant.
+    hinges = columns - basis @ (basis.T @ columns)
+    by_hinge = np.maximum(residual @ hinges, 0.0) ** 2 / np.maximum((hinges**2).sum(axis=0), 1e-18)
+    return float((np.sum((residual @ basis) ** 2) + by_hinge.max()) / max(residual @ residual, 1e-300))
 
 
 def _least_loss(design: Floats, target: Floats, weight: Floats, loss: Loss) -> Floats | None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from dcvx._common.errors import DamagedStoreError, InputError, StoreError
 from dcvx._model.model import Model, multipliers_size, user_multipliers
@@ -90,7 +90,7 @@ def replaceable(path: str) -> Replaceable:
     return location
 
 
-def read_multipliers(path: Location, i: int, j: int) -> scipy.sparse.sparray:
+def read_multipliers(path: Location, i: int, j: int) -> "scipy.sparse.sparray":
     """Read the multipliers of one pair of blocks from a stored fit, without the other pairs.
 
     Use it when all of `multipliers_` would not fit in memory. There are ``ceil(report_.n_points /

@@ -15,10 +15,11 @@ _VIOLATION = 1e-4  # at which cutting planes stop; their objective is then withi
 def dcvx_objective(X: np.ndarray, y: np.ndarray, gamma: float = GAMMA, **options: Any) -> float:
     import dcvx
 
-    report = dcvx.ConvexRegressor(gamma=gamma, **options).fit(X, y).report_
-    if report.status != "optimal":
+    model = dcvx.ConvexRegressor(gamma=gamma, **options).fit(X, y)
+    if (report := model.report_).status != "optimal":
         raise RuntimeError(report.status)
-    return report.objective
+    # With gamma=0, the report's objective has the penalty of the path's last γ.
+    return float(report.objective - (report.gamma - gamma) / 2 * ((model.slopes_ * X.std(axis=0)) ** 2).sum())
 
 
 def piqp_all_pairs(X: np.ndarray, y: np.ndarray) -> float:

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from unittest import mock
 from urllib.request import urlopen
 
 import dask
@@ -29,7 +30,7 @@ X, Y = bowl(60, 6)
 OPTIONS = {"gamma": 0.1, "block_size": 16}
 TASKS = {
     "alcc-newton": {"newton-steps", "sweep-block-pairs", "certify-block-pairs"},
-    "papg": {"start-column", "share-values", "alcc-block", "summarise-blocks", "reduce-blocks", "write-column"},
+    "papg": {"start-column", "share-values", "alcc-block", "pass-on-gradients", "reduce-block"},
     "dual-ascent": {"alcc-block", "step-block-pairs", "reduce-block", "certify-block-pairs"},
 }
 
@@ -52,7 +53,7 @@ def test_a_fit_runs_on_the_workers_under_names_that_mean_something(client, metho
     names = [key_split(task["key"]) for task in stream.data]
     assert TASKS[method] <= set(names)
     if method != "alcc-newton":
-        assert names.count("alcc-block") == 4 * model.n_iter_
+        assert names.count("alcc-block") == (2 if method == "papg" else 4) * model.n_iter_  # Two blocks share a chunk.
         assert len({task["worker"] for task in stream.data}) == 2
     in_one_block = ConvexRegressor(gamma=0.1).fit(X, Y)
     assert model.report_.objective == pytest.approx(in_one_block.report_.objective, rel=tol / (1 - tol))
@@ -96,7 +97,12 @@ def test_many_blocks_share_tasks_and_give_the_same_iterates_as_on_one_thread(cli
     model = ConvexRegressor(method="papg", block_size=60, max_iter=12)
     with get_task_stream(client) as stream, pytest.warns(ConvergenceWarning):
         there = model.set_params(store=tmp_path).fit(X, y).to_xarray()
-    here = client.submit(model.set_params(store=None).fit, X, y).result().to_xarray()  # inside a task
+
+    def in_the_same_chunks():
+        with mock.patch("dcvx._solvers.papg.costs.chunk_count", return_value=2):
+            return model.set_params(store=None).fit(X, y)
+
+    here = client.submit(in_the_same_chunks).result().to_xarray()  # A fit inside a task has one thread.
     np.testing.assert_array_equal(there.lower_bound, here.lower_bound)
     assert sum(key_split(task["key"]) == "alcc-block" for task in stream.data) <= 12 * 12
 

@@ -162,7 +162,7 @@ def test_the_loss_of_every_worker_costs_only_the_iterations_since_the_last_commi
         model.fit(X, Y)
     assert_certified(model, X, Y)
     solves = sum(task["key"][0] == "alcc-block" for task in stream.data)
-    assert solves == 3 * (model.n_iter_ + 8 - 5)
+    assert solves == 2 * (model.n_iter_ + 8 - 5)  # Each worker has one chunk.
 
 
 def test_a_store_that_workers_cannot_see_is_found_before_the_first_iteration(cluster):
