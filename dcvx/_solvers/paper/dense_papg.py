@@ -46,7 +46,7 @@ _TILE_BYTES = 80  # A step holds about ten dense tiles, with 8 bytes for each pa
 _STATE_POINT_BYTES, _STATE_ROWS = 110, 6  # Besides its lists, a block's state has vectors and copies of its slopes.
 _NEWTON_ENTRIES = 30  # ALCC-Newton lists about so many points for a plane. The other solvers list the whole block.
 _NEWTON_POINT_BYTES, _NEWTON_ROWS = 2500, 30  # Its solve holds those lists, with a row of the Hessian for each entry.
-_SENT_STATES, _SENT_THETAS, _WORKER_THETAS = 4, 3, 2  # Messages make so many copies in the driver and in the workers.
+_SENT_STATES, _SENT_THETAS, _WORKER_THETAS = 2, 3, 2  # Messages make so many copies in the driver and in the workers.
 
 
 class BlockSolution(NamedTuple):

@@ -10,7 +10,8 @@ from dcvx._dataflow.graph import TASKS_PER_SLOT
 from dcvx._dataflow.resources import Footprint, Resources, Size, memory_shortfall
 
 _SMALLEST_BLOCK = 128
-_WORTHWHILE_BLOCK = 1000  # More threads do not lead to smaller blocks or chunks than this.
+_WORTHWHILE_BLOCK = 1000  # More threads do not lead to smaller blocks than this.
+_WORTHWHILE_CHUNK = 20_000  # A thread gets a second chunk only if both are this large, since small trees prune less.
 _BLOCKS_PER_SLOT = 2  # Blocks differ in their work, and more than one for each thread evens that out.
 _BLOCKS_PER_ROOT = 0.4  # Beyond this times the root of the points, a block costs the scheduler more than it saves.
 _MANY_BLOCKS = 128  # Beyond this number, further threads work inside the blocks.
@@ -54,7 +55,7 @@ def chunk_count(size: Size, resources: Resources, spills: bool) -> int:
         )
     if resources.slots == 1:
         return 1
-    for_each_slot = size.points // (_WORTHWHILE_BLOCK * resources.slots)
+    for_each_slot = size.points // (_WORTHWHILE_CHUNK * resources.slots)
     return resources.slots * min(max(for_each_slot, 1), TASKS_PER_SLOT)
 
 
