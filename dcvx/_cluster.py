@@ -22,6 +22,11 @@ _LIGHTER: dict[str, Any] = {
     # By default every process wakes a hundred times a second to watch itself, on the cores that the tasks need.
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.interval": "200ms",
+    # By default a worker hands every freed array back to Linux, and spends a third of its time getting new pages.
+    # With these it reuses them. One arena lets all its threads do so, which keeps its peak as low as before.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
 }
 
 
@@ -93,7 +98,8 @@ def local_cluster(
 def _lighter_settings() -> dict[str, Any]:
     """Return our lighter settings, but only those that the user has left at Dask's defaults."""
     defaults = dask.config.merge(*dask.config.defaults)
-    return {key: _LIGHTER[key] for key in _LIGHTER if dask.config.get(key) == dask.config.get(key, config=defaults)}
+    get = dask.config.get
+    return {key: value for key, value in _LIGHTER.items() if get(key, None) == get(key, None, config=defaults)}
 
 
 def connect(address: str) -> distributed.Client:

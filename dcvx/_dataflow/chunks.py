@@ -78,11 +78,8 @@ class Chunks:
 
     def using(self, new_generation: Callable[[], Generation], spills: bool) -> Self:
         """Return these chunks with a storage. Unless parts are spilled, the workers read their points only now."""
-        chunks = replace(self, new_generation=new_generation, spills=spills)
-        if spills:  # Then any worker can run any task, so Dask may give each to the first that is free.
-            return replace(chunks, places=[None] * len(self))
-        chunks = replace(chunks, places=self.runner.places(len(self)))
-        return replace(chunks, points=chunks._held("read-points", _in_memory, self.points))
+        chunks = replace(self, new_generation=new_generation, spills=spills, places=self.runner.places(len(self)))
+        return chunks if spills else replace(chunks, points=chunks._held("read-points", _in_memory, self.points))
 
     def split(self, fit: Fit) -> ByChunk:
         """Send each chunk its share of a fit that the driver holds."""

@@ -213,8 +213,7 @@ class Papg(Solver):
 
     def _iterate(self, settings: BlockSettings, coef: Floats) -> tuple[Measures, float, tuple[float, ...]]:
         """Run an iteration's graph. Return its measures, the loss at the shared values, and the blocks' seconds."""
-        if not self._chunks.spills:
-            self._chunks = replace(self._chunks, places=self._assignment.places(self._flow.runner.workers()))
+        self._chunks = replace(self._chunks, places=self._assignment.places(self._flow.runner.workers()))
         step, before, share = Step(self._chunks), self._current, 1 / settings.t
         shared = step.each("share-values", share_values, before.totals, share, coef, settings.measures)
         everywhere = step.shared("pass-on-values", shared)
