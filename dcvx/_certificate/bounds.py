@@ -150,6 +150,7 @@ _FAST_RISE, _FEW_POINTS = 0.05, 10_000
 _NEAR = 1.4  # An expected gap of so many times `tol` is worth a try.
 _LARGE_FALL = 0.03  # Once the violations have fallen to this share, the reported gap is brought up to date.
 _SPARSE_NEAR, _SPARSE_FALL = 0.85, 0.01  # A sparse schedule has these in the place of the last two.
+_SPARSE_INTERVAL = 14  # It looks at least once in so many iterations, and later a little less often.
 
 
 class Schedule:
@@ -190,14 +191,14 @@ class Schedule:
 
 
 class SparseSchedule(Schedule):
-    """This suits a method for which a look costs several iterations.
+    """This suits a method for which a look costs an iteration or more.
 
     It skips most of the looks that only keep the reported gap up to date, and those that are likely to just miss.
     """
 
     def aim(self, iteration: int, violation: float, rise: float, tol: float) -> float | None:
         fall = self._fall(violation)
-        is_overdue = iteration - self._iteration >= min(10 + self._iteration, 50 + self._iteration // 8)
+        is_overdue = iteration - self._iteration >= _SPARSE_INTERVAL + self._iteration // 8
         if is_overdue or fall <= _SPARSE_FALL or fall * self._excess <= _SPARSE_NEAR * tol:
             return super().aim(iteration, violation, rise, tol)
         return None

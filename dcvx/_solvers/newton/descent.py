@@ -208,6 +208,7 @@ class State:
     sigma: float
     residual: float = np.inf  # The last round was this far from a fixed point, in units of the objective.
     loss_state: LossState = LossState()  # noqa: RUF009
+    accepted: bool = True  # The last round went far enough for λ to be updated.
 
     def __sizeof__(self) -> int:
         return self.fit.values.nbytes + self.fit.slopes.nbytes + self.lists.__sizeof__()
@@ -245,7 +246,7 @@ def descend(
         terms = ThreadedTerms(problem, slope_cost, state.fit.slopes, parts, state.sigma, pool)
         descent = minimise(problem, terms, state.fit.values, state.loss_state, state.sigma, max_sigma)
         fit, lists = Fit(descent.values, terms.slopes()), updated(state.lists, terms.multipliers(), descent.accepted)
-    return State(fit, lists, descent.sigma, descent.residual, descent.loss_state)
+    return State(fit, lists, descent.sigma, descent.residual, descent.loss_state, descent.accepted)
 
 
 def minimise(

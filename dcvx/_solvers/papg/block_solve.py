@@ -28,7 +28,9 @@ from dcvx._solvers.newton.sweep import MAX_NEW_POINTS, kept_entries
 from dcvx._solvers.papg.column import ChunkColumns, Column
 from dcvx._solvers.papg.consensus import Consensus, Gradients, Halo, Shared, gradients_of
 
-_MAX_PENALTY = 1.0  # This holds at t = 1. A larger penalty needs more Newton steps than it saves.
+_MAX_PENALTY = 0.2  # This holds at t = 1. A larger penalty needs more Newton steps than it saves.
+# A block whose Newton steps fall short cuts its penalty to this share. Otherwise its column could stand still for long.
+_RETREAT = 0.25
 _DEMAND_DECAY = 0.9  # A block's demand falls no faster, so that the shares stay steady.
 _UNLISTED_CHANCE = 0.1  # Any plane may have a violator that is not listed, of this share of the mean worst violation.
 
@@ -138,7 +140,8 @@ def _proximal_step(
         squared_step=float((grad_y - column.grad_y) ** 2 @ (1 / metric)) + state.residual,
         duality_gap=-float(grad_y @ consensus.values + np.vdot(grad_xi[:count], state.fit.slopes)),
     )
-    return Column(column.members, column.x, lists, state.fit, state.sigma, grad_y, demand), measures
+    sigma = state.sigma if state.accepted else _RETREAT * state.sigma
+    return Column(column.members, column.x, lists, state.fit, sigma, grad_y, demand), measures
 
 
 def _check_planes(

@@ -50,7 +50,7 @@ _FAST_RISE = 0.05  # While the dual value rises by this share, the lists are inc
 _SWEEP_INTERVAL = 3  # One iteration in so many sweeps.
 _UNLISTED = 0.4  # If a sweep finds this share of the squared violations at unlisted points, the next one sweeps too.
 _ALWAYS_MEASURED = 2000  # With more points, the infeasibility is measured only in the iterations that sweep.
-_LARGE = 30_000  # From so many points on, a certificate costs several iterations.
+_LARGE = 30_000  # From so many points on, a certificate costs an iteration or more.
 # The method goes back to its best θ if the dual value falls by this share, or stays below the best for so long.
 _FAR_DROP, _FRUITLESS = 0.02, 50
 _MOST_ROUNDS = 8  # Each return doubles the rounds of a block solve, up to this many.
