@@ -1,10 +1,13 @@
 """Starting a cluster of processes on this machine, or joining one."""
 
+import ctypes
 import logging
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import dask
@@ -13,7 +16,7 @@ from dask.system import CPU_COUNT
 
 from dcvx._common.errors import InputError
 from dcvx._common.interrupts import children_deaf_to_interrupts, interrupt_deferred
-from dcvx._dataflow.dask_internals import logs_silenced
+from dcvx._dataflow.dask_internals import call_while_paused, logs_silenced
 from dcvx._diagnostics.dashboard import install_page
 
 _starting_lock = threading.Lock()
@@ -92,7 +95,18 @@ def local_cluster(
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
         install_page(client)
+        client.register_plugin(_Trimmer())
         yield client
+
+
+class _Trimmer(distributed.WorkerPlugin):
+    """A paused worker hands back the memory that it had kept for reuse. Otherwise it could stay paused for good."""
+
+    name = "dcvx-trimmer"
+
+    def setup(self, worker: distributed.Worker) -> None:
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            call_while_paused(worker, partial(trim, 0))
 
 
 def _lighter_settings() -> dict[str, Any]:

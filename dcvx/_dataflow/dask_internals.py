@@ -213,3 +213,15 @@ def add_dashboard_page(name: str, fill: Callable[[Any, Any], None], dask_schedul
         application.initialize(IOLoop.current())
         application.start()
         variables["pages"].insert(1, name)
+
+
+def call_while_paused(worker: Any, function: Callable[[], Any]) -> None:
+    """Have a worker call a function five times a second for as long as it is paused, which it is if short of memory."""
+    from tornado.ioloop import PeriodicCallback
+
+    def check() -> None:
+        if worker.status.name == "paused":
+            function()
+
+    worker.periodic_callbacks["dcvx-while-paused"] = callback = PeriodicCallback(check, 200)
+    callback.start()

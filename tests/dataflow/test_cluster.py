@@ -155,11 +155,31 @@ def test_every_worker_keeps_its_copy_of_the_observations_between_graphs(client):
 def test_a_local_cluster_watches_itself_less_unless_the_user_has_a_setting(client):
     tick, profile = "distributed.admin.tick.interval", "distributed.worker.profile.interval"
     assert set(client.run(dask.config.get, tick).values()) == {"500ms"}
-    assert set(client.run(os.getenv, "MALLOC_MMAP_THRESHOLD_").values()) == {
-        None
-    }  # with it, small workers pause for ever
-    with dask.config.set({tick: "30ms", profile: "10ms"}):
-        assert cluster._lighter_settings() == {profile: "200ms"}
+    arenas = "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX"
+    assert set(client.run(os.getenv, "MALLOC_ARENA_MAX").values()) == {"1"}
+    with dask.config.set({tick: "30ms", profile: "10ms", arenas: 4}):
+        settings = cluster._lighter_settings()
+    assert settings[profile] == "200ms"
+    assert not {tick, arenas} & settings.keys()
+
+
+def test_a_worker_that_freed_memory_has_paused_goes_on():
+    def fill(dask_worker):
+        dask_worker.arrays = []
+        while psutil.Process().memory_info().rss < 0.86 * 500e6:
+            dask_worker.arrays.append(np.ones(100_000))
+
+    def free_all_but_the_last(dask_worker):
+        del dask_worker.arrays[:-1]  # The last one keeps the heap from shrinking by itself.
+
+    def is_paused():
+        return set(own.run(lambda dask_worker: dask_worker.status.name).values()) == {"paused"}
+
+    with dcvx.local_cluster(1, memory_limit="500MB") as own:
+        own.run(fill)
+        wait_until(is_paused)
+        own.run(free_all_but_the_last)
+        assert own.submit(abs, -1).result(timeout=20) == 1
 
 
 def test_folds_run_side_by_side(client):

@@ -15,7 +15,7 @@ from dcvx._dataflow import search
 from dcvx._dataflow.graph import Assignment, Runner
 from dcvx._dataflow.resources import Size
 from dcvx._fitting import fit, solving
-from dcvx._solvers.papg import costs, papg
+from dcvx._solvers.papg import block_solve, costs, papg
 from tests.reference import assert_certified, bowl
 
 
@@ -48,7 +48,7 @@ def fitted_on(runner, data, monkeypatch, **options):
 
 def test_the_iterates_are_the_same_however_the_chunks_move(monkeypatch):
     data, options, rng = bowl(200, 2), {"block_size": 10, "max_iter": 10}, np.random.default_rng(0)
-    monkeypatch.setattr(costs, "_WORTHWHILE_BLOCK", 10)
+    monkeypatch.setattr(costs, "_WORTHWHILE_CHUNK", 10)
     settled = fitted_on(Cluster(2, 1), data, monkeypatch, **options)
     record = Assignment.record
     monkeypatch.setattr(Assignment, "record", lambda self, seconds: record(self, rng.lognormal(0, 3, len(seconds))))
@@ -62,6 +62,22 @@ def test_an_iteration_is_one_graph_with_a_solve_and_a_reduction_for_each_chunk(m
     fitted_on(cluster, bowl(120, 2), monkeypatch, block_size=20, max_iter=5)
     iterations = [names for names in cluster.graphs if names["alcc-block"]]
     assert [(names["alcc-block"], names["reduce-block"]) for names in iterations] == [(6, 6)] * 5
+
+
+def test_the_blocks_newton_steps_seldom_fall_short_where_points_are_dense(monkeypatch):
+    """With a stiffer penalty a tenth of them did, and on a million points the method hardly converged."""
+    accepted, descend = [], block_solve.descend
+
+    def watched(*given, **options):
+        state = descend(*given, **options)
+        accepted.append(state.accepted)
+        return state
+
+    monkeypatch.setattr(block_solve, "descend", watched)
+    X = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
+    y = (X**2).sum(axis=1) + np.random.default_rng(1).normal(0, 0.3, len(X))
+    assert ConvexRegressor(method="papg", block_size=2500).fit(X, y).report_.status == "optimal"
+    assert np.mean(accepted) > 0.98
 
 
 def test_spare_threads_work_inside_the_blocks_and_the_certificate(monkeypatch):
