@@ -4,10 +4,9 @@ For a strongly convex datafit that value is finite. Otherwise it is finite only 
 cancel θ's gradient at each point, that are orthogonal to the linear terms, and that are slopes of the loss. An iterate
 meets these only nearly, so θ is amended until it meets them to within rounding.
 
-The lower bound at γ = 0, which is finite only if no slope can lower the Lagrangian without end.
-
-So its gradient Σ_i θ_ij (x_i − x_j) has to vanish along every direction in which the slope is unbounded. Given a θ
-that nearly does so, each multiplier is changed by a small share of itself until it does to within rounding.
+At γ = 0 the value is finite only if no slope can lower the Lagrangian without end. So the gradient Σ_i θ_ij (x_i − x_j)
+has to vanish along every direction in which the slope is unbounded. Given a θ that nearly does so, each multiplier is
+changed by a small share of itself until it does to within rounding.
 """
 
 from collections.abc import Callable

@@ -87,6 +87,7 @@ class Firms(NamedTuple):
 
     @classmethod
     def read(cls, files: Files, columns: Columns, roles: Roles, keep: Sequence[str]) -> Self:
+        """Read the row number of each firm that was fitted, and its cells in the columns to `keep`."""
         table = files.first
         if not keep:  # The first column of text is taken for the firms' names.
             texts = [name for name, kind in zip(table.names, table.kinds, strict=True) if name and kind == "text"]
@@ -94,8 +95,8 @@ class Firms(NamedTuple):
         kept = kept_columns(table, keep, _RESULTS)
         is_firm, parts = [], []
         others = [*roles.weight, roles.target]
-        for _, is_kept, _, copies in files.records(columns, others, list(kept.values()), as_fitted=True):
-            is_firm.append(is_kept)
+        for _, was_fitted, _, copies in files.records(columns, others, list(kept.values()), as_fitted=True):
+            is_firm.append(was_fitted)
             parts.append(pa.table(dict(zip(kept, copies, strict=True))))
         places = np.flatnonzero(np.concatenate(is_firm))
         whole = pa.concat_tables(parts, promote_options="permissive")

@@ -30,7 +30,8 @@ from dcvx._store.root import Root, check_usable
 from dcvx._store.schema import Contents, kinds
 
 M = TypeVar("M", bound=SumModel)
-Tables = Sequence[tuple[int, Callable[[Data], Floats]]]  # Each table comes with the fold whose rows it sums over.
+# A table gives a member's regressors and its target at some rows. Each comes with the fold whose rows it sums over.
+Tables = Sequence[tuple[int, Callable[[Data], Floats]]]
 
 _ROWS_WORTH_TASKS = 100  # Fewer are fitted sooner than tasks are sent.
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
@@ -125,12 +126,12 @@ def streamed_sums(run: Run, folds: Folds, tables: Tables) -> tuple[Floats, ...] 
 
 
 def _sum_piece(
-    scaling: Scaling, settings: Settings, ceiling: int, folds: Folds, tables: Tables, samples: Iterator[Sample]
+    scaling: Scaling, settings: Settings, ceiling: int, folds: Folds, tables: Tables, batches: Iterator[Sample]
 ) -> tuple[Floats, ...]:
     """Sum the tables over one piece of the rows. The `ceiling` is the highest hash in the sample."""
     totals = [np.zeros(())] * len(tables)
-    for sample in samples:
-        hashes, data = hashes_of(sample, settings.seed), Data.of(sample, scaling)._replace(threshold=settings.threshold)
+    for batch in batches:
+        hashes, data = hashes_of(batch, settings.seed), Data.of(batch, scaling)._replace(threshold=settings.threshold)
         fold_of_row = np.where((hashes > ceiling) & (data.weight > 0), folds.of_rows(hashes), -1)
         parts = [data.take(fold_of_row == fold) for fold in range(folds.size)]
         for at, (fold, table) in enumerate(tables):

@@ -170,23 +170,29 @@ class _Job:
         return self._ingested.estimated_points or len(self._grouped.X), self._grouped.X.shape[1]
 
     def _sample_to_route(self, root: Root | None) -> Ingested | None:
-        """Read the rows if their points might be routed. Return all the points, or a sample to route by, or None."""
+        """Decide whether tasks are to *route* the rows straight to a store, so that no process holds all the points.
+
+        If so, return a sample of the points to plan by. If they turn out to be few, return them all. None tells the
+        caller to gather them in the usual way.
+        """
         rows, options, n = self._rows, self._options, len(self._rows.columns.convex)
         if self._search or not can_route(replace(options, method="papg") if self._chooses_method else options):
-            return None
+            return None  # This model needs all the points in one place.
         resumes = root is not None and Store(root).is_routed
         most = min(options.max_points or EXACT_POINTS, len(rows.sample.y) if rows.sample else math.inf)
         if not (resumes or current_client() or outgrows_this_process(int(most), n, options)):
-            return None
+            return None  # This process has room for as many points as there can be.
         with current_runner(remote=rows.is_lazy) as runner:
             sample = sample_points(rows, options, runner, self._observers.announce)
         if sample is None or not (points := sample.estimated_points) or resumes:
             return sample
         with current_runner() as runner:
             if not (runner.is_remote or outgrows_this_process(points, n, options)):
-                return None
-            if self._chooses_method and chosen_method(points, n, options, runner.resources(), True).method != "papg":
-                return None
+                return None  # It has room for as many as there are.
+            if self._chooses_method:
+                choice = chosen_method(points, n, options, runner.resources(), is_routed=True)
+                if choice.method != "papg":  # No other method can do without the whole problem.
+                    return None
             try:
                 self._location = shared_folder(runner) if self._location is None else self._location
             except StoreError:  # Without a folder that the workers share, the driver has to send them the points.

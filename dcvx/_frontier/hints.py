@@ -127,6 +127,7 @@ def _chance_skew(scores: FrontierScores) -> Hint | None:
 
 
 def _doubtful_split(scores: FrontierScores) -> Hint | None:
+    """Warn if the skew of the residuals leaves no room for inefficiency, or none for noise."""
     if scores.decomposition.sigma_u == 0:
         side = "above" if scores.specification.kind == "cost" else "below"
         return Hint(

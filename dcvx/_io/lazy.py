@@ -193,6 +193,7 @@ def _as_dask(data: Any) -> Any:
 def _samples(
     columns: Columns, chunk: int, start: int | None, X: Any, y: Any, weight: Any = None
 ) -> Iterator[Sample | Warning]:
+    """Yield a chunk's rows in checked batches. `start` is the number of its first row, if that is known."""
     for part, label in ((y, "y"), (weight, "sample_weight")):
         if part is not None and len(part) != len(X):
             raise InputError(

@@ -92,7 +92,7 @@ def _minimise(planes: PlaneBatches, scratch: Scratch, b: int, bounded: bool, run
     r, r_change = vectors(planes.r), vectors(scratch.r_change)
     gradient, direction, ridge = vectors(scratch.gradient), vectors(scratch.direction), vectors(planes.ridge)[b]
     first, count = rows_of(planes, b)
-    on_face_minimum, refinements = 0, fill(0.0)
+    on_face_minimum, refinements = 0, fill(0.0)  # A plane is on a face's minimum if its free slopes are at their best.
     for _ in range(_MAX_STEPS):
         value = _fill_gradient(planes, scratch, b)
         if bounded:
@@ -111,8 +111,9 @@ def _minimise(planes: PlaneBatches, scratch: Scratch, b: int, bounded: bool, run
             return
         for f in range(planes.n):
             direction[f] = where(running, direction[f], 0.0)
-        switching = _fill_changes(planes, scratch, b)
+        switching = _fill_changes(planes, scratch, b)  # In these planes, the full step would change the sign of an r.
         step = _line_search(planes, scratch, b, switching, derivative)
+        # Otherwise the step is exact but for rounding, which matters if the ridge is tiny beside the Hessian's trace.
         inexact = ~switching & exceeds(_ILL_CONDITIONED * trace, ridge) & exceeds(_MAX_REFINEMENTS, refinements)
         refinements += where(inexact, fill(1.0), 0.0)
         allowed = _move_within_bounds(planes, scratch, b, bounded, step)
@@ -240,7 +241,7 @@ def _choose_free(planes: PlaneBatches, scratch: Scratch, b: int) -> int:
         at_low, at_high = ~exceeds(slopes[b, f], planes.low[f]), ~exceeds(planes.high[f], slopes[b, f])
         binding = at_low & ~exceeds(0.0, gradient[f]) | at_high & ~exceeds(gradient[f], 0.0)
         released |= (at_low | at_high) & ~binding & ~exceeds(free[f], 0.0)
-        free[f] = where(binding, 0.0, vectors(scratch.scale)[f])
+        free[f] = where(binding, 0.0, vectors(scratch.scale)[f])  # A fixed slope has 0, and a free one its scale.
     return released
 
 

@@ -3,7 +3,7 @@
 A part of the tree is skipped only where its bound proves that it holds nothing better, so a search gives the same
 answer as a pass over all pairs. A few dozen planes, called the visitors, go down the tree together, so that each part
 of it is read once for all of them. At a branch they screen every point in 16-bit integers, and only the leaves that
-pass are looked at in double precision.
+pass are looked at in double precision. Leaves, branches, trunks and roots are the tree's four levels, from the bottom.
 """
 
 from typing import NamedTuple, Self
@@ -255,6 +255,7 @@ def _visit_trunk(
     found: Found,
     scratch: _SearchScratch,
 ) -> None:
+    """Find the branches of a trunk that each visitor has to enter, and then visit them from the nearest point on."""
     while visitors:
         visitor = lowest_bit(visitors)
         bits, at_centre, rise = _open_children(tree.trunks, trunk, queries, first + visitor, found, scratch.rises)
@@ -262,7 +263,7 @@ def _visit_trunk(
             _round_weights(tree, trunk, at_centre, rise, visitor, scratch)
             _let_in(scratch.branches, bits, visitor)
         visitors &= visitors - 1
-    for turn in range(FAN):
+    for turn in range(FAN):  # The exclusive or gives the branch of the nearest point first, and then its neighbours.
         child = (nearest // BRANCH ^ turn) % FAN
         visitors, scratch.branches[child] = scratch.branches[child], 0
         while visitors:

@@ -195,6 +195,7 @@ class AlccNewton(Solver):
         return fit, lists, Gradient(grad_y, np.concatenate([shard.grad_xi for shard in shards]))
 
     def _adopt(self, values: Floats, swept: Sequence[_SweptPlanes], theta: Theta, gradient: Gradient) -> Iterate:
+        """Make a round's result the present fit, and return its iterate. Near the end, a quantile's θ is polished."""
         problem, self._fit = self._flow.problem, Fit(values, np.concatenate([part.swept.slopes for part in swept]))
         worst = np.concatenate([part.swept.worst for part in swept])
         beyond_limits = np.maximum(-problem.limits.slack(values), 0.0).sum() / problem.size

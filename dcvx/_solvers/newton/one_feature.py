@@ -272,6 +272,7 @@ class _Newton:
         return _LocalModel(self._line, self._term, self._kinks, self._unknowns, self._gradient)
 
     def solve(self, accuracy: float, deadline: float) -> LineFit:
+        """Take Newton steps on the knots, and update the loss's multipliers, until the gap is within `accuracy`."""
         idle_steps = 0
         for _ in range(_MAX_STEPS):
             spline, gradient, gain = self._step()

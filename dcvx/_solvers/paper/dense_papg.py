@@ -162,6 +162,7 @@ class DensePapg(Solver):
         return Footprint(task, worker, _SENT_STATES * states + _SENT_THETAS * theta, 0)
 
     def step(self, deadline: float) -> Iterate:
+        """Extrapolate θ, solve the blocks there, and shorten the projected gradient step until the rule accepts it."""
         rule = self._rule
         momentum = max(self._t - 1, 0.0) / next_t(self._t) if self.is_accelerated else 0.0
         ahead = self._current.extrapolated(self._previous, momentum)

@@ -64,13 +64,16 @@ class _Share(NamedTuple):
 def add_dual_step(
     graph: Graph, problem: Problem, shared: Any, blocks: Sequence[Any], step: DualStep, slots: int
 ) -> list[TaskRef]:
-    """Add the tasks of a step from the blocks' solutions. Return the last tasks, whose results `joined` takes."""
+    """Add the tasks of a step from the blocks' solutions. Return the last tasks, whose results `joined` takes.
+
+    `shared` stands for the problem on the workers, and `slots` is the number of tasks that can run at once.
+    """
     tasks = max(slots, problem.size**2 / _PAIRS_PER_TASK)
     runs = split_evenly(problem.n_blocks, math.ceil(math.sqrt(tasks)))
     shares = {}
-    for points, planes in product(runs, runs):
-        inputs = [blocks[i] for i in points], [blocks[j] for j in planes], step.part(list(product(points, planes)))
-        shares[points, planes] = graph.add("step-block-pairs", _step_pairs, shared, points, planes, *inputs)
+    for rows, columns in product(runs, runs):  # θ has a row for each block's points, and a column for its planes.
+        inputs = [blocks[i] for i in rows], [blocks[j] for j in columns], step.part(list(product(rows, columns)))
+        shares[rows, columns] = graph.add("step-block-pairs", _step_pairs, shared, rows, columns, *inputs)
     return [
         graph.add("reduce-block", _reduce, [shares[run, j] for j in runs], [shares[i, run] for i in runs])
         for run in runs

@@ -152,6 +152,7 @@ class Papg(Solver):
         return SparseSchedule(points) if points >= _LARGE else Schedule(points)
 
     def step(self, deadline: float) -> Iterate:
+        """Take one iteration. Its fit stays in the chunks, where the certificate collects it if it is wanted."""
         if self._is_diverging():
             self._fall_back()
         before, settings = self._current, self._settings()
