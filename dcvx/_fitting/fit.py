@@ -18,7 +18,15 @@ from dcvx._fitting.method_choice import chosen_method, projected_time
 from dcvx._fitting.plan import Plan, can_route, check_disk, check_early, outgrows_this_process, plan_fit
 from dcvx._fitting.solving import Commits, solving
 from dcvx._ingest.by_row import fit_by_row, routed_by_row
-from dcvx._ingest.reduce import EXACT_POINTS, Ingested, TooManyPointsError, ingest, sample_points, too_many_points
+from dcvx._ingest.reduce import (
+    EXACT_POINTS,
+    Ingested,
+    TooManyPointsError,
+    ingest,
+    most_gathered,
+    sample_points,
+    too_many_points,
+)
 from dcvx._ingest.routing import routed
 from dcvx._ingest.rows import Rows
 from dcvx._model.identity import CERTIFIED, GammaChoice, Identity, InputNotes
@@ -180,7 +188,8 @@ class _Job:
             return None  # This model needs all the points in one place.
         resumes = root is not None and Store(root).is_routed
         most = min(options.max_points or EXACT_POINTS, len(rows.sample.y) if rows.sample else math.inf)
-        if not (resumes or current_client() or outgrows_this_process(int(most), n, options)):
+        is_small = most <= most_gathered(rows)
+        if not (resumes or current_client()) and (is_small or not outgrows_this_process(int(most), n, options)):
             return None  # This process has room for as many points as there can be.
         with current_runner(remote=rows.is_lazy) as runner:
             sample = sample_points(rows, options, runner, self._observers.announce)

@@ -103,14 +103,19 @@ def ingest(
     )
 
 
+def most_gathered(rows: Rows) -> int:
+    """Return the number of points up to which a fit is never routed."""
+    return min(_GATHERED_POINTS, _GATHERED_BYTES // bytes_per_point(rows.columns.width))
+
+
 def sample_points(rows: Rows, options: Options, runner: Runner, announce: Announce) -> Ingested | None:
     """Check the rows, and keep their points if they are few, or else a uniform sample of them.
 
     It returns None if they may have to be reduced to cells, for which `ingest` has to read them.
     """
-    most, point_bytes = options.max_points or EXACT_POINTS, bytes_per_point(rows.columns.width)
+    most = options.max_points or EXACT_POINTS
     can_reduce = options.max_points is not None and options.loss_function.needs_only_means
-    if (keep := 1 + min(_GATHERED_POINTS, _GATHERED_BYTES // point_bytes)) > most:
+    if (keep := 1 + most_gathered(rows)) > most:
         return None
 
     def check_count(count: int) -> None:
