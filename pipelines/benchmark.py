@@ -182,13 +182,13 @@ class Benchmark:
             yield [f"`{method}`", *(f"{scheduler:.0f}, {worker:.0f}" for scheduler, worker in readings.values())]
 
     def traces(self) -> Rows:
-        return trace.table([one for name in self.arguments.traced for one in self._traces(name)])
+        yield from trace.table([one for name in self.arguments.traced for one in self._traces(name)])
 
     def projection(self) -> Rows:
         wide, narrow = map(self._traces, self.arguments.traced)
         cases = {Layout(10**6, 4): wide, Layout(10**6, 31): wide, Layout(10**8, 31): narrow}
         rehearsed = {layout: isolated(self.arguments.limit, rehearsal.seconds_per_task, layout) for layout in cases}
-        return projection.table(cases, rehearsed)
+        yield from projection.table(cases, rehearsed)
 
     def kernel(self) -> Rows:
         yield ["Dense sweep at n=10, GFLOP/s", "Matrix product, GFLOP/s", "Share"]

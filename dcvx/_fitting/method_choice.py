@@ -30,13 +30,13 @@ _NEWTON_RELAY_SECONDS, _NEWTON_BROADCAST_SECONDS = 4e-5, 1e-5  # They are for a 
 
 # With a reference number of points and blocks, P-APG takes so many iterations, divided by the root of the features.
 _ITERATIONS, _REFERENCE_POINTS, _REFERENCE_BLOCKS, _LEAST_ITERATIONS = 76, 20_000, 8, 25
-_GROWTH_WITH_POINTS, _GROWTH_WITH_BLOCKS = 0.2, 0.15  # The iterations grow as these powers.
+_GROWTH_WITH_POINTS, _GROWTH_WITH_BLOCKS = 0.2, 0.15  # The iterations grow as these powers at most.
 _ITERATIONS_PER_SWEEP, _OTHER_PASSES = 3, 15  # The other passes are the first sweeps and the certificates.
 _UNEVENNESS = 1.7  # The slowest block takes so many times the mean, which counts in full once all blocks run at once.
 # These are P-APG's costs for one iteration.
 _SOLVE_POINT_SECONDS, _SOLVE_SLOPE_SECONDS, _SOLVE_BLOCK_SECONDS = 2e-6, 5e-7, 0.002
-_DRIVER_SECONDS, _DRIVER_NUMBER_SECONDS = 0.02, 4e-8
-_SCHEDULER_SECONDS, _SCHEDULER_WORKER_SECONDS, _NETWORK_NUMBER_SECONDS = 0.03, 0.015, 6e-8
+_DRIVER_SECONDS, _NETWORK_NUMBER_SECONDS = 0.02, 1.5e-8
+_SCHEDULER_SECONDS, _SCHEDULER_WORKER_SECONDS, _SCHEDULER_BLOCK_SECONDS = 0.03, 0.022, 0.003
 
 
 class Choice(NamedTuple):
@@ -102,9 +102,10 @@ def _papg_seconds(size: Size, resources: Resources) -> float:
 
     solving = size.points * (_SOLVE_POINT_SECONDS + _SOLVE_SLOPE_SECONDS * size.n) / min(resources.slots, blocks)
     solving += _SOLVE_BLOCK_SECONDS * blocks / workers
-    steering = _DRIVER_SECONDS + _DRIVER_NUMBER_SECONDS * numbers
+    steering = _DRIVER_SECONDS
     if resources.is_remote:
-        steering += _SCHEDULER_SECONDS + _SCHEDULER_WORKER_SECONDS * workers + _NETWORK_NUMBER_SECONDS * numbers
+        steering += _SCHEDULER_SECONDS + _SCHEDULER_WORKER_SECONDS * workers + _SCHEDULER_BLOCK_SECONDS * blocks
+        steering += _NETWORK_NUMBER_SECONDS * numbers
     unevenness = _UNEVENNESS ** min(resources.slots / blocks, 1.0)
     return float(unevenness * (sweeping + iterations * solving) + iterations * steering)
 
