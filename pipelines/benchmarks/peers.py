@@ -76,12 +76,13 @@ def cvxpy_on_a_line(
     tau: float = 0.5,
     value_bounds: tuple[float, float] | None = None,
 ) -> float:
-    """With one feature only neighbours constrain each other, which leaves two constraints for each point."""
+    """With one feature only neighbours constrain each other, which leaves three constraints for each point."""
     import cvxpy as cp
 
     order = np.argsort(X[:, 0])
     gaps, values, slopes = np.diff(X[order, 0]), cp.Variable(len(y)), cp.Variable(len(y))
-    constraints = [cp.diff(values) >= cp.multiply(gaps, slopes[:-1]), cp.diff(values) <= cp.multiply(gaps, slopes[1:])]
+    chords = cp.Variable(len(gaps))  # Without these, the solver's tolerance lets the slopes fall across the tiny gaps.
+    constraints = [cp.diff(values) == cp.multiply(gaps, chords), chords >= slopes[:-1], chords <= slopes[1:]]
     if value_bounds:
         constraints += [values >= value_bounds[0], values <= value_bounds[1]]
     over = values - y[order]
