@@ -26,7 +26,7 @@ _LIGHTER: dict[str, Any] = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.interval": "200ms",
     # By default a worker hands every freed array back to Linux, and spends a third of its time getting new pages.
-    # With these it reuses them. One arena lets all its threads do so, which keeps its peak as low as before.
+    # With these it reuses them. With one arena its threads share them, which keeps its peak down.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * 2**20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
     "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
